@@ -1,0 +1,1 @@
+"""The network model, its file format and the built-in networks."""

@@ -1,0 +1,30 @@
+"""The error that a user can fix: bad input or a missing requirement."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+_MOST_PROBLEMS_SHOWN = 50
+_MOST_NAMES_LISTED = 10
+
+
+class InputError(Exception):
+    """Every problem found, each naming its place and its cause. The command exits with 2."""
+
+    def __init__(self, *problems: str) -> None:
+        self.problems = problems
+        lines = list(problems[:_MOST_PROBLEMS_SHOWN])
+        if len(problems) > len(lines):
+            lines.append(f"and {len(problems) - len(lines)} more problems")
+        super().__init__("\n".join(lines))
+
+
+def unknown(kind: str, name: str, known: Iterable[str]) -> str:
+    """Say that `name` is not a known `kind`, and offer the nearest valid name."""
+    names = list(known)
+    folded = {candidate.casefold(): candidate for candidate in names}
+    message = f"unknown {kind} {name!r}"
+    if nearest := get_close_matches(name.casefold(), folded, n=1):
+        return f"{message}; did you mean {folded[nearest[0]]!r}?"
+    if 0 < len(names) <= _MOST_NAMES_LISTED:
+        return f"{message}; choose from {', '.join(names)}"
+    return message

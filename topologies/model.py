@@ -1,0 +1,114 @@
+"""The network of the JTMSR problem: switches, links, middleboxes and controllers."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import networkx as nx
+
+FunctionKind = Literal["compress", "encapsulate", "inspect"]
+
+
+@dataclass(frozen=True)
+class Function:
+    """A middlebox function, which multiplies a frame's size by `ratio` or adds `overhead_bytes`."""
+
+    id: str
+    kind: FunctionKind
+    ratio: float = 1.0
+    overhead_bytes: int = 0
+
+
+@dataclass(frozen=True)
+class Middlebox:
+    capacity_mbps: float
+    functions: tuple[str, ...]
+
+    def serves(self, chain: tuple[str, ...]) -> bool:
+        return all(function in self.functions for function in chain)
+
+
+@dataclass(frozen=True)
+class Controller:
+    """A local controller, which serves `capacity` (α) flow requests a second."""
+
+    id: str
+    capacity: float
+
+
+@dataclass(frozen=True)
+class Switch:
+    """A switch with its master controller and its rule budget (T)."""
+
+    id: str
+    controller: str
+    rules: int
+    middlebox: Middlebox | None = None
+
+
+@dataclass(frozen=True)
+class Link:
+    """A full-duplex link, with `capacity_mbps` in each direction."""
+
+    a: str
+    b: str
+    capacity_mbps: float
+
+
+@dataclass(frozen=True)
+class Host:
+    id: str
+    switch: str
+
+
+@dataclass(frozen=True)
+class Workload:
+    """The inclusive ranges that a slot's macroflows are drawn from.
+
+    Without `rate_mbps`, a macroflow carries 1 Mbit/s a request.
+    """
+
+    flows: tuple[int, int]
+    requests: tuple[int, int]
+    rules: tuple[int, int]
+    rate_mbps: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
+class Topology:
+    name: str
+    functions: tuple[Function, ...]
+    controllers: tuple[Controller, ...]
+    switches: tuple[Switch, ...]
+    links: tuple[Link, ...]
+    hosts: tuple[Host, ...] = ()
+    workload: Workload | None = None
+
+    @cached_property
+    def switch(self) -> dict[str, Switch]:
+        """The switches by id."""
+        return {switch.id: switch for switch in self.switches}
+
+    @cached_property
+    def function(self) -> dict[str, Function]:
+        """The functions by id."""
+        return {function.id: function for function in self.functions}
+
+    @cached_property
+    def capacity_mbps(self) -> dict[tuple[str, str], float]:
+        """The capacity of each direction of each link."""
+        return {
+            ends: link.capacity_mbps
+            for link in self.links
+            for ends in ((link.a, link.b), (link.b, link.a))
+        }
+
+    @cached_property
+    def graph(self) -> "nx.Graph[str]":
+        """The switches and links as a frozen NetworkX graph; edges have `capacity_mbps`."""
+        graph: nx.Graph[str] = nx.Graph()
+        graph.add_nodes_from(self.switch)
+        for link in self.links:
+            graph.add_edge(link.a, link.b, capacity_mbps=link.capacity_mbps)
+        nx.freeze(graph)
+        return graph

@@ -1,0 +1,96 @@
+"""Port numbers and host addresses, on which switches, controllers and hosts must agree.
+
+An address is 10.0.0.0 plus 10 bits of switch, 6 bits of host and a last byte. A host owns its whole
+/24: it sends from .1, and each macroflow towards it has another last byte.
+"""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from ipaddress import IPv4Address
+
+from topologies.errors import InputError
+from topologies.model import Host, Topology
+
+CPU_PORT = 510
+HOST_MTU = 1500
+NETWORK = 10 << 24
+HOST_SHIFT, SWITCH_SHIFT = 8, 14
+SWITCH_PREFIX_LENGTH = 32 - SWITCH_SHIFT
+MAX_SWITCHES = 1 << (24 - SWITCH_SHIFT)
+MAX_HOSTS_A_SWITCH = 1 << (SWITCH_SHIFT - HOST_SHIFT)
+OWN_ADDRESS_BYTE = 1
+# Hosts take in UDP here without an answer, which would add to the links' counters.
+SINK_PORT = 9
+
+
+@dataclass(frozen=True)
+class HostPort:
+    """A host, the `number`th on its switch, and the port that it is plugged into."""
+
+    id: str
+    switch: str
+    port: int
+    number: int
+    prefix: int
+
+    def address(self, last_byte: int = OWN_ADDRESS_BYTE) -> str:
+        return str(IPv4Address(self.prefix | last_byte))
+
+    @property
+    def mac(self) -> str:
+        return (b"\x02\x01" + self.prefix.to_bytes(4)).hex(":")
+
+
+class Wiring:
+    """Numbers each switch's ports from 1: its links in the topology's order, then its hosts."""
+
+    def __init__(self, topology: Topology) -> None:
+        self.topology = topology
+        self.number = {switch: number for number, switch in enumerate(topology.switch)}
+        self.port: dict[tuple[str, str], int] = {}
+        """The port of the first switch that leads to the second."""
+        self.hosts: dict[str, HostPort] = {}
+        self.hosts_at: dict[str, list[HostPort]] = {switch: [] for switch in topology.switch}
+        used = Counter[str]()
+        for switch, neighbour in topology.capacity_mbps:
+            used[switch] += 1
+            self.port[switch, neighbour] = used[switch]
+        for host in topology.hosts:
+            used[host.switch] += 1
+            number = len(self.hosts_at[host.switch])
+            prefix = self.prefix(host.switch) | number << HOST_SHIFT
+            self.hosts[host.id] = HostPort(host.id, host.switch, used[host.switch], number, prefix)
+            self.hosts_at[host.switch].append(self.hosts[host.id])
+        self._check_limits(used)
+
+    def prefix(self, switch: str) -> int:
+        """The network address under which the switch's hosts lie."""
+        return NETWORK | self.number[switch] << SWITCH_SHIFT
+
+    def device_id(self, switch: str) -> int:
+        return self.number[switch] + 1
+
+    def _check_limits(self, ports: Counter[str]) -> None:
+        counts = [("the network", len(self.number), "switches", MAX_SWITCHES)]
+        for switch, hosts in self.hosts_at.items():
+            counts.append((f"switch {switch!r}", len(hosts), "hosts", MAX_HOSTS_A_SWITCH))
+            counts.append((f"switch {switch!r}", ports[switch], "links and hosts", CPU_PORT - 1))
+        if problems := [
+            f"{self.topology.name}: {owner} has {count} {things}; a run can have at most {limit}"
+            for owner, count, things, limit in counts
+            if count > limit
+        ]:
+            raise InputError(*problems)
+
+
+def with_hosts_at(topology: Topology, switches: Iterable[str]) -> Topology:
+    """`topology`, with a host added to each of `switches` that has none."""
+    bare = set(switches) - {host.switch for host in topology.hosts}
+    hosts = {host.id: host for host in topology.hosts}
+    for switch in filter(bare.__contains__, topology.switch):
+        name = f"h-{switch}"
+        while name in hosts:
+            name += "'"
+        hosts[name] = Host(name, switch)
+    return replace(topology, hosts=tuple(hosts.values()))

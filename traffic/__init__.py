@@ -1,0 +1,1 @@
+"""Macroflows, workloads, and the packets that carry them."""

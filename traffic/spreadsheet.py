@@ -1,0 +1,123 @@
+"""CSV as people and spreadsheets save it."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from topologies.errors import InputError, unknown
+from topologies.text import read_text
+
+_DELIMITERS = ",;\t|"
+_MOST_ROWS_ABOVE_HEADER = 20
+_FORMULA = re.compile(r"'*[=+\-@]")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?(nan|inf|infinity)", re.I | re.A)
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A file's rows, each with its line and its non-empty cells by column name."""
+
+    rows: list[tuple[int, dict[str, str]]]
+    problems: list[tuple[int, str]]
+    delimiter: str
+
+    def number(self, text: str, column: str) -> float:
+        """The cell's value. Raises ValueError if it is none, or could be read in two ways."""
+        if _THOUSANDS.fullmatch(text) and not self._is_decimal_mark(text[-4], column):
+            raise ValueError(
+                f"{text!r} is ambiguous: write {text[:-4]}{text[-3:]} or {text[:-4]}.{text[-3:]}0"
+            )
+        plain = text.replace(",", ".")
+        if not _NUMBER.fullmatch(plain):
+            raise ValueError(f"must be a number with no unit or thousands separator, not {text!r}")
+        if not math.isfinite(value := float(plain)):
+            raise ValueError(f"must be a finite number, not {text!r}")
+        return value
+
+    def _is_decimal_mark(self, mark: str, column: str) -> bool:
+        """Semicolons come from places where a point may group thousands; a comma may anywhere."""
+        if mark == "." and self.delimiter != ";":
+            return True
+        cells = (cells.get(column, "") for _, cells in self.rows)
+        return any(mark in cell and not _THOUSANDS.fullmatch(cell) for cell in cells)
+
+
+def read_sheet(path: Path, columns: Collection[str], required: Collection[str]) -> Sheet:
+    """Find the delimiter and the header, which may lie under a title, and read the rows."""
+    text = read_text(path)
+    _, delimiter, header_line = max(
+        (_header_candidate(text, delimiter, columns) for delimiter in _DELIMITERS),
+        key=lambda candidate: candidate[0],
+    )
+    rows = (row for row in _rows(text, delimiter, path) if row[0] >= header_line)
+    header_line, cells = next(rows, (1, []))
+    header = [_column_name(cell) for cell in cells]
+    if problems := list(_header_problems(header, columns, required)):
+        raise InputError(*(f"{path}: line {header_line}: {problem}" for problem in problems))
+    sheet = Sheet([], [], delimiter)
+    width = max(index for index, name in enumerate(header) if name) + 1
+    for line, cells in rows:
+        stray = [cell for at, cell in enumerate(cells) if cell and (at >= width or not header[at])]
+        if stray:
+            sheet.problems.append((line, f"{stray[0]!r} is in a column that has no header"))
+        elif len(cells) < width:
+            sheet.problems.append((line, f"has {len(cells)} cells, but the header has {width}"))
+        elif [_column_name(cell) for cell in cells] != header:
+            pairs = zip(header, cells, strict=False)
+            sheet.rows.append((line, {name: _unguarded(cell) for name, cell in pairs if cell}))
+    return sheet
+
+
+def guarded(text: str) -> str:
+    """`text` for a cell, behind an apostrophe if a spreadsheet would run it as a formula."""
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
+def _unguarded(cell: str) -> str:
+    return cell.removeprefix("'") if _FORMULA.match(cell) else cell
+
+
+def _column_name(cell: str) -> str:
+    return re.sub(r"[\s-]+", "_", cell.casefold())
+
+
+def _rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
+    """Each row that is not blank, trimmed, with the line that it starts on."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for row in reader:
+            if any(cells := [cell.strip() for cell in row]):
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{path}: line {line}: not valid CSV: {error}") from None
+
+
+def _header_candidate(text: str, delimiter: str, columns: Collection[str]) -> tuple[int, str, int]:
+    """The most column names that an early line holds, with the delimiter and that line."""
+    best = (0, delimiter, 1)
+    for line, row in enumerate(text.split("\n", _MOST_ROWS_ABOVE_HEADER)[:-1] or [text], 1):
+        names = {_column_name(cell.strip().strip('"').strip()) for cell in row.split(delimiter)}
+        if (found := len(names.intersection(columns))) > best[0]:
+            best = (found, delimiter, line)
+    return best
+
+
+def _header_problems(
+    header: list[str], columns: Collection[str], required: Collection[str]
+) -> Iterator[str]:
+    if not set(header).intersection(columns):
+        yield f"no header found; the first row must name the columns, such as {','.join(required)}"
+        return
+    for index, name in enumerate(header):
+        if name and name not in columns:
+            yield unknown("column", name, columns)
+        elif name and name in header[:index]:
+            yield f"duplicate column {name!r}"
+    yield from (f"the column {name!r} is missing" for name in required if name not in header)
