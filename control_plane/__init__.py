@@ -1,0 +1,1 @@
+"""Planning, and the controllers that put a plan on the switches."""

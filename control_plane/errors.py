@@ -1,0 +1,9 @@
+"""The control plane's errors."""
+
+
+class InvalidPlan(Exception):
+    """A plan breaks the rules of the problem; the message lists each breach."""
+
+
+class ControlError(Exception):
+    """A controller or a switch could not do what it was asked."""

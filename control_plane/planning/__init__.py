@@ -1,0 +1,1 @@
+"""Planning as pure functions: no I/O, and the same plan for the same input."""

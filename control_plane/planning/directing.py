@@ -1,0 +1,59 @@
+"""L_RD, rounding-based flow directing by a local controller (Algorithm 2)."""
+
+from dataclasses import dataclass
+
+from control_plane.planning.ledger import Ledger, Loads, Request
+from control_plane.planning.network import network_of
+from control_plane.planning.plan import Decision, Options
+from control_plane.planning.rejection import why_rejected
+from control_plane.planning.relaxation import relax
+from control_plane.planning.rounding import round_route
+from control_plane.planning.routing import Router
+from topologies.model import Topology
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """What the root hands a local controller: its flows, and the loads so far."""
+
+    requests: tuple[Request, ...]
+    loads: Loads
+    options: Options
+
+
+@dataclass(frozen=True)
+class Directed:
+    """A local controller's answer: a decision for each flow, and the loads with them."""
+
+    decisions: tuple[Decision, ...]
+    loads: Loads
+
+
+def l_rd(topology: Topology, assignment: Assignment) -> Directed:
+    """Solve the LP relaxation from each report switch on, and round it one flow at a time.
+
+    No capacity is ever exceeded: a flow that has no route that fits is rejected.
+    """
+    ledger = Ledger(network_of(topology), assignment.loads)
+    routers = [Router(ledger, request) for request in assignment.requests]
+    relaxation = relax(ledger, routers)
+
+    def turn(index: int) -> tuple[float, float]:
+        """The flows that the LP serves whole go first, and the hardest to place among them."""
+        flow = routers[index].request.flow
+        served = sum(relaxation.shares[index].values())
+        return -round(served, 4), -flow.rate_mbps * max(1.0, flow.ratio)
+
+    decisions = []
+    for index in sorted(range(len(routers)), key=turn):
+        request = routers[index].request
+        if route := round_route(routers[index], relaxation.shares[index]):
+            ledger.add(ledger.rest_demand(request, route))
+            names = tuple(ledger.network.names[switch] for switch in route.switches)
+            decisions.append(
+                Decision(request.flow.id, names, route.middlebox_hop, request.report_hop)
+            )
+        else:
+            decisions.append(Decision(request.flow.id, reason=why_rejected(ledger, request)))
+            ledger.remove(ledger.prefix_demand(request))
+    return Directed(tuple(decisions), ledger.loads)

@@ -1,0 +1,87 @@
+"""A planner's running account of links, middleboxes, rule budgets and controllers."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Literal
+
+from control_plane.planning.network import Network, Walk
+from control_plane.planning.plan import TOLERANCE
+from traffic.macroflow import Macroflow
+
+Kind = Literal["link", "middlebox", "rules", "controller"]
+# A resource is its kind, and the number of its arc, switch or controller.
+Resource = tuple[Kind, int]
+Demand = dict[Resource, float]
+Loads = dict[Kind, list[float]]
+
+
+@dataclass(frozen=True)
+class Request:
+    """A flow for a local controller to finish. `prefix` ends at its report switch."""
+
+    flow: Macroflow
+    prefix: Walk
+
+    @property
+    def report_hop(self) -> int:
+        return len(self.prefix.switches) - 1
+
+
+class Ledger:
+    """The loads so far, against the network's capacities."""
+
+    def __init__(self, network: Network, loads: Loads | None = None) -> None:
+        self.network = network
+        self.capacity: Loads = {
+            "link": network.link_mbps,
+            "middlebox": network.middlebox_mbps,
+            "rules": list(network.rules),
+            "controller": network.requests,
+        }
+        self.loads: Loads = {
+            kind: list(loads[kind]) if loads else [0.0] * len(capacities)
+            for kind, capacities in self.capacity.items()
+        }
+
+    def room(self, kind: Kind, number: int) -> float:
+        return self.capacity[kind][number] * (1 + TOLERANCE / 2) - self.loads[kind][number]
+
+    def utilisation(self, arc: int) -> float:
+        return self.loads["link"][arc] / self.network.link_mbps[arc]
+
+    def shortage(self, demand: Demand) -> Resource | None:
+        """The first resource that has no room for `demand`."""
+        return next((each for each, amount in demand.items() if amount > self.room(*each)), None)
+
+    def add(self, demand: Demand) -> None:
+        for (kind, number), amount in demand.items():
+            self.loads[kind][number] += amount
+
+    def remove(self, demand: Demand) -> None:
+        self.add({resource: -amount for resource, amount in demand.items()})
+
+    def prefix_demand(self, request: Request) -> Demand:
+        """What the wildcard rules take: everything before the report switch."""
+        return self._demand(request.flow, request.prefix, range(request.report_hop))
+
+    def rest_demand(self, request: Request, route: Walk) -> Demand:
+        """What `route` takes from the report switch on, with the flow's requests."""
+        demand = self._demand(request.flow, route, range(request.report_hop, len(route.switches)))
+        demand["controller", self.network.master[request.prefix.switches[-1]]] = (
+            request.flow.requests
+        )
+        return demand
+
+    def _demand(self, flow: Macroflow, walk: Walk, hops: range) -> Demand:
+        """(9) to (11) for the visits at `hops`, and the links that leave them."""
+        demand: Demand = defaultdict(float)
+        switches, middlebox_hop = walk.switches, walk.middlebox_hop
+        for hop in hops:
+            demand["rules", switches[hop]] += flow.rules
+            if hop == middlebox_hop:
+                demand["middlebox", switches[hop]] += flow.rate_mbps
+            if hop + 1 < len(switches):
+                processed = middlebox_hop is not None and hop >= middlebox_hop
+                arc = self.network.arc[switches[hop], switches[hop + 1]]
+                demand["link", arc] += flow.rate_mbps * (flow.ratio if processed else 1)
+        return dict(demand)
