@@ -1,0 +1,63 @@
+// Applies one function of a macroflow's chain, and asks for another pass until the last.
+
+control Middlebox(inout headers_t hdr, inout metadata_t meta, in standard_metadata_t std) {
+    // Counts what enters each function.
+    direct_counter(CounterType.packets_and_bytes) chain_counter;
+
+    Compressor() compressor;
+    Tunnel() tunnel;
+    Padding() padding;
+
+    length_t target = 0;
+    length_t tunnel_reserve = 0;
+
+    action inspect(mark_t function, bit<1> last) {
+        EXTEND_TRAIL(function);
+        meta.step = meta.step + 1;
+        hdr.tag.processed = last;
+        meta.stage = last == 1 ? STAGE_LEAVE : STAGE_CHAIN;
+    }
+
+    action compress(mark_t function, bit<1> last, ratio_t ratio) {
+        inspect(function, last);
+        bit<48> scaled = ((bit<48>)std.packet_length * (bit<48>)ratio + 0x8000) >> 16;
+        target = scaled > 0x3fff ? 0x3fff : (length_t)scaled;
+    }
+
+    action encapsulate(mark_t function, bit<1> last, ratio_t ratio, bit<10> overhead,
+                       length_t reserve) {
+        compress(function, last, ratio);
+        target = target + (length_t)overhead;
+        tunnel_reserve = reserve;
+    }
+
+    // A frame never leaves a middlebox with part of its chain.
+    action no_function() {
+        meta.stage = STAGE_DROP;
+    }
+
+    table chain {
+        key = {
+            hdr.tag.label: exact @name("label");
+            meta.step: exact @name("step");
+        }
+        actions = { compress; encapsulate; inspect; no_function; }
+        const default_action = no_function();
+        counters = chain_counter;
+        size = CHAIN_STEPS;
+    }
+
+    apply {
+        switch (chain.apply().action_run) {
+            compress: {
+                compressor.apply(hdr, meta, (length_t)std.packet_length, target);
+            }
+            encapsulate: {
+                tunnel.apply(hdr, meta, (length_t)std.packet_length, target, tunnel_reserve);
+            }
+        }
+        if (meta.padding != 0) {
+            padding.apply(hdr, meta.padding);
+        }
+    }
+}

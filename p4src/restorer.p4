@@ -1,0 +1,31 @@
+// Undoes the outermost layer of a frame that is leaving for a host.
+
+control Restorer(inout headers_t hdr, inout metadata_t meta, in standard_metadata_t std) {
+    apply {
+        meta.stage = STAGE_LEAVE;
+        if (hdr.tunnel.isValid()) {
+            hdr.tag.ether_type = hdr.tunnel.inner_type;
+            hdr.tunnel.setInvalid();
+        } else if (hdr.compressed.isValid() && hdr.block0.isValid()) {
+            length_t length = (length_t)std.packet_length - COMPRESSED_BYTES - hdr.compressed.padding;
+#define PUT_BACK(N, BEFORE) \
+            if (meta.left_out & (16w1 << BEFORE) != 0) { \
+                hdr.block##N = {0}; \
+                length = length + BLOCK_BYTES; \
+                if (hdr.compressed.repeat_map & (16w1 << BEFORE) != 0 && \
+                    hdr.block##BEFORE.isValid()) { \
+                    hdr.block##N.data = hdr.block##BEFORE.data; \
+                } \
+            }
+            FOR_BLOCKS(PUT_BACK)
+            hdr.tag.ether_type = hdr.compressed.inner_type;
+            hdr.compressed.setInvalid();
+            // No compressor of ours makes such a frame, but it must not abort the switch.
+            if (length > meta.arrival_length + MAX_GROWTH_BYTES) {
+                meta.stage = STAGE_DROP;
+            }
+        } else {
+            meta.stage = STAGE_DROP;
+        }
+    }
+}
