@@ -1,0 +1,1 @@
+"""Starting and stopping networks: Mininet, BMv2 and the embedded switch."""

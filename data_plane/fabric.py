@@ -1,0 +1,50 @@
+"""What the emulator process asks of each backend."""
+
+import socket
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+from topologies.model import Topology
+from topologies.wiring import Wiring
+
+
+class SwitchFailed(Exception):
+    """A switch, or the network around it, could not start or has stopped."""
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """The network to build. Its sockets, logs and captures go in `folder`."""
+
+    topology: Topology
+    backend: str
+    folder: Path
+    capture: bool = False
+
+    def socket_path(self, wiring: Wiring, switch: str) -> Path:
+        return self.folder / f"switch{wiring.number[switch]}.sock"
+
+    def capture_path(self, wiring: Wiring, switch: str, port: int) -> Path:
+        """Where the frames that a port receives are kept. The name is the one that BMv2 uses."""
+        return self.folder / f"{interface_name(wiring, switch, port)}_in.pcap"
+
+
+def interface_name(wiring: Wiring, switch: str, port: int) -> str:
+    """Generated, because the kernel allows 15 characters whatever the user calls a switch."""
+    return f"s{wiring.number[switch]}-eth{port}"
+
+
+class Fabric(Protocol):
+    """A running network."""
+
+    @property
+    def host_sockets(self) -> Mapping[str, socket.socket]:
+        """For each host, a socket that sends and receives its Ethernet frames."""
+
+    def shape(self, bytes_per_second_per_mbps: float) -> None:
+        """Limit each link to its capacity at this scale, where links have a speed."""
+
+    def check(self) -> None:
+        """Raise SwitchFailed if a switch has stopped, and bring the captures up to date."""

@@ -1,0 +1,80 @@
+"""The `embedded` backend: embedded switches on links in memory."""
+
+import asyncio
+import socket
+from collections import deque
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+
+from data_plane.fabric import Blueprint
+from data_plane.switch_bank import SwitchBank, open_switches
+from topologies.wiring import Wiring
+
+# So many frames are handled before P4Runtime gets a turn.
+_BATCH = 512
+_SOCKET_BUFFER_BYTES = 1 << 22
+_MAX_FRAME_BYTES = 65536
+
+Receive = Callable[[int, bytes], None]
+
+
+class MemoryFabric:
+    """Links have no speed and lose nothing. A host is the far end of a socket pair."""
+
+    def __init__(self, bank: SwitchBank, wiring: Wiring) -> None:
+        self._bank, self._loop = bank, asyncio.get_running_loop()
+        self._on_links: deque[tuple[Receive, int, bytes]] = deque()
+        self._is_due = False
+        self.host_sockets: dict[str, socket.socket] = {}
+        for (switch, neighbour), port in wiring.port.items():
+            far_end = (bank.link_input(neighbour), wiring.port[neighbour, switch])
+            bank.switches[switch].ports[port] = partial(self._transmit, *far_end)
+        for host in wiring.hosts.values():
+            near, self.host_sockets[host.id] = socket.socketpair(type=socket.SOCK_SEQPACKET)
+            near.setblocking(False)
+            near.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SOCKET_BUFFER_BYTES)
+            switch_of_host = bank.switches[host.switch]
+            switch_of_host.ports[host.port] = partial(_to_host, near)
+            self._loop.add_reader(near, self._from_host, near, switch_of_host.receive, host.port)
+
+    def shape(self, bytes_per_second_per_mbps: float) -> None:
+        """Links in memory have no speed to limit."""
+
+    def check(self) -> None:
+        self._bank.flush()
+
+    def _transmit(self, receive: Receive, port: int, frame: bytes) -> None:
+        self._on_links.append((receive, port, frame))
+        if not self._is_due:
+            self._is_due = True
+            self._loop.call_soon(self._carry)
+
+    def _carry(self) -> None:
+        for _ in range(_BATCH):
+            if not self._on_links:
+                self._is_due = False
+                return
+            receive, port, frame = self._on_links.popleft()
+            receive(port, frame)
+        self._loop.call_soon(self._carry)
+
+    def _from_host(self, near: socket.socket, receive: Receive, port: int) -> None:
+        with suppress(BlockingIOError, ConnectionError):
+            for _ in range(_BATCH):
+                if not (frame := near.recv(_MAX_FRAME_BYTES)):
+                    self._loop.remove_reader(near)
+                    return
+                receive(port, frame)
+
+
+def _to_host(near: socket.socket, frame: bytes) -> None:
+    with suppress(OSError):  # A host that does not read loses frames, as a real one does.
+        near.send(frame)
+
+
+@asynccontextmanager
+async def open_fabric(blueprint: Blueprint) -> AsyncIterator[MemoryFabric]:
+    wiring = Wiring(blueprint.topology)
+    async with open_switches(blueprint, wiring) as bank:
+        yield MemoryFabric(bank, wiring)
