@@ -35,7 +35,7 @@ lint: .venv/installed-dev ## Check style and types
 p4: install ## Compile the P4 program with the p4c on PATH
 	@$(BIN)/python -m p4src
 
-bench: install ## Measure this machine
+bench: .venv/installed-dev ## Measure this machine
 	@$(BIN)/python -m benchmarks
 
 .venv/installed: pyproject.toml constraints.txt

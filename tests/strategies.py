@@ -18,7 +18,9 @@ def problems(draw, most_switches=8, most_flows=10):
         for number in range(draw(st.integers(1, 3)))
     ]
     box = st.builds(
-        Middlebox, st.sampled_from([15, 40, 500]), st.sampled_from(["ABD", "ABD", "A", "BD"]).map(tuple)
+        Middlebox,
+        st.sampled_from([15, 40, 500]),
+        st.sampled_from(["ABD", "ABD", "A", "BD"]).map(tuple),
     )
     switches = [
         Switch(
@@ -33,7 +35,8 @@ def problems(draw, most_switches=8, most_flows=10):
     extra = draw(st.lists(st.sampled_from(list(combinations(names, 2))), max_size=6))
     cut = draw(st.sampled_from([0, 0, 0, 1]))
     links = [
-        Link(a, b, draw(st.sampled_from([100, 30, 12.5]))) for a, b in dict.fromkeys(tree[cut:] + extra)
+        Link(a, b, draw(st.sampled_from([100, 30, 12.5])))
+        for a, b in dict.fromkeys(tree[cut:] + extra)
     ]
     topology = Topology("random", FUNCTIONS, tuple(controllers), tuple(switches), tuple(links))
     flows = [

@@ -163,14 +163,19 @@ def arc_lp(topology, flows):
     """The lowest η2 of the LP with a variable for each arc of the two copies."""
     solver = pywraplp.Solver.CreateSolver("GLOP")
     eta, arcs = solver.NumVar(0, 1, ""), list(topology.capacity_mbps)
-    links, boxes = {arc: 0 for arc in arcs}, dict.fromkeys(topology.switch, 0)
+    links, boxes = dict.fromkeys(arcs, 0), dict.fromkeys(topology.switch, 0)
     for each in flows:
         y = {(copy, arc): solver.NumVar(0, 1, "") for copy in (0, 1) for arc in arcs}
         for name, switch in topology.switch.items():
-            x = solver.NumVar(0, int(bool(switch.middlebox and switch.middlebox.serves(each.chain))), "")
+            x = solver.NumVar(
+                0, int(bool(switch.middlebox and switch.middlebox.serves(each.chain))), ""
+            )
             boxes[name] += each.rate_mbps * x
             out = [
-                sum(y[copy, (name, other)] - y[copy, (other, name)] for other in topology.graph[name])
+                sum(
+                    y[copy, (name, other)] - y[copy, (other, name)]
+                    for other in topology.graph[name]
+                )
                 for copy in (0, 1)
             ]
             solver.Add(out[0] + x == (name == each.source))

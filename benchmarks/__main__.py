@@ -1,0 +1,18 @@
+"""`python -m benchmarks [SECTION ...]`: measure. docs/benchmarks.md has the methods."""
+
+import os
+import platform
+import sys
+
+from benchmarks.runs import whole_runs
+from topologies.errors import unknown
+
+SECTIONS = {"runs": whole_runs}
+
+for name in set(sys.argv[1:]) - SECTIONS.keys():
+    sys.exit(unknown("section", name, SECTIONS))
+print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+for name in sys.argv[1:] or SECTIONS:
+    print(f"\n{name}")
+    for line in SECTIONS[name]():
+        print(f"  {line}", flush=True)

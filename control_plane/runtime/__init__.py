@@ -1,0 +1,1 @@
+"""The running root and local controllers."""

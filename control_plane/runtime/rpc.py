@@ -1,0 +1,87 @@
+"""Typed calls between controllers: gRPC, with dataclasses as JSON."""
+
+import traceback
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+from functools import cached_property
+from typing import Any, Generic, TypeVar
+
+import grpc
+from pydantic import TypeAdapter
+
+from control_plane.errors import ControlError
+
+Argument = TypeVar("Argument")
+Result = TypeVar("Result")
+
+_SERVICE = "p4steer.Controller"
+_LONGEST_MESSAGE = 2000  # gRPC drops a status that overflows its 8 KB of metadata.
+_OPTIONS = [
+    ("grpc.max_receive_message_length", -1),
+    ("grpc.enable_http_proxy", 0),
+    # A controller is called while it may still be starting.
+    ("grpc.initial_reconnect_backoff_ms", 100),
+    ("grpc.max_reconnect_backoff_ms", 100),
+]
+
+
+class Method(Generic[Argument, Result]):
+    """A remote method, which is all that its caller and its server share."""
+
+    def __init__(self, name: str, argument: Any, result: Any) -> None:
+        self.name, self._types = name, (argument, result)
+
+    @cached_property
+    def argument(self) -> TypeAdapter[Argument]:
+        return TypeAdapter(self._types[0])
+
+    @cached_property
+    def result(self) -> TypeAdapter[Result]:
+        return TypeAdapter(self._types[1])
+
+    def served_by(self, function: Callable[[Argument], Awaitable[Result]]) -> tuple[str, Any]:
+        async def handle(request: bytes, context: Any) -> bytes:
+            try:
+                return self.result.dump_json(await function(self.argument.validate_json(request)))
+            except ControlError as error:
+                cause = str(error)[:_LONGEST_MESSAGE]
+            except Exception:  # noqa: BLE001 - the caller reports it, and has no other way to see it
+                cause = traceback.format_exc()[-_LONGEST_MESSAGE:]
+            await context.abort(grpc.StatusCode.ABORTED, cause)
+            raise AssertionError("abort() returns only by raising")
+
+        return self.name, grpc.unary_unary_rpc_method_handler(handle)
+
+
+class Peer:
+    """Another controller."""
+
+    def __init__(self, name: str, address: str) -> None:
+        self._name, self._channel = name, grpc.aio.insecure_channel(address, _OPTIONS)
+
+    async def call(self, method: Method[Argument, Result], argument: Argument) -> Result:
+        remote = self._channel.unary_unary(f"/{_SERVICE}/{method.name}")
+        try:
+            reply = await remote(method.argument.dump_json(argument), wait_for_ready=True)
+        except grpc.aio.AioRpcError as error:
+            if error.code() == grpc.StatusCode.ABORTED:
+                raise ControlError(error.details()) from None
+            raise ControlError(f"{self._name} did not answer: {error.details()}") from None
+        return method.result.validate_json(reply)
+
+    async def close(self) -> None:
+        await self._channel.close()
+
+
+@asynccontextmanager
+async def serving(address: str, *handlers: tuple[str, Any]) -> AsyncIterator[None]:
+    server = grpc.aio.server(options=_OPTIONS[:1])
+    server.add_generic_rpc_handlers(
+        [grpc.method_handlers_generic_handler(_SERVICE, dict(handlers))]
+    )
+    server.add_insecure_port(address)
+    await server.start()
+    try:
+        yield
+    finally:
+        await server.stop(None)

@@ -1,0 +1,150 @@
+"""The rules that a topology and a plan call for."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import networkx as nx
+
+from control_plane.planning.plan import Decision
+from control_plane.runtime.rule import Rule
+from topologies.errors import InputError
+from topologies.wiring import HOST_SHIFT, MAX_HOSTS_A_SWITCH, SWITCH_PREFIX_LENGTH, Wiring
+from traffic.addressing import last_bytes
+from traffic.chain import chain_of
+from traffic.macroflow import Macroflow
+from traffic.stages import stages_of
+
+MAX_FLOWS_A_SLOT = 16384
+# These follow p4src/headers.p4.
+TO_HOST = 0
+_TRAIL_START, _TRAIL_FACTOR, _TRAIL_MASK = 1, 40503, 0xFFFF
+_ANY_HOST_MASK = 0xFFFFFFFF ^ (MAX_HOSTS_A_SWITCH - 1) << HOST_SHIFT
+# The tables whose entries belong to a slot.
+SLOT_TABLES = ("classify", "redirect", "admit", "direct", "chain")
+
+
+@dataclass(frozen=True)
+class LabelledFlow:
+    """A flow with its decision, its label inside the network, and its last address byte."""
+
+    flow: Macroflow
+    decision: Decision
+    label: int
+    last_byte: int
+
+    @property
+    def report_switch(self) -> str:
+        return self.decision.route[self.decision.report_hop]
+
+
+def label_flows(flows: Sequence[Macroflow], decisions: Sequence[Decision]) -> list[LabelledFlow]:
+    """Labels count from 1 in the order of the slot's flows."""
+    if len(flows) > MAX_FLOWS_A_SLOT:
+        raise InputError(
+            f"{flows[MAX_FLOWS_A_SLOT].place}: a run can have {MAX_FLOWS_A_SLOT} flows in a slot"
+        )
+    last_byte = last_bytes(flows)
+    return [
+        LabelledFlow(flow, decision, label, last_byte[flow.id])
+        for label, (flow, decision) in enumerate(zip(flows, decisions, strict=True), 1)
+    ]
+
+
+class Rulebook:
+    def __init__(self, wiring: Wiring) -> None:
+        self.wiring = wiring
+        topology = wiring.topology
+        self._link_mark = {ends: mark for mark, ends in enumerate(topology.capacity_mbps, 1)}
+        self._function_mark = {name: _TRAIL_MASK - n for n, name in enumerate(topology.function)}
+
+    def standing(self, switch: str) -> Iterator[Rule]:
+        """What a switch holds in every slot: its ports, its hosts, and shortest paths."""
+        wiring = self.wiring
+        for neighbour in wiring.topology.graph[switch]:
+            port, mark = wiring.port[switch, neighbour], self._link_mark[neighbour, switch]
+            yield Rule(switch, "port", {"port": port}, "from_switch", {"link": mark & _TRAIL_MASK})
+        for host in wiring.hosts_at[switch]:
+            yield Rule(switch, "port", {"port": host.port}, "from_host")
+            delivery = {"port": host.port, "mac": int(host.mac.replace(":", ""), 16)}
+            yield Rule(switch, "deliver", {"host": host.number}, "to_host", delivery)
+        for target, towards in self._next_switches.items():
+            if switch == target or switch in towards:
+                port = TO_HOST if switch == target else wiring.port[switch, towards[switch]]
+                prefix = (wiring.prefix(target), SWITCH_PREFIX_LENGTH)
+                yield Rule(switch, "route", {"destination": prefix}, "next_hop", {"port": port})
+
+    def all_of(self, each: LabelledFlow) -> list[Rule]:
+        """Every rule that a flow has, but for its admitted microflows."""
+        return [self.classifying(each), *self.redirecting(each), *self.directing(each)]
+
+    def classifying(self, each: LabelledFlow) -> Rule:
+        """The wildcard rule that labels the flow at its first switch, or drops it there."""
+        address = self.wiring.prefix(each.flow.destination) | each.last_byte
+        action = ("join", {"label": each.label}) if each.decision.accepted else ("reject", {})
+        match = {"destination": (address, _ANY_HOST_MASK)}
+        return Rule(each.flow.source, "classify", {**match}, *action, priority=1)
+
+    def redirecting(self, each: LabelledFlow) -> list[Rule]:
+        """The root's rules: those before the report switch."""
+        return self._along(each, range(each.decision.report_hop))
+
+    def directing(self, each: LabelledFlow) -> list[Rule]:
+        """The local controller's rules: those from the report switch on."""
+        return self._along(each, range(each.decision.report_hop, len(each.decision.route)))
+
+    def hop_rule(self, each: LabelledFlow, hop: int) -> Rule:
+        """The one rule that takes the flow onward from a visit."""
+        decision, route = each.decision, each.decision.route
+        is_redirect = hop < decision.report_hop
+        port = self.wiring.port[route[hop], route[hop + 1]] if hop + 1 < len(route) else TO_HOST
+        return Rule(
+            route[hop],
+            "redirect" if is_redirect else "direct",
+            {"label": each.label, "processed": int(decision.is_processed_after(hop - 1))},
+            "process_and_forward" if hop == decision.middlebox_hop else "forward",
+            {"port": port},
+            priority=int(is_redirect),
+        )
+
+    def chain_rules(self, each: LabelledFlow) -> list[Rule]:
+        """The middlebox's settings for the flow, one for each function of its chain."""
+        if each.decision.middlebox_hop is None:
+            return []
+        switch = each.decision.route[each.decision.middlebox_hop]
+        stages = stages_of(chain_of(self.wiring.topology, each.flow))
+        rules = []
+        for step, (name, stage) in enumerate(zip(each.flow.chain, stages, strict=True)):
+            parameters = {
+                "function": self._function_mark[name],
+                "last": int(step + 1 == len(stages)),
+            }
+            if stage.kind != "inspect":
+                parameters["ratio"] = stage.ratio
+            if stage.kind == "encapsulate":
+                parameters |= {"overhead": stage.overhead_bytes, "reserve": stage.reserve_bytes}
+            match = {"label": each.label, "step": step}
+            rules.append(Rule(switch, "chain", {**match}, stage.kind, parameters))
+        return rules
+
+    def trail(self, route: Sequence[str], middlebox_hop: int | None, chain: Sequence[str]) -> int:
+        """The trail that a frame has after this route, with this chain at this hop."""
+        trail = _TRAIL_START
+        for hop, switch in enumerate(route):
+            marks = [self._link_mark[route[hop - 1], switch]] if hop else []
+            if hop == middlebox_hop:
+                marks += [self._function_mark[name] for name in chain]
+            for mark in marks:
+                trail = (trail * _TRAIL_FACTOR + mark) & _TRAIL_MASK
+        return trail
+
+    def _along(self, each: LabelledFlow, hops: range) -> list[Rule]:
+        chain = self.chain_rules(each) if each.decision.middlebox_hop in hops else []
+        return chain + [self.hop_rule(each, hop) for hop in hops]
+
+    @cached_property
+    def _next_switches(self) -> dict[str, dict[str, str]]:
+        """For each switch with hosts, every other switch's next step on a shortest path to it."""
+        graph = self.wiring.topology.graph
+        targets = (switch for switch, hosts in self.wiring.hosts_at.items() if hosts)
+        return {target: dict(nx.bfs_predecessors(graph, target)) for target in targets}

@@ -1,0 +1,47 @@
+"""A P4 testbed for traffic-aware middlebox steering. docs/python.md describes these names."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from control_plane.errors import InvalidPlan
+    from control_plane.planning.plan import Decision, Options
+    from control_plane.planning.planner import plan_slot
+    from p4steer.run import run_scenario
+    from p4steer.scenario import load_scenario
+    from topologies.errors import InputError
+    from topologies.model import Topology
+    from traffic.macroflow import Macroflow, Slot
+
+__all__ = [
+    "Decision",
+    "InputError",
+    "InvalidPlan",
+    "Macroflow",
+    "Options",
+    "Slot",
+    "Topology",
+    "load_scenario",
+    "plan_slot",
+    "run_scenario",
+]
+
+# Each name is imported at its first use, so that the command line starts without the solver.
+_HOMES = {
+    "Decision": "control_plane.planning.plan",
+    "InputError": "topologies.errors",
+    "InvalidPlan": "control_plane.errors",
+    "Macroflow": "traffic.macroflow",
+    "Options": "control_plane.planning.plan",
+    "Slot": "traffic.macroflow",
+    "Topology": "topologies.model",
+    "load_scenario": "p4steer.scenario",
+    "plan_slot": "control_plane.planning.planner",
+    "run_scenario": "p4steer.run",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'p4steer' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

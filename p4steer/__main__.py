@@ -1,0 +1,3 @@
+from p4steer.cli import main
+
+main()

@@ -1,0 +1,87 @@
+"""The folder that a run writes."""
+
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+
+from p4steer.documents import Document, as_json
+from p4steer.scenario import Scenario
+from topologies.errors import InputError
+from topologies.file_format import format_topology
+from traffic.file_format import format_flows
+
+_LONGEST_STEM_BYTES = 200
+_UNSAFE = re.compile(r"[/\\%~]|^\.")
+
+
+class ResultsFolder:
+    """An earlier run's files stay as they are until this run has a slot of its own to show."""
+
+    def __init__(self, path: Path, scenario: Scenario) -> None:
+        """Raises InputError if the folder cannot be written, or the run would destroy input."""
+        self.path = path
+        self._pending = {
+            "topology.json": format_topology(scenario.topology),
+            "flows.csv": format_flows(scenario.slots, scenario.topology),
+        }
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=path).close()
+        except OSError as error:
+            cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+            raise InputError(f"{path}: cannot write results there: {cause}") from None
+        for name in (*self._pending, "result.json"):
+            target = path / name
+            if target.is_dir():
+                raise InputError(f"{target}: is a folder; choose another --out")
+            if target.exists() and any(target.samefile(file) for file in scenario.files):
+                if self._pending.pop(name, None) is None:
+                    raise InputError(f"{target}: is an input of this run; choose another --out")
+            elif target.exists() and not (path / "result.json").exists():
+                raise InputError(
+                    f"{target}: is not from an earlier run, and would be overwritten; "
+                    "choose another --out"
+                )
+
+    def save(self, result: Document, captures: Mapping[tuple[str, str], Path]) -> None:
+        """Write the result so far. Each file is replaced whole or not at all."""
+        with tempfile.TemporaryDirectory(prefix=".saving-", dir=self.path) as name:
+            scratch = Path(name)
+            for file, text in (self._pending | {"result.json": as_json(result)}).items():
+                (scratch / file).write_text(text, encoding="utf-8")
+            names = capture_names(list(captures))
+            for ends, source in captures.items():
+                shutil.copyfile(source, scratch / names[ends])
+            for stale in (self.path / "pcaps").glob("*-*.pcap"):
+                stale.unlink()
+            if captures:
+                (self.path / "pcaps").mkdir(exist_ok=True)
+            for file in names.values():
+                (scratch / file).replace(self.path / "pcaps" / file)
+            for file in (*self._pending, "result.json"):
+                (scratch / file).replace(self.path / file)
+        self._pending = {}
+
+
+def default_folder(scenario: Scenario) -> Path:
+    return Path("results", _file_name(f"{scenario.topology.name}-{scenario.algorithm}"))
+
+
+def capture_names(links: list[tuple[str, str]]) -> dict[tuple[str, str], str]:
+    """FROM-TO.pcap. Where two links would share a name, the later gets ~2, then ~3."""
+    counts: dict[str, int] = {}
+    names = {}
+    for sender, receiver in links:
+        stem = _file_name(f"{sender}-{receiver}")
+        count = counts[stem] = counts.get(stem, 0) + 1
+        names[sender, receiver] = f"{stem}.pcap" if count == 1 else f"{stem}~{count}.pcap"
+    return names
+
+
+def _file_name(text: str) -> str:
+    """A user's text as one part of a path, which leads nowhere else."""
+    safe = _UNSAFE.sub(lambda found: f"%{ord(found[0]):02X}", text)
+    return os.fsencode(safe)[:_LONGEST_STEM_BYTES].decode(errors="ignore")

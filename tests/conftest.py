@@ -1,0 +1,46 @@
+import asyncio
+from contextlib import ExitStack
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from data_plane.backends import BACKENDS
+from tests.lab import LAB_NETWORK, open_lab
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", params=reversed(BACKENDS))
+def backend(request):
+    """Each backend in turn; one that cannot run here is skipped with what it lacks."""
+    if lacks := BACKENDS[request.param].missing():
+        pytest.skip("; ".join(lacks))
+    return BACKENDS[request.param]
+
+
+@pytest.fixture(scope="session")
+def runner():
+    """One event loop for all tests, because gRPC ties itself to the first that it meets."""
+    with asyncio.Runner() as loop:
+        yield loop
+
+
+@pytest.fixture
+def labs(runner):
+    """Opens testbeds that last for one test."""
+    with ExitStack() as stack:
+        yield lambda *args, **options: stack.enter_context(open_lab(runner, *args, **options))
+
+
+@pytest.fixture(scope="module")
+def lab(runner, backend):
+    with open_lab(runner, LAB_NETWORK, backend) as opened:
+        yield opened

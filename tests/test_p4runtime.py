@@ -1,0 +1,87 @@
+"""P4Runtime's rules, where every backend must answer alike."""
+
+import asyncio
+
+import finsy as fy
+import pytest
+from finsy.proto import p4r
+
+from control_plane.errors import ControlError
+from control_plane.runtime.rule import Rule
+from control_plane.runtime.switch_client import PRIMARY_ELECTION_ID, connect
+from p4src.compiler import compiled_program
+from tests.lone_switch import lone_switch
+from tests.parity import entry
+
+RULE = Rule("a", "direct", {"label": 9, "processed": 0}, "forward", {"port": 1})
+
+
+def as_another_client(lab, work):
+    async def run():
+        address = lab.testbed.network.address("a")
+        async with connect("a", address, lab.wiring.device_id("a"), compiled_program()) as client:
+            return await work(client)
+
+    return lab.run(run())
+
+
+def test_anyone_may_read_and_only_the_primary_may_write(lab):
+    async def work(client):
+        with pytest.raises(ControlError, match="already has a controller"):
+            await client.become_primary(1)
+        with pytest.raises(ControlError, match="PERMISSION_DENIED"):
+            await client.write("insert", [RULE])
+        return await client.read(["deliver"])
+
+    assert len(as_another_client(lab, work)) == 2
+    lab.write("insert", RULE)
+    assert [reading.rule for reading in lab.read("direct").readings] == [RULE]
+
+
+def test_an_election_id_cannot_be_shared(lab):
+    with pytest.raises(ControlError, match="INVALID_ARGUMENT"):
+        as_another_client(lab, lambda client: client.become_primary(PRIMARY_ELECTION_ID))
+
+
+def test_the_next_client_is_promoted_when_the_primary_leaves(runner, backend):
+    async def run():
+        program = compiled_program()
+        async with lone_switch(backend, program) as lone:
+            async with connect("s", lone.address, 1, program) as client:
+                await client.become_primary(11)
+                while lone.switch.is_primary:
+                    await asyncio.sleep(0.01)
+            while not lone.switch.is_primary:
+                await asyncio.sleep(0.01)
+            return await lone.status_of(+entry("port", {"port": 1}, "from_host"))
+
+    assert runner.run(run()) == ["OK"]
+
+
+def test_a_batch_reports_each_bad_update_and_applies_the_rest(runner, backend):
+    async def run():
+        async with lone_switch(backend, compiled_program()) as lone:
+            good = entry("classify", {"destination": (1, 3)}, "join", 1, label=1)
+            updates = [
+                p4r.Update(type=p4r.Update.INSERT, entity=good.encode(lone.switch.p4info))
+                for _ in range(8)
+            ]
+            bad = [update.entity.table_entry for update in updates]
+            bad[2].priority = 0
+            bad[3].match[0].ternary.mask = b"\0"
+            bad[4].match[0].ternary.value = b"\4"
+            bad[5].table_id += 1
+            bad[6].priority, updates[6].type = 2, p4r.Update.DELETE
+            bad[7].priority, bad[7].action.action.params[0].value = 3, b"\1\0\0"
+            status = await lone.status_of(*updates)
+            return status, [each async for each in lone.switch.read(fy.P4TableEntry("classify"))]
+
+    status, entries = runner.run(run())
+    assert status == [
+        "UNKNOWN",
+        "1:ALREADY_EXISTS",
+        *(f"{number}:INVALID_ARGUMENT" for number in (2, 3, 4, 5)),
+        "6:NOT_FOUND",
+        "7:INVALID_ARGUMENT",
+    ]
+    assert len(entries) == 1

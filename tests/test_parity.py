@@ -1,0 +1,27 @@
+"""The embedded switch against BMv2: the same output bytes, packet-ins, counters and errors."""
+
+import json
+
+import pytest
+
+from data_plane.backends import BACKENDS
+from tests.parity import RECORDED_SEEDS, RECORDING, answers, program_digest
+
+
+@pytest.mark.parametrize("seed", RECORDED_SEEDS)
+def test_against_the_recording_of_bmv2(runner, backend, seed):
+    recording = json.loads(RECORDING.read_text())
+    assert recording["program"] == program_digest(), "record again: python -m tests.parity"
+    recorded = recording["seeds"][str(seed)]
+    ports = {output.split()[0] for each in recorded for output in each["outputs"]}
+    assert ports == {"1", "2", "3", "4", "510"}
+    assert runner.run(answers(backend, seed, recorded)) == recorded
+
+
+@pytest.mark.parametrize("seed", range(10, 14))
+def test_against_a_running_bmv2(runner, seed):
+    if lacks := BACKENDS["bmv2"].missing():
+        pytest.skip("; ".join(lacks))
+    embedded = runner.run(answers(BACKENDS["embedded"], seed))
+    assert sum(len(each["outputs"]) for each in embedded) > 50
+    assert runner.run(answers(BACKENDS["bmv2"], seed, embedded)) == embedded

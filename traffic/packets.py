@@ -1,0 +1,60 @@
+"""The frames of a macroflow's microflows."""
+
+import itertools
+
+from scapy.layers.inet import IP, UDP
+from scapy.layers.l2 import Ether
+
+from topologies.errors import InputError
+from topologies.wiring import SINK_PORT, Wiring
+from traffic.macroflow import Macroflow
+from traffic.scaling import Burden
+
+# Where the parts of a generated frame lie.
+ADDRESSES = slice(26, 34)
+NUMBER = slice(42, 46)
+_SOURCE_PORT = slice(34, 36)
+_SOURCE_PORTS = range(1024, 65536)
+
+
+class Stream:
+    """A macroflow's frames, numbered from 0. Frame i belongs to microflow i modulo its requests.
+
+    Microflows take the pairs of hosts in turn, and differ further in their UDP source port. scapy
+    builds one template for each pair, and a frame is that with its port and number filled in.
+    """
+
+    def __init__(self, wiring: Wiring, burden: Burden, last_byte: int) -> None:
+        self.flow, self.packets = burden.flow, burden.packets
+        self.frame_bytes = burden.frame_bytes
+        pairs = itertools.product(
+            wiring.hosts_at[self.flow.source], wiring.hosts_at[self.flow.destination]
+        )
+        self.pairs = list(itertools.islice(pairs, self.flow.requests))
+        self.templates = [
+            bytes(
+                Ether(src=source.mac, dst=destination.mac)
+                / IP(src=source.address(), dst=destination.address(last_byte))
+                / UDP(dport=SINK_PORT, chksum=0)
+                / (bytes(NUMBER.stop - NUMBER.start) + burden.payload)
+            )
+            for source, destination in self.pairs
+        ]
+
+    def frame(self, number: int) -> tuple[str, str, bytes]:
+        """The host that sends frame `number`, the host that should get it, and the frame."""
+        turn, pair = divmod(number % self.flow.requests, len(self.pairs))
+        frame = bytearray(self.templates[pair])
+        frame[_SOURCE_PORT] = _SOURCE_PORTS[turn].to_bytes(2)
+        frame[NUMBER] = number.to_bytes(4)
+        source, destination = self.pairs[pair]
+        return source.id, destination.id, bytes(frame)
+
+
+def check_microflows(wiring: Wiring, flow: Macroflow) -> None:
+    """Raise an InputError if the flow's hosts have too few ports for its microflows."""
+    pairs = len(wiring.hosts_at[flow.source]) * len(wiring.hosts_at[flow.destination])
+    if flow.requests > (most := pairs * len(_SOURCE_PORTS)):
+        raise InputError(
+            f"{flow.place}: has {flow.requests} requests, and its hosts have ports for {most}"
+        )
