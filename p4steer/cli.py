@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from p4steer.exits import interruptible, reporting_errors
+from topologies.errors import warn
 
 app = typer.Typer(
     help="Plan traffic-aware middlebox steering, and check the plan on P4 switches.",
@@ -55,7 +56,7 @@ def plan(
         options = Options(redirect_ratio=redirect_ratio, seed=seed, time_limit_s=time_limit)
         scenario = load_scenario(topology, flows, slots=slots, algorithm=algorithm, options=options)
         if problems := unproducible(scenario.topology, scenario.flows):
-            print(f"warning: this can be planned but not run: {problems[0]}", file=sys.stderr)
+            warn(f"this can be planned but not run: {problems[0]}")
         plans = (plan_slot(scenario.topology, slot, algorithm, options) for slot in scenario.slots)
         if json:
             sys.stdout.write(as_json(plan_document(scenario, list(plans))))

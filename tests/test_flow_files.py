@@ -108,6 +108,11 @@ def test_files_that_cannot_be_read(read, text, encoding, message):
         read(text, encoding)
 
 
+def test_a_column_of_the_users_own_is_ignored_with_a_warning(read, caplog):
+    assert read(CLEAN.replace("\n", ",remarks\n")) == read(CLEAN)
+    assert "the column 'remarks' is not one of ours" in caplog.text
+
+
 def test_all_faults_come_at_once(read):
     with pytest.raises(InputError) as caught:
         read("source,destination,rate_mbps\nq,b,0\na,b,1\na,z,1\n")

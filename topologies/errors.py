@@ -1,5 +1,6 @@
 """The error that a user can fix: bad input or a missing requirement."""
 
+import logging
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -18,13 +19,24 @@ class InputError(Exception):
         super().__init__("\n".join(lines))
 
 
+def warn(message: str) -> None:
+    """Tell the user of something that was assumed or left out. By default it goes to stderr."""
+    logging.getLogger("p4steer").warning("warning: %s", message)
+
+
+def nearest(name: str, known: Iterable[str]) -> str | None:
+    """The known name that `name` is most likely a slip for."""
+    folded = {candidate.casefold(): candidate for candidate in known}
+    matches = get_close_matches(name.casefold(), folded, n=1)
+    return folded[matches[0]] if matches else None
+
+
 def unknown(kind: str, name: str, known: Iterable[str]) -> str:
     """Say that `name` is not a known `kind`, and offer the nearest valid name."""
     names = list(known)
-    folded = {candidate.casefold(): candidate for candidate in names}
     message = f"unknown {kind} {name!r}"
-    if nearest := get_close_matches(name.casefold(), folded, n=1):
-        return f"{message}; did you mean {folded[nearest[0]]!r}?"
+    if meant := nearest(name, names):
+        return f"{message}; did you mean {meant!r}?"
     if 0 < len(names) <= _MOST_NAMES_LISTED:
         return f"{message}; choose from {', '.join(names)}"
     return message

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from topologies.errors import InputError, unknown
+from topologies.errors import InputError, nearest, unknown, warn
 from topologies.text import read_text
 
 _DELIMITERS = ",;\t|"
@@ -59,6 +59,8 @@ def read_sheet(path: Path, columns: Collection[str], required: Collection[str]) 
     header = [_column_name(cell) for cell in cells]
     if problems := list(_header_problems(header, columns, required)):
         raise InputError(*(f"{path}: line {header_line}: {problem}" for problem in problems))
+    for name in filter(lambda name: name and name not in columns, header):
+        warn(f"{path}: line {header_line}: the column {name!r} is not one of ours, and is ignored")
     sheet = Sheet([], [], delimiter)
     width = max(index for index, name in enumerate(header) if name) + 1
     for line, cells in rows:
@@ -68,7 +70,7 @@ def read_sheet(path: Path, columns: Collection[str], required: Collection[str]) 
         elif len(cells) < width:
             sheet.problems.append((line, f"has {len(cells)} cells, but the header has {width}"))
         elif [_column_name(cell) for cell in cells] != header:
-            pairs = zip(header, cells, strict=False)
+            pairs = (pair for pair in zip(header, cells, strict=False) if pair[0] in columns)
             sheet.rows.append((line, {name: _unguarded(cell) for name, cell in pairs if cell}))
     return sheet
 
@@ -115,9 +117,10 @@ def _header_problems(
     if not set(header).intersection(columns):
         yield f"no header found; the first row must name the columns, such as {','.join(required)}"
         return
+    unused = [name for name in columns if name not in header]
     for index, name in enumerate(header):
-        if name and name not in columns:
-            yield unknown("column", name, columns)
-        elif name and name in header[:index]:
+        if name not in columns and nearest(name, unused):
+            yield unknown("column", name, unused)
+        elif name in columns and name in header[:index]:
             yield f"duplicate column {name!r}"
     yield from (f"the column {name!r} is missing" for name in required if name not in header)

@@ -56,14 +56,14 @@ def _draw_flow(
 
 
 def _draw_chain(draw: random.Random, topology: Topology) -> tuple[str, ...]:
-    """One to four functions that some middlebox has together, in the topology's order."""
+    """One to four functions that some middlebox has together, in the order of their names."""
     offers = [sorted(set(s.middlebox.functions)) for s in topology.switches if s.middlebox]
     longest = min(_LONGEST_CHAIN, max(map(len, offers), default=0))
     if not longest:
         return ()
     length = draw.randint(1, longest)
     chosen = draw.sample(draw.choice([offer for offer in offers if len(offer) >= length]), length)
-    return tuple(name for name in topology.function if name in chosen)
+    return tuple(sorted(chosen))
 
 
 def _workload_from_capacities(topology: Topology) -> Workload:
