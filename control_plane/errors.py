@@ -5,5 +5,9 @@ class InvalidPlan(Exception):
     """A plan breaks the rules of the problem; the message lists each breach."""
 
 
+class AlgorithmFailed(Exception):
+    """A user's algorithm raised an exception, or answered with something that is no plan."""
+
+
 class ControlError(Exception):
     """A controller or a switch could not do what it was asked."""

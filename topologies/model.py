@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
-import networkx as nx
+if TYPE_CHECKING:
+    import networkx as nx
 
 FunctionKind = Literal["compress", "encapsulate", "inspect"]
 
@@ -106,6 +107,8 @@ class Topology:
     @cached_property
     def graph(self) -> "nx.Graph[str]":
         """The switches and links as a frozen NetworkX graph; edges have `capacity_mbps`."""
+        import networkx as nx  # Slow to import, and many processes never need it.
+
         graph: nx.Graph[str] = nx.Graph()
         graph.add_nodes_from(self.switch)
         for link in self.links:

@@ -17,7 +17,7 @@ def draw_slots(
 
     A slot depends only on the seed and its number, so a longer run extends a shorter one.
     """
-    workload = topology.workload or _workload_from_capacities(topology)
+    workload = workload_of(topology)
     ends = list(dict.fromkeys(host.switch for host in topology.hosts))
     if len(ends) < 2:
         ends = list(topology.switch)
@@ -66,8 +66,10 @@ def _draw_chain(draw: random.Random, topology: Topology) -> tuple[str, ...]:
     return tuple(sorted(chosen))
 
 
-def _workload_from_capacities(topology: Topology) -> Workload:
-    """ITALYNET's workload, in proportion to this network's median link and rule budget."""
+def workload_of(topology: Topology) -> Workload:
+    """The topology's own, or ITALYNET's in proportion to its median link and rule budget."""
+    if topology.workload:
+        return topology.workload
     link_mbps = median([link.capacity_mbps for link in topology.links] or [1.0])
     budget = median(switch.rules for switch in topology.switches)
     most_rules = max(1, min(20, int(budget / 10)))

@@ -7,7 +7,7 @@ from control_plane.planning.network import network_of
 from control_plane.planning.plan import Decision, Options
 from control_plane.planning.rejection import why_rejected
 from control_plane.planning.relaxation import relax
-from control_plane.planning.rounding import round_route
+from control_plane.planning.rounding import draw_route, round_route
 from control_plane.planning.routing import Router
 from topologies.model import Topology
 
@@ -23,10 +23,11 @@ class Assignment:
 
 @dataclass(frozen=True)
 class Directed:
-    """A local controller's answer: a decision for each flow, and the loads with them."""
+    """A local controller's answer: a decision for each flow, the loads, and the LP's η2."""
 
     decisions: tuple[Decision, ...]
     loads: Loads
+    lp_eta2: float
 
 
 def l_rd(topology: Topology, assignment: Assignment) -> Directed:
@@ -34,7 +35,8 @@ def l_rd(topology: Topology, assignment: Assignment) -> Directed:
 
     No capacity is ever exceeded: a flow that has no route that fits is rejected.
     """
-    ledger = Ledger(network_of(topology), assignment.loads)
+    options = assignment.options
+    ledger = Ledger(network_of(topology), assignment.loads, options.simple_paths)
     routers = [Router(ledger, request) for request in assignment.requests]
     relaxation = relax(ledger, routers)
 
@@ -47,13 +49,11 @@ def l_rd(topology: Topology, assignment: Assignment) -> Directed:
     decisions = []
     for index in sorted(range(len(routers)), key=turn):
         request = routers[index].request
-        if route := round_route(routers[index], relaxation.shares[index]):
-            ledger.add(ledger.rest_demand(request, route))
-            names = tuple(ledger.network.names[switch] for switch in route.switches)
-            decisions.append(
-                Decision(request.flow.id, names, route.middlebox_hop, request.report_hop)
-            )
+        router, shares = routers[index], relaxation.shares[index]
+        drawn = options.randomised_rounding and draw_route(router, shares, options.seed)
+        if route := drawn or round_route(router, shares):
+            decisions.append(ledger.take(request, route))
         else:
             decisions.append(Decision(request.flow.id, reason=why_rejected(ledger, request)))
             ledger.remove(ledger.prefix_demand(request))
-    return Directed(tuple(decisions), ledger.loads)
+    return Directed(tuple(decisions), ledger.loads, relaxation.link_utilisation)

@@ -1,11 +1,12 @@
 """A planner's running account of links, middleboxes, rule budgets and controllers."""
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import Literal
 
 from control_plane.planning.network import Network, Walk
-from control_plane.planning.plan import TOLERANCE
+from control_plane.planning.plan import TOLERANCE, Decision
 from traffic.macroflow import Macroflow
 
 Kind = Literal["link", "middlebox", "rules", "controller"]
@@ -27,11 +28,18 @@ class Request:
         return len(self.prefix.switches) - 1
 
 
-class Ledger:
-    """The loads so far, against the network's capacities."""
+def at_source(network: Network, flow: Macroflow) -> Request:
+    """The request of a flow that is not redirected."""
+    return Request(flow, Walk((network.number[flow.source],)))
 
-    def __init__(self, network: Network, loads: Loads | None = None) -> None:
-        self.network = network
+
+class Ledger:
+    """The loads so far, against the network's capacities, and whether routes may turn back."""
+
+    def __init__(
+        self, network: Network, loads: Loads | None = None, simple_paths: bool = False
+    ) -> None:
+        self.network, self.simple_paths = network, simple_paths
         self.capacity: Loads = {
             "link": network.link_mbps,
             "middlebox": network.middlebox_mbps,
@@ -43,11 +51,19 @@ class Ledger:
             for kind, capacities in self.capacity.items()
         }
 
+    def copy(self) -> "Ledger":
+        return Ledger(self.network, self.loads, self.simple_paths)
+
+    def without_limits(self, *kinds: Kind) -> "Ledger":
+        relaxed = self.copy()
+        relaxed.capacity |= {kind: [math.inf] * len(self.capacity[kind]) for kind in kinds}
+        return relaxed
+
     def room(self, kind: Kind, number: int) -> float:
         return self.capacity[kind][number] * (1 + TOLERANCE / 2) - self.loads[kind][number]
 
-    def utilisation(self, arc: int) -> float:
-        return self.loads["link"][arc] / self.network.link_mbps[arc]
+    def utilisation(self, arc: int, more_mbps: float = 0.0) -> float:
+        return (self.loads["link"][arc] + more_mbps) / self.network.link_mbps[arc]
 
     def shortage(self, demand: Demand) -> Resource | None:
         """The first resource that has no room for `demand`."""
@@ -71,6 +87,19 @@ class Ledger:
             request.flow.requests
         )
         return demand
+
+    def whole_demand(self, flow: Macroflow, decision: Decision) -> Demand:
+        """All that an accepted flow takes."""
+        switches = tuple(self.network.number[name] for name in decision.route)
+        demand = self._demand(flow, Walk(switches, decision.middlebox_hop), range(len(switches)))
+        demand["controller", self.network.master[switches[decision.report_hop]]] = flow.requests
+        return demand
+
+    def take(self, request: Request, route: Walk) -> Decision:
+        """Enter the rest of a route, and give it as a decision."""
+        self.add(self.rest_demand(request, route))
+        names = tuple(self.network.names[switch] for switch in route.switches)
+        return Decision(request.flow.id, names, route.middlebox_hop, request.report_hop)
 
     def _demand(self, flow: Macroflow, walk: Walk, hops: range) -> Demand:
         """(9) to (11) for the visits at `hops`, and the links that leave them."""

@@ -27,6 +27,16 @@ class Metrics:
     middlebox_utilisation: float
     response_time_s: float | None
 
+    @property
+    def rank(self) -> tuple[int, int, float, float]:
+        """Of two plans for one slot, the better has the lower rank."""
+        return (
+            -self.accepted,
+            -self.accepted_requests,
+            round(self.objective, 9),
+            self.mean_hops or 0,
+        )
+
 
 def metrics_of(
     topology: Topology, decisions: Sequence[Decision], loads: PlannedLoads, options: Options

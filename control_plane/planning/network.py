@@ -1,11 +1,12 @@
 """A topology with its parts numbered, which is the form that the searches work on."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
-import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
 
 from topologies.model import Topology
 from traffic.macroflow import Macroflow
@@ -41,15 +42,32 @@ class Network:
             for switch in topology.switches
         ]
         self.requests = [controller.capacity for controller in topology.controllers]
-        self._hops: dict[int, NDArray[np.float64]] = {}
         self._capable: dict[tuple[str, ...], list[int]] = {}
 
+    @cached_property
+    def all_hops(self) -> NDArray[np.float64]:
+        """The shortest-path hops between every two switches; infinite with no path."""
+        return self.distances(np.ones(len(self.arcs)))
+
     def hops(self, switch: int) -> NDArray[np.float64]:
-        """The shortest-path hops between `switch` and every switch; infinite with no path."""
-        if switch not in self._hops:
-            found = nx.single_source_shortest_path_length(self.topology.graph, self.names[switch])
-            self._hops[switch] = np.array([found.get(name, np.inf) for name in self.names], float)
-        return self._hops[switch]
+        return self.all_hops[switch, :]
+
+    def distances(self, lengths: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The shortest distance from every switch to every other, given each arc's length."""
+        tails, heads = np.array(self.arcs, np.int32).reshape(-1, 2).T
+        return dijkstra(csr_array((lengths, (tails, heads)), (len(self.names),) * 2))
+
+    @cached_property
+    def widths(self) -> NDArray[np.float64]:
+        """Between every two switches, the capacity of the narrowest link on the widest path."""
+        widths = np.diag(np.full(len(self.names), np.inf))
+        group = np.arange(len(self.names))
+        for arc in sorted(range(len(self.arcs)), key=lambda arc: -self.link_mbps[arc]):
+            one, other = (np.flatnonzero(group == group[end]) for end in self.arcs[arc])
+            if one[0] != other[0]:
+                widths[np.ix_(one, other)] = widths[np.ix_(other, one)] = self.link_mbps[arc]
+                group[other] = group[one[0]]
+        return widths
 
     def capable(self, chain: tuple[str, ...]) -> list[int]:
         """The switches whose middlebox has the whole of a non-empty chain."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from topologies.errors import InputError
 from topologies.model import Topology
@@ -10,6 +10,8 @@ from traffic.macroflow import Macroflow
 
 # A load may pass its capacity by this share, so that rounding cannot reject an exact fit.
 TOLERANCE = 1e-9
+# An objective this close to a lower bound counts as meeting it.
+PROOF_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,12 @@ class Options:
     redirect_ratio: float = 1.0
     seed: int = 0
     time_limit_s: float | None = None
+    simple_paths: bool = False
+    """No route may come to a switch twice, as (18) and (19) demand."""
+    randomised_rounding: bool = False
+    """L_RD draws each route with its LP share as the probability."""
+    rate_blind: bool = False
+    """Plan as if no middlebox changed a rate. The plan is still judged by the true rates."""
 
     def __post_init__(self) -> None:
         problems = [
@@ -69,4 +77,18 @@ class Decision:
         return self.middlebox_hop is not None and hop >= self.middlebox_hop
 
 
-Algorithm = Callable[[Topology, Sequence[Macroflow], Options], Sequence[Decision]]
+@dataclass(frozen=True)
+class Solution:
+    """Decisions, with what the algorithm knows about them.
+
+    No plan that accepts as many flows and requests has an objective below `lower_bound`. `proven`
+    says that no plan accepts more either, and that the objective meets the bound.
+    """
+
+    decisions: tuple[Decision, ...]
+    lower_bound: float | None = None
+    proven: bool | None = None
+    figures: dict[str, float] = field(default_factory=dict)
+
+
+Algorithm = Callable[[Topology, Sequence[Macroflow], Options], Solution | Sequence[Decision]]

@@ -3,16 +3,11 @@
 from collections.abc import Container, Sequence
 
 from control_plane.planning.candidates import candidate_paths
-from control_plane.planning.ledger import Ledger, Request
+from control_plane.planning.ledger import Ledger, Request, at_source
 from control_plane.planning.network import Network, Walk
 from control_plane.planning.plan import Options
 from control_plane.planning.routing import Router
 from traffic.macroflow import Macroflow
-
-
-def at_source(network: Network, flow: Macroflow) -> Request:
-    """The request of a flow that is not redirected."""
-    return Request(flow, Walk((network.number[flow.source],)))
 
 
 def r_fr(
@@ -113,6 +108,6 @@ def _can_finish(ledger: Ledger, request: Request) -> bool:
     demand = ledger.prefix_demand(request)
     if ledger.shortage(demand):
         return False
-    trial = Ledger(ledger.network, ledger.loads)
+    trial = ledger.copy()
     trial.add(demand)
     return Router(trial, request).cheapest() is not None

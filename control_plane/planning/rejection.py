@@ -1,10 +1,13 @@
 """Naming what stops a flow."""
 
 import math
+from collections.abc import Iterable, Sequence
 
-from control_plane.planning.ledger import Kind, Ledger, Request
-from control_plane.planning.network import Network
+from control_plane.planning.ledger import Ledger, Request, at_source
+from control_plane.planning.network import Network, network_of
+from control_plane.planning.plan import Decision, Options
 from control_plane.planning.routing import Router
+from topologies.model import Topology
 from traffic.macroflow import Macroflow
 
 
@@ -21,10 +24,13 @@ def unreachable(network: Network, flow: Macroflow) -> str | None:
     return None
 
 
-def why_rejected(ledger: Ledger, request: Request) -> str:
+def why_rejected(
+    ledger: Ledger, request: Request, otherwise: str = "the search found no route with room"
+) -> str:
     """The resource that stops a request which does not fit.
 
     The limits are put back one kind at a time, and the first that leaves no route is the cause.
+    `otherwise` is for a request that does have a route, which its algorithm did not consider.
     """
     network, flow = ledger.network, request.flow
     if reason := unreachable(network, flow):
@@ -33,14 +39,18 @@ def why_rejected(ledger: Ledger, request: Request) -> str:
     if (room := ledger.room("controller", master)) < flow.requests:
         name = network.topology.controllers[master].id
         return f"controller {name} has room for {room:g} more requests, not {flow.requests}"
-    route = Router(_unlimited(ledger, "link", "rules"), request).cheapest()
+    if Router(ledger, request).cheapest():
+        return otherwise
+    route = Router(ledger.without_limits("link", "rules"), request).cheapest()
+    if route is None and ledger.simple_paths:
+        return f"no loop-free path has a middlebox with {flow.chain_text} and room for the flow"
     if route is None:
         return f"no middlebox with {flow.chain_text} has {flow.rate_mbps:g} Mbit/s left"
-    route = Router(_unlimited(ledger, "link"), request).cheapest() or route
+    route = Router(ledger.without_limits("link"), request).cheapest() or route
     demand = ledger.rest_demand(request, route)
     short = [each for each in demand if demand[each] > ledger.room(*each)]
     if not short:
-        return "the search gave up before it found a route with room on every link and switch"
+        return otherwise
     kind, number = next((each for each in short if each[0] == "rules"), short[0])
     left = max(0.0, ledger.capacity[kind][number] - ledger.loads[kind][number])
     if kind == "rules":
@@ -51,8 +61,19 @@ def why_rejected(ledger: Ledger, request: Request) -> str:
     return f"{cause}, not {demand[kind, number]:g}, and no other route fits"
 
 
-def _unlimited(ledger: Ledger, *kinds: Kind) -> Ledger:
-    relaxed = Ledger(ledger.network, ledger.loads)
-    for kind in kinds:
-        relaxed.capacity[kind] = [math.inf] * len(ledger.capacity[kind])
-    return relaxed
+def explained(
+    topology: Topology, flows: Sequence[Macroflow], placed: Iterable[Decision], options: Options
+) -> tuple[Decision, ...]:
+    """A decision for every flow: those in `placed` that fit, and for the rest what stops them."""
+    ledger = Ledger(network_of(topology), simple_paths=options.simple_paths)
+    flow_of, decisions = {flow.id: flow for flow in flows}, {}
+    for decision in placed:
+        demand = ledger.whole_demand(flow_of[decision.id], decision)
+        if not ledger.shortage(demand):
+            ledger.add(demand)
+            decisions[decision.id] = decision
+    return tuple(
+        decisions.get(flow.id)
+        or Decision(flow.id, reason=why_rejected(ledger, at_source(ledger.network, flow)))
+        for flow in flows
+    )

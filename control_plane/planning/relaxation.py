@@ -29,6 +29,8 @@ class Relaxation:
 
     shares: list[dict[Walk, float]]
     link_utilisation: float
+    prices: dict[Resource, float]
+    """What a unit of each scarce resource is worth, in hops."""
 
 
 def relax(ledger: Ledger, routers: Sequence[Router]) -> Relaxation:
@@ -38,8 +40,8 @@ def relax(ledger: Ledger, routers: Sequence[Router]) -> Relaxation:
         if route := router.cheapest():
             program.add_route(index, route)
     while True:
-        relaxation, prices, worth = program.solve()
-        added = False
+        relaxation, worth = program.solve()
+        prices, added = relaxation.prices, False
         for index, router in enumerate(routers):
             if (route := router.cheapest(prices)) and route not in program.routes[index]:
                 demand = ledger.rest_demand(router.request, route)
@@ -79,8 +81,8 @@ class _Program:
             self._whole[index], router.hop_cost(route), demand
         )
 
-    def solve(self) -> tuple[Relaxation, dict[Resource, float], list[float]]:
-        """The solution, each resource's price a unit, and what serving each request is worth."""
+    def solve(self) -> tuple[Relaxation, list[float]]:
+        """The solution, and what serving each request is worth."""
         if self._solver.Solve() != pywraplp.Solver.OPTIMAL:
             self._solver.SetSolverSpecificParametersAsString("change_status_to_imprecise: false")
             if (status := self._solver.Solve()) != pywraplp.Solver.OPTIMAL:
@@ -99,7 +101,7 @@ class _Program:
             if (dual := row.dual_value()) < 0
         }
         worth = [row.dual_value() for row in self._whole]
-        return Relaxation(shares, self._utilisation.solution_value()), prices, worth
+        return Relaxation(shares, self._utilisation.solution_value(), prices), worth
 
     def _add_variable(
         self, whole: pywraplp.Constraint, cost: float, demand: Demand

@@ -1,5 +1,6 @@
 """Turning a flow's share of the LP solution into one route (Algorithms 3 and 4)."""
 
+import random
 from collections import defaultdict
 from collections.abc import Mapping
 
@@ -21,6 +22,17 @@ def round_route(router: Router, shares: Mapping[Walk, float]) -> Walk | None:
             middleboxes[route.switches[route.middlebox_hop]] += share
     path = routing_path_search(router, links)
     return path and middlebox_selection(router, path, middleboxes)
+
+
+def draw_route(router: Router, shares: Mapping[Walk, float], seed: int) -> Walk | None:
+    """Randomised rounding, as Lemmas 1 to 3 assume. None if the route drawn no longer fits."""
+    if not shares:
+        return None
+    draw = random.Random(f"{seed}/{router.request.flow.id}")
+    [route] = draw.choices(list(shares), list(shares.values()))
+    return (
+        None if router.ledger.shortage(router.ledger.rest_demand(router.request, route)) else route
+    )
 
 
 def routing_path_search(router: Router, links: Mapping[Step, float]) -> Walk | None:

@@ -27,7 +27,8 @@ _MOST_BRANCHES = 200
 class Router:
     """Finishes one request's route, within the room that the ledger has at the time of asking."""
 
-    def __init__(self, ledger: Ledger, request: Request) -> None:
+    def __init__(self, ledger: Ledger, request: Request, through: int | None = None) -> None:
+        """`through` allows only that switch's middlebox."""
         self.ledger, self.request = ledger, request
         network, flow, prefix = ledger.network, request.flow, request.prefix
         self._rates = (flow.rate_mbps, flow.rate_mbps * flow.ratio)
@@ -36,10 +37,14 @@ class Router:
         needs_middlebox = bool(flow.chain) and prefix.middlebox_hop is None
         self._first_copy = BEFORE if needs_middlebox else AFTER
         self._middleboxes = set(network.capable(flow.chain)) if needs_middlebox else set()
+        if through is not None:
+            self._middleboxes &= {through}
         behind = prefix.switches[prefix.middlebox_hop or 0 :]
-        self._closed = frozenset(
-            step for switch in behind for step in self._entering(self._first_copy, switch)
-        )
+        closed = [self._entering(self._first_copy, switch) for switch in behind]
+        if ledger.simple_paths:
+            closed += [self._entering(AFTER, switch) for switch in prefix.switches]
+            closed.append((BEFORE, arc) for _, arc in network.leaving[self._destination])
+        self._closed = frozenset(itertools.chain(*closed))
         after = network.hops(self._destination) * self._hop_costs[AFTER]
         before = np.full(len(after), np.inf)
         for switch in self._middleboxes:
@@ -78,7 +83,7 @@ class Router:
             if not queue:
                 break
             _, _, route, closed = heapq.heappop(queue)
-            match self.ledger.shortage(self.ledger.rest_demand(self.request, route)):
+            match self._conflict(route):
                 case None:
                     return route
                 case ("link", arc):
@@ -89,6 +94,14 @@ class Router:
                     explore(closed.union((BEFORE, arc) for _, arc in leaving))
                     explore(closed.union(self._entering(AFTER, switch)))
         return None
+
+    def _conflict(self, route: Walk) -> Resource | None:
+        """A resource that the route must use less of. With simple paths, any switch used twice."""
+        if self.ledger.simple_paths:
+            for hop, switch in enumerate(route.switches):
+                if switch in route.switches[:hop]:
+                    return "rules", switch
+        return self.ledger.shortage(self.ledger.rest_demand(self.request, route))
 
     def _entering(self, copy: int, switch: int) -> Iterator[Step]:
         network = self.ledger.network

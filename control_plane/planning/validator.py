@@ -42,6 +42,19 @@ def validate(
     return loads
 
 
+def fits(
+    topology: Topology, flows: Sequence[Macroflow], decisions: Sequence[Decision], options: Options
+) -> bool:
+    """Whether `decisions`, which may leave flows out, break no rule."""
+    decided = {decision.id for decision in decisions}
+    rest = [Decision(flow.id, reason="undecided") for flow in flows if flow.id not in decided]
+    try:
+        validate(topology, flows, [*decisions, *rest], options)
+    except InvalidPlan:
+        return False
+    return True
+
+
 def _coverage_problems(flows: Sequence[Macroflow], decisions: Sequence[Decision]) -> Iterator[str]:
     counts = Counter(decision.id for decision in decisions)
     for flow in flows:
@@ -65,6 +78,8 @@ def _route_problems(
         decision = decision_of[flow.id]
         if problem := _route_problem(topology, flow, decision):
             yield f"flow {flow.id}: {problem}"
+        elif options.simple_paths and len(set(decision.route)) < len(decision.route):
+            yield f"flow {flow.id}: the route turns back, and only simple paths are allowed"
         elif decision.accepted:
             report = decision.route[decision.report_hop]
             detour = hops_from(flow.source)[report] + hops_from(flow.destination)[report]

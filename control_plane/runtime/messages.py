@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from control_plane.planning.directing import Assignment, Directed
-from control_plane.planning.plan import Decision, Options
+from control_plane.planning.plan import Options, Solution
 from control_plane.runtime.rpc import Method
 from control_plane.runtime.rule import Change, Reading, Rule
 from control_plane.runtime.rulebook import LabelledFlow
@@ -35,7 +35,7 @@ class Planning:
 
 @dataclass(frozen=True)
 class Planned:
-    decisions: tuple[Decision, ...]
+    solution: Solution
     seconds: float
 
 

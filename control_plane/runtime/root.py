@@ -1,12 +1,9 @@
 """The root controller. It plans with the local controllers, and reaches switches through them."""
 
 import asyncio
-import time
-from functools import partial
 
 from control_plane.planning.directing import Assignment, Directed
-from control_plane.planning.planner import find_algorithm
-from control_plane.planning.rl_rfrd import rl_rfrd
+from control_plane.planning.planner import find_algorithm, solve
 from control_plane.runtime import messages
 from control_plane.runtime.masters import Masters
 from control_plane.runtime.messages import (
@@ -52,14 +49,12 @@ class RootController:
             call = self._masters.peers[controller].call(messages.DIRECT, assignment)
             return asyncio.run_coroutine_threadsafe(call, loop).result()
 
-        algorithm = find_algorithm(planning.algorithm)
-        if algorithm is rl_rfrd:
-            algorithm = partial(rl_rfrd, delegate=delegate)
-        started = time.perf_counter()
-        decisions = await asyncio.to_thread(
-            algorithm, self._deployment.topology, planning.flows, planning.options
-        )
-        return Planned(tuple(decisions), time.perf_counter() - started)
+        def plan() -> Planned:
+            algorithm = find_algorithm(planning.algorithm, delegate)
+            topology = self._deployment.topology
+            return Planned(*solve(topology, planning.flows, algorithm, planning.options))
+
+        return await asyncio.to_thread(plan)
 
     async def _install(self, flows: Flows) -> None:
         """Begin a slot. The rules that let a flow in come last, so it meets no half-built path."""

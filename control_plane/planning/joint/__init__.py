@@ -1,0 +1,1 @@
+"""`joint`, our planner: report switch, middlebox and route, decided together."""

@@ -1,0 +1,162 @@
+"""The problem and a solution of it, as the arrays that compiled code works on.
+
+Links, middleboxes and rule budgets are numbered together as resources: first every arc, then every
+switch's middlebox, then every switch's rules.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Annotated, Any, NamedTuple
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from control_plane.planning.network import Network
+from control_plane.planning.plan import Options
+from traffic.macroflow import Macroflow
+
+# Compiled code uses the elements of Ints as plain integers, which their NumPy type would forbid.
+Ints = Annotated[NDArray[Any], numba.int32[::1]]
+Longs = Annotated[NDArray[np.int64], numba.int64[::1]]
+Floats = Annotated[NDArray[np.float64], numba.float64[::1]]
+Flags = Annotated[NDArray[np.bool_], numba.boolean[::1]]
+IntTable = Annotated[NDArray[np.int32], numba.int32[:, ::1]]
+FloatTable = Annotated[NDArray[np.float64], numba.float64[:, ::1]]
+FlagTable = Annotated[NDArray[np.bool_], numba.boolean[:, ::1]]
+
+FAR = 1_000_000
+NONE = -1
+
+
+class Problem(NamedTuple):
+    first_arc: Ints
+    """The arcs that leave switch v are first_arc[v] to first_arc[v + 1]."""
+    head: Ints
+    master: Ints
+    hops: IntTable
+    capacity: Floats
+    typical: Floats
+    """What an average flow takes of each resource."""
+    controller_capacity: Floats
+    source: Ints
+    destination: Ints
+    rate: Floats
+    ratio: Floats
+    requests: Floats
+    rules: Floats
+    chain: Ints
+    """A row of `capable`, or NONE."""
+    capable: FlagTable
+    reach: Ints
+    """The longest detour, in hops, on which each flow may report."""
+    most_redirected: int
+    simple_paths: bool
+
+
+class State(NamedTuple):
+    """A flow whose length is NONE is not placed. Its route is the arcs in `arcs[flow, :length]`."""
+
+    arcs: IntTable
+    length: Ints
+    middlebox_hop: Ints
+    controller: Ints
+    load: Floats
+    theta: Floats
+    redirected: Ints
+
+    def copy(self) -> "State":
+        return State._make(array.copy() for array in self)
+
+
+class Workspace(NamedTuple):
+    """A search's settings and scratch space. `counters` is the random state and the work done."""
+
+    limit: Floats
+    weight: Floats
+    counters: Longs
+    wanted: Flags
+    cost: Floats
+    previous: Ints
+    by_arc: Ints
+    seen: Longs
+    settled: Flags
+    heap_key: Floats
+    heap_node: Ints
+
+
+def problem_of(
+    network: Network, flows: Sequence[Macroflow], options: Options, slot_flows: int
+) -> Problem:
+    """`slot_flows` counts the slot's hopeless flows too, which the redirect ratio is a share of."""
+    switches = len(network.names)
+    arcs = [arc for leaving in network.leaving for _, arc in leaving]
+    hops = np.minimum(network.all_hops, FAR).astype(np.int32)
+    chains = {chain: row for row, chain in enumerate(dict.fromkeys(f.chain for f in flows))}
+    capable = np.zeros((len(chains), switches), np.bool_)
+    for chain, row in chains.items():
+        capable[row, network.capable(chain)] = True
+    source, destination = (
+        np.array(ends, np.int32) for ends in zip(*map(network.ends, flows), strict=True)
+    )
+    rate = np.array([flow.rate_mbps for flow in flows], float)
+    rules = np.array([flow.rules for flow in flows], float)
+    means = [math.fsum(rate) / len(flows), math.fsum(rules) / len(flows)]
+    return Problem(
+        first_arc=np.cumsum([0, *map(len, network.leaving)]).astype(np.int32),
+        head=np.array([network.arcs[arc][1] for arc in arcs], np.int32),
+        master=np.array(network.master, np.int32),
+        hops=hops,
+        capacity=np.array(
+            [*(network.link_mbps[arc] for arc in arcs), *network.middlebox_mbps, *network.rules],
+            float,
+        ),
+        typical=np.repeat(means, [len(arcs) + switches, switches]),
+        controller_capacity=np.array(network.requests, float),
+        source=source,
+        destination=destination,
+        rate=rate,
+        ratio=np.array([flow.ratio for flow in flows], float),
+        requests=np.array([flow.requests for flow in flows], float),
+        rules=rules,
+        chain=np.array([chains[flow.chain] if flow.chain else NONE for flow in flows], np.int32),
+        capable=capable,
+        reach=np.minimum((1 + options.stretch) * hops[source, destination] + 1e-9, FAR - 1).astype(
+            np.int32
+        ),
+        most_redirected=options.most_redirected(slot_flows),
+        simple_paths=options.simple_paths,
+    )
+
+
+def empty_state(problem: Problem) -> State:
+    flows, switches = len(problem.source), len(problem.master)
+    diameter = int(problem.hops[problem.hops < FAR].max())
+    longest = min(2 * switches, max(64, 4 * diameter))
+    return State(
+        arcs=np.zeros((flows, longest), np.int32),
+        length=np.full(flows, NONE, np.int32),
+        middlebox_hop=np.full(flows, NONE, np.int32),
+        controller=np.full(flows, NONE, np.int32),
+        load=np.zeros(len(problem.capacity)),
+        theta=np.zeros(len(problem.controller_capacity)),
+        redirected=np.zeros(1, np.int32),
+    )
+
+
+def workspace_of(problem: Problem, seed: int) -> Workspace:
+    nodes = 4 * len(problem.master)
+    pushes = 8 * len(problem.head) + 2 * nodes
+    return Workspace(
+        limit=problem.capacity.copy(),
+        weight=np.ones(len(problem.capacity)),
+        counters=np.array([seed % (1 << 31), 0], np.int64),
+        wanted=np.zeros(len(problem.controller_capacity), np.bool_),
+        cost=np.zeros(nodes),
+        previous=np.zeros(nodes, np.int32),
+        by_arc=np.zeros(nodes, np.int32),
+        seen=np.zeros(nodes, np.int64),
+        settled=np.zeros(nodes, np.bool_),
+        heap_key=np.zeros(pushes),
+        heap_node=np.zeros(pushes, np.int32),
+    )

@@ -1,0 +1,162 @@
+"""The second phase: lower the objective of the accepted flows.
+
+η1 depends only on the flows' controllers, and η2 only on their routes. So a round anneals the
+controllers, works out the η2 that those need to beat the best plan, and negotiates routes under it.
+A round that fails makes the choices that it blames, and those that cross the links that it could
+not relieve, dearer for the next.
+"""
+
+import math
+
+import numpy as np
+
+from control_plane.planning.joint.arrays import NONE, Floats, State, empty_state
+from control_plane.planning.joint.balancing import anneal
+from control_plane.planning.joint.rerouting import reassign, repair
+from control_plane.planning.joint.search import ANY_THETA, Band, Search
+from control_plane.planning.joint.surveying import on_route, tolls
+
+_SHARE_OF_EFFORT = 0.88
+_JUST_BELOW = 1 - 1e-6
+_FIRST_STEP = 0.1
+_SWEEPS = 60
+_STEPS_A_FLOW, _MOST_STEPS = 1000, 400_000
+_FORGETTING = 0.8
+
+
+class Improver:
+    """`detours` and `needs` are each flow's extra hops and least utilisation, by controller."""
+
+    def __init__(self, search: Search, state: State, detours: Floats, needs: Floats) -> None:
+        self._search, self._detours, self._needs = search, detours, needs
+        self.best, self._score = state, search.score(state)
+        self.pressure = np.zeros(search.arcs)
+        """How hard each link was to relieve in the recent attempts that failed."""
+        self._freest = state
+        self._blame = np.zeros(detours.shape)
+        self._step, self._weight = _FIRST_STEP, np.ones(len(state.load))
+        self._mean_requests = float(search.problem.requests.sum()) / search.flows
+
+    def run(self, least_eta1: float, least_eta2: float) -> None:
+        """Stops early if the best plan meets the two bounds."""
+        search, omega = self._search, self._search.omega
+        floor = omega * least_eta1 + (1 - omega) * least_eta2
+        if omega:
+            self._rebalance(self.best, least_eta1, least_eta2)
+        while search.spent < _SHARE_OF_EFFORT and self._score.objective > floor + 1e-9:
+            can_tighten = omega < 1 and search.eta2(self.best) * _JUST_BELOW > least_eta2
+            luck = search.uniform()
+            if can_tighten and (not omega or luck < 0.2 or self._step > 1e-3):
+                self._tighten(least_eta2)
+            elif can_tighten and luck < 0.6:
+                self._tighten_freely(least_eta1, least_eta2)
+            elif omega:
+                self._rebalance(self.best, least_eta1, least_eta2)
+            else:
+                break
+
+    def _tighten(self, least_eta2: float) -> None:
+        """Lower η2 and keep η1, by a step that grows with success and shrinks with failure."""
+        search = self._search
+        trial = search.copy(self.best)
+        target = max(least_eta2, search.eta2(trial) * (1 - self._step) * _JUST_BELOW)
+        search.space.weight[:] = self._weight
+        if self._repair(trial, target, search.band(trial)):
+            self._weight = 1 + _FORGETTING * (search.space.weight - 1)
+            self._offer(trial)
+            self._step = min(_FIRST_STEP, self._step * 1.5)
+        else:
+            self._step /= 4
+
+    def _tighten_freely(self, least_eta1: float, least_eta2: float) -> None:
+        """Lower η2 with no regard for η1, and balance the controllers again from those routes."""
+        search = self._search
+        if search.eta2(self.best) <= search.eta2(self._freest):
+            self._freest = self.best
+        trial = search.copy(self._freest)
+        target = max(least_eta2, search.eta2(trial) * (1 - 0.1 * _small(search)) * _JUST_BELOW)
+        search.space.weight[:] = 1.0
+        if self._repair(trial, target, ANY_THETA):
+            self._freest = trial
+        if self._freest is not self.best:
+            self._rebalance(self._freest, least_eta1, least_eta2)
+
+    def _rebalance(self, start: State, least_eta1: float, least_eta2: float) -> None:
+        search, problem = self._search, self._search.problem
+        trial = search.copy(start)
+        now, highest = search.eta2(trial), self._eta2_to_win(least_eta1)
+        low = now if search.uniform() < 0.6 else least_eta2
+        ceiling = low + (highest - low) * search.uniform() * search.uniform()
+        costs = self._costs(trial, ceiling)
+        steps = min(_MOST_STEPS, int(_STEPS_A_FLOW * search.flows * (0.1 + search.uniform())))
+        heat = self._mean_requests * (0.05 + 0.3 * search.uniform()) * min(1, 30 / search.flows)
+        controllers, spread = anneal(
+            problem, trial.controller, costs, search.space.counters, steps, heat
+        )
+        self._blame *= _FORGETTING
+        if (
+            spread == np.inf
+            or (target := self._eta2_to_win(search.eta1(trial, spread))) < least_eta2
+        ):
+            return
+        search.limit_links(min(now, target))
+        search.space.weight[:] = 1.0
+        if (stuck := reassign(problem, trial, search.space, controllers)) != NONE:
+            self._blame[stuck, controllers[stuck]] += 4 * self._mean_requests
+            return
+        blame = np.zeros(search.flows)
+        if self._repair(trial, target, search.band(trial), blame):
+            self._offer(trial)
+            self._step = max(self._step, 0.02)
+        elif blame.any():
+            culprit = np.argmax(blame * [search.uniform() for _ in blame])
+            self._blame[culprit, controllers[culprit]] += spread + 0.1 * self._mean_requests
+
+    def _costs(self, state: State, ceiling: float) -> Floats:
+        """What each choice of controller costs the annealer, in requests of spread."""
+        search, problem = self._search, self._search.problem
+        a_hop = 0.05 * self._mean_requests * _small(search) * min(1, 10 / search.flows)
+        costs = np.where(self._needs <= ceiling * (1 + 1e-6), a_hop * (1 + self._detours), np.inf)
+        flows, home = np.arange(search.flows), problem.master[problem.source]
+        costs[flows, home] = 0.0
+        on_route(problem, state, costs)
+        return costs + self._blame + self._tolls() * 1.5 * search.uniform()
+
+    def _tolls(self) -> Floats:
+        """What each choice adds to η2 on the links under pressure, in requests of spread."""
+        search, problem, omega = self._search, self._search.problem, self._search.omega
+        if not (search.is_small and self.pressure.any() and omega < 1):
+            return np.zeros(self._detours.shape)
+        paid = np.where(np.isfinite(self._detours), 0.0, np.inf)
+        prices = self.pressure / problem.capacity[: search.arcs] / math.fsum(self.pressure)
+        search.limit_links(1.0)
+        tolls(problem, empty_state(problem), search.space, prices, paid)
+        extra = np.where(np.isfinite(paid), paid - paid.min(axis=1, keepdims=True), 0.0)
+        return extra * (1 - omega) / omega / search.eta1(self.best, spread=1.0)
+
+    def _eta2_to_win(self, eta1: float) -> float:
+        """The highest η2 that beats the best plan, given η1."""
+        omega = self._search.omega
+        margin = self._score.objective * _JUST_BELOW - omega * eta1
+        return min(1.0, margin / (1 - omega)) if omega < 1 else 1.0 if margin > 0 else -1.0
+
+    def _repair(self, state: State, eta2: float, band: Band, blame: Floats | None = None) -> bool:
+        search = self._search
+        search.limit_links(eta2)
+        blame = np.zeros(search.flows) if blame is None else blame
+        done = repair(
+            search.problem, state, search.space, band, _SWEEPS, search.work_from_now(0.1), blame
+        )
+        if not done:
+            weights = search.space.weight[: search.arcs] - 1
+            self.pressure = _FORGETTING * self.pressure + weights / max(1.0, weights.max(initial=0))
+        return done
+
+    def _offer(self, state: State) -> None:
+        if (score := self._search.score(state)) < self._score:
+            self.best, self._score = state, score
+
+
+def _small(search: Search) -> float:
+    """A random share that is mostly near 0."""
+    return search.uniform() * search.uniform() * search.uniform()

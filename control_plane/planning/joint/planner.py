@@ -1,0 +1,92 @@
+"""From a slot to the search, and from its result to decisions."""
+
+import time
+from collections.abc import Sequence
+
+import numpy as np
+
+from control_plane.planning import bounds
+from control_plane.planning.joint.accepting import accept
+from control_plane.planning.joint.arrays import NONE, Floats, State, empty_state, problem_of
+from control_plane.planning.joint.improving import Improver
+from control_plane.planning.joint.primitives import report_hop
+from control_plane.planning.joint.search import Search
+from control_plane.planning.joint.shortening import shorten_routes
+from control_plane.planning.joint.surveying import alone
+from control_plane.planning.network import Network, network_of
+from control_plane.planning.plan import PROOF_TOLERANCE, Decision, Options, Solution
+from control_plane.planning.rejection import explained, unreachable
+from topologies.model import Topology
+from traffic.macroflow import Macroflow
+
+
+def joint(topology: Topology, flows: Sequence[Macroflow], options: Options) -> Solution:
+    """Accept the most flows, then lower the objective (13), then shorten the routes.
+
+    Without a time limit it does a fixed amount of work, so a seed gives the same plan anywhere.
+    """
+    started, network = time.perf_counter(), network_of(topology)
+    servable = [flow for flow in flows if not unreachable(network, flow)]
+    if not servable:
+        return Solution(explained(topology, flows, [], options), 0.0, proven=True)
+    search = Search(problem_of(network, servable, options, len(flows)), options, started)
+    detours, needs = _survey(search, network, servable, options)
+    state = accept(search, np.where(np.isfinite(detours), 0.0, np.inf))
+    placed = [servable[flow] for flow in search.placed(state)]
+    least_eta1 = bounds.least_eta1(network, placed, options, len(flows))
+    least_eta2 = bounds.least_eta2(network, placed)
+    improver = Improver(search, state, detours, needs)
+    improver.run(least_eta1, least_eta2)
+    state = shorten_routes(search, improver.best, detours)
+    decisions = explained(topology, flows, _decisions(search, state, network, servable), options)
+    if len(placed) < len(servable):
+        bound = bounds.with_rejections(network, servable, len(placed), options)
+        return Solution(decisions, bound, proven=False)
+    pressure = np.zeros(search.arcs)
+    pressure[[arc for leaving in network.leaving for _, arc in leaving]] = improver.pressure
+    bound = options.omega * least_eta1
+    if bound + (1 - options.omega) * least_eta2 < search.score(state).objective - 1e-9:
+        least_eta2 = max(least_eta2, bounds.by_duality(network, placed, pressure))
+    bound += (1 - options.omega) * least_eta2
+    return Solution(
+        decisions, bound, proven=search.score(state).objective <= bound + PROOF_TOLERANCE
+    )
+
+
+def _survey(
+    search: Search, network: Network, flows: Sequence[Macroflow], options: Options
+) -> tuple[Floats, Floats]:
+    """For each flow and controller, the extra hops and the link utilisation that it takes at least.
+
+    Both are estimates, and are infinite where the flow cannot report.
+    """
+    problem = search.problem
+    detours = bounds.report_detours(network, flows, options)
+    needs = np.where(np.isfinite(detours), 0.0, np.inf)
+    if search.is_small:
+        hops = np.full(detours.shape, np.inf)
+        alone(problem, empty_state(problem), search.space, needs, hops)
+        found = np.isfinite(hops)
+        fewest = np.where(found.any(axis=1), hops.min(axis=1), 0.0)
+        detours = np.where(found, hops - fewest[:, None], np.inf)
+    detours[np.arange(search.flows), problem.master[problem.source]] = 0.0
+    return detours, needs
+
+
+def _decisions(
+    search: Search, state: State, network: Network, flows: Sequence[Macroflow]
+) -> list[Decision]:
+    decisions = []
+    for number in search.placed(state).tolist():
+        heads = search.problem.head[state.arcs[number, : state.length[number]]]
+        route = (flows[number].source, *(network.names[switch] for switch in heads.tolist()))
+        middlebox_hop = int(state.middlebox_hop[number])
+        decisions.append(
+            Decision(
+                flows[number].id,
+                route,
+                None if middlebox_hop == NONE else middlebox_hop,
+                report_hop(search.problem, state, number, int(state.controller[number])),
+            )
+        )
+    return decisions

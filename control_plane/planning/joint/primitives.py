@@ -1,0 +1,81 @@
+"""Small compiled parts that every search uses."""
+
+from control_plane.planning.joint.arrays import NONE, Floats, Ints, Longs, Problem, State
+from control_plane.planning.joint.compiled import compiled
+
+RANDOM, WORK = 0, 1
+
+
+@compiled
+def uniform(counters: Longs) -> float:
+    """A number in (0, 1), from Knuth's 64-bit linear congruential generator."""
+    counters[RANDOM] = counters[RANDOM] * 6364136223846793005 + 1442695040888963407
+    return float(((counters[RANDOM] >> 33) & 0x7FFFFFFF) + 0.5) / 2147483648.0
+
+
+@compiled
+def below(counters: Longs, count: int) -> int:
+    return int(uniform(counters) * count)
+
+
+@compiled
+def shuffle(counters: Longs, items: Ints) -> None:
+    for last in range(len(items) - 1, 0, -1):
+        other = below(counters, last + 1)
+        items[last], items[other] = items[other], items[last]
+
+
+@compiled
+def charge(problem: Problem, state: State, flow: int, sign: int) -> None:
+    """Add a placed flow's loads to the state, or with a sign of -1 take them off."""
+    arcs, switches = len(problem.head), len(problem.master)
+    switch, rate = problem.source[flow], problem.rate[flow]
+    state.theta[state.controller[flow]] += sign * problem.requests[flow]
+    if state.controller[flow] != problem.master[switch]:
+        state.redirected[0] += sign
+    for hop in range(state.length[flow] + 1):
+        state.load[arcs + switches + switch] += sign * problem.rules[flow]
+        if hop == state.middlebox_hop[flow]:
+            state.load[arcs + switch] += sign * rate
+            rate *= problem.ratio[flow]
+        if hop < state.length[flow]:
+            state.load[state.arcs[flow, hop]] += sign * rate
+            switch = problem.head[state.arcs[flow, hop]]
+
+
+@compiled
+def report_hop(problem: Problem, state: State, flow: int, controller: int) -> int:
+    """The first hop of the flow's route at which it may report to the controller, or NONE."""
+    source, destination = problem.source[flow], problem.destination[flow]
+    switch = source
+    for hop in range(state.length[flow] + 1):
+        detour = problem.hops[source, switch] + problem.hops[destination, switch]
+        if problem.master[switch] == controller and detour <= problem.reach[flow]:
+            return hop
+        if hop < state.length[flow]:
+            switch = problem.head[state.arcs[flow, hop]]
+    return NONE
+
+
+@compiled
+def push(keys: Floats, nodes: Ints, size: int, key: float, node: int) -> None:
+    """Add to a binary heap of `size` entries."""
+    while size and keys[(size - 1) >> 1] > key:
+        keys[size], nodes[size] = keys[(size - 1) >> 1], nodes[(size - 1) >> 1]
+        size = (size - 1) >> 1
+    keys[size], nodes[size] = key, node
+
+
+@compiled
+def pop(keys: Floats, nodes: Ints, size: int) -> int:
+    """Take the node with the least key off a binary heap of `size` entries."""
+    first, key, at = int(nodes[0]), keys[size - 1], 0
+    while 2 * at + 2 < size:
+        child = 2 * at + 1
+        if child + 2 < size and keys[child + 1] < keys[child]:
+            child += 1
+        if keys[child] >= key:
+            break
+        keys[at], nodes[at], at = keys[child], nodes[child], child
+    keys[at], nodes[at] = key, nodes[size - 1]
+    return first

@@ -1,0 +1,169 @@
+"""Moving placed flows: to get under a set of limits, to other controllers, and to fewer hops."""
+
+import numpy as np
+
+from control_plane.planning.joint.arrays import (
+    NONE,
+    Floats,
+    Ints,
+    Problem,
+    State,
+    Workspace,
+)
+from control_plane.planning.joint.compiled import compiled
+from control_plane.planning.joint.paths import HARD, SOFT, find_route
+from control_plane.planning.joint.primitives import WORK, charge, report_hop, shuffle
+
+CARE, NOISE = 1.0, 0.5
+_WEIGHT_STEP, _WEIGHT_GROWTH = 1.0, 1.1
+
+
+@compiled
+def want_controllers(
+    problem: Problem, state: State, space: Workspace, flow: int, lowest: float, highest: float
+) -> None:
+    """For a flow whose loads are off, want the controllers that keep every θ within a band."""
+    home, own = problem.master[problem.source[flow]], state.controller[flow]
+    may_leave = own == NONE or state.theta[own] >= lowest
+    may_redirect = state.redirected[0] < problem.most_redirected
+    for controller in range(len(state.theta)):
+        most = min(highest, problem.controller_capacity[controller])
+        has_room = state.theta[controller] + problem.requests[flow] <= most
+        space.wanted[controller] = controller == own or (
+            may_leave and has_room and (may_redirect or controller == home)
+        )
+
+
+@compiled
+def _overflow_weight(problem: Problem, state: State, space: Workspace, flow: int) -> float:
+    """The summed weights of the resources that the flow uses and that are over their limits."""
+    arcs, switches = len(problem.head), len(problem.master)
+    load, limit, weight = state.load, space.limit, space.weight
+    switch, total = problem.source[flow], 0.0
+    for hop in range(state.length[flow] + 1):
+        at = arcs + switches + switch
+        total += weight[at] if load[at] > limit[at] else 0.0
+        if hop == state.middlebox_hop[flow] and load[arcs + switch] > limit[arcs + switch]:
+            total += weight[arcs + switch]
+        if hop < state.length[flow]:
+            at = state.arcs[flow, hop]
+            total += weight[at] if load[at] > limit[at] else 0.0
+            switch = problem.head[at]
+    return total
+
+
+@compiled
+def repair(
+    problem: Problem,
+    state: State,
+    space: Workspace,
+    band: tuple[float, float],
+    sweeps: int,
+    until: int,
+    blame: Floats,
+) -> bool:
+    """Reroute flows until no resource is over its limit, and say whether that was reached.
+
+    This is negotiated congestion: a resource that stays over its limit gets dearer each sweep,
+    until the flows that have another way take it. `blame` gets each flow's part in what remains.
+    """
+    order: Ints = np.arange(len(problem.source)).astype(np.int32)
+    for _ in range(sweeps):
+        overflows = 0
+        for at in range(len(state.load)):
+            if state.load[at] > space.limit[at]:
+                space.weight[at] = space.weight[at] * _WEIGHT_GROWTH + _WEIGHT_STEP
+                overflows += 1
+        if not overflows:
+            return True
+        space.counters[WORK] += len(state.load) // 16 + 3 * len(order)
+        shuffle(space.counters, order)
+        for flow in order:
+            if space.counters[WORK] >= until:
+                return False
+            part = _overflow_weight(problem, state, space, flow)
+            if part > 0:
+                blame[flow] += part
+                charge(problem, state, flow, -1)
+                want_controllers(problem, state, space, flow, band[0], band[1])
+                find_route(problem, state, space, flow, SOFT, CARE, NOISE)
+                charge(problem, state, flow, 1)
+    return False
+
+
+@compiled
+def reassign(problem: Problem, state: State, space: Workspace, controllers: Ints) -> int:
+    """Give each placed flow its controller, and a route past it. Gives a flow that has none."""
+    for flow in range(len(controllers)):
+        if state.length[flow] == NONE or state.controller[flow] == controllers[flow]:
+            continue
+        charge(problem, state, flow, -1)
+        space.wanted[:] = False
+        space.wanted[controllers[flow]] = True
+        found = report_hop(problem, state, flow, controllers[flow]) != NONE
+        for attempt in range(4):
+            found = found or find_route(
+                problem, state, space, flow, SOFT, CARE, NOISE + 3 * attempt
+            )
+        if found:
+            state.controller[flow] = controllers[flow]
+        charge(problem, state, flow, 1)
+        if not found:
+            return flow
+    return NONE
+
+
+@compiled
+def shorten(
+    problem: Problem, state: State, space: Workspace, band: tuple[float, float], until: int
+) -> int:
+    """Give each flow its fewest hops within the limits. Gives the hops saved."""
+    saved = 0
+    order: Ints = np.arange(len(problem.source)).astype(np.int32)
+    shuffle(space.counters, order)
+    for flow in order:
+        length = state.length[flow]
+        if space.counters[WORK] >= until:
+            break
+        if length > problem.hops[problem.source[flow], problem.destination[flow]]:
+            kept = state.arcs[flow].copy(), state.middlebox_hop[flow], state.controller[flow]
+            charge(problem, state, flow, -1)
+            want_controllers(problem, state, space, flow, band[0], band[1])
+            find_route(problem, state, space, flow, HARD, 0.001, 0.01)
+            if state.length[flow] > length:
+                state.length[flow] = length
+                for hop in range(length):
+                    state.arcs[flow, hop] = kept[0][hop]
+                state.middlebox_hop[flow], state.controller[flow] = kept[1], kept[2]
+            saved += length - state.length[flow]
+            charge(problem, state, flow, 1)
+    return saved
+
+
+@compiled
+def insert(
+    problem: Problem,
+    state: State,
+    space: Workspace,
+    order: Ints,
+    mode: int,
+    care: float,
+    noise: float,
+) -> None:
+    """Place the flows in order, each at a controller with room. One that has no route stays out."""
+    for flow in order:
+        state.controller[flow] = NONE
+        want_controllers(problem, state, space, flow, 0.0, np.inf)
+        for attempt in range(3 if problem.simple_paths else 1):
+            if space.wanted.any() and find_route(
+                problem, state, space, flow, mode, care, noise + 4 * attempt
+            ):
+                charge(problem, state, flow, 1)
+                break
+
+
+@compiled
+def remove(problem: Problem, state: State, flows: Ints) -> None:
+    for flow in flows:
+        charge(problem, state, flow, -1)
+        state.length[flow] = state.controller[flow] = NONE
