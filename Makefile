@@ -3,14 +3,15 @@ BIN := .venv/bin
 TOPO ?= fattree
 
 # A user's values reach the shell through the environment, so neither make nor sh interprets them.
-SETTINGS := TOPO FLOWS ALGO BACKEND SLOTS SEED OUT PCAP
+SETTINGS := TOPO FLOWS ALGO BACKEND SLOTS SEED OUT PCAP QUICK SCHEDULER
 $(foreach name,$(SETTINGS),$(eval override $(name) := $$(value $(name))))
 export $(SETTINGS)
 option = $(if $($(2)),--$(1)="$$$(2)")
 INPUTS = $(call option,topology,TOPO) $(call option,flows,FLOWS) $(call option,algorithm,ALGO) \
 	$(call option,slots,SLOTS) $(call option,seed,SEED)
+SWEEP = $(call option,out,OUT) $(call option,scheduler,SCHEDULER) $(if $(filter-out 0,$(QUICK)),--quick)
 
-.PHONY: help install run plan test lint p4 bench
+.PHONY: help install run plan compare reproduce test lint p4 bench
 
 help: ## List the targets
 	@sed -n 's/^\([a-z0-9]*\):.*## /\1\t/p' Makefile
@@ -35,7 +36,13 @@ lint: .venv/installed-dev ## Check style and types
 p4: install ## Compile the P4 program with the p4c on PATH
 	@$(BIN)/python -m p4src
 
-bench: .venv/installed-dev ## Measure this machine
+compare: install ## Compare the algorithms, with figures: TOPO= FLOWS= ALGO=a,b SLOTS= SEED= OUT= QUICK=1
+	@$(BIN)/p4steer compare $(INPUTS) $(SWEEP)
+
+reproduce: install ## The paper's Figures 5 to 11 and Table III: OUT= QUICK=1
+	@$(BIN)/p4steer reproduce $(SWEEP)
+
+bench: .venv/installed-dev ## Measure this machine: CASES=
 	@$(BIN)/python -m benchmarks
 
 .venv/installed: pyproject.toml constraints.txt
@@ -43,6 +50,7 @@ bench: .venv/installed-dev ## Measure this machine
 	@echo "Installing p4steer into .venv" >&2
 	@test -x $(BIN)/pip || $(PYTHON) -m venv .venv >&2
 	@$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e . >&2
+	@$(BIN)/python -c 'import control_plane.planning.joint.planner' # compiles and caches its loops
 	@touch $@
 
 .venv/installed-dev: .venv/installed

@@ -1,6 +1,5 @@
 """Whole runs, from the start of the command to its exit."""
 
-import subprocess
 import sys
 import tempfile
 import time
@@ -19,6 +18,7 @@ _SAMPLE_S = 0.25
 class Cost:
     seconds: float
     peak_bytes: int
+    output: str
 
 
 def cost_of(*arguments: str) -> Cost:
@@ -26,17 +26,17 @@ def cost_of(*arguments: str) -> Cost:
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as output:
         started, peak = time.perf_counter(), 0
         command = [sys.executable, "-P", "-m", "p4steer", *arguments]
-        process = psutil.Popen(command, cwd=folder, stdout=output, stderr=subprocess.STDOUT)
+        process = psutil.Popen(command, cwd=folder, stdout=output)
         while True:
             try:
                 status = process.wait(_SAMPLE_S)
                 break
             except psutil.TimeoutExpired:
                 peak = max(peak, _resident_bytes(process))
+        output.seek(0)
         if status:
-            output.seek(0)
             raise SystemExit(f"p4steer {' '.join(arguments)} failed:\n{output.read()}")
-        return Cost(time.perf_counter() - started, peak)
+        return Cost(time.perf_counter() - started, peak, output.read())
 
 
 def _resident_bytes(process: psutil.Process) -> int:

@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from control_plane.errors import InvalidPlan
     from control_plane.planning.plan import Decision, Options
     from control_plane.planning.planner import plan_slot
+    from control_plane.planning.validator import fits
     from p4steer.run import run_scenario
     from p4steer.scenario import load_scenario
     from topologies.errors import InputError
@@ -21,6 +22,7 @@ __all__ = [
     "Options",
     "Slot",
     "Topology",
+    "fits",
     "load_scenario",
     "plan_slot",
     "run_scenario",
@@ -35,6 +37,7 @@ _HOMES = {
     "Options": "control_plane.planning.plan",
     "Slot": "traffic.macroflow",
     "Topology": "topologies.model",
+    "fits": "control_plane.planning.validator",
     "load_scenario": "p4steer.scenario",
     "plan_slot": "control_plane.planning.planner",
     "run_scenario": "p4steer.run",

@@ -26,6 +26,7 @@ def plan_document(scenario: Scenario, plans: Sequence[SlotPlan]) -> Document:
                 "slot": plan.slot.number,
                 "seconds": round(plan.seconds, 6),
                 "metrics": asdict(plan.metrics),
+                **_claims(plan),
                 "flows": [_decision(decision) for decision in plan.decisions],
             }
             for plan in plans
@@ -44,6 +45,11 @@ def result_document(
 
 def as_json(document: Document) -> str:
     return json.dumps(document, indent=1, allow_nan=False) + "\n"
+
+
+def _claims(plan: SlotPlan) -> Document:
+    bound = {"lower_bound": plan.lower_bound, "gap": plan.gap, "proven": plan.proven}
+    return plan.figures | (bound if plan.lower_bound is not None else {})
 
 
 def _decision(decision: Decision) -> Document:

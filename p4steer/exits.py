@@ -9,7 +9,7 @@ from typing import NoReturn, TypeVar
 
 import typer
 
-from control_plane.errors import ControlError, InvalidPlan
+from control_plane.errors import AlgorithmFailed, ControlError, InvalidPlan
 from data_plane.child import ProcessFailed
 from p4src.compiler import CompileError
 from topologies.errors import InputError
@@ -26,8 +26,12 @@ def reporting_errors() -> Iterator[None]:
         yield
     except (InputError, CompileError) as error:
         _exit(BAD_INPUT, *str(error).splitlines())
+    except AlgorithmFailed as error:
+        _exit(FAILED, str(error))
     except InvalidPlan as error:
         _exit(FAILED, *(f"the plan is invalid: {line}" for line in str(error).splitlines()))
+    except KeyboardInterrupt:
+        _exit(128 + signal.SIGINT, "stopped by SIGINT")
     except BrokenPipeError:
         raise  # Typer ends quietly when the reader of its output has left.
     except (ControlError, ProcessFailed, OSError) as error:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from control_plane.planning.plan import Decision
-from control_plane.planning.planner import plan_slot
+from control_plane.planning.planner import plan_slot, topology_for
 from control_plane.runtime.rulebook import LabelledFlow, Rulebook, label_flows
 from control_plane.runtime.switch_client import schema_of
 from p4src.compiler import Program
@@ -22,11 +22,11 @@ def checked_wiring(scenario: Scenario, program: Program) -> Wiring:
     if problems := unproducible(scenario.topology, scenario.flows):
         raise InputError(*problems)
     ends = (switch for flow in scenario.flows for switch in (flow.source, flow.destination))
-    wiring = Wiring(with_hosts_at(scenario.topology, ends))
+    wiring = Wiring(with_hosts_at(topology_for(scenario.topology, scenario.planner), ends))
     sizes = {table.alias: table.size for table in schema_of(program).tables}
     for slot in scenario.slots:
         if not _fits_any_plan(wiring, slot, sizes):
-            plan = plan_slot(scenario.topology, slot, scenario.algorithm, scenario.options)
+            plan = plan_slot(scenario.topology, slot, scenario.planner, scenario.options)
             flows = label_flows(slot.flows, plan.decisions)
             _check_sendable(wiring, [each.flow for each in flows if each.decision.accepted])
             _check_tables(wiring, slot, flows, sizes)

@@ -11,6 +11,7 @@ from p4steer.documents import Document, as_json
 from p4steer.scenario import Scenario
 from topologies.errors import InputError
 from topologies.file_format import format_topology
+from topologies.model import Topology
 from traffic.file_format import format_flows
 
 _LONGEST_STEM_BYTES = 200
@@ -66,8 +67,8 @@ class ResultsFolder:
         self._pending = {}
 
 
-def default_folder(scenario: Scenario) -> Path:
-    return Path("results", _file_name(f"{scenario.topology.name}-{scenario.algorithm}"))
+def default_folder(topology: Topology, purpose: str) -> Path:
+    return Path("results", _file_name(f"{topology.name}-{purpose}"))
 
 
 def capture_names(links: list[tuple[str, str]]) -> dict[tuple[str, str], str]:

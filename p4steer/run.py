@@ -58,7 +58,7 @@ async def run_scenario(
     async with open_testbed(wiring, chosen, capture=pcap, program=program) as testbed:
         for slot in scenario.slots:
             observer.working(f"slot {slot.number}: planning {len(slot.flows)} flows")
-            plan = await testbed.plan(slot, scenario.algorithm, scenario.options)
+            plan = await testbed.plan(slot, scenario.planner, scenario.options)
             flows = await testbed.install(plan)
             progress = partial(observer.working, f"slot {slot.number}: sending packets")
             seen = await measure(testbed, flows, scenario.options.seed, progress)

@@ -57,8 +57,16 @@ def _headline(plan: SlotPlan) -> str:
     return (
         f"slot {plan.slot.number}: {metrics.accepted} of {metrics.flows} flows accepted, "
         f"{metrics.redirected} redirected; eta1 {metrics.eta1:.3f}, eta2 {metrics.eta2:.3f}, "
-        f"objective {metrics.objective:.3f}"
+        f"objective {metrics.objective:.4f}{_claims(plan)}"
     )
+
+
+def _claims(plan: SlotPlan) -> str:
+    if plan.proven:
+        return "; proven optimal"
+    if plan.lower_bound is not None:
+        return f"; not proven optimal: lower bound {plan.lower_bound:.4f}, gap {plan.gap:.1%}"
+    return "".join(f"; {name} {value:.3f}" for name, value in plan.figures.items())
 
 
 def _route(decision: Decision) -> str:

@@ -8,8 +8,8 @@ from typing import TypeVar
 from pydantic import TypeAdapter
 
 from control_plane.errors import ControlError
-from control_plane.planning.plan import Options
-from control_plane.planning.planner import SlotPlan, checked_plan
+from control_plane.planning.plan import Algorithm, Options
+from control_plane.planning.planner import SlotPlan, checked_plan, plan_slot
 from control_plane.runtime import messages
 from control_plane.runtime.messages import Deployment, Planning, Report, Update
 from control_plane.runtime.rpc import Peer
@@ -38,11 +38,13 @@ class Testbed:
         self.rulebook = Rulebook(network.wiring)
         self._root = root
 
-    async def plan(self, slot: Slot, algorithm: str, options: Options) -> SlotPlan:
-        """Have the controllers plan a slot, and validate what they answer."""
+    async def plan(self, slot: Slot, algorithm: str | Algorithm, options: Options) -> SlotPlan:
+        """Have the controllers plan a slot, and validate it. A user's function runs here."""
+        if not isinstance(algorithm, str):
+            return plan_slot(self.wiring.topology, slot, algorithm, options)
         planning = Planning(slot.flows, algorithm, options)
         planned = await self.guard(self._root.call(messages.PLAN, planning))
-        return checked_plan(self.wiring.topology, slot, planned.decisions, options, planned.seconds)
+        return checked_plan(self.wiring.topology, slot, planned.solution, options, planned.seconds)
 
     async def install(self, plan: SlotPlan) -> list[LabelledFlow]:
         """Replace the last slot's rules with this plan's."""

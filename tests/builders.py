@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from topologies.model import Controller, Function, Link, Middlebox, Switch, Topology
 from topologies.paper import FUNCTIONS as PAPER_FUNCTIONS
-from traffic.macroflow import Macroflow, chain_ratio
+from traffic.macroflow import Macroflow, Slot, chain_ratio
 
 FUNCTIONS = (
     *PAPER_FUNCTIONS,
@@ -45,3 +45,12 @@ def flow(ends, chain="", rate=10, requests=4, name="f", **changes):
     ratio = chain_ratio(functions, changes.get("frame_bytes"))
     made = Macroflow(name, ends[0], ends[1], rate, requests, tuple(chain), ratio=ratio)
     return replace(made, **changes)
+
+
+def slot_of(*flows):
+    """The flows, named f0, f1 and so on."""
+    return Slot(0, tuple(replace(each, id=f"f{number}") for number, each in enumerate(flows)))
+
+
+def routes(plan):
+    return ["".join(decision.route) for decision in plan.decisions]

@@ -54,5 +54,6 @@ def problems(draw, most_switches=8, most_flows=10):
         omega=draw(st.sampled_from([0.5, 0, 0.9, 1])),
         stretch=draw(st.sampled_from([0.5, 0, 2])),
         redirect_ratio=draw(st.sampled_from([1, 0.4, 0])),
+        simple_paths=draw(st.booleans()),
     )
     return topology, Slot(0, tuple(flows)), options

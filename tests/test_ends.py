@@ -34,7 +34,7 @@ def long_run(tmp_path, backend):
             process.kill()
 
 
-def left_behind(children, scratch):
+def left_behind(children, scratch=None):
     def is_running(child):
         return child.is_running() and child.status() != psutil.STATUS_ZOMBIE
 
@@ -42,7 +42,7 @@ def left_behind(children, scratch):
         _, alive = psutil.wait_procs(children, timeout=0.2)
         if not any(map(is_running, alive)):
             break
-    return [*filter(is_running, alive), *scratch.iterdir()]
+    return [*filter(is_running, alive), *(scratch.iterdir() if scratch else ())]
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])

@@ -6,27 +6,20 @@ import pytest
 from hypothesis import given, settings
 from ortools.linear_solver import pywraplp
 
-from control_plane.planning.ledger import Ledger
+from control_plane.planning.ledger import Ledger, at_source
 from control_plane.planning.network import network_of
 from control_plane.planning.plan import Options
 from control_plane.planning.planner import plan_slot
-from control_plane.planning.redirecting import at_source
 from control_plane.planning.relaxation import relax
 from control_plane.planning.routing import Router
-from tests.builders import flow, network
+from tests.builders import flow, network, routes, slot_of
 from tests.strategies import problems
 from topologies.paper import fattree, italynet
-from traffic.macroflow import Slot
 from traffic.workloads import draw_slots
 
 
 def plan(topology, *flows, **options):
-    named = tuple(replace(each, id=f"f{number}") for number, each in enumerate(flows))
-    return plan_slot(topology, Slot(0, named), "rl_rfrd", Options(**options))
-
-
-def routes(planned):
-    return ["".join(decision.route) for decision in planned.decisions]
+    return plan_slot(topology, slot_of(*flows), "rl_rfrd", Options(**options))
 
 
 @pytest.mark.parametrize(
@@ -157,6 +150,25 @@ def test_plans_are_valid_and_redirecting_costs_no_acceptance(problem):
     static = plan_slot(topology, slot, "rl_rfrd", replace(options, redirect_ratio=0))
     assert planned.metrics.accepted >= static.metrics.accepted
     assert plan_slot(topology, slot, "rl_rfrd", options).decisions == planned.decisions
+
+
+def test_randomised_rounding_follows_the_lp_and_the_seed():
+    topology = network("abd acd", mbps={"ab": 300, "bd": 300})
+
+    def drawn(seed):
+        return routes(plan(topology, flow("ad", rate=60), randomised_rounding=True, seed=seed))[0]
+
+    draws = [drawn(seed) for seed in range(200)]
+    assert draws.count("abd") == pytest.approx(150, abs=20)
+    assert draws[:20] == [drawn(seed) for seed in range(20)]
+
+
+def test_the_lp_and_theorem_4_are_reported_beside_the_rounded_utilisation():
+    planned = plan(network("abd acd"), flow("ad", rate=50))
+    # log2 of 4 switches is 2, and α0 is 100 / 50.
+    assert planned.figures == pytest.approx(
+        {"lp_eta2": 0.25, "theorem4_eta2": 0.25 * (4 * 2 / 2 + 3)}
+    )
 
 
 def arc_lp(topology, flows):

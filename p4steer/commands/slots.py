@@ -1,0 +1,74 @@
+"""`plan` and `run`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from control_plane.planning.plan import Options
+from p4steer.commands.parameters import Algorithm, Backend, Flows, Json, Out, Slots, Topology
+from p4steer.exits import FAILED, interruptible
+from topologies.errors import warn
+
+
+def plan(
+    topology: Topology,
+    options: Options,
+    flows: Flows = None,
+    algorithm: Algorithm = "rl_rfrd",
+    slots: Slots = None,
+    json: Json = False,
+) -> None:
+    """Choose each macroflow's report switch, middlebox and route, and validate the plan."""
+    from control_plane.planning.planner import plan_slot
+    from p4steer.documents import as_json, plan_document
+    from p4steer.scenario import load_scenario
+    from p4steer.tables import plain_console, print_plan
+    from traffic.shaping import unproducible
+
+    scenario = load_scenario(topology, flows, slots=slots, algorithm=algorithm, options=options)
+    if problems := unproducible(scenario.topology, scenario.flows):
+        warn(f"this can be planned but not run: {problems[0]}")
+    plans = (
+        plan_slot(scenario.topology, each, scenario.planner, options) for each in scenario.slots
+    )
+    if json:
+        sys.stdout.write(as_json(plan_document(scenario, list(plans))))
+    else:
+        for each in plans:
+            print_plan(plain_console(), each)
+
+
+def run(
+    topology: Topology,
+    options: Options,
+    flows: Flows = None,
+    algorithm: Algorithm = "rl_rfrd",
+    backend: Backend = "auto",
+    slots: Slots = None,
+    pcap: Annotated[bool, typer.Option("--pcap", help="Capture every switch link.")] = False,
+    out: Out = None,
+    json: Json = False,
+) -> None:
+    """Install the plan on switches, send packets, and compare what they did with the plan."""
+    from p4steer.documents import as_json, result_document
+    from p4steer.progress import observing
+    from p4steer.results_folder import default_folder
+    from p4steer.run import run_scenario
+    from p4steer.scenario import load_scenario
+    from p4steer.tables import plain_console
+
+    console = plain_console(stderr=json)
+    scenario = load_scenario(topology, flows, slots=slots, algorithm=algorithm, options=options)
+    out = out or default_folder(scenario.topology, Path(algorithm).name)
+    with observing(console) as observer:
+        result = interruptible(
+            run_scenario(scenario, backend, out=out, pcap=pcap, observer=observer)
+        )
+    if json:
+        sys.stdout.write(as_json(result_document(scenario, result.backend, result.slots)))
+    if not result.passed:
+        console.print(f"FAIL: the packets contradicted the plan. Results: {out}", style="bold red")
+        raise typer.Exit(FAILED)
+    console.print(f"PASS: the packets did what the plan said. Results: {out}", style="bold green")

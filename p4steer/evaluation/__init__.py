@@ -1,0 +1,1 @@
+"""Sweeps of the planners over many slots, with their figures and tables."""

@@ -1,0 +1,46 @@
+"""The paper's experiments on a user's own network and flows."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from control_plane.planning.plan import Options
+from control_plane.planning.planner import check_algorithm
+from p4steer.evaluation.design import Experiment, levels
+from p4steer.scenario import load_scenario
+from p4steer.user_algorithm import resolve_algorithm
+from topologies.errors import InputError
+from traffic.macroflow import Slot
+from traffic.workloads import draw_slots, workload_of
+
+DEFAULT_ALGORITHMS = ("rl_rfrd", "rdmar", "mat", "shortest", "joint")
+MAX_RUNS = 1000
+_DRAWN_SLOTS_A_RUN = 2
+
+
+def comparison(
+    topology: str,
+    flows: Path | None,
+    names: Sequence[str],
+    options: Options,
+    runs: int,
+    slots: int | None,
+) -> Experiment:
+    """With a flows file, each of its slots is a run. Otherwise run r is drawn with the seed + r."""
+    if not 1 <= runs <= MAX_RUNS:
+        raise InputError(f"the number of runs must be from 1 to {MAX_RUNS}, not {runs}")
+    scenario = load_scenario(topology, flows, slots=slots, options=options)
+    network = scenario.topology
+    samples: list[Sequence[Slot]]
+    if flows:
+        samples = [[slot] for slot in scenario.slots]
+        most = max(len(slot.flows) for slot in scenario.slots)
+        fewest = max(1, most // 5)
+    else:
+        fewest, most = workload_of(network).flows
+        count = slots or _DRAWN_SLOTS_A_RUN
+        samples = [draw_slots(network, options.seed + run, count, most) for run in range(runs)]
+    algorithms = {name: resolve_algorithm(name) for name in names or DEFAULT_ALGORITHMS}
+    for algorithm in algorithms.values():
+        if isinstance(algorithm, str):
+            check_algorithm(algorithm, network, most)
+    return Experiment(network, samples, algorithms, options, levels(fewest, most), most)

@@ -1,0 +1,69 @@
+"""Which slots a sweep plans, and with what: the paper's two experiments, on any network."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from control_plane.planning.plan import Algorithm, Options
+from p4steer.evaluation.tasks import Task
+from topologies.model import Topology
+from traffic.macroflow import Slot
+
+REDIRECT_RATIO, FLOWS = "redirect_ratio", "flows"
+REDIRECT_RATIOS = (0.0, 0.1, 0.2, 0.4, 1.0)
+# These never redirect, so one plan serves for every redirect ratio.
+_STATIC = ("rdmar", "mat", "shortest")
+_LEVELS = 5
+
+
+@dataclass(frozen=True)
+class Point:
+    """Where a task's rows belong. `sweep` names the x axis, and `run` the independent sample."""
+
+    topology: str
+    sweep: str
+    x: float
+    algorithm: str
+    run: int
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """Each run is a sequence of slots. A point with k flows takes the first k of each slot.
+
+    Every algorithm and every point so sees the same flows. `opt` is slow, so it joins only the
+    sweep over flows; with `opt_time_limit_s`, it also plans only the first slot of each run.
+    """
+
+    topology: Topology
+    runs: Sequence[Sequence[Slot]]
+    algorithms: Mapping[str, str | Algorithm]
+    options: Options
+    flow_counts: Sequence[int]
+    flows_when_redirecting: int
+    opt_time_limit_s: float | None = None
+
+    def tasks(self) -> Iterator[tuple[Point, Task]]:
+        settings: list[tuple[str, float, int, float]] = [
+            (FLOWS, count, count, self.options.redirect_ratio) for count in self.flow_counts
+        ]
+        settings += [(REDIRECT_RATIO, x, self.flows_when_redirecting, x) for x in REDIRECT_RATIOS]
+        for run, slots in enumerate(self.runs):
+            for sweep, x, count, ratio in settings:
+                cut = tuple(Slot(slot.number, slot.flows[:count]) for slot in slots)
+                for name, algorithm in self.algorithms.items():
+                    if algorithm != "opt" or sweep == FLOWS:
+                        point = Point(self.topology.name, sweep, x, name, run)
+                        yield point, self._task(cut, name, algorithm, ratio)
+
+    def _task(
+        self, slots: tuple[Slot, ...], name: str, algorithm: str | Algorithm, ratio: float
+    ) -> Task:
+        options = replace(self.options, redirect_ratio=0.0 if algorithm in _STATIC else ratio)
+        if algorithm == "opt" and self.opt_time_limit_s:
+            slots, options = slots[:1], replace(options, time_limit_s=self.opt_time_limit_s)
+        return Task(self.topology, slots, name, algorithm, options)
+
+
+def levels(fewest: int, most: int, count: int = _LEVELS) -> list[int]:
+    """Up to `count` evenly spaced numbers of flows."""
+    return sorted({round(fewest + (most - fewest) * step / (count - 1)) for step in range(count)})

@@ -1,0 +1,49 @@
+"""The finished work of a sweep, on disk, so that an interrupted one goes on where it stopped."""
+
+import fcntl
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from p4steer.evaluation.tasks import Row
+from topologies.errors import InputError
+
+FILE_NAME = "journal.jsonl"
+
+
+class Journal:
+    """One line a task. A line that a crash cut short is ignored, and its task is done again."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self.finished: dict[str, list[Row]] = {}
+        file.seek(0)
+        line = b"\n"
+        for line in file:
+            with suppress(ValueError, KeyError, TypeError):
+                entry = json.loads(line)
+                self.finished[entry["task"]] = entry["rows"]
+        if not line.endswith(b"\n"):
+            file.write(b"\n")
+
+    def record(self, key: str, rows: list[Row]) -> None:
+        self._file.write(json.dumps({"task": key, "rows": rows}).encode() + b"\n")
+        self._file.flush()
+        self.finished[key] = rows
+
+
+@contextmanager
+def open_journal(folder: Path) -> Iterator[Journal]:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        file = (folder / FILE_NAME).open("a+b")
+    except OSError as error:
+        raise InputError(f"{folder}: cannot write results there: {error.strerror}") from None
+    with file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"{folder}: another sweep is writing there") from None
+        yield Journal(file)

@@ -1,0 +1,80 @@
+"""A sweep from start to end."""
+
+import csv
+import tempfile
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing
+from dataclasses import asdict, astuple, fields
+from pathlib import Path
+
+from p4steer.evaluation.design import FLOWS, Experiment, Point
+from p4steer.evaluation.figures import draw_figures
+from p4steer.evaluation.journal import open_journal
+from p4steer.evaluation.summary import Estimate, Summary
+from p4steer.evaluation.workers import on_dask, on_this_machine
+from traffic.spreadsheet import guarded
+
+# Gets the tasks finished, those of them that an earlier sweep left, and the total.
+Progress = Callable[[int, int, int], object]
+# Writes more files into a folder.
+Extra = Callable[[Summary, Path], None]
+
+
+def sweep(
+    experiments: Sequence[Experiment],
+    out: Path,
+    progress: Progress,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    extras: Sequence[Extra] = (),
+) -> Summary:
+    """Do the tasks that `out`'s journal lacks, then write the tables and figures there."""
+    planned = [(point, task, task.key()) for each in experiments for point, task in each.tasks()]
+    tasks = {key: task for _, task, key in planned}
+    with open_journal(out) as journal:
+        left = {key: task for key, task in tasks.items() if key not in journal.finished}
+        earlier = len(tasks) - len(left)
+        progress(earlier, earlier, len(tasks))
+        if left:
+            finished = on_dask(left, scheduler) if scheduler else on_this_machine(left, jobs)
+            with closing(finished):
+                for count, (key, rows) in enumerate(finished, earlier + 1):
+                    journal.record(key, rows)
+                    progress(count, earlier, len(tasks))
+        summary = Summary((point, journal.finished[key]) for point, _, key in planned)
+        slots = [
+            asdict(point) | {"slot": slot.number} | row
+            for point, task, key in planned
+            for slot, row in zip(task.slots, journal.finished[key], strict=True)
+        ]
+        with tempfile.TemporaryDirectory(prefix=".saving-", dir=out) as name:
+            write_csv(Path(name, "slots.csv"), list(slots[0]), (row.values() for row in slots))
+            for write in (_write_summary, _write_times, draw_figures, *extras):
+                write(summary, Path(name))
+            for file in Path(name).iterdir():
+                file.replace(out / file.name)
+    return summary
+
+
+def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(header)
+        writer.writerows([guarded(c) if isinstance(c, str) else c for c in row] for row in rows)
+
+
+def _write_summary(summary: Summary, folder: Path) -> None:
+    header = [*(f.name for f in fields(Point)[:-1]), "metric", *(f.name for f in fields(Estimate))]
+    rows = ((*series, *astuple(each)) for series, each in summary.estimates.items())
+    write_csv(folder / "summary.csv", header, rows)
+
+
+def _write_times(summary: Summary, folder: Path) -> None:
+    """Table III."""
+    rows = (
+        (topology, algorithm, x, metric, each.mean, each.ci95)
+        for (topology, sweep, x, algorithm, metric), each in summary.estimates.items()
+        if sweep == FLOWS and metric in ("seconds", "cpu_seconds")
+    )
+    header = ("topology", "algorithm", "flows", "clock", "mean_s", "ci95_s")
+    write_csv(folder / "table3_running_time.csv", header, rows)

@@ -1,0 +1,64 @@
+"""One piece of a sweep: one algorithm on a few slots."""
+
+import hashlib
+import time
+from dataclasses import asdict, dataclass, replace
+from functools import cache
+from pathlib import Path
+
+import control_plane.planning
+from control_plane.errors import InvalidPlan
+from control_plane.planning.plan import Algorithm, Options
+from control_plane.planning.planner import find_algorithm, plan_slot
+from topologies.model import Topology
+from traffic.macroflow import Slot
+
+Row = dict[str, float | None]
+
+
+@dataclass(frozen=True)
+class Task:
+    topology: Topology
+    slots: tuple[Slot, ...]
+    name: str
+    algorithm: str | Algorithm
+    options: Options
+
+    def key(self) -> str:
+        """A digest of all that the answer depends on, the planners' own source included."""
+        flows = [[replace(flow, origin="") for flow in slot.flows] for slot in self.slots]
+        parts = (_digest(self.topology), flows, self.algorithm, self.options, _planners_digest())
+        return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
+
+
+def perform(task: Task) -> list[Row]:
+    """Plan and validate each slot. CPU seconds count every thread, and no other process."""
+    find_algorithm(task.algorithm)  # Loading it is not part of its time.
+    rows = []
+    for slot in task.slots:
+        started = time.process_time()
+        try:
+            plan = plan_slot(task.topology, slot, task.algorithm, task.options)
+        except InvalidPlan as error:
+            lines = (f"{task.name}, slot {slot.number}: {line}" for line in str(error).splitlines())
+            raise InvalidPlan("\n".join(lines)) from None
+        claims = {
+            "lower_bound": plan.lower_bound,
+            "proven": None if plan.proven is None else int(plan.proven),
+        }
+        times = {"seconds": plan.seconds, "cpu_seconds": time.process_time() - started}
+        rows.append(
+            asdict(plan.metrics) | claims | {"lp_eta2": plan.figures.get("lp_eta2")} | times
+        )
+    return rows
+
+
+@cache
+def _digest(topology: Topology) -> str:
+    return hashlib.sha256(repr(topology).encode()).hexdigest()
+
+
+@cache
+def _planners_digest() -> str:
+    files = sorted(Path(control_plane.planning.__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()

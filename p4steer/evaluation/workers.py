@@ -1,0 +1,68 @@
+"""Spreading tasks over this machine's cores, or over a Dask cluster."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Generator, Mapping
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
+from multiprocessing.connection import Connection
+
+from data_plane.child import ProcessFailed
+from p4steer.evaluation.tasks import Row, Task, perform
+from topologies.errors import InputError, warn
+
+_CONNECT_TIMEOUT_S = 10
+
+Finished = Generator[tuple[str, list[Row]], None, None]
+
+
+def on_this_machine(tasks: Mapping[str, Task], jobs: int | None) -> Finished:
+    """Each task's key and rows, as it finishes. No worker outlives this generator."""
+    context = multiprocessing.get_context("spawn")
+    watched, lifeline = context.Pipe(duplex=False)
+    count = min(len(tasks), jobs or len(os.sched_getaffinity(0)))
+    pool = ProcessPoolExecutor(count, context, _start_worker, (watched,))
+    try:
+        futures = {pool.submit(perform, task): key for key, task in tasks.items()}
+        for future in as_completed(futures):
+            yield futures[future], future.result()
+    except BrokenProcessPool:
+        raise ProcessFailed("a worker of the sweep died; run it again to resume") from None
+    finally:
+        lifeline.close()
+        pool.shutdown()
+
+
+def _start_worker(watched: Connection) -> None:
+    """Leave Ctrl-C to the parent, and exit at once when the parent closes the pipe or dies."""
+
+    def watch() -> None:
+        watched.poll(None)
+        os._exit(0)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def on_dask(tasks: Mapping[str, Task], scheduler: str) -> Finished:
+    """The same on a Dask scheduler's workers, which need the same p4steer installed."""
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(
+            "--scheduler needs Dask: .venv/bin/pip install -c constraints.txt -e '.[dask]'"
+        ) from None
+    try:
+        client = distributed.Client(scheduler, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answers at {scheduler}: {error}") from None
+    with client:
+        if not client.nthreads():
+            warn(f"the scheduler at {scheduler} has no workers yet; waiting for them")
+        futures = {
+            client.submit(perform, task, key=f"p4steer-{key}"): key for key, task in tasks.items()
+        }
+        for future in distributed.as_completed(futures, loop=client.loop):
+            yield futures[future], future.result()
