@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterable
 from difflib import get_close_matches
 
-_MOST_PROBLEMS_SHOWN = 50
+_MOST_PROBLEMS_SHOWN = 200
 _MOST_NAMES_LISTED = 10
 
 

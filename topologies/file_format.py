@@ -1,8 +1,7 @@
-"""Reading and writing a topology as JSON."""
+"""Reading and writing a topology as JSON, and reading it as YAML."""
 
 import json
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -21,14 +20,23 @@ from topologies.model import (
     Topology,
     Workload,
 )
-from topologies.schema import ENTRY_UNDER, TopologyFile
+from topologies.references import broken_references
+from topologies.schema import ENTRY_UNDER, MAX_LINKS, MAX_SWITCHES, TopologyFile
 from topologies.text import read_text
+from topologies.yaml_text import parse_yaml
+
+YAML_SUFFIXES = (".yaml", ".yml")
 
 
 def read_topology(path: Path) -> Topology:
     """The topology in `path`. An InputError lists what is wrong with it."""
+    text, is_yaml = read_text(path), path.suffix.casefold() in YAML_SUFFIXES
     try:
-        document = json.loads(read_text(path), object_pairs_hook=_without_repeated_keys)
+        document = (
+            parse_yaml(text)
+            if is_yaml
+            else json.loads(text, object_pairs_hook=_without_repeated_keys)
+        )
     except json.JSONDecodeError as error:
         raise InputError(
             f"{path}: line {error.lineno}, column {error.colno}: not valid JSON: {error.msg}"
@@ -37,19 +45,21 @@ def read_topology(path: Path) -> Topology:
         raise InputError(f"{path}: is nested too deeply to be a topology") from None
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
-    return parse_topology(document, str(path))
-
-
-def parse_topology(document: object, origin: str) -> Topology:
-    """The topology that decoded JSON describes; `origin` names it in messages."""
+    for key, most in (("switches", MAX_SWITCHES), ("links", MAX_LINKS), ("hosts", MAX_LINKS)):
+        if (
+            isinstance(document, dict)
+            and isinstance(document.get(key), list)
+            and len(document[key]) > most
+        ):
+            raise InputError(f"{path}: {key}: has more than the limit of {most:,}")
+    problems = []
     try:
-        file = TopologyFile.model_validate(document)
+        file = TopologyFile.model_validate(document, strict=not is_yaml)
     except ValidationError as error:
-        raise InputError(*(f"{origin}: {_describe(each)}" for each in error.errors())) from None
-    topology = _to_model(file)
-    if problems := [f"{origin}: {problem}" for problem in _broken_references(topology)]:
-        raise InputError(*problems)
-    return topology
+        problems = [_describe(each) for each in error.errors()]
+    if problems := problems + list(broken_references(document)):
+        raise InputError(*(f"{path}: {problem}" for problem in problems))
+    return _to_model(file)
 
 
 def format_topology(topology: Topology) -> str:
@@ -95,7 +105,7 @@ def _describe(error: ErrorDetails) -> str:
         case "missing":
             cause = f"the key {location.pop()!r} is missing"
         case "model_type" | "dict_type":
-            cause = "must be a JSON object"
+            cause = "must be an object with keys"
         case "too_short" | "too_long" | "value_error":
             pass
         case _:
@@ -120,6 +130,7 @@ def _to_model(file: TopologyFile) -> Topology:
                 Middlebox(box.capacity_mbps, tuple(box.functions))
                 if (box := entry.middlebox)
                 else None,
+                (entry.position[0], entry.position[1]) if entry.position else None,
             )
             for entry in file.switches
         ),
@@ -129,41 +140,3 @@ def _to_model(file: TopologyFile) -> Topology:
         if file.workload
         else None,
     )
-
-
-def _broken_references(topology: Topology) -> Iterator[str]:
-    controllers = [controller.id for controller in topology.controllers]
-    for key in ("controllers", "switches", "hosts"):
-        ids = [entry.id for entry in getattr(topology, key)]
-        for index, first in _repeats(ids):
-            yield f"{key}[{index}].id: duplicate id {ids[index]!r}, also at {key}[{first}]"
-    for index, switch in enumerate(topology.switches):
-        if switch.controller not in controllers:
-            cause = unknown("controller", switch.controller, controllers)
-            yield f"switches[{index}].controller: {cause}"
-        for function in switch.middlebox.functions if switch.middlebox else ():
-            if function not in topology.function:
-                cause = unknown("function", function, topology.function)
-                yield f"switches[{index}].middlebox.functions: {cause}"
-    ends = [(f"hosts[{index}].switch", host.switch) for index, host in enumerate(topology.hosts)]
-    for index, link in enumerate(topology.links):
-        ends += [(f"links[{index}].a", link.a), (f"links[{index}].b", link.b)]
-        if link.a == link.b:
-            yield f"links[{index}]: joins {link.a!r} to itself"
-    for place, name in ends:
-        if name not in topology.switch:
-            yield f"{place}: {unknown('switch', name, topology.switch)}"
-    for index, first in _repeats([frozenset((link.a, link.b)) for link in topology.links]):
-        link = topology.links[index]
-        yield (
-            f"links[{index}]: duplicate link between {link.a!r} and {link.b!r}, also at "
-            f"links[{first}]; a link is full duplex, so list it once"
-        )
-
-
-def _repeats(values: Sequence[Hashable]) -> Iterator[tuple[int, int]]:
-    """The index of each repeated value, with the index where it first came."""
-    first: dict[Hashable, int] = {}
-    for index, value in enumerate(values):
-        if first.setdefault(value, index) != index:
-            yield index, first[value]

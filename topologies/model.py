@@ -45,6 +45,8 @@ class Switch:
     controller: str
     rules: int
     middlebox: Middlebox | None = None
+    position: tuple[float, float] | None = None
+    """Where the report draws it, such as its longitude and latitude."""
 
 
 @dataclass(frozen=True)

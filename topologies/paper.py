@@ -89,13 +89,15 @@ def fattree(k: int = 8) -> Topology:
 
 
 def _scatter_middleboxes(switches: int) -> dict[int, Middlebox]:
-    """The paper gives no places, so they are drawn, the same every time.
-
-    The middleboxes have four, three, two and one functions in turn.
-    """
+    """The paper gives no places, so they are drawn, the same every time."""
     draw = random.Random(0)
-    names = [function.id for function in FUNCTIONS]
     return {
-        switch: Middlebox(2000, tuple(sorted(draw.sample(names, len(names) - turn % len(names)))))
+        switch: Middlebox(2000, drawn_functions(draw, turn))
         for turn, switch in enumerate(draw.sample(range(switches), switches // 4))
     }
+
+
+def drawn_functions(draw: random.Random, turn: int) -> tuple[str, ...]:
+    """Middleboxes have four, three, two and one of the functions in turn."""
+    names = [function.id for function in FUNCTIONS]
+    return tuple(sorted(draw.sample(names, len(names) - turn % len(names))))

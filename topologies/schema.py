@@ -1,13 +1,14 @@
 """The shape of a topology file, and the checks that need only one entry of it."""
 
 import unicodedata
-from typing import Annotated, Literal, Self, TypeVar
+from typing import Annotated, Self, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from topologies.model import FunctionKind
 
 MAX_NAME_LENGTH = 100
+MAX_SWITCHES, MAX_LINKS = 6000, 200_000
 # Sums and products of numbers in this range stay finite and keep their precision.
 SMALLEST, LARGEST = 1e-9, 1e12
 
@@ -99,6 +100,9 @@ class SwitchEntry(Entry):
     controller: Name
     rules: Count
     middlebox: MiddleboxEntry | None = None
+    position: list[Annotated[float, Field(ge=-LARGEST, le=LARGEST)]] | None = Field(
+        None, min_length=2, max_length=2
+    )
 
 
 class LinkEntry(Entry):
@@ -120,7 +124,7 @@ class WorkloadEntry(Entry):
 
 
 class TopologyFile(Entry):
-    format: Literal[1] = 1
+    format: int = Field(1, ge=1, le=1)
     name: Name
     functions: dict[Annotated[Name, AfterValidator(_function_name)], FunctionEntry] = {}
     controllers: list[ControllerEntry] = Field(min_length=1)

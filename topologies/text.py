@@ -1,12 +1,16 @@
-"""Reading a user's text file, whichever Unicode encoding it was saved in."""
+"""Reading a user's text file, whichever encoding it was saved in."""
 
 import codecs
+import re
 import unicodedata
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from topologies.errors import InputError
 
 MAX_FILE_BYTES = 64 << 20
+_CODE_PAGES = [f"cp{number}" for number in (*range(1250, 1259), 874, 932, 936, 949, 950)]
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -17,18 +21,32 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
-    """The file's text, with Unix line ends and accents in composed form."""
+def read_bytes(path: Path, most: int = MAX_FILE_BYTES + 1) -> bytes:
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
+            data = file.read(most)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     if len(data) > MAX_FILE_BYTES:
         raise InputError(f"{path}: is larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
+    return data
+
+
+def opening(path: Path) -> str:
+    """How a file begins, in lower case, for telling its format. A pipe can be read only once."""
+    data = read_bytes(path, 200) if path.is_file() else b""
+    return data.decode(_encoding(data), errors="ignore").lstrip("\ufeff \t\r\n").casefold()
+
+
+def read_text(path: Path, names: Iterable[str] = ()) -> str:
+    """The file's text, with Unix line ends and accents in composed form.
+
+    A Windows code page is accepted only if it turns all that is not ASCII into `names`.
+    """
+    data = read_bytes(path)
     encoding = _encoding(data)
     try:
-        text = data.decode(encoding)
+        text = _in_code_page(data, names) or data.decode(encoding)
     except UnicodeDecodeError as error:
         line = error.object.count(b"\n", 0, error.start) + 1
         raise InputError(
@@ -43,6 +61,21 @@ def read_text(path: Path) -> str:
     if not text.strip():
         raise InputError(f"{path}: is empty")
     return unicodedata.normalize("NFC", text)
+
+
+def _in_code_page(data: bytes, names: Iterable[str]) -> str | None:
+    foreign = sorted((name for name in names if not name.isascii()), key=len, reverse=True)
+    if not foreign or _encoding(data) != "utf-8":
+        return None
+    known, readings = re.compile("|".join(map(re.escape, foreign))), set()
+    for page in ("utf-8", *_CODE_PAGES):
+        with suppress(UnicodeDecodeError):
+            text = data.decode(page)
+            if page == "utf-8":
+                return text
+            if known.sub("", text).isascii():
+                readings.add(text)
+    return readings.pop() if len(readings) == 1 else None
 
 
 def _encoding(data: bytes) -> str:

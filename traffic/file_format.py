@@ -20,6 +20,7 @@ REQUIRED = ("source", "destination", "rate_mbps")
 OPTIONAL = ("ratio", "frame_bytes")
 COLUMNS = ("slot", "id", *REQUIRED, "requests", "chain", "rules", *OPTIONAL)
 MAX_CHAIN_LENGTH = 16
+_MOST_PROBLEMS = 500
 _WHOLE_RANGES = {
     "slot": (0, LARGEST),
     "requests": (1, LARGEST),
@@ -30,12 +31,15 @@ _WHOLE_RANGES = {
 
 def read_flows(path: Path, topology: Topology) -> tuple[Slot, ...]:
     """The slots in `path`, by rising number. An InputError lists what is wrong with the file."""
-    sheet = read_sheet(path, COLUMNS, REQUIRED)
+    sheet = read_sheet(path, COLUMNS, REQUIRED, [*topology.switch, *topology.function])
     problems = list(sheet.problems)
     slots: dict[int, list[Macroflow]] = defaultdict(list)
     first_line: dict[tuple[int, str], int] = {}
     slotted = any("slot" in cells for _, cells in sheet.rows)
     for line, cells in sheet.rows:
+        if len(problems) > _MOST_PROBLEMS:
+            problems.append((line, "the rest of the file was not checked"))
+            break
         needed = ("slot", *REQUIRED) if slotted else REQUIRED
         causes = [f"{column}: is empty" for column in needed if column not in cells]
         values: dict[str, Any] = {}

@@ -1,6 +1,7 @@
 """The frames of a macroflow's microflows."""
 
 import itertools
+from typing import Protocol
 
 from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import Ether
@@ -17,14 +18,29 @@ _SOURCE_PORT = slice(34, 36)
 _SOURCE_PORTS = range(1024, 65536)
 
 
+class Source(Protocol):
+    """A macroflow's frames, numbered from 0. `addresses` are their pairs of IP addresses."""
+
+    flow: Macroflow
+    packets: int
+    addresses: list[bytes]
+
+    def frame(self, number: int) -> tuple[str, str, bytes]:
+        """The host that sends frame `number`, the host that should get it, and the frame."""
+
+    def number_of(self, frame: bytes) -> int | None:
+        """Which frame this claims to be, if any."""
+
+
 class Stream:
-    """A macroflow's frames, numbered from 0. Frame i belongs to microflow i modulo its requests.
+    """Generated frames. Frame i belongs to microflow i modulo the flow's requests.
 
     Microflows take the pairs of hosts in turn, and differ further in their UDP source port. scapy
-    builds one template for each pair, and a frame is that with its port and number filled in.
+    builds one template for each pair, and a frame is that with its port and number filled in. Each
+    `turn` starts at another port, so that its microflows are new to the switches.
     """
 
-    def __init__(self, wiring: Wiring, burden: Burden, last_byte: int) -> None:
+    def __init__(self, wiring: Wiring, burden: Burden, last_byte: int, turn: int = 0) -> None:
         self.flow, self.packets = burden.flow, burden.packets
         self.frame_bytes = burden.frame_bytes
         pairs = itertools.product(
@@ -40,12 +56,19 @@ class Stream:
             )
             for source, destination in self.pairs
         ]
+        self.addresses = [template[ADDRESSES] for template in self.templates]
+        self._first_port = turn * self.flow.requests
+
+    def number_of(self, frame: bytes) -> int | None:
+        number = int.from_bytes(frame[NUMBER])
+        return number if number < self.packets else None
 
     def frame(self, number: int) -> tuple[str, str, bytes]:
-        """The host that sends frame `number`, the host that should get it, and the frame."""
-        turn, pair = divmod(number % self.flow.requests, len(self.pairs))
+        port, pair = divmod(number % self.flow.requests, len(self.pairs))
         frame = bytearray(self.templates[pair])
-        frame[_SOURCE_PORT] = _SOURCE_PORTS[turn].to_bytes(2)
+        frame[_SOURCE_PORT] = _SOURCE_PORTS[
+            (self._first_port + port) % len(_SOURCE_PORTS)
+        ].to_bytes(2)
         frame[NUMBER] = number.to_bytes(4)
         source, destination = self.pairs[pair]
         return source.id, destination.id, bytes(frame)

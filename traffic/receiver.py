@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from traffic.packets import ADDRESSES, NUMBER, Stream
+from traffic.packets import ADDRESSES, Source
 
 # The last switch writes the frame's trail into the source MAC address; see delivery_t.
 TRAIL = slice(10, 12)
@@ -36,15 +36,15 @@ class Tally:
 class Receiver:
     """Compares each frame, byte for byte from its EtherType on, with the one that was sent."""
 
-    def __init__(self, streams: Iterable[Stream]) -> None:
+    def __init__(self, streams: Iterable[Source]) -> None:
         self.tallies: dict[str, Tally] = {}
         self.unrecognised = 0
-        self._stream_of: dict[bytes, Stream] = {}
+        self._stream_of: dict[bytes, Source] = {}
         self._seen: dict[str, bytearray] = {}
         for stream in streams:
             self.tallies[stream.flow.id] = Tally()
             self._seen[stream.flow.id] = bytearray(stream.packets)
-            self._stream_of |= {template[ADDRESSES]: stream for template in stream.templates}
+            self._stream_of |= dict.fromkeys(stream.addresses, stream)
 
     def check(self, host: str, frame: bytes) -> tuple[str, int] | None:
         """Count a frame, and give the flow and the number that it claims."""
@@ -52,10 +52,13 @@ class Receiver:
         if stream is None:
             self.unrecognised += 1
             return None
-        name, number = stream.flow.id, int.from_bytes(frame[NUMBER])
+        name, number = stream.flow.id, stream.number_of(frame)
         tally = self.tallies[name]
+        if number is None:
+            tally.corrupted += 1
+            return None
         _, destination, sent = stream.frame(number)
-        if number >= stream.packets or frame[_FROM_ETHER_TYPE] != sent[_FROM_ETHER_TYPE]:
+        if frame[_FROM_ETHER_TYPE] != sent[_FROM_ETHER_TYPE]:
             tally.corrupted += 1
         elif self._seen[name][number]:
             tally.duplicated += 1

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 
-from traffic.packets import Stream
+from traffic.packets import Source
 from traffic.receiver import Receiver
 
 # BMv2's egress queues hold 64 frames and drop the rest silently.
@@ -55,7 +55,7 @@ class Sender:
     def __init__(
         self,
         hosts: Hosts,
-        streams: Sequence[Stream],
+        streams: Sequence[Source],
         unanswered: Collection[str] = (),
         patience_s: float = PATIENCE_S,
     ) -> None:
@@ -89,7 +89,7 @@ class Sender:
         packets = self._streams[index].packets
         return (((number + 0.5) / packets, index, number) for number in range(packets))
 
-    async def _send(self, stream: Stream, number: int) -> None:
+    async def _send(self, stream: Source, number: int) -> None:
         host, _, frame = stream.frame(number)
         self.receiver.tallies[stream.flow.id].sent += 1
         if stream.flow.id not in self._unanswered:

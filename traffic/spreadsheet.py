@@ -11,6 +11,7 @@ from pathlib import Path
 from topologies.errors import InputError, nearest, unknown, warn
 from topologies.text import read_text
 
+MAX_LINES = 1_000_000
 _DELIMITERS = ",;\t|"
 _MOST_ROWS_ABOVE_HEADER = 20
 _FORMULA = re.compile(r"'*[=+\-@]")
@@ -47,9 +48,16 @@ class Sheet:
         return any(mark in cell and not _THOUSANDS.fullmatch(cell) for cell in cells)
 
 
-def read_sheet(path: Path, columns: Collection[str], required: Collection[str]) -> Sheet:
-    """Find the delimiter and the header, which may lie under a title, and read the rows."""
-    text = read_text(path)
+def read_sheet(
+    path: Path, columns: Collection[str], required: Collection[str], names: Collection[str]
+) -> Sheet:
+    """Find the delimiter and the header, which may lie under a title, and read the rows.
+
+    `names` are those that the cells may hold, which can tell the file's code page.
+    """
+    text = read_text(path, names)
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"{path}: has more than the limit of {MAX_LINES:,} lines")
     _, delimiter, header_line = max(
         (_header_candidate(text, delimiter, columns) for delimiter in _DELIMITERS),
         key=lambda candidate: candidate[0],

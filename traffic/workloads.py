@@ -1,9 +1,13 @@
 """Seeded random macroflows."""
 
 import random
+from collections.abc import Sequence
+from dataclasses import replace
 from statistics import median
 
 from topologies.errors import InputError
+from topologies.imports.completion import requests_of
+from topologies.imports.sketch import Demand
 from topologies.model import Topology, Workload
 from traffic.macroflow import Macroflow, Slot, chain_ratio
 
@@ -35,24 +39,50 @@ def draw_slots(
     return tuple(result)
 
 
+def slot_of_demands(topology: Topology, demands: Sequence[Demand], seed: int) -> Slot:
+    """Each demand at its own rate, with requests in proportion, and a drawn chain and rule cost."""
+    draw, largest = random.Random(seed), max(demand.rate_mbps for demand in demands)
+    rules = workload_of(topology).rules
+    flows = (
+        _with_chain(
+            draw,
+            topology,
+            rules,
+            Macroflow(
+                f"f{n}",
+                d.source,
+                d.destination,
+                d.rate_mbps,
+                requests_of(d, largest),
+                origin=d.origin,
+            ),
+        )
+        for n, d in enumerate(demands)
+    )
+    return Slot(0, tuple(flows))
+
+
 def _draw_flow(
     draw: random.Random, name: str, topology: Topology, workload: Workload, ends: list[str]
 ) -> Macroflow:
     source, destination = draw.sample(ends, 2)
     requests = draw.randint(*workload.requests)
     rate = float(f"{draw.uniform(*workload.rate_mbps):.3g}") if workload.rate_mbps else requests
-    chain = _draw_chain(draw, topology)
-    return Macroflow(
-        id=name,
-        source=source,
-        destination=destination,
-        rate_mbps=float(rate),
-        requests=requests,
-        chain=chain,
-        rules=draw.randint(*workload.rules),
-        ratio=chain_ratio([topology.function[function] for function in chain]),
-        origin=f"drawn for {topology.name}",
+    origin = f"drawn for {topology.name}"
+    return _with_chain(
+        draw,
+        topology,
+        workload.rules,
+        Macroflow(name, source, destination, float(rate), requests, origin=origin),
     )
+
+
+def _with_chain(
+    draw: random.Random, topology: Topology, rules: tuple[int, int], flow: Macroflow
+) -> Macroflow:
+    chain = _draw_chain(draw, topology)
+    ratio = chain_ratio([topology.function[function] for function in chain])
+    return replace(flow, chain=chain, rules=draw.randint(*rules), ratio=ratio)
 
 
 def _draw_chain(draw: random.Random, topology: Topology) -> tuple[str, ...]:

@@ -1,0 +1,1 @@
+"""Networks in other people's formats, and filling in what they lack."""

@@ -1,0 +1,107 @@
+"""Filling in the capacities, domains and middleboxes that a foreign file lacks."""
+
+import math
+import random
+from collections import Counter, defaultdict, deque
+from collections.abc import Sequence
+from itertools import pairwise
+from statistics import median_low
+
+import networkx as nx
+
+from topologies.errors import warn
+from topologies.imports.sketch import Demand, Sketch
+from topologies.model import Controller, Link, Middlebox, Switch, Topology
+from topologies.paper import FUNCTIONS, drawn_functions
+
+# A demand has no requests of its own. The largest gets this many, and the rest in proportion.
+MOST_REQUESTS_A_DEMAND = 200
+_DEFAULT_LINK_MBPS = 1000.0
+_LARGEST_RATIO = 3.0
+_DOMAINS, _FEWEST_SWITCHES_A_DOMAIN = 4, 3
+_CONTROLLER_CAPACITY, _RULES, _RULES_A_DEMAND = 1600, 400, 20
+
+
+def requests_of(demand: Demand, largest_mbps: float) -> int:
+    return max(1, round(MOST_REQUESTS_A_DEMAND * demand.rate_mbps / largest_mbps))
+
+
+def complete(sketch: Sketch, demands: Sequence[Demand], seed: int) -> Topology:
+    """The defaults are sized for `demands`, and are stated in a warning."""
+    draw, names = random.Random(seed), list(sketch.positions)
+    graph: nx.Graph[str] = nx.Graph()
+    graph.add_nodes_from(names)
+    graph.add_edges_from(sketch.links(1))
+    speeds = sketch.known_speeds()
+    default_mbps = median_low(speeds) if speeds else _room_for(graph, demands)
+    links = sketch.links(default_mbps)
+    sketch.note_changes(default_mbps)
+    total_mbps = math.fsum(demand.rate_mbps for demand in demands)
+    box_mbps = max(median_low(list(links.values()) or [default_mbps]), _rounded_up(total_mbps / 2))
+    linked = [name for name in names if graph[name]] or names
+    places = draw.sample(linked, max(1, len(linked) // 3))
+    boxes = {
+        name: Middlebox(box_mbps, drawn_functions(draw, turn)) for turn, name in enumerate(places)
+    }
+    largest = max((demand.rate_mbps for demand in demands), default=0.0)
+    capacity = max(_CONTROLLER_CAPACITY, sum(requests_of(demand, largest) for demand in demands))
+    rules = max(_RULES, _RULES_A_DEMAND * len(demands))
+    domain = _domains(graph, draw)
+    controllers = tuple(Controller(f"c{n}", capacity) for n in range(1 + max(domain.values())))
+    warn(
+        f"{sketch.origin}: filled in with the seed {seed}: {len(controllers)} controllers of "
+        f"{capacity} requests/s, {len(boxes)} middleboxes of {box_mbps:g} Mbit/s, and {rules} "
+        "rules a switch; `p4steer convert` writes it out for editing"
+    )
+    return Topology(
+        name=sketch.name,
+        functions=FUNCTIONS,
+        controllers=controllers,
+        switches=tuple(
+            Switch(n, f"c{domain[n]}", rules, boxes.get(n), sketch.positions[n]) for n in names
+        ),
+        links=tuple(Link(a, b, mbps) for (a, b), mbps in links.items()),
+    )
+
+
+def _room_for(graph: "nx.Graph[str]", demands: Sequence[Demand]) -> float:
+    """A speed at which shortest paths carry the demands, even after the most expanding chain."""
+    loads: dict[tuple[str, str], float] = defaultdict(float)
+    paths = {
+        source: nx.single_source_shortest_path(graph, source)
+        for source in {d.source for d in demands}
+    }
+    for demand in demands:
+        for ends in pairwise(paths[demand.source].get(demand.destination, ())):
+            loads[ends] += demand.rate_mbps
+    return _rounded_up(_LARGEST_RATIO * max(loads.values())) if loads else _DEFAULT_LINK_MBPS
+
+
+def _domains(graph: "nx.Graph[str]", draw: random.Random) -> dict[str, int]:
+    """Connected domains of about one size: they start far apart, and take a switch each in turn."""
+    largest = max(nx.connected_components(graph), key=len)
+    core = [name for name in graph if name in largest]
+    seeds = [draw.choice(core)]
+    while len(seeds) < min(_DOMAINS, len(core) // _FEWEST_SWITCHES_A_DOMAIN):
+        hops = nx.multi_source_dijkstra_path_length(graph, set(seeds))
+        seeds.append(max(core, key=hops.__getitem__))
+    domain = {name: number for number, name in enumerate(seeds)}
+    frontiers = [deque(graph[name]) for name in seeds]
+    while any(frontiers):
+        for number, frontier in enumerate(frontiers):
+            while frontier and frontier[0] in domain:
+                frontier.popleft()
+            if frontier:
+                domain[frontier[0]] = number
+                frontier.extend(graph[frontier[0]])
+    sizes = Counter(domain.values())
+    smallest = min(sizes, key=sizes.__getitem__)
+    return {name: domain.get(name, smallest) for name in graph}
+
+
+def _rounded_up(value: float) -> float:
+    """The next of 1, 2, 5, 10, 20 and so on."""
+    if not value:
+        return 0.0
+    unit = 10.0 ** math.floor(math.log10(value))
+    return next(float(f"{step * unit:.1g}") for step in (1, 2, 5, 10) if step * unit >= value)

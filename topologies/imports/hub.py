@@ -1,0 +1,39 @@
+"""The networks that the TopoHub package ships, such as sndlib/geant and topozoo/Abilene."""
+
+from functools import cache
+from pathlib import Path
+
+import topohub
+
+from topologies.errors import InputError, unknown
+from topologies.imports.sketch import Sketch
+
+_DATA = Path(topohub.__file__).parent / "data"
+
+
+@cache
+def hub_names() -> list[str]:
+    return sorted(
+        path.relative_to(_DATA).as_posix().removesuffix(".json") for path in _DATA.rglob("*.json")
+    )
+
+
+def is_hub_name(name: str) -> bool:
+    group, slash, _ = name.partition("/")
+    return bool(slash) and any(each.startswith(f"{group.casefold()}/") for each in hub_names())
+
+
+def read_hub(name: str) -> Sketch:
+    """TopoHub has no link speeds."""
+    found = {each.casefold(): each for each in hub_names()}.get(name.casefold())
+    if found is None:
+        raise InputError(unknown("TopoHub network", name, hub_names()))
+    document, sketch = topohub.get(found), Sketch(found, found)
+    for node in document["nodes"]:
+        sketch.add_node("nodes", str(node["id"]), node.get("name"), *node.get("pos", ()))
+    for edge in document["edges"]:
+        sketch.add_edge("edges", str(edge["source"]), str(edge["target"]), None)
+    for source, row in document["graph"].get("demands", {}).items():
+        for target, value in row.items():
+            sketch.add_demand("demands", str(source), str(target), sketch.amount("demands", value))
+    return sketch.check()

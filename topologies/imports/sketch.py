@@ -1,0 +1,148 @@
+"""A network as a foreign file gives it: nodes and edges, and perhaps demands."""
+
+import math
+import unicodedata
+from collections import defaultdict
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
+
+from topologies.errors import InputError, unknown, warn
+from topologies.schema import LARGEST, MAX_LINKS, MAX_NAME_LENGTH, MAX_SWITCHES, SMALLEST
+
+Position = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Demand:
+    """Traffic between two switches. `origin` is its file and line."""
+
+    source: str
+    destination: str
+    rate_mbps: float
+    origin: str
+
+
+@dataclass
+class Sketch:
+    """A reader adds to it, and `check` then raises all the problems that it noted."""
+
+    name: str
+    origin: str
+    positions: dict[str, Position | None] = field(default_factory=dict)
+    demands: list[Demand] = field(default_factory=list)
+    _switch_of: dict[Hashable, str] = field(default_factory=dict)
+    _speeds: dict[tuple[str, str], list[float | None]] = field(
+        default_factory=lambda: defaultdict(list)
+    )
+    _problems: list[str] = field(default_factory=list)
+
+    def complain(self, place: str, cause: str) -> None:
+        self._problems.append(f"{self.origin}: {place}: {cause}")
+
+    def add_node(
+        self, place: str, key: Hashable, label: object, x: object = None, y: object = None
+    ) -> None:
+        """A label that is missing or taken gets the node's key."""
+        if key in self._switch_of:
+            self.complain(place, f"duplicate node {key!r}")
+            return
+        name = base = _as_name(label) or _as_name(key) or "node"
+        while name in self.positions:
+            name = f"{base} ({_as_name(key)[:12]})" if name == base else name + "'"
+        self._switch_of[key] = name
+        self.positions[name] = _position(x, y)
+
+    def add_edge(
+        self, place: str, a: Hashable, b: Hashable, mbps: float | None, one_way: bool = False
+    ) -> None:
+        ends = self._ends(place, a, b)
+        if ends and ends[0] != ends[1]:
+            self._speeds[ends].append(mbps or None)
+            if not one_way:
+                self._speeds[ends[1], ends[0]].append(mbps or None)
+
+    def add_demand(self, place: str, a: Hashable, b: Hashable, mbps: float | None) -> None:
+        if (ends := self._ends(place, a, b)) and mbps:
+            self.demands.append(Demand(*ends, mbps, f"{self.origin}: {place}"))
+
+    def amount(self, place: str, value: object, mbps_a_unit: float = 1.0) -> float | None:
+        """A speed or a demand in Mbit/s, which may be 0."""
+        try:
+            mbps = float(str(value)) * mbps_a_unit
+        except ValueError:
+            mbps = math.nan
+        if mbps == 0 or SMALLEST <= mbps <= LARGEST:
+            return float(f"{mbps:.12g}")
+        self.complain(place, f"{value!r:.40} is not a finite number from 0 up")
+        return None
+
+    def check(self) -> "Sketch":
+        if not self.positions:
+            self.complain("nodes", "there are none")
+        if len(self.positions) > MAX_SWITCHES or len(self._speeds) > 2 * MAX_LINKS:
+            self.complain("size", f"the limits are {MAX_SWITCHES:,} nodes and {MAX_LINKS:,} links")
+        if self._problems:
+            raise InputError(*self._problems)
+        return self
+
+    def known_speeds(self) -> list[float]:
+        return [mbps for speeds in self._speeds.values() for mbps in speeds if mbps]
+
+    def links(self, default_mbps: float) -> dict[tuple[str, str], float]:
+        """Parallel edges add up, and a link whose directions differ gets the slower one's speed."""
+        total = {
+            ends: sum(each or default_mbps for each in speeds)
+            for ends, speeds in self._speeds.items()
+        }
+        links: dict[tuple[str, str], float] = {}
+        for (a, b), mbps in total.items():
+            if (b, a) not in links:
+                links[a, b] = min(mbps, total.get((b, a), mbps))
+        return links
+
+    def note_changes(self, default_mbps: float) -> None:
+        """Tell the user how the edges became links."""
+        speeds = [(self._speeds[a, b], self._speeds.get((b, a))) for a, b in self.links(1)]
+        for count, change in (
+            (
+                sum(None in ours for ours, _ in speeds),
+                f"have no speed, and get {default_mbps:g} Mbit/s",
+            ),
+            (
+                sum(len(ours) > 1 for ours, _ in speeds),
+                "stand for parallel edges, and get their sum",
+            ),
+            (
+                sum(ours != back for ours, back in speeds),
+                "differ by direction, and get the slower speed both ways",
+            ),
+        ):
+            if count:
+                warn(f"{self.origin}: {count} of {len(speeds)} links {change}")
+
+    def use_switches(self, keys: Iterable[tuple[Hashable, str]]) -> "Sketch":
+        """For a file that holds only demands: the switch that each of its keys means."""
+        self._switch_of = dict(keys)
+        self.positions = dict.fromkeys(self._switch_of.values())
+        return self
+
+    def _ends(self, place: str, a: Hashable, b: Hashable) -> tuple[str, str] | None:
+        for key in (a, b):
+            if key not in self._switch_of:
+                self.complain(place, unknown("node", str(key), map(str, self._switch_of)))
+                return None
+        return self._switch_of[a], self._switch_of[b]
+
+
+def _as_name(label: object) -> str:
+    text = "" if label is None else unicodedata.normalize("NFC", str(label))
+    printable = "".join(" " if unicodedata.category(c) in ("Cc", "Cs") else c for c in text)
+    return " ".join(printable.split())[: MAX_NAME_LENGTH - 20].strip()
+
+
+def _position(x: object, y: object) -> Position | None:
+    try:
+        position = float(str(x)), float(str(y))
+    except ValueError:
+        return None
+    return position if all(abs(each) <= LARGEST for each in position) else None

@@ -1,0 +1,76 @@
+"""The checks of a topology file that need several of its entries.
+
+They work on the file as it was decoded, and pass over what the schema refuses, so that a file's
+problems of both kinds are reported together.
+"""
+
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+from topologies.errors import unknown
+from topologies.schema import checked_name
+
+# After so many unknown names, looking for the nearest valid one to each would be slow.
+_MOST_SUGGESTIONS = 100
+
+
+def broken_references(document: object) -> Iterator[str]:
+    if not isinstance(document, dict):
+        return
+    functions = document.get("functions", {})
+    known = {"function": [_name(each) for each in functions] if isinstance(functions, dict) else []}
+    for key, kind in (("controllers", "controller"), ("switches", "switch"), ("hosts", "host")):
+        ids = {index: _name(entry.get("id")) for index, entry in _entries(document, key)}
+        known[kind] = list(ids.values())
+        for index, first in _repeats(ids):
+            yield f"{key}[{index}].id: duplicate id {ids[index]!r}, also at {key}[{first}]"
+    valid = {kind: set(names) for kind, names in known.items()}
+    wrong = (use for use in _uses(document) if use[2] and use[2] not in valid[use[1]])
+    for count, (place, kind, name) in enumerate(wrong):
+        yield f"{place}: {unknown(kind, name, known[kind] if count < _MOST_SUGGESTIONS else ())}"
+    ends = {
+        index: (_name(e.get("a")), _name(e.get("b"))) for index, e in _entries(document, "links")
+    }
+    yield from (
+        f"links[{index}]: joins {a!r} to itself" for index, (a, b) in ends.items() if a and a == b
+    )
+    for index, first in _repeats(
+        {index: frozenset(pair) for index, pair in ends.items() if all(pair)}
+    ):
+        yield (
+            f"links[{index}]: duplicate link between {ends[index][0]!r} and {ends[index][1]!r}, "
+            f"also at links[{first}]; a link is full duplex, so list it once"
+        )
+
+
+def _uses(document: dict[str, Any]) -> Iterator[tuple[str, str, str]]:
+    """Each place that names something, with the kind of thing and the name."""
+    for index, switch in _entries(document, "switches"):
+        yield f"switches[{index}].controller", "controller", _name(switch.get("controller"))
+        box = switch.get("middlebox")
+        if isinstance(box, dict) and isinstance(box.get("functions"), list):
+            for function in box["functions"]:
+                yield f"switches[{index}].middlebox.functions", "function", _name(function)
+    for key, field in (("links", "a"), ("links", "b"), ("hosts", "switch")):
+        for index, entry in _entries(document, key):
+            yield f"{key}[{index}].{field}", "switch", _name(entry.get(field))
+
+
+def _entries(document: dict[str, Any], key: str) -> list[tuple[int, dict[str, Any]]]:
+    entries = document[key] if isinstance(document.get(key), list) else []
+    return [(index, entry) for index, entry in enumerate(entries) if isinstance(entry, dict)]
+
+
+def _name(value: object) -> str:
+    with suppress(ValueError):
+        return checked_name(value) if isinstance(value, str) else ""
+    return ""
+
+
+def _repeats(values: Mapping[int, Hashable]) -> Iterator[tuple[int, int]]:
+    """The index of each repeated value, with the index where it first came."""
+    first: dict[Hashable, int] = {}
+    for index, value in values.items():
+        if value and first.setdefault(value, index) != index:
+            yield index, first[value]
