@@ -6,7 +6,7 @@ from control_plane.planning.network import Network
 from traffic.macroflow import Macroflow
 
 FEWEST_PATHS, MOST_PATHS = 3, 10
-_MOST_DEAD_ENDS = 2000
+_MOST_TIED, _MOST_DEAD_ENDS = 32, 2000
 
 
 def candidate_paths(network: Network, flow: Macroflow, stretch: float) -> list[tuple[int, ...]]:
@@ -21,9 +21,11 @@ def candidate_paths(network: Network, flow: Macroflow, stretch: float) -> list[t
     paths: list[tuple[int, ...]] = []
     queue: list[tuple[float, int, tuple[int, ...]]] = [(to_go[source], 0, (source,))]
     for _ in range(MOST_PATHS * len(to_go) + _MOST_DEAD_ENDS):
-        if not queue or len(paths) == MOST_PATHS:
+        if not queue or len(paths) == _MOST_TIED:
             break
         length, _, path = heapq.heappop(queue)
+        if len(paths) >= MOST_PATHS and length >= len(paths[-1]):
+            break
         if length > longest and len(paths) >= FEWEST_PATHS:
             break
         if path[-1] == destination:
@@ -34,4 +36,13 @@ def candidate_paths(network: Network, flow: Macroflow, stretch: float) -> list[t
                 heapq.heappush(
                     queue, (len(path) + to_go[neighbour], -len(path), (*path, neighbour))
                 )
-    return paths
+    return _spread(paths)
+
+
+def _spread(paths: list[tuple[int, ...]]) -> list[tuple[int, ...]]:
+    """Take evenly from the paths that tie for the last places: a fat-tree's first share cores."""
+    if len(paths) <= MOST_PATHS:
+        return paths
+    shorter = [path for path in paths if len(path) < len(paths[-1])]
+    tied, places = paths[len(shorter) :], MOST_PATHS - len(shorter)
+    return shorter + [tied[place * len(tied) // places] for place in range(places)]
