@@ -3,15 +3,16 @@ BIN := .venv/bin
 TOPO ?= fattree
 
 # A user's values reach the shell through the environment, so neither make nor sh interprets them.
-SETTINGS := TOPO FLOWS ALGO BACKEND SLOTS SEED OUT PCAP QUICK SCHEDULER
+SETTINGS := TOPO FLOWS ALGO BACKEND SLOTS SEED OUT PCAP QUICK SCHEDULER SW TABLE FLOW DIFF JSON
 $(foreach name,$(SETTINGS),$(eval override $(name) := $$(value $(name))))
 export $(SETTINGS)
 option = $(if $($(2)),--$(1)="$$$(2)")
+flag = $(if $(filter-out 0,$($(2))),--$(1))
 INPUTS = $(call option,topology,TOPO) $(call option,flows,FLOWS) $(call option,algorithm,ALGO) \
-	$(call option,slots,SLOTS) $(call option,seed,SEED)
-SWEEP = $(call option,out,OUT) $(call option,scheduler,SCHEDULER) $(if $(filter-out 0,$(QUICK)),--quick)
+	$(call option,seed,SEED)
+SWEEP = $(call option,out,OUT) $(call option,scheduler,SCHEDULER) $(call flag,quick,QUICK)
 
-.PHONY: help install run plan compare reproduce test lint p4 bench
+.PHONY: help install run plan compare reproduce up status rules trace shell down doctor test lint p4 bench
 
 help: ## List the targets
 	@sed -n 's/^\([a-z0-9]*\):.*## /\1\t/p' Makefile
@@ -19,11 +20,33 @@ help: ## List the targets
 install: .venv/installed ## Create .venv, with .venv/bin/p4steer
 
 run: install ## Plan, send packets and compare: TOPO= FLOWS= ALGO= BACKEND= SLOTS= SEED= OUT= PCAP=1
-	@$(BIN)/p4steer run $(INPUTS) $(call option,backend,BACKEND) $(call option,out,OUT) \
-		$(if $(filter-out 0,$(PCAP)),--pcap)
+	@$(BIN)/p4steer run $(INPUTS) $(call option,slots,SLOTS) $(call option,backend,BACKEND) $(call option,out,OUT) \
+		$(call flag,pcap,PCAP)
 
 plan: install ## Plan without packets: TOPO= FLOWS= ALGO= SLOTS= SEED=
-	@$(BIN)/p4steer plan $(INPUTS)
+	@$(BIN)/p4steer plan $(INPUTS) $(call option,slots,SLOTS)
+
+up: install ## Leave a network running: TOPO= FLOWS= ALGO= BACKEND= SEED= OUT=
+	@$(BIN)/p4steer up $(INPUTS) $(call option,backend,BACKEND) $(call option,out,OUT)
+
+status: install ## Show its flows and their addresses: OUT=
+	@$(BIN)/p4steer status $(call option,out,OUT)
+
+rules: install ## Read its switches' entries: SW= TABLE= FLOW= DIFF=1 JSON=1 OUT=
+	@$(BIN)/p4steer rules $(call option,switch,SW) $(call option,table,TABLE) \
+		$(call option,flow,FLOW) $(call flag,diff,DIFF) $(call flag,json,JSON) $(call option,out,OUT)
+
+trace: install ## Follow one packet through it: FLOW= OUT=
+	@$(BIN)/p4steer trace $(call option,out,OUT) -- "$$FLOW"
+
+shell: install ## Open p4runtime-shell on one of its switches: SW= OUT=
+	@$(BIN)/p4steer shell $(call option,out,OUT) -- "$$SW"
+
+down: install ## Stop it: OUT=
+	@$(BIN)/p4steer down $(if $(OUT),-- "$$OUT")
+
+doctor: install ## Say what is installed, and how to get the rest
+	@$(BIN)/p4steer doctor
 
 test: .venv/installed-dev ## Run the tests, on every backend that this machine has
 	$(BIN)/pytest
@@ -37,7 +60,7 @@ p4: install ## Compile the P4 program with the p4c on PATH
 	@$(BIN)/python -m p4src
 
 compare: install ## Compare the algorithms, with figures: TOPO= FLOWS= ALGO=a,b SLOTS= SEED= OUT= QUICK=1
-	@$(BIN)/p4steer compare $(INPUTS) $(SWEEP)
+	@$(BIN)/p4steer compare $(INPUTS) $(call option,slots,SLOTS) $(SWEEP)
 
 reproduce: install ## The paper's Figures 5 to 11 and Table III: OUT= QUICK=1
 	@$(BIN)/p4steer reproduce $(SWEEP)
@@ -55,4 +78,5 @@ bench: .venv/installed-dev ## Measure this machine: CASES=
 
 .venv/installed-dev: .venv/installed
 	@$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[dev]' >&2
+	@$(BIN)/python -m p4steer.live.shell
 	@touch $@

@@ -18,6 +18,7 @@ _MININET_PROGRAMS = {
     "tc": "iproute2",
     "ethtool": "ethtool",
     "unshare": "util-linux",
+    "nsenter": "util-linux",
 }
 _PROBE = "ip link add va type veth && tc qdisc add dev va root tbf rate 1mbit burst 9k limit 9k"
 
@@ -38,6 +39,13 @@ class Backend:
         if self.needs_bmv2 and not shutil.which(BMV2_PROGRAM):
             lacks.append(f"{BMV2_PROGRAM} (BMv2) is not on PATH")
         return lacks
+
+    def announcement(self) -> str:
+        """The first line of a run: this backend, and what is missing for real BMv2."""
+        line = f"backend: {self.name} ({self.description})"
+        if self.needs_bmv2:
+            return line
+        return f"{line}; missing for bmv2: {'; '.join(BACKENDS['bmv2'].missing()) or 'nothing'}"
 
 
 BACKENDS = {

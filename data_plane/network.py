@@ -1,6 +1,8 @@
 """A running network, as the rest of the program sees it on every backend."""
 
 import asyncio
+import fcntl
+import os
 import resource
 import shutil
 import socket
@@ -21,6 +23,7 @@ from topologies.wiring import Wiring
 _LONGEST_TEMPORARY_PATH = 60
 _PCAP_HEADER_BYTES = 24
 _OPEN_FILES = 65536
+_SIOCGSKNS = 0x894C  # Gives the network namespace of a socket.
 
 
 class Network:
@@ -31,6 +34,7 @@ class Network:
         self.hosts: dict[str, socket.socket] = {}
         """For each host, a non-blocking socket that sends and receives its Ethernet frames."""
         self._blueprint, self._control = blueprint, control
+        self._namespaces: dict[str, int] = {}
 
     def address(self, switch: str) -> str:
         """Where the switch serves P4Runtime."""
@@ -60,7 +64,18 @@ class Network:
             if path.exists() and path.stat().st_size > _PCAP_HEADER_BYTES
         }
 
+    def host_command(self, host: str) -> list[str]:
+        """In Mininet, the start of a command that runs a program on a host, as long as it lives."""
+        if host not in self._namespaces:
+            self._namespaces[host] = fcntl.ioctl(self.hosts[host], _SIOCGSKNS)
+        shared = f"/proc/{self.child.process.pid}/ns"
+        user = [] if os.geteuid() == 0 else [f"--user={shared}/user", "--preserve-credentials"]
+        own = f"--net=/proc/{os.getpid()}/fd/{self._namespaces[host]}"
+        return ["nsenter", *user, own, f"--pid={shared}/pid_for_children", f"--mount={shared}/mnt"]
+
     def close(self) -> None:
+        for descriptor in self._namespaces.values():
+            os.close(descriptor)
         # The kernel takes milliseconds to close a raw socket, but closes many in the same time.
         with ThreadPoolExecutor(64) as pool:
             pool.map(socket.socket.close, self.hosts.values())

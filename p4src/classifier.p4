@@ -13,10 +13,12 @@ control Classifier(inout headers_t hdr, inout metadata_t meta) {
     }
 
     // The rule sits on the macroflow's source switch, so a forged source address does not avoid it.
+    // A standing rule lets in traffic for the hosts' own addresses, with no label. An address whose
+    // macroflow has ended matches nothing, so its packets are never delivered unprocessed.
     table classify {
         key = { hdr.ipv4.destination: ternary @name("destination"); }
         actions = { join; reject; }
-        const default_action = join(NO_MACROFLOW);
+        const default_action = reject();
         counters = classify_counter;
         size = MACROFLOW_RULES;
     }

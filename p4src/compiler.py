@@ -29,16 +29,22 @@ class Program:
 
 def compiled_program(sources: Path = SOURCES) -> Program:
     """The compiled form of the program in `sources`, compiled again if it is stale."""
+    if not is_current(sources):
+        return compile_program(sources)
+    return Program(sources / "compiled" / _PIPELINE, sources / "compiled" / _P4INFO)
+
+
+def is_current(sources: Path = SOURCES) -> bool:
     folder = sources / "compiled"
     try:
         stamp = json.loads((folder / _STAMP).read_text())
-        if stamp["sources_sha256"] == _digest(sorted(sources.glob("*.p4"))) and (
-            stamp["output_sha256"] == _digest([folder / _PIPELINE, folder / _P4INFO])
-        ):
-            return Program(folder / _PIPELINE, folder / _P4INFO)
+        digests = (
+            _digest(sorted(sources.glob("*.p4"))),
+            _digest([folder / _PIPELINE, folder / _P4INFO]),
+        )
+        return (stamp["sources_sha256"], stamp["output_sha256"]) == digests
     except (OSError, ValueError, KeyError):
-        pass  # Output without a readable stamp is stale too.
-    return compile_program(sources)
+        return False
 
 
 def compile_program(sources: Path = SOURCES) -> Program:

@@ -1,4 +1,4 @@
-// Applies one function of a macroflow's chain, and asks for another pass until the last.
+// Applies one function of a macroflow's chain, and asks for another pass until it is finished.
 
 control Middlebox(inout headers_t hdr, inout metadata_t meta, in standard_metadata_t std) {
     // Counts what enters each function.
@@ -11,22 +11,25 @@ control Middlebox(inout headers_t hdr, inout metadata_t meta, in standard_metada
     length_t target = 0;
     length_t tunnel_reserve = 0;
 
-    action inspect(mark_t function, bit<1> last) {
+    action inspect(mark_t function) {
         EXTEND_TRAIL(function);
         meta.step = meta.step + 1;
-        hdr.tag.processed = last;
-        meta.stage = last == 1 ? STAGE_LEAVE : STAGE_CHAIN;
     }
 
-    action compress(mark_t function, bit<1> last, ratio_t ratio) {
-        inspect(function, last);
+    // A step of its own, because only a new pass can count what the last function left.
+    action finish() {
+        hdr.tag.processed = 1;
+        meta.stage = STAGE_LEAVE;
+    }
+
+    action compress(mark_t function, ratio_t ratio) {
+        inspect(function);
         bit<48> scaled = ((bit<48>)std.packet_length * (bit<48>)ratio + 0x8000) >> 16;
         target = scaled > 0x3fff ? 0x3fff : (length_t)scaled;
     }
 
-    action encapsulate(mark_t function, bit<1> last, ratio_t ratio, bit<10> overhead,
-                       length_t reserve) {
-        compress(function, last, ratio);
+    action encapsulate(mark_t function, ratio_t ratio, bit<10> overhead, length_t reserve) {
+        compress(function, ratio);
         target = target + (length_t)overhead;
         tunnel_reserve = reserve;
     }
@@ -41,7 +44,7 @@ control Middlebox(inout headers_t hdr, inout metadata_t meta, in standard_metada
             hdr.tag.label: exact @name("label");
             meta.step: exact @name("step");
         }
-        actions = { compress; encapsulate; inspect; no_function; }
+        actions = { compress; encapsulate; inspect; finish; no_function; }
         const default_action = no_function();
         counters = chain_counter;
         size = CHAIN_STEPS;

@@ -5,7 +5,7 @@ const bit<32> PORTS = 512;
 const bit<32> HOSTS = 64;
 const bit<32> ROUTES = 1024;
 const bit<32> MACROFLOW_RULES = 2048;
-const bit<32> CHAIN_STEPS = 4096;
+const bit<32> CHAIN_STEPS = 8192;
 const bit<32> MICROFLOWS = 32768;
 
 // BMv2 aborts when a frame outgrows the length that it arrived with by more than this, however

@@ -6,10 +6,14 @@ import sys
 
 import typer
 
-from p4steer.commands import slots, sweeps
+from p4steer.commands import live, setup, slots, sweeps
 from p4steer.commands.parameters import command
 
-COMMANDS = (slots.plan, slots.run, sweeps.compare, sweeps.reproduce)
+COMMANDS = (
+    *(slots.plan, slots.run, sweeps.compare, sweeps.reproduce),
+    *(live.up, live.status, live.rules, live.trace, live.replay, live.shell, live.host, live.down),
+    *(setup.convert, setup.doctor),
+)
 
 app = typer.Typer(
     help="Plan traffic-aware middlebox steering, and check the plan on P4 switches.",

@@ -21,16 +21,17 @@ def plan_document(scenario: Scenario, plans: Sequence[SlotPlan]) -> Document:
         "format": FORMAT,
         "algorithm": scenario.algorithm,
         "options": asdict(scenario.options),
-        "slots": [
-            {
-                "slot": plan.slot.number,
-                "seconds": round(plan.seconds, 6),
-                "metrics": asdict(plan.metrics),
-                **_claims(plan),
-                "flows": [_decision(decision) for decision in plan.decisions],
-            }
-            for plan in plans
-        ],
+        "slots": [slot_document(plan) for plan in plans],
+    }
+
+
+def slot_document(plan: SlotPlan) -> Document:
+    return {
+        "slot": plan.slot.number,
+        "seconds": round(plan.seconds, 6),
+        "metrics": asdict(plan.metrics),
+        **_claims(plan),
+        "flows": [_decision(decision) for decision in plan.decisions],
     }
 
 
@@ -43,7 +44,7 @@ def result_document(
     return {"format": FORMAT, "backend": backend} | document
 
 
-def as_json(document: Document) -> str:
+def as_json(document: object) -> str:
     return json.dumps(document, indent=1, allow_nan=False) + "\n"
 
 

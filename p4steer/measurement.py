@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from control_plane.runtime.messages import Report, Requests
 from control_plane.runtime.rule import Reading
-from control_plane.runtime.rulebook import LabelledFlow
+from control_plane.runtime.rulebook import LabelledFlow, is_standing
 from p4steer.testbed import Testbed
 from traffic.packets import Stream
 from traffic.receiver import Tally
@@ -63,7 +63,7 @@ async def measure(
         unrecognised=sender.receiver.unrecognised,
         link_bytes={ends: after[ends] - before[ends] for ends in after},
         requests=report.requests,
-        readings=tuple(reading for reading in report.readings if reading.rule.table != "port"),
+        readings=tuple(reading for reading in report.readings if not is_standing(reading.rule)),
     )
 
 

@@ -42,8 +42,8 @@ def _fits_any_plan(wiring: Wiring, slot: Slot, sizes: dict[str, int]) -> bool:
         return False
     return (
         sum(flow.requests for flow in slot.flows) <= sizes["admit"]
-        and sum(len(flow.chain) for flow in slot.flows) <= sizes["chain"]
-        and 2 * len(slot.flows) <= min(sizes["classify"], sizes["redirect"], sizes["direct"])
+        and sum(len(flow.chain) + 1 for flow in slot.flows) <= sizes["chain"]
+        and 2 * len(slot.flows) < min(sizes["classify"], sizes["redirect"], sizes["direct"])
     )
 
 

@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from control_plane.planning.planner import SlotPlan
-from data_plane.backends import BACKENDS, Backend
+from data_plane.backends import Backend
 from p4steer.run import Observer
 from p4steer.tables import print_verdict
 from p4steer.verdict import Verdict
@@ -23,12 +23,7 @@ class ConsoleObserver(Observer):
         self._activity = ""
 
     def started(self, backend: Backend) -> None:
-        line = f"backend: {backend.name} ({backend.description})"
-        if lacks := BACKENDS["bmv2"].missing():
-            line += f"; missing for bmv2: {'; '.join(lacks)}"
-        elif backend.name != "bmv2":
-            line += "; nothing is missing for bmv2"
-        self._console.print(line)
+        self._console.print(backend.announcement())
 
     def working(self, activity: str, done: int = 0, total: int | None = None) -> None:
         if activity != self._activity:

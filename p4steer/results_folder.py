@@ -21,54 +21,72 @@ _UNSAFE = re.compile(r"[/\\%~]|^\.")
 class ResultsFolder:
     """An earlier run's files stay as they are until this run has a slot of its own to show."""
 
-    def __init__(self, path: Path, scenario: Scenario) -> None:
+    def __init__(self, path: Path, scenario: Scenario, document: str = "result.json") -> None:
         """Raises InputError if the folder cannot be written, or the run would destroy input."""
-        self.path = path
-        self._pending = {
-            "topology.json": format_topology(scenario.topology),
-            "flows.csv": format_flows(scenario.slots, scenario.topology),
-        }
+        self.path, self._document = path, document
+        self._pending = input_files(scenario)
         try:
             path.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=path).close()
         except OSError as error:
             cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
             raise InputError(f"{path}: cannot write results there: {cause}") from None
-        for name in (*self._pending, "result.json"):
+        for name in (*self._pending, document):
             target = path / name
             if target.is_dir():
                 raise InputError(f"{target}: is a folder; choose another --out")
             if target.exists() and any(target.samefile(file) for file in scenario.files):
                 if self._pending.pop(name, None) is None:
                     raise InputError(f"{target}: is an input of this run; choose another --out")
-            elif target.exists() and not (path / "result.json").exists():
+            elif target.exists() and not (path / document).exists():
                 raise InputError(
                     f"{target}: is not from an earlier run, and would be overwritten; "
                     "choose another --out"
                 )
 
-    def save(self, result: Document, captures: Mapping[tuple[str, str], Path]) -> None:
+    def save(
+        self,
+        document: Document,
+        report: str = "",
+        captures: Mapping[tuple[str, str], Path] | None = None,
+    ) -> None:
         """Write the result so far. Each file is replaced whole or not at all."""
+        texts = (
+            self._pending
+            | ({"report.html": report} if report else {})
+            | {self._document: as_json(document)}
+        )
         with tempfile.TemporaryDirectory(prefix=".saving-", dir=self.path) as name:
             scratch = Path(name)
-            for file, text in (self._pending | {"result.json": as_json(result)}).items():
+            for file, text in texts.items():
                 (scratch / file).write_text(text, encoding="utf-8")
-            names = capture_names(list(captures))
-            for ends, source in captures.items():
-                shutil.copyfile(source, scratch / names[ends])
-            for stale in (self.path / "pcaps").glob("*-*.pcap"):
-                stale.unlink()
-            if captures:
-                (self.path / "pcaps").mkdir(exist_ok=True)
-            for file in names.values():
-                (scratch / file).replace(self.path / "pcaps" / file)
-            for file in (*self._pending, "result.json"):
+            if captures is not None:
+                self._replace_captures(captures, scratch)
+            for file in texts:
                 (scratch / file).replace(self.path / file)
         self._pending = {}
 
+    def _replace_captures(self, captures: Mapping[tuple[str, str], Path], scratch: Path) -> None:
+        names = capture_names(list(captures))
+        for ends, source in captures.items():
+            shutil.copyfile(source, scratch / names[ends])
+        for stale in (self.path / "pcaps").glob("*-*.pcap"):
+            stale.unlink()
+        for file in names.values():
+            (self.path / "pcaps").mkdir(exist_ok=True)
+            (scratch / file).replace(self.path / "pcaps" / file)
+
+
+def input_files(scenario: Scenario) -> dict[str, str]:
+    """The files that repeat a scenario, by name."""
+    return {
+        "topology.json": format_topology(scenario.topology),
+        "flows.csv": format_flows(scenario.slots, scenario.topology),
+    }
+
 
 def default_folder(topology: Topology, purpose: str) -> Path:
-    return Path("results", _file_name(f"{topology.name}-{purpose}"))
+    return Path("results", _file_name(f"{topology.name}-{purpose}".replace("/", "-")))
 
 
 def capture_names(links: list[tuple[str, str]]) -> dict[tuple[str, str], str]:

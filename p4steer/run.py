@@ -10,6 +10,7 @@ from p4src.compiler import compiled_program
 from p4steer.documents import result_document
 from p4steer.measurement import measure
 from p4steer.preflight import checked_wiring
+from p4steer.report.page import View, render
 from p4steer.results_folder import ResultsFolder
 from p4steer.scenario import Scenario
 from p4steer.testbed import open_testbed
@@ -65,7 +66,14 @@ async def run_scenario(
             slots.append((plan, judge(testbed.rulebook, plan, flows, seen)))
             if folder:
                 document = result_document(scenario, chosen.name, slots)
-                folder.save(document, await testbed.network.captures() if pcap else {})
+                views = [
+                    View(f"slot {each.slot.number}", wiring.topology, each, entry["measured"])
+                    for (each, _), entry in zip(slots, document["slots"], strict=True)
+                ]
+                title = f"{scenario.topology.name}: {scenario.algorithm} on {chosen.name}"
+                folder.save(
+                    document, render(title, views), await testbed.network.captures() if pcap else {}
+                )
             observer.judged(*slots[-1])
         observer.working("stopping")
     return RunResult(chosen.name, tuple(slots))

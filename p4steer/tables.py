@@ -1,7 +1,9 @@
 """Plans and verdicts for the terminal."""
 
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
+from rich.cells import cell_len, set_cell_size
 from rich.console import Console
 from rich.table import Table
 
@@ -22,11 +24,22 @@ def plain_console(*, stderr: bool = False) -> Console:
     return console
 
 
+def print_rows(rows: Sequence[Mapping[str, object]], when_empty: str = "") -> None:
+    """Aligned columns, one row a line however long, so that grep works on them."""
+    if not rows:
+        print(when_empty)
+        return
+    lines = [list(rows[0]), *(["-" if c is None else str(c) for c in row.values()] for row in rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        print("  ".join(map(set_cell_size, line, widths)).rstrip())
+
+
 def print_plan(console: Console, plan: SlotPlan) -> None:
     console.print(_headline(plan), style="bold")
     table = _table("flow", "Mbit/s", "requests", "chain", "route: [middlebox], report switch*")
     for flow, decision in zip(plan.slot.flows, plan.decisions, strict=True):
-        cells = (f"{flow.rate_mbps:g}", str(flow.requests), flow.chain_text, _route(decision))
+        cells = (f"{flow.rate_mbps:g}", str(flow.requests), flow.chain_text, route_text(decision))
         table.add_row(flow.id, *cells)
     console.print(table)
 
@@ -47,7 +60,7 @@ def print_verdict(console: Console, plan: SlotPlan, verdict: "Verdict") -> None:
             ("link furthest from plan", max(verdict.links, key=lambda link: link.error)),
         ):
             name = f"{title}, {link.ends[0]} to {link.ends[1]} (Mbit/s)"
-            table.add_row(name, f"{link.planned_mbps:.5g}", f"{link.measured_mbps:.5g}")
+            table.add_row(name, f"{link.planned_mbps:.6g}", f"{link.measured_mbps:.6g}")
     console.print(table)
     _print_some(console, [f"MISMATCH {each}" for each in verdict.mismatches], "red")
 
@@ -69,7 +82,7 @@ def _claims(plan: SlotPlan) -> str:
     return "".join(f"; {name} {value:.3f}" for name, value in plan.figures.items())
 
 
-def _route(decision: Decision) -> str:
+def route_text(decision: Decision) -> str:
     if not decision.accepted:
         return f"rejected: {decision.reason}"
     return " ".join(

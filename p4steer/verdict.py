@@ -170,7 +170,7 @@ class _Evidence:
         ):
             if count:
                 yield f"{count} of {tally.sent} packets {what}"
-        for name, rule in zip(each.flow.chain, self._rulebook.chain_rules(each), strict=True):
+        for name, rule in zip(each.flow.chain, self._rulebook.chain_rules(each), strict=False):
             if not tally.delivered <= (count := self._packets(rule)) <= tally.sent:
                 yield f"function {name} at {rule.switch} counted {count} of {tally.sent} packets"
 

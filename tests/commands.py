@@ -11,14 +11,15 @@ ROOT = Path(__file__).parent.parent
 P4STEER = [sys.executable, "-P", "-m", "p4steer"]
 
 
-def p4steer(*arguments, cwd, **environment):
+def p4steer(*arguments, cwd, stdin="", **environment):
     return subprocess.run(
         [*P4STEER, *map(str, arguments)],
         cwd=cwd,
         env=os.environ | environment,
         capture_output=True,
+        input=stdin,
         text=True,
-        timeout=600,
+        timeout=300,
     )
 
 

@@ -33,8 +33,8 @@ def entry(table, match, action, priority=0, **parameters):
     )
 
 
-def function(draw, label, step, last):
-    match, common = {"label": label, "step": step}, {"function": draw.getrandbits(16), "last": last}
+def function(draw, label, step):
+    match, common = {"label": label, "step": step}, {"function": draw.getrandbits(16)}
     kind = draw.choice(["compress", "compress", "encapsulate", "encapsulate", "inspect"])
     if kind == "compress":
         common["ratio"] = draw.choice([0, 13107, 39322, 60000, 65536])
@@ -61,13 +61,15 @@ def rules(draw):
     for length in (16, 24, 31):
         prefix = (0x64400000, length)
         yield entry("route", {"destination": prefix}, "next_hop", port=draw.choice([0, 3, 4]))
+    yield entry("classify", {"destination": (0, 3)}, "join", 101, label=0)
     yield entry("classify", {"destination": (0x107, 0x1FF)}, "reject", 100)
     for label in LABELS:
         yield entry(
             "classify", {"destination": (label, label)}, "join", next(priorities), label=label
         )
         steps = draw.randint(1, 4)
-        yield from (function(draw, label, n, int(n + 1 == steps)) for n in range(steps))
+        yield from (function(draw, label, n) for n in range(steps))
+        yield entry("chain", {"label": label, "step": steps}, "finish")
         for processed in (0, 1):
             key = {"label": label, "processed": processed}
             yield forwarding(draw, "direct", key)

@@ -48,6 +48,7 @@ def test_the_ratio(read, cells, ratio):
     ("text", "encoding"),
     [
         (CLEAN, "utf-8-sig"),
+        (CLEAN, "cp1252"),
         (CLEAN.replace("\n", "\r\n").replace(",", "\t"), "utf-16"),
         (CLEAN.replace(",", ";").replace(".", ","), "utf-8"),
         ("sep=;\n" + CLEAN.replace(",", ";"), "utf-8"),
@@ -99,7 +100,7 @@ def test_each_fault_is_named_with_its_line(read, row, message):
         ("source,source,destination,rate_mbps\n", "utf-8", "duplicate column 'source'"),
         ("a,b,5\n", "utf-8", "no header found"),
         (HEADER, "utf-8", "has a header but no flows"),
-        (CLEAN, "cp1252", "line 2: byte 0xe9 is not UTF-8"),
+        (CLEAN.replace("a,é", "ü,é"), "cp1252", "line 2: byte 0xfc is not UTF-8"),
         ("source;destination;rate_mbps\na;b;1.250\n", "utf-8", "'1.250' is ambiguous"),
     ],
 )

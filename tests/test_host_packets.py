@@ -111,7 +111,7 @@ def test_a_packet_that_looks_processed_still_goes_through_its_middlebox(lab, sou
     arrived = lab.exchange("a1", forged_tag(lab, each.label) + b"\x08\x00" + packet, "e2")
     assert int.from_bytes(arrived[TRAIL]) == lab.rulebook.trail("abmbcde", 2, "D")
     report = lab.read("chain")
-    assert [reading.packets for reading in report.readings] == [1]
+    assert [reading.packets for reading in report.readings] == [1, 1]
     assert report.requests["c0"].microflows == 1
 
 

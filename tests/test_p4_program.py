@@ -58,7 +58,7 @@ def test_an_edit_to_the_p4_alone_changes_the_embedded_switch(sources, labs):
     lab.install([flow("ae")], [decide("abcde")])
     assert "flow f: 8 of 8 packets were lost between c and d" in lab.play(patience_s=1).mismatches
     [each] = lab.install([flow("am", "D")], [decide("abm", 1, 2)])
-    [rule] = lab.rulebook.chain_rules(each)
+    [rule, _] = lab.rulebook.chain_rules(each)
     rule.parameters["ratio"] = 100 << 16
     lab.write("modify", rule)
     with pytest.raises(ProcessFailed, match="switch b stopped, as BMv2 would: a frame grew by 515"):

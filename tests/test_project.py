@@ -3,6 +3,7 @@
 import ast
 import json
 import re
+import shlex
 import subprocess
 import sys
 
@@ -48,6 +49,22 @@ def test_the_python_example_runs(tmp_path):
     command = [sys.executable, "-c", examples("python.md", "python")[0]]
     output = subprocess.check_output(command, cwd=tmp_path, text=True)
     assert output.splitlines()[1].startswith("True ")
+
+
+def test_the_walk_through_works_as_written(tmp_path):
+    (tmp_path / ".venv").symlink_to(sys.prefix)
+    make = f'make() {{ command make -f {shlex.quote(str(ROOT / "Makefile"))} -o install "$@"; }}'
+    script = "\n".join([make, "trap 'make down' EXIT", *examples("walkthrough.md", "sh")])
+    done = subprocess.run(
+        ["sh", "-ec", script], cwd=tmp_path, capture_output=True, text=True, timeout=900
+    )
+    assert done.returncode == 0, done.stderr
+    assert re.search(
+        "s13 .* goes to s10.*\n.*\ns4 .* packet-in.*\n.*function A.*\n.*function C", done.stdout
+    )
+    assert re.search("backend embedded +ok", done.stdout)
+    for path in re.findall("`(results/.*?)`", (ROOT / "docs/walkthrough.md").read_text()):
+        assert (tmp_path / path).exists()
 
 
 def test_links_in_the_manual_lead_somewhere():

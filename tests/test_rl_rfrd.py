@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from ortools.linear_solver import pywraplp
 
+from control_plane.planning.candidates import candidate_paths
 from control_plane.planning.ledger import Ledger, at_source
 from control_plane.planning.network import network_of
 from control_plane.planning.plan import Options
@@ -79,6 +80,13 @@ def test_a_redirect_uses_a_middlebox_on_its_way():
 def test_a_redirect_enters_over_the_least_loaded_link():
     planned = plan(network("axc ayc", domains="ac xy"), *[flow("ac")] * 4)
     assert sorted(d.route[1] for d in planned.decisions if d.report_hop) == ["x", "y"]
+
+
+def test_candidate_paths_of_a_fat_tree_pass_every_domains_cores():
+    numbered = network_of(fattree())
+    paths = candidate_paths(numbered, flow(["s20", "s79"]), 0.5)
+    assert (len(set(paths)), {len(path) for path in paths}) == (10, {5})
+    assert {numbered.master[path[2]] for path in paths} == {0, 1, 2, 3}
 
 
 def test_flows_spread_over_equal_paths():

@@ -76,8 +76,9 @@ def test_each_function_of_a_chain_has_its_ratio(lab, chain):
     verdict = passes(lab, [flow("ae", chain)], [decide("abcde", 1, 2)])
     steps = [reading for reading in lab.seen.readings if reading.rule.table == "chain"]
     steps.sort(key=lambda reading: reading.rule.match["step"])
-    assert [reading.packets for reading in steps] == [verdict.packets.sent] * len(chain)
-    sizes = [reading.bytes for reading in steps] + [lab.seen.link_bytes["b", "c"]]
+    assert [reading.packets for reading in steps] == [verdict.packets.sent] * (len(chain) + 1)
+    sizes = [reading.bytes for reading in steps]
+    assert sizes[-1] == lab.seen.link_bytes["b", "c"]
     ratios = {"A": 0.6, "B": 1.5, "C": 0.8, "D": 2, "Z": 0.2, "I": 1, "T": 576 / 500}
     measured = [after / before for before, after in pairwise(sizes)]
     assert measured == pytest.approx([ratios[name] for name in chain], 0.02)

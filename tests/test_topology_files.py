@@ -136,8 +136,10 @@ def test_each_fault_is_named_with_its_key(tmp_path, change, message):
 
 
 def test_all_faults_come_at_once(tmp_path):
-    text = edited(("links", 0, "capacity_mbps", 0), ("controllers", 1, "capacity", -5))
-    assert len(problems_of(tmp_path, text)) == 2
+    text = edited(
+        ("links", 0, "capacity_mbps", 0), ("controllers", 1, "capacity", -5), ("links", 1, "a", "q")
+    )
+    assert len(problems_of(tmp_path, text)) == 3
 
 
 @pytest.mark.parametrize(
@@ -145,7 +147,7 @@ def test_all_faults_come_at_once(tmp_path):
     [
         ("", "is empty"),
         ('{\n"name": }', "line 2, column 9: not valid JSON"),
-        ("[]", "top level: must be a JSON object"),
+        ("[]", "top level: must be an object with keys"),
         ('{"name": "a", "name": "b"}', "duplicate key 'name'"),
         ("[" * 200_000, "is nested too deeply"),
     ],

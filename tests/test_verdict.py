@@ -14,7 +14,7 @@ from traffic.sender import Sender
 
 @pytest.fixture
 def each(lab):
-    """A flow that is inspected at b and reports at e, so all its rules but one are in place."""
+    """A flow that is inspected at b and reports at e."""
     return lab.install([flow("ae", "I")], [decide("abcde", 1, 4)])[0]
 
 
@@ -96,7 +96,7 @@ def test_a_loop_ends(lab, each):
 
 def test_a_function_with_the_wrong_ratio(lab):
     [each] = lab.install([flow("ae", "D")], [decide("abcde", 3, 4)])
-    [rule] = lab.rulebook.chain_rules(each)
+    [rule, _] = lab.rulebook.chain_rules(each)
     lab.write("modify", replace(rule, parameters=rule.parameters | {"ratio": 3 << 15}))
     assert "link d to e carried 15 Mbit/s; planned 20" in lab.play().mismatches
 

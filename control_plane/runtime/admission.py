@@ -1,14 +1,14 @@
 """Serving one switch's flow requests."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from typing import Any
 
 from finsy.proto import p4r
 
 from control_plane.errors import ControlError
 from control_plane.runtime.rule import Rule
-from control_plane.runtime.rulebook import SLOT_TABLES
+from control_plane.runtime.rulebook import SLOT_TABLES, is_standing
 from control_plane.runtime.switch_client import SwitchClient
 
 _MOST_A_BATCH = 256
@@ -18,18 +18,18 @@ _MOST_WAITING = 20_000
 
 # The admission table's key, which begins with the macroflow's label.
 Microflow = tuple[int, ...]
-# Given a switch and labels, gives those that may be admitted there, with their rules in place.
-Prepare = Callable[[str, set[int]], Awaitable[set[int]]]
+# Whether a switch may admit the microflows of a label.
+Permission = Callable[[str, int], bool]
 
 
 class Admission:
     """Requests that come in during a write are served together by the next one."""
 
-    def __init__(self, switch: SwitchClient, prepare: Prepare, idle_timeout_s: float) -> None:
+    def __init__(self, switch: SwitchClient, may_admit: Permission, idle_timeout_s: float) -> None:
         self.switch = switch
         self.requested: set[Microflow] = set()
         self.packet_ins = 0
-        self._prepare, self._idle_timeout_s = prepare, idle_timeout_s
+        self._may_admit, self._idle_timeout_s = may_admit, idle_timeout_s
         self._admitted: set[Microflow] = set()
         self._waiting: asyncio.Queue[tuple[Microflow, bytes]] = asyncio.Queue(_MOST_WAITING)
         self._idle: asyncio.Queue[list[Microflow]] = asyncio.Queue()
@@ -46,7 +46,7 @@ class Admission:
         """Remove the slot's rules and microflows from the switch, and count from zero."""
         async with self._writing:
             readings = await self.switch.read(table for table in SLOT_TABLES if table != "admit")
-            await self.switch.write("delete", (reading.rule for reading in readings))
+            await self.switch.write("delete", (r.rule for r in readings if not is_standing(r.rule)))
             await self._forget(set(self._admitted))
             self.requested.clear()
             self.packet_ins = 0
@@ -80,7 +80,7 @@ class Admission:
             while len(batch) < _MOST_A_BATCH and not self._waiting.empty():
                 batch.append(self._waiting.get_nowait())
             async with self._writing:
-                labels = await self._prepare(self.switch.name, {key[0] for key, _ in batch})
+                labels = {key[0] for key, _ in batch if self._may_admit(self.switch.name, key[0])}
                 # Several frames of a microflow can be reported before its entry exists.
                 new = {key for key, _ in batch if key[0] in labels} - self._admitted
                 await self.switch.write("insert", map(self._rule, new))

@@ -24,7 +24,6 @@ class LocalController:
         self._masters = Masters(deployment)
         self._domain: dict[str, Admission] = {}
         self._flows: dict[int, LabelledFlow] = {}
-        self._directed: set[int] = set()
         self._connections = AsyncExitStack()
         self._services = asyncio.TaskGroup()
 
@@ -33,6 +32,7 @@ class LocalController:
         handlers = (
             messages.START.served_by(self._start),
             messages.DIRECT.served_by(self._direct),
+            messages.END_SLOT.served_by(self._end_slot),
             messages.BEGIN_SLOT.served_by(self._begin_slot),
             messages.WRITE.served_by(self._write),
             messages.READ.served_by(self._read),
@@ -56,31 +56,29 @@ class LocalController:
         )
         await switch.become_primary()
         await switch.load_program()
-        self._domain[name] = Admission(switch, self._prepare, deployment.idle_timeout_s)
+        self._domain[name] = Admission(switch, self._may_admit, deployment.idle_timeout_s)
         self._services.create_task(self._domain[name].serve())
         await switch.write("insert", self._rulebook.standing(name))
 
     async def _direct(self, assignment: Assignment) -> Directed:
         return await asyncio.to_thread(l_rd, self._deployment.topology, assignment)
 
-    async def _begin_slot(self, flows: Flows) -> None:
-        """Clear the last slot away, and take on the flows that report in this domain."""
+    async def _end_slot(self, _: None) -> None:
         self._flows = {}
         await asyncio.gather(*(admission.end_slot() for admission in self._domain.values()))
-        self._flows, self._directed = {each.label: each for each in flows}, set()
 
-    async def _prepare(self, switch: str, labels: set[int]) -> set[int]:
-        """A flow's directing rules go in at its first request, and only at its report switch."""
-        flows = self._flows
-        due = {label for label in labels if label in flows and flows[label].report_switch == switch}
-        if new := due - self._directed:
-            rules = [rule for label in new for rule in self._rulebook.directing(flows[label])]
-            await asyncio.gather(
-                self._write(Update("insert", tuple(r for r in rules if r.switch in self._domain))),
-                self._masters.write("insert", (r for r in rules if r.switch not in self._domain)),
-            )
-            self._directed |= new
-        return due
+    async def _begin_slot(self, flows: Flows) -> None:
+        """Take on the flows that report in this domain, and install their directing rules."""
+        rules = [rule for each in flows for rule in self._rulebook.directing(each)]
+        await asyncio.gather(
+            self._write(Update("insert", tuple(r for r in rules if r.switch in self._domain))),
+            self._masters.write("insert", (r for r in rules if r.switch not in self._domain)),
+        )
+        self._flows = {each.label: each for each in flows}
+
+    def _may_admit(self, switch: str, label: int) -> bool:
+        """Only at the flow's report switch, and only once its directing rules are in place."""
+        return label in self._flows and self._flows[label].report_switch == switch
 
     async def _write(self, update: Update) -> None:
         shares: dict[str, list[Rule]] = defaultdict(list)

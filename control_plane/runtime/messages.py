@@ -73,4 +73,5 @@ PLAN: Method[Planning, Planned] = Method("Plan", Planning, Planned)
 INSTALL: Method[Flows, None] = Method("Install", Flows, None)
 # The local controllers' own.
 DIRECT: Method[Assignment, Directed] = Method("Direct", Assignment, Directed)
+END_SLOT: Method[None, None] = Method("EndSlot", None, None)
 BEGIN_SLOT: Method[Flows, None] = Method("BeginSlot", Flows, None)

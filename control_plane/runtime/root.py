@@ -60,6 +60,9 @@ class RootController:
         """Begin a slot. The rules that let a flow in come last, so it meets no half-built path."""
         masters, accepted = self._masters, [each for each in flows if each.decision.accepted]
         await asyncio.gather(
+            *(peer.call(messages.END_SLOT, None) for peer in masters.peers.values())
+        )
+        await asyncio.gather(
             *(
                 peer.call(
                     messages.BEGIN_SLOT,

@@ -54,15 +54,16 @@ class Method(Generic[Argument, Result]):
 
 
 class Peer:
-    """Another controller."""
+    """Another process. With `wait`, a call waits for it to start listening."""
 
-    def __init__(self, name: str, address: str) -> None:
+    def __init__(self, name: str, address: str, wait: bool = True) -> None:
+        self._wait = wait
         self._name, self._channel = name, grpc.aio.insecure_channel(address, _OPTIONS)
 
     async def call(self, method: Method[Argument, Result], argument: Argument) -> Result:
         remote = self._channel.unary_unary(f"/{_SERVICE}/{method.name}")
         try:
-            reply = await remote(method.argument.dump_json(argument), wait_for_ready=True)
+            reply = await remote(method.argument.dump_json(argument), wait_for_ready=self._wait)
         except grpc.aio.AioRpcError as error:
             if error.code() == grpc.StatusCode.ABORTED:
                 raise ControlError(error.details()) from None

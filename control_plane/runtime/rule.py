@@ -40,10 +40,17 @@ class Reading:
     packets: int
     bytes: int
 
+    def since(self, earlier: "Reading | None") -> "Reading":
+        """What was counted after an earlier reading of the same entry."""
+        if earlier is None:
+            return self
+        return Reading(self.rule, self.packets - earlier.packets, self.bytes - earlier.bytes)
+
 
 def _show(name: str, value: Value) -> str:
     if isinstance(value, int):
         return str(value)
     if name != "destination":
         return f"{value[0]}&{value[1]:#x}"
-    return f"{IPv4Address(value[0])}/{value[1] if value[1] <= 32 else IPv4Address(value[1])}"
+    is_prefix = value[1] <= 32
+    return f"{IPv4Address(value[0])}{f'/{value[1]}' if is_prefix else f'&{IPv4Address(value[1])}'}"

@@ -9,7 +9,13 @@ import networkx as nx
 from control_plane.planning.plan import Decision
 from control_plane.runtime.rule import Rule
 from topologies.errors import InputError
-from topologies.wiring import HOST_SHIFT, MAX_HOSTS_A_SWITCH, SWITCH_PREFIX_LENGTH, Wiring
+from topologies.wiring import (
+    HOST_SHIFT,
+    MAX_HOSTS_A_SWITCH,
+    OWN_ADDRESS_BYTE,
+    SWITCH_PREFIX_LENGTH,
+    Wiring,
+)
 from traffic.addressing import last_bytes
 from traffic.chain import chain_of
 from traffic.macroflow import Macroflow
@@ -17,7 +23,8 @@ from traffic.stages import stages_of
 
 MAX_FLOWS_A_SLOT = 16384
 # These follow p4src/headers.p4.
-TO_HOST = 0
+TO_HOST = NO_MACROFLOW = 0
+PACKET_OUT_BYTES = 2
 _TRAIL_START, _TRAIL_FACTOR, _TRAIL_MASK = 1, 40503, 0xFFFF
 _ANY_HOST_MASK = 0xFFFFFFFF ^ (MAX_HOSTS_A_SWITCH - 1) << HOST_SHIFT
 # The tables whose entries belong to a slot.
@@ -51,12 +58,17 @@ def label_flows(flows: Sequence[Macroflow], decisions: Sequence[Decision]) -> li
     ]
 
 
+def is_standing(rule: Rule) -> bool:
+    """Whether a rule belongs to the network and not to a slot."""
+    return rule.table not in SLOT_TABLES or rule.parameters.get("label") == NO_MACROFLOW
+
+
 class Rulebook:
     def __init__(self, wiring: Wiring) -> None:
         self.wiring = wiring
         topology = wiring.topology
         self._link_mark = {ends: mark for mark, ends in enumerate(topology.capacity_mbps, 1)}
-        self._function_mark = {name: _TRAIL_MASK - n for n, name in enumerate(topology.function)}
+        self.function_marks = {name: _TRAIL_MASK - n for n, name in enumerate(topology.function)}
 
     def standing(self, switch: str) -> Iterator[Rule]:
         """What a switch holds in every slot: its ports, its hosts, and shortest paths."""
@@ -64,6 +76,9 @@ class Rulebook:
         for neighbour in wiring.topology.graph[switch]:
             port, mark = wiring.port[switch, neighbour], self._link_mark[neighbour, switch]
             yield Rule(switch, "port", {"port": port}, "from_switch", {"link": mark & _TRAIL_MASK})
+        if wiring.hosts_at[switch]:
+            plain = {"destination": (OWN_ADDRESS_BYTE, 0xFF)}
+            yield Rule(switch, "classify", {**plain}, "join", {"label": NO_MACROFLOW}, priority=1)
         for host in wiring.hosts_at[switch]:
             yield Rule(switch, "port", {"port": host.port}, "from_host")
             delivery = {"port": host.port, "mac": int(host.mac.replace(":", ""), 16)}
@@ -108,24 +123,21 @@ class Rulebook:
         )
 
     def chain_rules(self, each: LabelledFlow) -> list[Rule]:
-        """The middlebox's settings for the flow, one for each function of its chain."""
+        """The middlebox's settings for the flow, one for each function, and one to finish."""
         if each.decision.middlebox_hop is None:
             return []
         switch = each.decision.route[each.decision.middlebox_hop]
         stages = stages_of(chain_of(self.wiring.topology, each.flow))
         rules = []
         for step, (name, stage) in enumerate(zip(each.flow.chain, stages, strict=True)):
-            parameters = {
-                "function": self._function_mark[name],
-                "last": int(step + 1 == len(stages)),
-            }
+            parameters = {"function": self.function_marks[name]}
             if stage.kind != "inspect":
                 parameters["ratio"] = stage.ratio
             if stage.kind == "encapsulate":
                 parameters |= {"overhead": stage.overhead_bytes, "reserve": stage.reserve_bytes}
             match = {"label": each.label, "step": step}
             rules.append(Rule(switch, "chain", {**match}, stage.kind, parameters))
-        return rules
+        return [*rules, Rule(switch, "chain", {"label": each.label, "step": len(rules)}, "finish")]
 
     def trail(self, route: Sequence[str], middlebox_hop: int | None, chain: Sequence[str]) -> int:
         """The trail that a frame has after this route, with this chain at this hop."""
@@ -133,7 +145,7 @@ class Rulebook:
         for hop, switch in enumerate(route):
             marks = [self._link_mark[route[hop - 1], switch]] if hop else []
             if hop == middlebox_hop:
-                marks += [self._function_mark[name] for name in chain]
+                marks += [self.function_marks[name] for name in chain]
             for mark in marks:
                 trail = (trail * _TRAIL_FACTOR + mark) & _TRAIL_MASK
         return trail

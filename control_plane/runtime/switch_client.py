@@ -91,6 +91,8 @@ class SwitchClient:
             request.entities.add(
                 table_entry=p4r.TableEntry(table_id=table.id, counter_data=counter)
             )
+        if not request.entities:
+            return []
         with self._errors("a read"):
             replies = [reply async for reply in self._stub.Read(request, timeout=_TIMEOUT_S)]
         return [self.reading(each.table_entry) for reply in replies for each in reply.entities]

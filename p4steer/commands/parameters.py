@@ -11,8 +11,10 @@ import typer
 from control_plane.planning.plan import Options
 from p4steer.exits import reporting_errors
 
-Topology = Annotated[str, typer.Option(help="fattree, fattree:K, italynet, or a JSON file.")]
-Flows = Annotated[Path | None, typer.Option(help="A CSV file. Without it, flows are drawn.")]
+Topology = Annotated[
+    str, typer.Option(help="fattree, fattree:K, italynet, a TopoHub name, or a file.")
+]
+Flows = Annotated[Path | None, typer.Option(help="A CSV or demand file. Default: drawn flows.")]
 Algorithm = Annotated[
     str, typer.Option(help="rl_rfrd, joint, opt, rdmar, mat, shortest, or your FILE.py:FUNCTION.")
 ]
@@ -20,6 +22,7 @@ Backend = Annotated[str, typer.Option(help="auto, bmv2, mininet or embedded.")]
 Slots = Annotated[
     int | None, typer.Option(help="Take the first N slots. Default: a file's all, or one drawn.")
 ]
+Demands = Annotated[int, typer.Option(help="How many of a demand matrix's largest to take.")]
 Out = Annotated[Path | None, typer.Option(help="The results folder. Default: one under results/.")]
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
 

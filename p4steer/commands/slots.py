@@ -7,7 +7,16 @@ from typing import Annotated
 import typer
 
 from control_plane.planning.plan import Options
-from p4steer.commands.parameters import Algorithm, Backend, Flows, Json, Out, Slots, Topology
+from p4steer.commands.parameters import (
+    Algorithm,
+    Backend,
+    Demands,
+    Flows,
+    Json,
+    Out,
+    Slots,
+    Topology,
+)
 from p4steer.exits import FAILED, interruptible
 from topologies.errors import warn
 
@@ -18,6 +27,7 @@ def plan(
     flows: Flows = None,
     algorithm: Algorithm = "rl_rfrd",
     slots: Slots = None,
+    demands: Demands = 40,
     json: Json = False,
 ) -> None:
     """Choose each macroflow's report switch, middlebox and route, and validate the plan."""
@@ -27,7 +37,9 @@ def plan(
     from p4steer.tables import plain_console, print_plan
     from traffic.shaping import unproducible
 
-    scenario = load_scenario(topology, flows, slots=slots, algorithm=algorithm, options=options)
+    scenario = load_scenario(
+        topology, flows, slots=slots, demands=demands, algorithm=algorithm, options=options
+    )
     if problems := unproducible(scenario.topology, scenario.flows):
         warn(f"this can be planned but not run: {problems[0]}")
     plans = (
@@ -47,6 +59,7 @@ def run(
     algorithm: Algorithm = "rl_rfrd",
     backend: Backend = "auto",
     slots: Slots = None,
+    demands: Demands = 40,
     pcap: Annotated[bool, typer.Option("--pcap", help="Capture every switch link.")] = False,
     out: Out = None,
     json: Json = False,
@@ -60,7 +73,9 @@ def run(
     from p4steer.tables import plain_console
 
     console = plain_console(stderr=json)
-    scenario = load_scenario(topology, flows, slots=slots, algorithm=algorithm, options=options)
+    scenario = load_scenario(
+        topology, flows, slots=slots, demands=demands, algorithm=algorithm, options=options
+    )
     out = out or default_folder(scenario.topology, Path(algorithm).name)
     with observing(console) as observer:
         result = interruptible(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from control_plane.planning.plan import Options
-from p4steer.commands.parameters import Flows, Out, Topology
+from p4steer.commands.parameters import Demands, Flows, Out, Topology
 
 if TYPE_CHECKING:
     from p4steer.evaluation.design import Experiment
@@ -30,6 +30,7 @@ def compare(
     slots: Annotated[
         int | None, typer.Option(help="Drawn slots a run (2), or a file's first N.")
     ] = None,
+    demands: Demands = 40,
     quick: Quick = False,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
@@ -39,6 +40,7 @@ def compare(
     from p4steer.evaluation.comparison import comparison
     from p4steer.evaluation.paper import QUICK_RUNS
     from p4steer.results_folder import default_folder
+    from p4steer.scenario import load_scenario
 
     names = [
         name.strip()
@@ -49,7 +51,8 @@ def compare(
     ]
     if quick:
         runs, slots = QUICK_RUNS, slots or (QUICK_RUNS if flows else 1)
-    experiment = comparison(topology, flows, names, options, runs, slots)
+    scenario = load_scenario(topology, flows, slots=slots, demands=demands, options=options)
+    experiment = comparison(scenario, names, runs, slots)
     _sweep([experiment], out or default_folder(experiment.topology, "compare"), jobs, scheduler)
 
 

@@ -1,12 +1,10 @@
 """The paper's experiments on a user's own network and flows."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
-from control_plane.planning.plan import Options
 from control_plane.planning.planner import check_algorithm
 from p4steer.evaluation.design import Experiment, levels
-from p4steer.scenario import load_scenario
+from p4steer.scenario import Scenario
 from p4steer.user_algorithm import resolve_algorithm
 from topologies.errors import InputError
 from traffic.macroflow import Slot
@@ -18,20 +16,14 @@ _DRAWN_SLOTS_A_RUN = 2
 
 
 def comparison(
-    topology: str,
-    flows: Path | None,
-    names: Sequence[str],
-    options: Options,
-    runs: int,
-    slots: int | None,
+    scenario: Scenario, names: Sequence[str], runs: int, slots: int | None
 ) -> Experiment:
-    """With a flows file, each of its slots is a run. Otherwise run r is drawn with the seed + r."""
+    """Each slot of given flows is a run. Otherwise run r is drawn with the seed + r."""
     if not 1 <= runs <= MAX_RUNS:
         raise InputError(f"the number of runs must be from 1 to {MAX_RUNS}, not {runs}")
-    scenario = load_scenario(topology, flows, slots=slots, options=options)
-    network = scenario.topology
+    network, options = scenario.topology, scenario.options
     samples: list[Sequence[Slot]]
-    if flows:
+    if not scenario.is_drawn:
         samples = [[slot] for slot in scenario.slots]
         most = max(len(slot.flows) for slot in scenario.slots)
         fewest = max(1, most // 5)

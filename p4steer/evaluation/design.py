@@ -53,7 +53,14 @@ class Experiment:
                 for name, algorithm in self.algorithms.items():
                     if algorithm != "opt" or sweep == FLOWS:
                         point = Point(self.topology.name, sweep, x, name, run)
-                        yield point, self._task(cut, name, algorithm, ratio)
+                        task = self._task(cut, name, algorithm, ratio)
+                        main = self._task(cut, name, algorithm, self.options.redirect_ratio)
+                        shown = (
+                            not run
+                            and count == max(self.flow_counts)
+                            and task.options == main.options
+                        )
+                        yield point, replace(task, shown=shown)
 
     def _task(
         self, slots: tuple[Slot, ...], name: str, algorithm: str | Algorithm, ratio: float

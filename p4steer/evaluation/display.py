@@ -5,20 +5,13 @@ from contextlib import contextmanager
 
 from rich.console import Console
 from rich.progress import Progress as Bar
-from rich.table import Table
 
-from p4steer.evaluation.design import FLOWS, Experiment
+from p4steer.evaluation.design import Experiment
+from p4steer.evaluation.reporting import summary_table
 from p4steer.evaluation.summary import Summary
 from p4steer.evaluation.sweep import Progress
+from p4steer.tables import print_rows
 
-_COLUMNS = {
-    "accept_ratio": "accepted",
-    "objective": "objective",
-    "eta1": "eta1",
-    "eta2": "eta2",
-    "mean_hops": "hops",
-    "seconds": "seconds",
-}
 _LINES_A_SWEEP = 20
 
 
@@ -39,14 +32,6 @@ def sweep_progress(console: Console) -> Iterator[Progress]:
 
 
 def print_summary(console: Console, experiment: Experiment, summary: Summary) -> None:
-    name, flows = experiment.topology.name, max(experiment.flow_counts)
-    console.print(
-        f"{name}, up to {flows} flows a slot: means of {len(experiment.runs)} runs", style="bold"
-    )
-    table = Table("algorithm", *_COLUMNS.values(), box=None, padding=(0, 0, 0, 2))
-    for algorithm in experiment.algorithms:
-        found = (
-            summary.estimates.get((name, FLOWS, flows, algorithm, metric)) for metric in _COLUMNS
-        )
-        table.add_row(algorithm, *(f"{each.mean:.3f}" if each else "-" for each in found))
-    console.print(table)
+    title, (header, *rows) = summary_table(experiment, summary)
+    console.print(title, style="bold")
+    print_rows([dict(zip(header, row, strict=True)) for row in rows])

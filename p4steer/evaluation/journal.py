@@ -4,13 +4,17 @@ import fcntl
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import BinaryIO
 
-from p4steer.evaluation.tasks import Row
+from pydantic import TypeAdapter
+
+from p4steer.evaluation.tasks import Outcome
 from topologies.errors import InputError
 
 FILE_NAME = "journal.jsonl"
+_OUTCOME = TypeAdapter(Outcome)
 
 
 class Journal:
@@ -18,20 +22,20 @@ class Journal:
 
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
-        self.finished: dict[str, list[Row]] = {}
+        self.finished: dict[str, Outcome] = {}
         file.seek(0)
         line = b"\n"
         for line in file:
             with suppress(ValueError, KeyError, TypeError):
                 entry = json.loads(line)
-                self.finished[entry["task"]] = entry["rows"]
+                self.finished[entry["task"]] = _OUTCOME.validate_python(entry)
         if not line.endswith(b"\n"):
             file.write(b"\n")
 
-    def record(self, key: str, rows: list[Row]) -> None:
-        self._file.write(json.dumps({"task": key, "rows": rows}).encode() + b"\n")
+    def record(self, key: str, outcome: Outcome) -> None:
+        self._file.write(json.dumps({"task": key, **asdict(outcome)}).encode() + b"\n")
         self._file.flush()
-        self.finished[key] = rows
+        self.finished[key] = outcome
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from pathlib import Path
 from p4steer.evaluation.design import FLOWS, Experiment, Point
 from p4steer.evaluation.figures import draw_figures
 from p4steer.evaluation.journal import open_journal
+from p4steer.evaluation.reporting import write_report
 from p4steer.evaluation.summary import Estimate, Summary
 from p4steer.evaluation.workers import on_dask, on_this_machine
 from traffic.spreadsheet import guarded
@@ -38,19 +39,21 @@ def sweep(
         if left:
             finished = on_dask(left, scheduler) if scheduler else on_this_machine(left, jobs)
             with closing(finished):
-                for count, (key, rows) in enumerate(finished, earlier + 1):
-                    journal.record(key, rows)
+                for count, (key, outcome) in enumerate(finished, earlier + 1):
+                    journal.record(key, outcome)
                     progress(count, earlier, len(tasks))
-        summary = Summary((point, journal.finished[key]) for point, _, key in planned)
+        summary = Summary((point, journal.finished[key].rows) for point, _, key in planned)
         slots = [
             asdict(point) | {"slot": slot.number} | row
             for point, task, key in planned
-            for slot, row in zip(task.slots, journal.finished[key], strict=True)
+            for slot, row in zip(task.slots, journal.finished[key].rows, strict=True)
         ]
         with tempfile.TemporaryDirectory(prefix=".saving-", dir=out) as name:
             write_csv(Path(name, "slots.csv"), list(slots[0]), (row.values() for row in slots))
             for write in (_write_summary, _write_times, draw_figures, *extras):
                 write(summary, Path(name))
+            plans = [(task, journal.finished[key]) for key, task in tasks.items() if task.shown]
+            write_report(experiments, summary, plans, Path(name))
             for file in Path(name).iterdir():
                 file.replace(out / file.name)
     return summary

@@ -8,12 +8,20 @@ from pathlib import Path
 
 import control_plane.planning
 from control_plane.errors import InvalidPlan
-from control_plane.planning.plan import Algorithm, Options
+from control_plane.planning.plan import Algorithm, Decision, Options
 from control_plane.planning.planner import find_algorithm, plan_slot
 from topologies.model import Topology
 from traffic.macroflow import Slot
 
-Row = dict[str, float | None]
+Row = dict[str, int | float | None]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A row of figures for each slot, and the first slot's plan if the task is `shown`."""
+
+    rows: list[Row]
+    decisions: tuple[Decision, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -23,18 +31,27 @@ class Task:
     name: str
     algorithm: str | Algorithm
     options: Options
+    shown: bool = False
 
     def key(self) -> str:
         """A digest of all that the answer depends on, the planners' own source included."""
         flows = [[replace(flow, origin="") for flow in slot.flows] for slot in self.slots]
-        parts = (_digest(self.topology), flows, self.algorithm, self.options, _planners_digest())
+        parts = (
+            _digest(self.topology),
+            flows,
+            self.algorithm,
+            self.options,
+            self.shown,
+            _planners_digest(),
+        )
         return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
 
 
-def perform(task: Task) -> list[Row]:
+def perform(task: Task) -> Outcome:
     """Plan and validate each slot. CPU seconds count every thread, and no other process."""
     find_algorithm(task.algorithm)  # Loading it is not part of its time.
-    rows = []
+    rows: list[Row] = []
+    shown: tuple[Decision, ...] = ()
     for slot in task.slots:
         started = time.process_time()
         try:
@@ -42,6 +59,7 @@ def perform(task: Task) -> list[Row]:
         except InvalidPlan as error:
             lines = (f"{task.name}, slot {slot.number}: {line}" for line in str(error).splitlines())
             raise InvalidPlan("\n".join(lines)) from None
+        shown = shown or (plan.decisions if task.shown else ())
         claims = {
             "lower_bound": plan.lower_bound,
             "proven": None if plan.proven is None else int(plan.proven),
@@ -50,7 +68,7 @@ def perform(task: Task) -> list[Row]:
         rows.append(
             asdict(plan.metrics) | claims | {"lp_eta2": plan.figures.get("lp_eta2")} | times
         )
-    return rows
+    return Outcome(rows, shown)
 
 
 @cache

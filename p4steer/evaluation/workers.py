@@ -10,16 +10,16 @@ from concurrent.futures.process import BrokenProcessPool
 from multiprocessing.connection import Connection
 
 from data_plane.child import ProcessFailed
-from p4steer.evaluation.tasks import Row, Task, perform
+from p4steer.evaluation.tasks import Outcome, Task, perform
 from topologies.errors import InputError, warn
 
 _CONNECT_TIMEOUT_S = 10
 
-Finished = Generator[tuple[str, list[Row]], None, None]
+Finished = Generator[tuple[str, Outcome], None, None]
 
 
 def on_this_machine(tasks: Mapping[str, Task], jobs: int | None) -> Finished:
-    """Each task's key and rows, as it finishes. No worker outlives this generator."""
+    """Each task's key and outcome, as it finishes. No worker outlives this generator."""
     context = multiprocessing.get_context("spawn")
     watched, lifeline = context.Pipe(duplex=False)
     count = min(len(tasks), jobs or len(os.sched_getaffinity(0)))

@@ -1,0 +1,51 @@
+"""`convert` and `doctor`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from control_plane.planning.plan import Options
+from p4steer.commands.parameters import Demands, Flows, Slots, Topology
+from topologies.errors import InputError
+
+
+def convert(
+    topology: Topology,
+    out: Annotated[Path, typer.Option(help="A folder for topology.json and flows.csv.")],
+    flows: Flows = None,
+    slots: Slots = None,
+    demands: Demands = 40,
+    seed: Annotated[int, typer.Option(help="Seeds what is filled in, and drawn flows.")] = 0,
+) -> None:
+    """Write a network and its flows in our formats, completed, for editing."""
+    from p4steer.results_folder import input_files
+    from p4steer.scenario import load_scenario
+
+    files = input_files(
+        load_scenario(topology, flows, slots=slots, demands=demands, options=Options(seed=seed))
+    )
+    if taken := [out / name for name in files if (out / name).exists()]:
+        raise InputError(
+            *(f"{path}: exists, and may hold your edits; choose another --out" for path in taken)
+        )
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        for name, text in files.items():
+            (out / name).write_text(text, encoding="utf-8")
+            print(f"Wrote {out / name}")
+    except OSError as error:
+        raise InputError(f"{out}: cannot write there: {error.strerror}") from None
+
+
+def doctor() -> None:
+    """Say what is installed, which backends can run, and how to get the rest."""
+    from p4steer.doctor import findings
+    from p4steer.tables import print_rows
+
+    print_rows(
+        [
+            {"part": part, "state": "ok" if is_ok else "missing", "detail": detail}
+            for part, is_ok, detail in findings()
+        ]
+    )

@@ -1,0 +1,1 @@
+"""A network that stays up, and the ways to look inside it."""

@@ -1,0 +1,142 @@
+"""A live network's answers, as tables or as JSON."""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import asdict
+
+from control_plane.runtime.rule import Reading
+from control_plane.runtime.rulebook import LabelledFlow
+from p4steer.documents import as_json
+from p4steer.live.observing import Event, Observation, function_sizes
+from p4steer.live.reading import Difference, Inspector
+from p4steer.live.state import Live
+from p4steer.tables import print_rows, route_text
+
+
+def show_status(live: Live, requests: dict[str, int], json: bool) -> None:
+    wiring = live.rulebook.wiring
+    flows = [
+        {
+            "flow": each.flow.id,
+            "chain": each.flow.chain_text,
+            "from_host": wiring.hosts_at[each.flow.source][0].id,
+            "to_host": (target := wiring.hosts_at[each.flow.destination][0]).id,
+            "to_address": target.address(each.last_byte),
+            "route": route_text(each.decision),
+        }
+        for each in live.flows
+    ]
+    if json:
+        hosts = [
+            {"id": h.id, "switch": h.switch, "address": h.address()} for h in wiring.hosts.values()
+        ]
+        document = {"topology": live.topology.name, "backend": live.backend, "requests": requests}
+        sys.stdout.write(as_json(document | {"hosts": hosts, "flows": flows}))
+        return
+    print(
+        f"{live.topology.name} is up on {live.backend}: "
+        f"{len(wiring.number)} switches, {len(wiring.hosts)} hosts"
+    )
+    print(
+        "flow requests so far: " + ", ".join(f"{name} {count}" for name, count in requests.items())
+    )
+    print_rows(flows)
+
+
+def show_rules(inspector: Inspector, readings: Sequence[Reading], json: bool) -> None:
+    rows = [
+        {
+            "switch": each.rule.switch,
+            "flow": inspector.flow_of(each.rule),
+            "packets": each.packets if inspector.is_counted(each.rule) else None,
+            "bytes": each.bytes if inspector.is_counted(each.rule) else None,
+            "rule": str(each.rule),
+            "meaning": inspector.meaning(each.rule),
+        }
+        for each in readings
+    ]
+    if json:
+        sys.stdout.write(
+            as_json([asdict(each.rule) | row for each, row in zip(readings, rows, strict=True)])
+        )
+    else:
+        print_rows(rows, "No entry matches.")
+
+
+def show_differences(inspector: Inspector, differences: Sequence[Difference], json: bool) -> None:
+    rows = [
+        {
+            "switch": each.rule.switch,
+            "flow": inspector.flow_of(each.planned or each.rule),
+            "difference": each.kind,
+            "found": each.found and str(each.found),
+            "planned": each.planned and str(each.planned),
+        }
+        for each in differences
+    ]
+    if json:
+        sys.stdout.write(as_json(rows))
+    else:
+        print_rows(rows, "The switches hold what the plan calls for.")
+
+
+def show_trace(each: LabelledFlow, events: Sequence[Event], seen: Observation, json: bool) -> bool:
+    """Gives whether the packet did what the plan said."""
+    outcome = _outcome(each, seen)
+    if json:
+        document = {"flow": each.flow.id, **outcome, "events": [asdict(event) for event in events]}
+        sys.stdout.write(as_json(document))
+    else:
+        print_rows(
+            [
+                {"switch": e.switch, "bytes": _sizes(e), "what": e.what, "rule": e.rule}
+                for e in events
+            ]
+        )
+        print(_sentence(each, seen))
+    return bool(outcome["passed"])
+
+
+def show_replay(live: Live, each: LabelledFlow, seen: Observation, json: bool) -> bool:
+    """Gives whether the packets did what the plan said, whatever ratio they had."""
+    sizes = [(name, step.bytes, after) for step, name, after in function_sizes(live, seen.hits)]
+    rows = [
+        {"step": name, "bytes_in": before, "bytes_out": after, "ratio": round(after / before, 4)}
+        for name, before, after in sizes
+    ]
+    ratio = sizes[-1][2] / sizes[0][1] if sizes else None
+    outcome = _outcome(each, seen)
+    if json:
+        ratios = {"declared_ratio": each.flow.ratio, "measured_ratio": ratio, "functions": rows}
+        sys.stdout.write(as_json({"flow": each.flow.id, **outcome, **ratios}))
+        return bool(outcome["passed"])
+    for reason, count in seen.replayed.skipped.items():
+        print(f"Left out {count} packets of the capture that are {reason}.")
+    print(_sentence(each, seen))
+    if ratio:
+        print_rows(rows)
+        print(
+            f"Chain {each.flow.chain_text} achieved the ratio {ratio:.3f}; "
+            f"declared {each.flow.ratio:.3f}."
+        )
+    return bool(outcome["passed"])
+
+
+def _outcome(each: LabelledFlow, seen: Observation) -> dict[str, object]:
+    replayed = seen.replayed
+    passed = replayed.by_plan == replayed.sent if each.decision.accepted else not replayed.delivered
+    return asdict(replayed) | {"packet_ins": seen.packet_ins, "passed": passed}
+
+
+def _sentence(each: LabelledFlow, seen: Observation) -> str:
+    replayed = seen.replayed
+    start = f"{replayed.delivered} of {replayed.sent} packets arrived intact"
+    if not each.decision.accepted:
+        return f"{start}. The flow is rejected: {each.decision.reason}."
+    return f"{start}, {replayed.by_plan} by the planned route and chain."
+
+
+def _sizes(event: Event) -> str:
+    if event.bytes_in == event.bytes_out:
+        return str(event.bytes_in or "")
+    return f"{event.bytes_in} -> {event.bytes_out}"

@@ -1,0 +1,97 @@
+"""The process that keeps a network up. `lifecycle.start` runs it, and it outlives that command."""
+
+import asyncio
+import json
+import pickle
+import sys
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+from pydantic import TypeAdapter
+
+from control_plane.planning.planner import SlotPlan
+from control_plane.runtime.messages import Requests
+from control_plane.runtime.rpc import serving
+from control_plane.runtime.rulebook import LabelledFlow
+from data_plane.backends import Backend
+from p4src.compiler import Program
+from p4steer.exits import interruptible, reporting_errors
+from p4steer.live import state
+from p4steer.live.replaying import replay
+from p4steer.testbed import Testbed, open_testbed
+from topologies.wiring import Wiring
+
+
+@dataclass(frozen=True)
+class Orders:
+    folder: Path
+    wiring: Wiring
+    backend: Backend
+    program: Program
+    plan: SlotPlan
+
+
+class Keeper:
+    def __init__(self, orders: Orders, testbed: Testbed, flows: list[LabelledFlow]) -> None:
+        self._orders, self._testbed = orders, testbed
+        self._flows = {each.flow.id: each for each in flows}
+        self._stopping, self._sending = asyncio.Event(), asyncio.Lock()
+        self._replays = 0
+
+    async def serve(self) -> None:
+        address = f"unix:{self._testbed.network.folder}/keeper.sock"
+        handlers = (
+            state.REQUESTS.served_by(self._requests),
+            state.REPLAY.served_by(self._replay),
+            state.ENTER_HOST.served_by(self._enter_host),
+            state.STOP.served_by(self._stop),
+        )
+        async with serving(address, *handlers):
+            with ExitStack() as stack:
+                for name, content in self._files(address).items():
+                    stack.callback((self._orders.folder / name).unlink, missing_ok=True)
+                    (self._orders.folder / name).write_bytes(content)
+                print("ready", flush=True)
+                await self._testbed.guard(self._stopping.wait())
+
+    def _files(self, address: str) -> dict[str, bytes]:
+        orders, wiring = self._orders, self._orders.wiring
+        addresses = {name: self._testbed.network.address(name) for name in wiring.number}
+        switches = [
+            {"id": s, "address": addresses[s], "device_id": wiring.device_id(s)} for s in addresses
+        ]
+        flows = tuple(self._flows.values())
+        live = state.Live(
+            orders.backend.name, address, wiring.topology, orders.program, addresses, flows
+        )
+        return {
+            state.SWITCHES_FILE: json.dumps(switches, indent=1).encode(),
+            state.STATE_FILE: TypeAdapter(state.Live).dump_json(live),
+        }
+
+    async def _requests(self, _: None) -> dict[str, Requests]:
+        return (await self._testbed.read()).requests
+
+    async def _replay(self, request: state.Replay) -> state.Replayed:
+        async with self._sending:
+            self._replays += 1
+            return await replay(self._testbed, self._flows[request.flow], request, self._replays)
+
+    async def _enter_host(self, host: str) -> list[str]:
+        return self._testbed.network.host_command(host)
+
+    async def _stop(self, _: None) -> None:
+        asyncio.get_running_loop().call_later(
+            0.05, self._stopping.set
+        )  # After the answer has left.
+
+
+async def _keep(orders: Orders) -> None:
+    async with open_testbed(orders.wiring, orders.backend, program=orders.program) as testbed:
+        await Keeper(orders, testbed, await testbed.install(orders.plan)).serve()
+
+
+def main() -> None:
+    with reporting_errors():
+        interruptible(_keep(pickle.load(sys.stdin.buffer)))

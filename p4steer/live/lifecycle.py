@@ -1,0 +1,91 @@
+"""Bringing a network up, and down again."""
+
+import asyncio
+import fcntl
+import pickle
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from control_plane.planning.planner import plan_slot
+from data_plane.backends import Backend
+from data_plane.child import ProcessFailed
+from p4src.compiler import compiled_program
+from p4steer.documents import plan_document
+from p4steer.live import state
+from p4steer.live.keeper import Orders
+from p4steer.preflight import checked_wiring
+from p4steer.results_folder import ResultsFolder
+from p4steer.scenario import Scenario
+from topologies.errors import InputError
+
+_STOP_TIMEOUT_S = 60.0
+
+
+def start(scenario: Scenario, backend: Backend, folder: Path) -> None:
+    """Returns once the first slot's plan is installed."""
+    program = compiled_program()
+    wiring = checked_wiring(scenario, program)
+    plan = plan_slot(scenario.topology, scenario.slots[0], scenario.planner, scenario.options)
+    results = ResultsFolder(folder, scenario, "plan.json")
+    with (folder / state.LOCK_FILE).open("ab") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"{folder}: a network is already up there; take it down, or choose another --out"
+            ) from None
+        _remove_state(folder)
+        results.save(plan_document(scenario, [plan]))
+        with (folder / state.LOG_FILE).open("wb") as log:
+            keeper = subprocess.Popen(
+                [sys.executable, "-P", "-m", "p4steer.live"],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=log,
+                pass_fds=[lock.fileno()],
+                start_new_session=True,
+            )
+    assert keeper.stdin is not None and keeper.stdout is not None
+    try:
+        with keeper.stdin:
+            pickle.dump(Orders(folder.absolute(), wiring, backend, program, plan), keeper.stdin)
+        # If this process is killed first, the keeper's "ready" finds no reader, and it stops.
+        with keeper.stdout:
+            if not keeper.stdout.readline():
+                keeper.wait()
+                cause = (folder / state.LOG_FILE).read_text(errors="replace").strip()
+                raise ProcessFailed(cause.removeprefix("error: the run failed: "))
+    except KeyboardInterrupt:
+        keeper.terminate()
+        keeper.wait()
+        raise
+
+
+def stop(folder: Path) -> bool:
+    """Whether there was a network to stop. Returns once its last process has gone."""
+    if not state.is_up(folder):
+        _remove_state(folder)
+        return False
+
+    async def ask() -> None:
+        async with state.find_live(folder).keeper() as keeper:
+            await keeper.call(state.STOP, None)
+
+    asyncio.run(ask())
+    deadline = time.monotonic() + _STOP_TIMEOUT_S
+    while state.is_up(folder):
+        if time.monotonic() > deadline:
+            raise ProcessFailed(
+                f"the network in {folder} did not stop within {_STOP_TIMEOUT_S:g} s"
+            )
+        time.sleep(0.05)
+    return True
+
+
+def _remove_state(folder: Path) -> None:
+    """What a keeper that was killed left behind."""
+    if (folder / state.STATE_FILE).exists():
+        for name in (state.STATE_FILE, state.SWITCHES_FILE):
+            (folder / name).unlink(missing_ok=True)

@@ -1,0 +1,118 @@
+"""What replayed packets did, from the counters of the rules that they matched."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+from control_plane.errors import ControlError
+from control_plane.runtime.rule import Reading
+from control_plane.runtime.rulebook import PACKET_OUT_BYTES
+from p4steer.live import state
+from p4steer.live.reading import Inspector
+from traffic.captures import read_packets
+
+_TABLES = ("classify", "redirect", "admit", "direct", "chain")
+
+
+@dataclass(frozen=True)
+class Observation:
+    """`hits` are the flow's rules whose counters moved, by how much, and its new microflows."""
+
+    replayed: state.Replayed
+    hits: list[Reading]
+    packet_ins: dict[str, int]
+
+
+@dataclass(frozen=True)
+class Event:
+    """One thing that happened to a traced packet. Sizes are of the Ethernet frame."""
+
+    switch: str
+    what: str
+    rule: str = ""
+    bytes_in: int | None = None
+    bytes_out: int | None = None
+
+
+async def observe(live: state.Live, request: state.Replay) -> Observation:
+    name, inspector = live.flow(request.flow).flow.id, Inspector(live)
+    if request.capture:
+        read_packets(request.capture)  # So that a bad file is an input error here.
+    async with live.keeper() as keeper:
+        before = {
+            each.rule.key: each for each in await inspector.read(live.topology.switch, _TABLES)
+        }
+        asked = await keeper.call(state.REQUESTS, None)
+        replayed = await keeper.call(state.REPLAY, request)
+        now = await keeper.call(state.REQUESTS, None)
+    hits = []
+    for each in await inspector.read(live.topology.switch, _TABLES):
+        if inspector.flow_of(each.rule) == name:
+            old = before.get(each.rule.key)
+            if old is None or each.packets > old.packets:
+                hits.append(each.since(old))
+    packet_ins = {each: now[each].packet_ins - asked[each].packet_ins for each in now}
+    return Observation(replayed, hits, {each: count for each, count in packet_ins.items() if count})
+
+
+def function_sizes(live: state.Live, hits: list[Reading]) -> Iterator[tuple[Reading, str, int]]:
+    """Each function's rule, with its name and the bytes that it left for the next step."""
+    inspector = Inspector(live)
+    steps = [each for each in hits if each.rule.table == "chain"]
+    for step, following in pairwise(steps):
+        yield step, inspector.meaning(step.rule), following.bytes
+
+
+def trace_events(live: state.Live, flow: str, seen: Observation) -> Iterator[Event]:
+    """Follow the rules that counted the packet, from port to port. The plan plays no part."""
+    if any(each.packets > 1 and each.rule.table == "classify" for each in seen.hits):
+        raise ControlError(
+            f"other packets of {flow} passed at the same time; trace it when it is quiet"
+        )
+    inspector, left = Inspector(live), list(seen.hits)
+
+    def take(switch: str, *tables: str, processed: int | None = None) -> Reading | None:
+        for each in left:
+            rule = each.rule
+            if (
+                rule.switch == switch
+                and rule.table in tables
+                and rule.match.get("processed") == processed
+            ):
+                left.remove(each)
+                return each
+        return None
+
+    switch: str | None = live.flow(flow).flow.source
+    processed, is_reported = 0, False
+    if switch and (hit := take(switch, "classify")):
+        what = "is dropped: its flow is rejected" if hit.rule.action == "reject" else "is labelled"
+        yield Event(switch, what, str(hit.rule), hit.bytes, hit.bytes)
+        switch = None if hit.rule.action == "reject" else switch
+    while switch:
+        hit, extra = take(switch, "redirect", "direct", processed=processed), 0
+        if not is_reported and (hit is None or hit.rule.table == "direct"):
+            is_reported, master = True, live.topology.switch[switch].controller
+            if master in seen.packet_ins:
+                admitted, extra = take(switch, "admit"), PACKET_OUT_BYTES
+                outcome = "admits it" if admitted else "does not admit it"
+                yield Event(
+                    switch,
+                    f"packet-in to {master}, which {outcome}",
+                    str(admitted.rule) if admitted else "",
+                )
+        if hit is None:
+            yield Event(switch, "matches no rule, and is dropped")
+            return
+        size = hit.bytes // hit.packets - extra
+        if hit.rule.action == "process_and_forward":
+            processed = 1
+            for step, name, size in function_sizes(
+                live, [e for e in left if e.rule.switch == switch]
+            ):
+                yield Event(switch, name, str(step.rule), step.bytes, size)
+        yield Event(switch, f"goes {inspector.meaning(hit.rule)}", str(hit.rule), size, size)
+        if hit.packets > 1:
+            yield Event(switch, f"matched that rule {hit.packets} times: it is in a loop")
+            return
+        switch = inspector.next_switch(hit.rule)

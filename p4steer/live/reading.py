@@ -1,0 +1,110 @@
+"""Reading a live network's switches over P4Runtime, and saying what their entries are for."""
+
+import asyncio
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+from control_plane.runtime.rule import Reading, Rule
+from control_plane.runtime.rulebook import TO_HOST
+from control_plane.runtime.switch_client import connect, schema_of
+from p4steer.live.state import Live
+from topologies.errors import InputError, unknown
+
+
+@dataclass(frozen=True)
+class Difference:
+    """An entry that is not what the plan calls for. One side is None if it has no such entry."""
+
+    planned: Rule | None
+    found: Rule | None
+
+    @property
+    def rule(self) -> Rule:
+        rule = self.found or self.planned
+        assert rule is not None
+        return rule
+
+    @property
+    def kind(self) -> str:
+        return "missing" if not self.found else "unplanned" if not self.planned else "wrong"
+
+
+class Inspector:
+    """It never opens a stream to a switch, so it takes no part in the choice of its primary."""
+
+    def __init__(self, live: Live) -> None:
+        self._live, self._book = live, live.rulebook
+        self.tables = [table.alias for table in schema_of(live.program).tables]
+        wiring = self._book.wiring
+        self._flow_by_label = {each.label: each.flow.id for each in live.flows}
+        self._flow_by_key = {self._book.classifying(each).key: each.flow.id for each in live.flows}
+        self._neighbour = {(switch, port): other for (switch, other), port in wiring.port.items()}
+        self._host = {(host.switch, host.port): host.id for host in wiring.hosts.values()}
+        self._function = {mark: name for name, mark in self._book.function_marks.items()}
+
+    def table(self, name: str) -> str:
+        if name not in self.tables:
+            raise InputError(unknown("table", name, self.tables))
+        return name
+
+    async def read(self, switches: Iterable[str], tables: Sequence[str]) -> list[Reading]:
+        """By switch, then in the order of `tables`, then by key."""
+
+        async def read_one(name: str) -> list[Reading]:
+            address, device_id = (
+                self._live.switch_addresses[name],
+                self._book.wiring.device_id(name),
+            )
+            async with connect(name, address, device_id, self._live.program) as switch:
+                found = await switch.read(tables)
+            return sorted(found, key=lambda r: (tables.index(r.rule.table), _numbers(r.rule)))
+
+        return [each for some in await asyncio.gather(*map(read_one, switches)) for each in some]
+
+    def differences(
+        self, found: Iterable[Reading], switches: Sequence[str], tables: Sequence[str]
+    ) -> Iterator[Difference]:
+        """Admitted microflows come and go, so one differs only if its label has no place there."""
+        rules = [rule for switch in switches for rule in self._book.standing(switch)]
+        rules += [rule for each in self._live.flows for rule in self._book.all_of(each)]
+        planned = {
+            rule.key: rule for rule in rules if rule.switch in switches and rule.table in tables
+        }
+        reports = {(e.report_switch, e.label) for e in self._live.flows if e.decision.accepted}
+        for rule in (reading.rule for reading in found):
+            if rule.table == "admit" and (rule.switch, rule.match["label"]) in reports:
+                continue
+            if (wanted := planned.pop(rule.key, None)) != rule:
+                yield Difference(wanted, rule)
+        yield from (Difference(rule, None) for rule in planned.values())
+
+    def flow_of(self, rule: Rule) -> str | None:
+        label = rule.match.get("label", rule.parameters.get("label"))
+        by_label = self._flow_by_label.get(label) if isinstance(label, int) else None
+        return by_label or self._flow_by_key.get(rule.key)
+
+    def is_counted(self, rule: Rule) -> bool:
+        return schema_of(self._live.program).tables[rule.table].direct_counter is not None
+
+    def next_switch(self, rule: Rule) -> str | None:
+        return self._neighbour.get((rule.switch, rule.parameters.get("port", TO_HOST)))
+
+    def meaning(self, rule: Rule) -> str:
+        """The names behind a rule's numbers."""
+        if "function" in rule.parameters:
+            return f"function {self._function.get(rule.parameters['function'], '?')}"
+        word, port = (
+            ("from", rule.match["port"])
+            if rule.table == "port"
+            else ("to", rule.parameters.get("port"))
+        )
+        if not isinstance(port, int):
+            return ""
+        if port == TO_HOST:
+            return "to a host here"
+        place = rule.switch, port
+        return f"{word} {self._neighbour.get(place) or self._host.get(place) or 'no link'}"
+
+
+def _numbers(rule: Rule) -> list[tuple[int, ...]]:
+    return [value if isinstance(value, tuple) else (value,) for value in rule.match.values()]

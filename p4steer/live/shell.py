@@ -1,0 +1,55 @@
+"""The real p4runtime-shell, from an environment of its own."""
+
+import random
+import subprocess
+import sys
+from pathlib import Path
+
+from control_plane.runtime.switch_client import PRIMARY_ELECTION_ID
+from p4steer.live.state import Live
+from topologies.errors import InputError
+
+_REQUIREMENTS = Path(__file__).with_name("shell-requirements.txt")
+# Far below every controller's, so the shell is only ever a backup, and below a standby's too.
+_ELECTION_IDS = range(1, PRIMARY_ELECTION_ID >> 8)
+
+
+def _folder() -> Path:
+    is_venv = sys.prefix != sys.base_prefix
+    return (Path(sys.prefix) if is_venv else Path.home() / ".cache" / "p4steer") / "p4runtime-shell"
+
+
+def is_installed() -> bool:
+    stamp = _folder() / _REQUIREMENTS.name
+    return stamp.exists() and stamp.read_bytes() == _REQUIREMENTS.read_bytes()
+
+
+def shell_python() -> Path:
+    """The interpreter of the shell's environment, which is made at the first use."""
+    folder = _folder()
+    python = folder / "bin" / "python"
+    if not is_installed():
+        print(f"Installing p4runtime-shell into {folder}", file=sys.stderr)
+        for command in (
+            [sys.executable, "-m", "venv", "--clear", str(folder)],
+            [str(python), "-m", "pip", "install", "--quiet", "-r", str(_REQUIREMENTS)],
+        ):
+            done = subprocess.run(command, capture_output=True, text=True)
+            if done.returncode:
+                raise InputError(f"p4runtime-shell could not be installed:\n{done.stderr.strip()}")
+        (folder / _REQUIREMENTS.name).write_bytes(_REQUIREMENTS.read_bytes())
+    return python
+
+
+def shell_command(live: Live, switch: str) -> list[str]:
+    """The election id is drawn, because two shells on one switch may not share one."""
+    return [
+        *(str(shell_python()), "-P", "-m", "p4runtime_sh"),
+        f"--grpc-addr={live.switch_addresses[switch]}",
+        f"--device-id={live.rulebook.wiring.device_id(switch)}",
+        f"--election-id=0,{random.SystemRandom().choice(_ELECTION_IDS)}",
+    ]
+
+
+if __name__ == "__main__":
+    shell_python()

@@ -1,0 +1,109 @@
+"""What a live network leaves in its folder for other commands, and what they can ask of it."""
+
+import fcntl
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from pydantic import TypeAdapter
+
+from control_plane.runtime.messages import Requests
+from control_plane.runtime.rpc import Method, Peer
+from control_plane.runtime.rulebook import LabelledFlow, Rulebook
+from p4src.compiler import Program
+from topologies.errors import InputError, unknown
+from topologies.model import Topology
+from topologies.wiring import Wiring
+
+STATE_FILE, SWITCHES_FILE, LOCK_FILE, LOG_FILE = (
+    "live.json",
+    "switches.json",
+    "live.lock",
+    "live.log",
+)
+
+
+@dataclass(frozen=True)
+class Live:
+    """`topology` has its hosts, and `address` is where the keeper of the network listens."""
+
+    backend: str
+    address: str
+    topology: Topology
+    program: Program
+    switch_addresses: dict[str, str]
+    flows: tuple[LabelledFlow, ...]
+
+    @cached_property
+    def rulebook(self) -> Rulebook:
+        return Rulebook(Wiring(self.topology))
+
+    def flow(self, name: str) -> LabelledFlow:
+        flows = {each.flow.id: each for each in self.flows}
+        if name not in flows:
+            raise InputError(unknown("flow", name, flows))
+        return flows[name]
+
+    def switch(self, name: str) -> str:
+        if name not in self.topology.switch:
+            raise InputError(unknown("switch", name, self.topology.switch))
+        return name
+
+    @asynccontextmanager
+    async def keeper(self) -> AsyncIterator[Peer]:
+        peer = Peer("the network", self.address, wait=False)
+        try:
+            yield peer
+        finally:
+            await peer.close()
+
+
+def is_up(folder: Path) -> bool:
+    """The keeper holds a lock for as long as it lives, so this is true even after a crash."""
+    try:
+        with (folder / LOCK_FILE).open("rb") as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    except OSError:
+        pass
+    return False
+
+
+def find_live(folder: Path) -> Live:
+    if not is_up(folder):
+        log = folder / LOG_FILE
+        last_words = log.read_text(errors="replace").strip() if log.is_file() else ""
+        cause = f"; it stopped with: {last_words}" if last_words else "; start one with `make up`"
+        raise InputError(f"{folder}: no network is up there{cause}")
+    try:
+        return TypeAdapter(Live).validate_json((folder / STATE_FILE).read_bytes())
+    except OSError:
+        raise InputError(f"{folder}: the network there is still starting, or is stopping") from None
+
+
+@dataclass(frozen=True)
+class Replay:
+    """A flow's generated packets, all or only the first of a new microflow; or a capture's."""
+
+    flow: str
+    only_one: bool = False
+    capture: Path | None = None
+
+
+@dataclass(frozen=True)
+class Replayed:
+    """`by_plan` counts the delivered packets whose trail shows the planned route and chain."""
+
+    sent: int
+    delivered: int
+    by_plan: int
+    skipped: dict[str, int]
+
+
+REQUESTS: Method[None, dict[str, Requests]] = Method("Requests", None, dict[str, Requests])
+REPLAY: Method[Replay, Replayed] = Method("Replay", Replay, Replayed)
+ENTER_HOST: Method[str, list[str]] = Method("EnterHost", str, list[str])
+STOP: Method[None, None] = Method("Stop", None, None)
