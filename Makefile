@@ -3,7 +3,7 @@ BIN := .venv/bin
 TOPO ?= fattree
 
 # A user's values reach the shell through the environment, so neither make nor sh interprets them.
-SETTINGS := TOPO FLOWS ALGO BACKEND SLOTS SEED OUT PCAP QUICK SCHEDULER SW TABLE FLOW DIFF JSON
+SETTINGS := TOPO FLOWS ALGO BACKEND SLOTS SEED OUT PCAP QUICK SCHEDULER SW TABLE FLOW DIFF JSON FAIL
 $(foreach name,$(SETTINGS),$(eval override $(name) := $$(value $(name))))
 export $(SETTINGS)
 option = $(if $($(2)),--$(1)="$$$(2)")
@@ -19,9 +19,9 @@ help: ## List the targets
 
 install: .venv/installed ## Create .venv, with .venv/bin/p4steer
 
-run: install ## Plan, send packets and compare: TOPO= FLOWS= ALGO= BACKEND= SLOTS= SEED= OUT= PCAP=1
+run: install ## Plan, send packets and compare: TOPO= FLOWS= ALGO= BACKEND= SLOTS= SEED= OUT= PCAP=1 FAIL=
 	@$(BIN)/p4steer run $(INPUTS) $(call option,slots,SLOTS) $(call option,backend,BACKEND) $(call option,out,OUT) \
-		$(call flag,pcap,PCAP)
+		$(call flag,pcap,PCAP) $(call option,fail,FAIL)
 
 plan: install ## Plan without packets: TOPO= FLOWS= ALGO= SLOTS= SEED=
 	@$(BIN)/p4steer plan $(INPUTS) $(call option,slots,SLOTS)

@@ -4,11 +4,18 @@ import os
 import platform
 import sys
 
+from benchmarks.dynamics import recovery, setup_times
 from benchmarks.planners import against_best_known, speed
 from benchmarks.runs import whole_runs
 from topologies.errors import unknown
 
-SECTIONS = {"quality": against_best_known, "planning": speed, "runs": whole_runs}
+SECTIONS = {
+    "quality": against_best_known,
+    "planning": speed,
+    "runs": whole_runs,
+    "recovery": recovery,
+    "setup": setup_times,
+}
 
 for name in set(sys.argv[1:]) - SECTIONS.keys():
     sys.exit(unknown("section", name, SECTIONS))

@@ -11,3 +11,7 @@ class AlgorithmFailed(Exception):
 
 class ControlError(Exception):
     """A controller or a switch could not do what it was asked."""
+
+
+class SwitchGone(ControlError):
+    """A switch no longer answers."""

@@ -31,6 +31,12 @@ class Bmv2Fabric:
     def shape(self, bytes_per_second_per_mbps: float) -> None:
         self._links.shape(bytes_per_second_per_mbps)
 
+    def cut(self, a: str, b: str) -> None:
+        self._links.cut(a, b)
+
+    def kill(self, switch: str) -> None:
+        self._processes.pop(switch).kill()
+
     def check(self) -> None:
         for switch, process in self._processes.items():
             if (status := process.poll()) is not None:

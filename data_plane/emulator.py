@@ -29,16 +29,20 @@ async def _emulate(blueprint: Blueprint, control: socket.socket) -> None:
         for host in blueprint.topology.hosts:
             with fabric.host_sockets[host.id] as port:
                 socket.send_fds(control, [b"."], [port.fileno()])
-        loop.add_reader(control, _obey, fabric, control)
+        loop.add_reader(control, _obey, fabric, control, list(blueprint.topology.switch))
         while True:
             await asyncio.sleep(_CHECK_S)
             loop.call_soon(fabric.check)
 
 
-def _obey(fabric: Fabric, control: socket.socket) -> None:
+def _obey(fabric: Fabric, control: socket.socket, switches: list[str]) -> None:
     match control.recv(100).decode().split():
         case ["shape", scale]:
             fabric.shape(float(scale))
+        case ["link", a, b]:
+            fabric.cut(switches[int(a)], switches[int(b)])
+        case ["switch", number]:
+            fabric.kill(switches[int(number)])
         case ["check"]:
             fabric.check()
         case _:

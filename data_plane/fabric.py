@@ -46,5 +46,11 @@ class Fabric(Protocol):
     def shape(self, bytes_per_second_per_mbps: float) -> None:
         """Limit each link to its capacity at this scale, where links have a speed."""
 
+    def cut(self, a: str, b: str) -> None:
+        """Have a link lose every frame from now on."""
+
+    def kill(self, switch: str) -> None:
+        """End a switch without warning."""
+
     def check(self) -> None:
-        """Raise SwitchFailed if a switch has stopped, and bring the captures up to date."""
+        """Raise SwitchFailed if a switch has stopped unasked, and bring the captures up to date."""

@@ -23,7 +23,7 @@ class MemoryFabric:
     """Links have no speed and lose nothing. A host is the far end of a socket pair."""
 
     def __init__(self, bank: SwitchBank, wiring: Wiring) -> None:
-        self._bank, self._loop = bank, asyncio.get_running_loop()
+        self._bank, self._wiring, self._loop = bank, wiring, asyncio.get_running_loop()
         self._on_links: deque[tuple[Receive, int, bytes]] = deque()
         self._is_due = False
         self.host_sockets: dict[str, socket.socket] = {}
@@ -40,6 +40,13 @@ class MemoryFabric:
 
     def shape(self, bytes_per_second_per_mbps: float) -> None:
         """Links in memory have no speed to limit."""
+
+    def cut(self, a: str, b: str) -> None:
+        for one, other in ((a, b), (b, a)):
+            del self._bank.switches[one].ports[self._wiring.port[one, other]]
+
+    def kill(self, switch: str) -> None:
+        self._bank.kill(switch)
 
     def check(self) -> None:
         self._bank.flush()

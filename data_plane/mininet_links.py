@@ -37,6 +37,7 @@ class MininetLinks:
         self.interfaces: dict[str, dict[int, str]] = {switch: {} for switch in wiring.number}
         """Each switch's interface names by port."""
         self.host_sockets: dict[str, socket.socket] = {}
+        self._cut: set[str] = set()
         self._sinks: list[socket.socket] = []
         _disable_ipv6()
         Mininet.inited = True  # Otherwise it changes kernel settings for the whole machine.
@@ -64,12 +65,25 @@ class MininetLinks:
         commands = []
         for (switch, neighbour), mbps in self._wiring.topology.capacity_mbps.items():
             name = self.interfaces[switch][self._wiring.port[switch, neighbour]]
+            if name in self._cut:
+                continue
             bps = round(min(max(8 * mbps * bytes_per_second_per_mbps, _SLOWEST_BPS), _FASTEST_BPS))
             commands.append(
                 f"qdisc replace dev {name} root tbf rate {bps}bit "
                 f"burst {max(_BURST_BYTES, bps // 800)} limit {_QUEUE_BYTES}"
             )
         _run(["tc", "-batch", "-"], commands)
+
+    def cut(self, a: str, b: str) -> None:
+        """A queue with no room at each end. The interfaces stay up, so no switch is told."""
+        names = [
+            self.interfaces[one][self._wiring.port[one, other]] for one, other in ((a, b), (b, a))
+        ]
+        self._cut.update(names)
+        _run(
+            ["tc", "-batch", "-"],
+            (f"qdisc replace dev {name} root pfifo limit 0" for name in names),
+        )
 
     def _name(self, switch: str, port: int) -> str:
         name = self.interfaces[switch][port] = interface_name(self._wiring, switch, port)

@@ -17,6 +17,7 @@ from pydantic import TypeAdapter
 from data_plane.backends import Backend, admin_path, in_namespaces
 from data_plane.child import Child, child_process
 from data_plane.fabric import Blueprint
+from topologies.outage import Part
 from topologies.wiring import Wiring
 
 # A socket's path has at most 107 bytes, of which our own part takes up to 40.
@@ -50,6 +51,12 @@ class Network:
     async def shape(self, bytes_per_second_per_mbps: float) -> None:
         """In Mininet, limit each link to its capacity at this scale."""
         await self._ask(f"shape {bytes_per_second_per_mbps!r}")
+
+    async def fail(self, part: Part) -> None:
+        """Cut a link, or kill a switch."""
+        await self._ask(
+            " ".join([part.kind, *(str(self.wiring.number[name]) for name in part.ids)])
+        )
 
     async def captures(self) -> dict[tuple[str, str], Path]:
         """The capture so far of each direction of each switch link that has carried frames."""

@@ -1,5 +1,6 @@
 """A network's embedded switches, all in one process."""
 
+import asyncio
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from typing import TYPE_CHECKING
@@ -21,6 +22,7 @@ class SwitchBank:
         self.switches = {
             name: EmbeddedSwitch(name, wiring.device_id(name), CPU_PORT) for name in wiring.number
         }
+        self.servers = {name: AsyncExitStack() for name in wiring.number}
         self._captures: dict[tuple[str, int], RawPcapWriter] = {}
 
     def link_input(self, switch: str) -> Callable[[int, bytes], None]:
@@ -32,6 +34,15 @@ class SwitchBank:
             receive(port, frame)
 
         return capture_and_receive if self._blueprint.capture else receive
+
+    async def serve(self, name: str) -> None:
+        address = f"unix:{self._blueprint.socket_path(self._wiring, name)}"
+        await self.servers[name].enter_async_context(serving(self.switches[name], address))
+
+    def kill(self, name: str) -> None:
+        """Its tables and its server go. The process stays, because the other switches are in it."""
+        self.switches[name].device, self.switches[name].is_dead = None, True
+        self._stopping = asyncio.create_task(self.servers[name].aclose())
 
     def flush(self) -> None:
         for capture in self._captures.values():
@@ -50,7 +61,7 @@ class SwitchBank:
 async def open_switches(blueprint: Blueprint, wiring: Wiring) -> AsyncIterator[SwitchBank]:
     bank = SwitchBank(blueprint, wiring)
     async with AsyncExitStack() as stack:
-        for name, switch in bank.switches.items():
-            address = f"unix:{blueprint.socket_path(wiring, name)}"
-            await stack.enter_async_context(serving(switch, address))
+        for name, server in bank.servers.items():
+            await stack.enter_async_context(server)
+            await bank.serve(name)
         yield bank

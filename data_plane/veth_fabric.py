@@ -36,6 +36,12 @@ class VethFabric:
     def shape(self, bytes_per_second_per_mbps: float) -> None:
         self._links.shape(bytes_per_second_per_mbps)
 
+    def cut(self, a: str, b: str) -> None:
+        self._links.cut(a, b)
+
+    def kill(self, switch: str) -> None:
+        self._bank.kill(switch)
+
     def check(self) -> None:
         self._bank.flush()
 

@@ -15,6 +15,7 @@ const label_t NO_MACROFLOW = 0;
 const bit<16> TYPE_IPV4 = 0x0800;
 const bit<16> TYPE_TUNNEL = 0x88b5;  // IEEE 802's two EtherTypes for experiments
 const bit<16> TYPE_COMPRESSED = 0x88b6;
+const bit<16> TYPE_PROBE = 0x88cc;
 const bit<8> PROTOCOL_TCP = 6;
 const bit<8> PROTOCOL_UDP = 17;
 

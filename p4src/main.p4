@@ -11,6 +11,7 @@
 #include "parser.p4"
 #include "deparser.p4"
 #include "arrival.p4"
+#include "probing.p4"
 #include "classifier.p4"
 #include "steering.p4"
 #include "shortest_paths.p4"
@@ -23,6 +24,7 @@
 
 control SteerIngress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     Arrival() arrival;
+    Probing() probing;
     Classifier() classifier;
     Steering() steering;
     ShortestPaths() shortest_paths;
@@ -31,7 +33,9 @@ control SteerIngress(inout headers_t hdr, inout metadata_t meta, inout standard_
     Departure() departure;
 
     apply {
-        if (meta.stage == STAGE_ARRIVE) {
+        if (meta.stage == STAGE_ARRIVE && hdr.tag.isValid() && hdr.tag.ether_type == TYPE_PROBE) {
+            probing.apply(hdr, meta, std);
+        } else if (meta.stage == STAGE_ARRIVE) {
             arrival.apply(hdr, meta, std);
             if (meta.from_host == 1) {
                 classifier.apply(hdr, meta);

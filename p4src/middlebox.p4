@@ -50,13 +50,31 @@ control Middlebox(inout headers_t hdr, inout metadata_t meta, in standard_metada
         size = CHAIN_STEPS;
     }
 
+    action out_of_order() {
+        meta.stage = STAGE_DROP;
+    }
+
+    // An entry here breaks the middlebox, for experiments with failures.
+    table outage {
+        key = { hdr.tag.label: ternary @name("label"); }
+        actions = { out_of_order; @defaultonly NoAction; }
+        const default_action = NoAction();
+        size = 16;
+    }
+
     apply {
-        switch (chain.apply().action_run) {
-            compress: {
-                compressor.apply(hdr, meta, (length_t)std.packet_length, target);
-            }
-            encapsulate: {
-                tunnel.apply(hdr, meta, (length_t)std.packet_length, target, tunnel_reserve);
+        if (outage.apply().miss) {
+            if (hdr.tag.ether_type == TYPE_PROBE) {
+                meta.stage = STAGE_REPORT;
+            } else {
+                switch (chain.apply().action_run) {
+                    compress: {
+                        compressor.apply(hdr, meta, (length_t)std.packet_length, target);
+                    }
+                    encapsulate: {
+                        tunnel.apply(hdr, meta, (length_t)std.packet_length, target, tunnel_reserve);
+                    }
+                }
             }
         }
         if (meta.padding != 0) {

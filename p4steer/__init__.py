@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from control_plane.planning.plan import Decision, Options
     from control_plane.planning.planner import plan_slot
     from control_plane.planning.validator import fits
+    from p4steer.dynamics import Dynamics
     from p4steer.run import run_scenario
     from p4steer.scenario import load_scenario
     from topologies.errors import InputError
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Decision",
+    "Dynamics",
     "InputError",
     "InvalidPlan",
     "Macroflow",
@@ -31,6 +33,7 @@ __all__ = [
 # Each name is imported at its first use, so that the command line starts without the solver.
 _HOMES = {
     "Decision": "control_plane.planning.plan",
+    "Dynamics": "p4steer.dynamics",
     "InputError": "topologies.errors",
     "InvalidPlan": "control_plane.errors",
     "Macroflow": "traffic.macroflow",

@@ -66,11 +66,17 @@ def _decision(decision: Decision) -> Document:
 
 
 def _measured(verdict: "Verdict") -> Document:
+    seen = verdict.seen
+    statistics = {
+        each.flow.id: {"rate_mbps": each.rate_mbps, "ratio": each.ratio} for each in seen.statistics
+    }
     return {
         "passed": verdict.passed,
         "mismatches": list(verdict.mismatches),
-        "bytes_per_mbps": verdict.bytes_per_mbps,
-        "seconds": round(verdict.seconds, 3),
+        "notes": list(verdict.notes),
+        "bytes_per_mbps": seen.bytes_per_mbps,
+        "seconds": round(seen.seconds, 3),
+        "entries": {"rules": len(seen.readings), "microflows": seen.admitted},
         "packets": asdict(verdict.packets),
         "links": [
             {
@@ -83,5 +89,20 @@ def _measured(verdict: "Verdict") -> Document:
             for link in verdict.links
         ],
         "controllers": [asdict(controller) for controller in verdict.controllers],
-        "flows": [asdict(flow) for flow in verdict.flows],
+        "flows": [asdict(flow) | statistics.get(flow.id, {}) for flow in verdict.flows],
+        **_dynamics(verdict),
     }
+
+
+def _dynamics(verdict: "Verdict") -> Document:
+    parts = {"handover": verdict.handover, "setup_time": verdict.seen.setup_time}
+    document = {key: asdict(part) for key, part in parts.items() if part}
+    if disruption := verdict.seen.disruption:
+        document["failure"] = {
+            "parts": [asdict(each) for each in disruption.recoveries],
+            "packets_lost": verdict.packets.sent - verdict.packets.delivered,
+            "last_loss_seconds": disruption.last_loss_seconds,
+            "root": disruption.root,
+            "flows": [_decision(decision) for decision in disruption.decisions],
+        }
+    return document

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 from control_plane.planning.plan import Decision
 from control_plane.planning.planner import plan_slot, topology_for
-from control_plane.runtime.rulebook import LabelledFlow, Rulebook, label_flows
+from control_plane.runtime.labelling import LabelledFlow, label_flows
+from control_plane.runtime.rulebook import Rulebook
 from control_plane.runtime.switch_client import schema_of
 from p4src.compiler import Program
 from p4steer.scenario import Scenario
@@ -17,13 +18,13 @@ from traffic.scaling import scale_down
 from traffic.shaping import unproducible
 
 
-def checked_wiring(scenario: Scenario, program: Program) -> Wiring:
+def checked_wiring(scenario: Scenario, program: Program, plans_at_once: int = 1) -> Wiring:
     """The scenario's network with its hosts. Raises InputError if a slot could not be run."""
     if problems := unproducible(scenario.topology, scenario.flows):
         raise InputError(*problems)
     ends = (switch for flow in scenario.flows for switch in (flow.source, flow.destination))
     wiring = Wiring(with_hosts_at(topology_for(scenario.topology, scenario.planner), ends))
-    sizes = {table.alias: table.size for table in schema_of(program).tables}
+    sizes = {table.alias: table.size // plans_at_once for table in schema_of(program).tables}
     for slot in scenario.slots:
         if not _fits_any_plan(wiring, slot, sizes):
             plan = plan_slot(scenario.topology, slot, scenario.planner, scenario.options)
@@ -63,7 +64,7 @@ def _check_tables(
             entries[each.report_switch, "admit"] += each.flow.requests
     if problems := [
         f"slot {slot.number}: switch {switch} would need {count} entries in its {table} table, "
-        f"which holds {sizes[table]}; the sizes are in p4src/sizes.p4"
+        f"which has room for {sizes[table]}; the sizes are in p4src/sizes.p4"
         for (switch, table), count in entries.items()
         if count > sizes[table]
     ]:

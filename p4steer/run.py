@@ -1,20 +1,30 @@
 """A run from start to end."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+from control_plane.planning.feedback import FlowStatistics
 from control_plane.planning.planner import SlotPlan
 from data_plane.backends import Backend, choose_backend
 from p4src.compiler import compiled_program
 from p4steer.documents import result_document
+from p4steer.dynamics import Dynamics
+from p4steer.failures import parse_failures
+from p4steer.handover import hand_over
 from p4steer.measurement import measure
 from p4steer.preflight import checked_wiring
 from p4steer.report.page import View, render
 from p4steer.results_folder import ResultsFolder
 from p4steer.scenario import Scenario
-from p4steer.testbed import open_testbed
+from p4steer.testbed import Testbed, open_testbed
 from p4steer.verdict import Verdict, judge
+from topologies.errors import InputError
+from topologies.model import Topology
+from topologies.outage import Part, ids_of
+from traffic.macroflow import Identity, Slot
+from traffic.workloads import evolving
 
 
 class Observer:
@@ -47,33 +57,107 @@ async def run_scenario(
     out: Path | None = None,
     pcap: bool = False,
     observer: Observer | None = None,
+    dynamics: Dynamics | None = None,
 ) -> RunResult:
     """Plan each slot, send its packets and compare. With `out`, save the results after each."""
-    observer = observer or Observer()
+    observer, dynamics = observer or Observer(), dynamics or Dynamics()
+    if dynamics.continuous and scenario.is_drawn:
+        scenario = replace(scenario, slots=evolving(scenario.slots, scenario.options.seed))
+    if dynamics.failures and not isinstance(scenario.planner, str):
+        raise InputError(
+            "--fail needs a built-in algorithm, because the controllers plan again by themselves"
+        )
     chosen, program = choose_backend(backend), compiled_program()
-    wiring = checked_wiring(scenario, program)
+    wiring = checked_wiring(scenario, program, plans_at_once=1 + dynamics.holds_two_plans)
+    numbers = [slot.number for slot in scenario.slots]
+    failures = parse_failures(dynamics.failures, wiring.topology, numbers, dynamics.flat)
     folder = ResultsFolder(out, scenario) if out else None
     observer.started(chosen)
     observer.working(f"starting {len(wiring.number)} switches and their controllers")
-    slots: list[tuple[SlotPlan, Verdict]] = []
-    async with open_testbed(wiring, chosen, capture=pcap, program=program) as testbed:
+    async with open_testbed(
+        wiring, chosen, capture=pcap, program=program, conduct=dynamics.conduct()
+    ) as testbed:
+        run = _Run(scenario, dynamics, testbed, observer)
         for slot in scenario.slots:
-            observer.working(f"slot {slot.number}: planning {len(slot.flows)} flows")
-            plan = await testbed.plan(slot, scenario.planner, scenario.options)
-            flows = await testbed.install(plan)
-            progress = partial(observer.working, f"slot {slot.number}: sending packets")
-            seen = await measure(testbed, flows, scenario.options.seed, progress)
-            slots.append((plan, judge(testbed.rulebook, plan, flows, seen)))
+            await run.play(slot, [each.part for each in failures if each.slot == slot.number])
             if folder:
-                document = result_document(scenario, chosen.name, slots)
-                views = [
-                    View(f"slot {each.slot.number}", wiring.topology, each, entry["measured"])
-                    for (each, _), entry in zip(slots, document["slots"], strict=True)
-                ]
-                title = f"{scenario.topology.name}: {scenario.algorithm} on {chosen.name}"
-                folder.save(
-                    document, render(title, views), await testbed.network.captures() if pcap else {}
-                )
-            observer.judged(*slots[-1])
+                run.save(folder, chosen.name, await testbed.network.captures() if pcap else {})
+            observer.judged(*run.slots[-1])
         observer.working("stopping")
-    return RunResult(chosen.name, tuple(slots))
+    return RunResult(chosen.name, tuple(run.slots))
+
+
+class _Run:
+    """What one slot leaves for the next."""
+
+    def __init__(
+        self, scenario: Scenario, dynamics: Dynamics, testbed: Testbed, observer: Observer
+    ) -> None:
+        self._scenario, self._dynamics, self._testbed, self._observer = (
+            scenario,
+            dynamics,
+            testbed,
+            observer,
+        )
+        self.slots: list[tuple[SlotPlan, Verdict]] = []
+        self._topologies: list[Topology] = []
+        self._statistics: dict[Identity, FlowStatistics] = {}
+        self._dead_switches: set[str] = set()
+
+    async def play(self, slot: Slot, failing: Sequence[Part]) -> None:
+        scenario, testbed, dynamics = self._scenario, self._testbed, self._dynamics
+        self._observer.working(f"slot {slot.number}: planning {len(slot.flows)} flows")
+        statistics = [
+            self._statistics[f.identity] for f in slot.flows if f.identity in self._statistics
+        ]
+        planning, handover = (
+            partial(testbed.plan, slot, scenario.planner, scenario.options, statistics),
+            None,
+        )
+        if dynamics.continuous and self.slots:
+            plan, installed, handover = await hand_over(
+                testbed, (await testbed.state()).plan, slot, planning
+            )
+        else:
+            installed = await testbed.install(plan := await planning())
+        progress = partial(self._observer.working, f"slot {slot.number}: sending packets")
+        first_port = testbed.fresh_ports(slot.flows)
+        seen = await measure(
+            testbed,
+            installed.flows,
+            scenario.options.seed + slot.number,
+            progress,
+            failing=failing,
+            first_port=first_port,
+        )
+        verdict = judge(
+            testbed.rulebook,
+            plan,
+            installed.flows,
+            seen,
+            handover=handover,
+            learning=dynamics.feedback,
+            dead_switches=self._dead_switches,
+        )
+        self.slots.append((plan, verdict))
+        self._topologies.append(testbed.planned_topology)
+        self._dead_switches |= ids_of(frozenset(failing), "switch")
+        if dynamics.feedback:
+            self._statistics |= {each.flow.identity: each for each in seen.statistics}
+
+    def save(
+        self, folder: ResultsFolder, backend: str, captures: Mapping[tuple[str, str], Path]
+    ) -> None:
+        scenario = self._scenario
+        document = result_document(scenario, backend, self.slots)
+        views = [
+            View(f"slot {plan.slot.number}", topology, plan, entry["measured"])
+            for (plan, _), topology, entry in zip(
+                self.slots, self._topologies, document["slots"], strict=True
+            )
+        ]
+        folder.save(
+            document,
+            render(f"{scenario.topology.name}: {scenario.algorithm} on {backend}", views),
+            captures,
+        )

@@ -1,6 +1,6 @@
 """Plans and verdicts for the terminal."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from rich.cells import cell_len, set_cell_size
@@ -62,7 +62,32 @@ def print_verdict(console: Console, plan: SlotPlan, verdict: "Verdict") -> None:
             name = f"{title}, {link.ends[0]} to {link.ends[1]} (Mbit/s)"
             table.add_row(name, f"{link.planned_mbps:.6g}", f"{link.measured_mbps:.6g}")
     console.print(table)
+    _print_some(console, [*_dynamics(plan, verdict), *verdict.notes])
     _print_some(console, [f"MISMATCH {each}" for each in verdict.mismatches], "red")
+
+
+def _dynamics(plan: SlotPlan, verdict: "Verdict") -> Iterator[str]:
+    if change := verdict.handover:
+        yield (
+            f"change of plan: {change.changed_flows} flows moved with {change.rule_writes} writes; "
+            f"{change.lost} of {change.sent} packets lost"
+        )
+    if setup := verdict.seen.setup_time:
+        modelled = plan.metrics.response_time_s
+        yield (
+            f"set-up time: mean {1e3 * setup.mean_s:.3f} ms, "
+            f"99th percentile {1e3 * setup.p99_s:.3f} ms"
+            + (f"; modelled mean {1e3 * modelled:.3f} ms" if modelled else "")
+        )
+    if disruption := verdict.seen.disruption:
+        for each in disruption.recoveries:
+            if each.recovery_seconds is not None:
+                yield f"{each.what} failed; recovered in {each.recovery_seconds:.2f} s"
+        lost = verdict.packets.sent - verdict.packets.delivered
+        yield f"{lost} packets lost; loads are not judged in this slot"
+        for before, after in zip(plan.decisions, disruption.decisions, strict=True):
+            if before.accepted and not after.accepted:
+                yield f"{after.id} is now rejected: {after.reason}"
 
 
 def _headline(plan: SlotPlan) -> str:

@@ -1,26 +1,39 @@
 """A network with its controllers, running."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Iterable
+from collections.abc import AsyncIterator, Awaitable, Iterable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import replace
 from typing import TypeVar
 
 from pydantic import TypeAdapter
 
 from control_plane.errors import ControlError
+from control_plane.planning.feedback import FlowStatistics, predict
 from control_plane.planning.plan import Algorithm, Options
 from control_plane.planning.planner import SlotPlan, checked_plan, plan_slot
 from control_plane.runtime import messages
-from control_plane.runtime.messages import Deployment, Planning, Report, Update
-from control_plane.runtime.rpc import Peer
+from control_plane.runtime.messages import (
+    Conduct,
+    Configuration,
+    Deployment,
+    Installation,
+    Installed,
+    Planning,
+    Report,
+    Update,
+)
+from control_plane.runtime.rpc import Argument, Method, Peer
 from control_plane.runtime.rule import Change, Rule
-from control_plane.runtime.rulebook import LabelledFlow, Rulebook, label_flows
+from control_plane.runtime.rulebook import Rulebook
 from data_plane.backends import Backend
 from data_plane.child import Child, child_process
 from data_plane.network import Network, start_network
 from p4src.compiler import Program, compiled_program
+from topologies.model import Topology
+from topologies.outage import DEDICATED_ROOT, Outage, degraded
 from topologies.wiring import Wiring
-from traffic.macroflow import Slot
+from traffic.macroflow import Macroflow, Slot
 
 Result = TypeVar("Result")
 
@@ -29,41 +42,99 @@ _POST_MORTEM_S = 1.0
 
 
 class Testbed:
-    """Every method raises ProcessFailed, with its standard error, if a part of it has died."""
+    """Every method raises ProcessFailed, with its standard error, if a part has died unasked."""
 
     __test__ = False  # Not a test case, whatever pytest makes of the name.
 
-    def __init__(self, network: Network, root: Peer, children: list[Child]) -> None:
-        self.network, self.wiring, self.children = network, network.wiring, children
+    def __init__(
+        self, network: Network, conduct: Conduct, controllers: dict[str, tuple[Child, Peer]]
+    ) -> None:
+        self.network, self.wiring, self.conduct = network, network.wiring, conduct
         self.rulebook = Rulebook(network.wiring)
-        self._root = root
+        self._controllers = controllers
+        self._planning: Planning | None = None
+        self._outage: Outage = frozenset()
+        self._ports_used = 0
 
-    async def plan(self, slot: Slot, algorithm: str | Algorithm, options: Options) -> SlotPlan:
+    @property
+    def children(self) -> list[Child]:
+        """The processes that should be alive."""
+        return [self.network.child, *(child for child, _ in self._controllers.values())]
+
+    @property
+    def root(self) -> str:
+        return next(iter(self._controllers))
+
+    @property
+    def planned_topology(self) -> Topology:
+        """The network of the last plan: without what had failed by then."""
+        return degraded(self.wiring.topology, self._outage)
+
+    async def plan(
+        self,
+        slot: Slot,
+        algorithm: str | Algorithm,
+        options: Options,
+        statistics: Sequence[FlowStatistics] = (),
+    ) -> SlotPlan:
         """Have the controllers plan a slot, and validate it. A user's function runs here."""
-        if not isinstance(algorithm, str):
-            return plan_slot(self.wiring.topology, slot, algorithm, options)
-        planning = Planning(slot.flows, algorithm, options)
-        planned = await self.guard(self._root.call(messages.PLAN, planning))
-        return checked_plan(self.wiring.topology, slot, planned.solution, options, planned.seconds)
+        name = algorithm if isinstance(algorithm, str) else ""
+        self._planning = Planning(slot.flows, name, options, tuple(statistics))
+        predicted = replace(slot, flows=predict(slot.flows, statistics))
+        if not name:
+            return await asyncio.to_thread(
+                plan_slot, self.wiring.topology, predicted, algorithm, options
+            )
+        planned = await self.ask(messages.PLAN, self._planning)
+        self._outage = planned.outage
+        return checked_plan(
+            self.planned_topology, predicted, planned.solution, options, planned.seconds
+        )
 
-    async def install(self, plan: SlotPlan) -> list[LabelledFlow]:
-        """Replace the last slot's rules with this plan's."""
-        flows = label_flows(plan.slot.flows, plan.decisions)
-        await self.guard(self._root.call(messages.INSTALL, tuple(flows)))
-        return flows
+    async def install(self, plan: SlotPlan, hitless: bool = False) -> Installed:
+        """Replace the last slot's rules with those of the plan just made, or of any other."""
+        planning, self._planning = (
+            self._planning or Planning(plan.slot.flows, "rl_rfrd", Options()),
+            None,
+        )
+        if not hitless:
+            await self.ask(messages.RESET_COUNTS, None)
+        return await self.ask(
+            messages.INSTALL, Installation(planning, plan.decisions, self._outage, hitless)
+        )
 
     async def write(self, change: Change, rules: Iterable[Rule]) -> None:
         """Change entries, through their switches' masters."""
-        await self.guard(self._root.call(messages.WRITE, Update(change, tuple(rules))))
+        await self.ask(messages.WRITE, Update(change, tuple(rules)))
 
     async def read(self, *tables: str) -> Report:
         """Read tables with their counters from every switch, and the controllers' requests."""
-        return await self.guard(self._root.call(messages.READ, tables))
+        return await self.ask(messages.READ, tables)
+
+    async def state(self) -> Configuration:
+        return await self.ask(messages.STATE, None)
+
+    async def ask(self, method: Method[Argument, Result], argument: Argument) -> Result:
+        return await self.guard(self._controllers[self.root][1].call(method, argument))
+
+    async def kill_controller(self, name: str | None) -> str:
+        """By SIGKILL; the root if there is no name. Gives the one that it was."""
+        name = self.root if name is None else name
+        child, _ = self._controllers.pop(name)
+        child.process.kill()
+        await child.process.wait()
+        return name
+
+    def fresh_ports(self, flows: Iterable[Macroflow]) -> int:
+        """A first source port from which the flows' microflows are new to the switches."""
+        first = self._ports_used
+        self._ports_used += max((flow.requests for flow in flows), default=0)
+        return first
 
     async def guard(self, work: Awaitable[Result]) -> Result:
         """Await `work`, but not beyond the death of a switch or a controller."""
         task = asyncio.ensure_future(work)
-        watchers = [asyncio.create_task(child.watch()) for child in self.children]
+        watchers = [asyncio.create_task(self._death_of(child)) for child in self.children]
         try:
             await asyncio.wait([task, *watchers], return_when=asyncio.FIRST_COMPLETED)
             if not task.done() or isinstance(task.exception(), ControlError | OSError):
@@ -74,6 +145,11 @@ class Testbed:
             for each in (task, *watchers):
                 each.cancel()
             await asyncio.gather(task, *watchers, return_exceptions=True)
+
+    async def _death_of(self, child: Child) -> None:
+        await child.process.wait()
+        if child not in self.children:
+            await asyncio.Future()  # It was killed on purpose.
 
     def _raise_for_the_dead(self) -> None:
         """One death causes others. The network's, or else one by a signal, came first."""
@@ -90,33 +166,36 @@ async def open_testbed(
     *,
     capture: bool = False,
     program: Program | None = None,
-    idle_timeout_s: float = messages.DEFAULT_IDLE_TIMEOUT_S,
+    conduct: Conduct | None = None,
 ) -> AsyncIterator[Testbed]:
     """Start the network and the controllers. Plain traffic flows once this is entered."""
-    program = program or compiled_program()
+    program, conduct = program or compiled_program(), conduct or Conduct()
+    names = [
+        *([] if conduct.flat else [DEDICATED_ROOT]),
+        *(c.id for c in wiring.topology.controllers),
+    ]
     async with AsyncExitStack() as stack:
         network = await stack.enter_async_context(start_network(wiring, backend, capture))
-        folder, controllers = network.folder, wiring.topology.controllers
-        deployment = Deployment(
-            wiring.topology,
-            program,
-            {switch: network.address(switch) for switch in wiring.number},
-            {each.id: f"unix:{folder}/controller{n}.sock" for n, each in enumerate(controllers)},
-            f"unix:{folder}/root.sock",
-            idle_timeout_s,
+        folder = network.folder
+        addresses = {
+            name: f"unix:{folder}/controller{rank}.sock" for rank, name in enumerate(names)
+        }
+        switches = {switch: network.address(switch) for switch in wiring.number}
+        deployment, file = (
+            Deployment(wiring.topology, program, switches, addresses, conduct),
+            folder / "deployment.json",
         )
-        file = folder / "deployment.json"
         file.write_bytes(TypeAdapter(Deployment).dump_json(deployment))
-        roles = {f"controller {each.id}": [str(n)] for n, each in enumerate(controllers)}
-        roles["the root controller"] = []
-        children = [network.child]
-        for name, number in roles.items():
-            log = folder / f"controller{''.join(number)}.log"
-            process = child_process(name, "control_plane.runtime", [str(file), *number], log)
-            children.append(await stack.enter_async_context(process))
-        root = Peer("the root controller", deployment.root_address)
-        stack.push_async_callback(root.close)
-        testbed = Testbed(network, root, children)
+        controllers = {}
+        for rank, name in enumerate(names):
+            title, log = f"controller {name or 'root'}", folder / f"controller{rank}.log"
+            process = child_process(title, "control_plane.runtime", [str(file), str(rank)], log)
+            controllers[name] = (
+                await stack.enter_async_context(process),
+                Peer(title, addresses[name]),
+            )
+            stack.push_async_callback(controllers[name][1].close)
+        testbed = Testbed(network, conduct, controllers)
         await testbed.guard(network.ready())
-        await testbed.guard(root.call(messages.START, None))
+        await testbed.ask(messages.START, None)
         yield testbed

@@ -36,7 +36,7 @@ class Lab:
     def install(self, flows, decisions):
         slot = Slot(0, tuple(flows))
         self.plan = checked_plan(self.wiring.topology, slot, decisions, Options())
-        self.flows = self.run(self.testbed.install(self.plan))
+        self.flows = self.run(self.testbed.install(self.plan)).flows
         return self.flows
 
     def play(self, **options):

@@ -56,6 +56,8 @@ def rules(draw):
     yield from (
         entry("port", {"port": p}, "from_switch", link=draw.getrandbits(16)) for p in (2, 3)
     )
+    yield entry("probe", {"port": 2}, "answer")
+    yield entry("outage", {"label": (draw.choice([3, 4, 4, 4]), 7)}, "out_of_order", 1)
     for host in (0, 1):
         yield entry("deliver", {"host": host}, "to_host", port=host + 1, mac=draw.getrandbits(48))
     for length in (16, 24, 31):
@@ -95,7 +97,7 @@ def ip_packet(draw):
 
 def frame(draw):
     """A tag, up to two layers with any settings, and a packet that may be cut short."""
-    ether_type, body = draw.choice([0x0800] * 15 + [0x86DD]), ip_packet(draw)
+    ether_type, body = draw.choice([0x0800] * 20 + [0x86DD, 0x88CC, 0x88CC]), ip_packet(draw)
     for _ in range(draw.choice([0, 0, 0, 1, 2])):
         padding, is_tunnel = draw.randrange(40), draw.random() < 0.5
         maps = [draw.choice([0, 0xFFFF, draw.getrandbits(16), draw.getrandbits(3)]) for _ in "zr"]

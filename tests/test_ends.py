@@ -1,8 +1,10 @@
 """However a run ends, it says why and leaves nothing behind."""
 
+import os
 import signal
 import subprocess
 import tempfile
+import time
 from pathlib import Path
 
 import psutil
@@ -55,10 +57,42 @@ def test_a_signal_leaves_nothing_behind(long_run, number):
     assert left_behind(children, scratch) == []
 
 
+def test_a_crash_half_way_through_start_up_leaves_nothing(tmp_path, backend):
+    command = [*P4STEER, "run", "--topology", "italynet", "--backend", backend.name]
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        subprocess.Popen(["env", f"TMPDIR={scratch}", *command], cwd=tmp_path) as process,
+    ):
+        while process.poll() is None and not list(Path(scratch).glob("*/switch0.sock")):
+            time.sleep(0.01)
+        children = psutil.Process(process.pid).children(recursive=True)
+        process.kill()
+        assert children
+        assert left_behind(children, Path(scratch)) == []
+
+
+def test_nothing_listens_on_the_host_and_no_other_user_gets_in(long_run):
+    process, children, scratch = long_run
+    ours = [each for each in (psutil.Process(process.pid), *children) if same_network(each.pid)]
+    assert len(ours) >= 4
+    assert [found for each in ours for found in each.net_connections("inet")] == []
+    if os.geteuid() == 0:
+        scratch.chmod(0o755)
+        switch = next(scratch.glob("*/switch0.sock"))
+        knocks = [
+            subprocess.run(["test", "-e", switch], user=user).returncode for user in (0, 65534)
+        ]
+        assert knocks == [0, 1]
+
+
+def same_network(pid):
+    return Path(f"/proc/{pid}/ns/net").readlink() == Path("/proc/self/ns/net").readlink()
+
+
 def test_a_process_that_dies_is_named(long_run, backend):
     process, children, scratch = long_run
-    part, name = ("1@s2-eth1", "switch c") if backend.needs_bmv2 else ("1", "controller c1")
-    [victim] = [child for child in children if part in child.cmdline()]
+    part, name = ("1@s2-eth1", "switch c") if backend.needs_bmv2 else ("2", "controller c1")
+    [victim] = [child for child in children if part in child.cmdline()[-1 if part == "2" else 0 :]]
     victim.kill()
     assert process.wait(60) == 1
     assert f"{name} was killed by SIGKILL" in process.stderr.read()

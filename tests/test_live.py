@@ -107,7 +107,7 @@ def test_a_changed_rule_shows_in_the_differences_and_the_trace(ask, folder, runn
     planned = live.rulebook.hop_rule(live.flow("web"), 3)
 
     async def modify(rule):
-        root = Peer("root", live.address.replace("keeper", "root"))
+        root = Peer("root", live.address.replace("keeper", "controller0"))
         await root.call(messages.WRITE, messages.Update("modify", (rule,)))
         await root.close()
 

@@ -12,6 +12,7 @@ from tests.lab import decide
 from traffic.packets import Stream
 from traffic.scaling import Burden
 from traffic.sender import Sender
+from traffic.timetable import evenly
 
 
 @pytest.fixture(autouse=True)
@@ -22,12 +23,11 @@ def in_mininet(backend):
 
 def test_a_link_carries_no_more_than_its_scaled_capacity(lab):
     [each] = lab.install([flow("ae")], [decide("abcde")])
-    sender = Sender(
-        lab.testbed.network.hosts, [Stream(lab.wiring, Burden(each.flow, 120, 1000, bytes(954)), 2)]
-    )
+    streams = [Stream(lab.wiring, Burden(each.flow, 120, 1000, bytes(954)), 2)]
+    sender = Sender(lab.testbed.network.hosts, streams)
     lab.run(lab.testbed.network.shape(100))  # 1,000 Mbit/s becomes 100,000 bytes a second.
     started = time.monotonic()
-    lab.run(sender.play(0.01))
+    lab.run(sender.play(evenly(streams, 0.01)))
     # A lower bound only, which a slow machine cannot break. The bucket starts with 16 KiB.
     assert time.monotonic() - started > 1
     assert sender.receiver.tallies["f"].delivered == 120

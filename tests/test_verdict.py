@@ -126,7 +126,7 @@ def test_a_rejected_flow_that_gets_through(lab):
 
 @pytest.mark.parametrize(("factor", "passed"), [(1.019, True), (1.021, False), (0.979, False)])
 def test_a_link_may_be_two_percent_off(lab, each, factor, passed):
-    verdict = lab.play()
-    link_bytes = lab.seen.link_bytes | {("a", "b"): factor * 10 * verdict.bytes_per_mbps}
+    lab.play()
+    link_bytes = lab.seen.link_bytes | {("a", "b"): factor * 10 * lab.seen.bytes_per_mbps}
     seen = replace(lab.seen, link_bytes=link_bytes)
     assert judge(lab.rulebook, lab.plan, lab.flows, seen).passed == passed

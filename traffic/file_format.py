@@ -17,9 +17,10 @@ from traffic.macroflow import MAX_FRAME_BYTES, MIN_FRAME_BYTES, Macroflow, Slot,
 from traffic.spreadsheet import Sheet, guarded, read_sheet
 
 REQUIRED = ("source", "destination", "rate_mbps")
-OPTIONAL = ("ratio", "frame_bytes")
+OPTIONAL = ("ratio", "frame_bytes", "compressible")
 COLUMNS = ("slot", "id", *REQUIRED, "requests", "chain", "rules", *OPTIONAL)
 MAX_CHAIN_LENGTH = 16
+_TRUTHS = {"yes": True, "true": True, "1": True, "no": False, "false": False, "0": False}
 _MOST_PROBLEMS = 500
 _WHOLE_RANGES = {
     "slot": (0, LARGEST),
@@ -78,6 +79,7 @@ def format_flows(slots: Iterable[Slot], topology: Topology) -> str:
             "rules": flow.rules,
             "ratio": None if flow.ratio == _natural_ratio(topology, flow) else flow.ratio,
             "frame_bytes": flow.frame_bytes,
+            "compressible": None if flow.compressible else "no",
         }
         for slot in slots
         for flow in slot.flows
@@ -98,6 +100,10 @@ def _parse(sheet: Sheet, column: str, text: str, topology: Topology) -> object:
             if text not in topology.switch:
                 raise ValueError(unknown("switch", text, topology.switch))
             return text
+        case "compressible":
+            if text.casefold() not in _TRUTHS:
+                raise ValueError(f"must be yes or no, not {text!r}")
+            return _TRUTHS[text.casefold()]
         case "chain":
             return _parse_chain(text, topology)
         case "rate_mbps" | "ratio":

@@ -9,13 +9,16 @@ MIN_FRAME_BYTES, MAX_FRAME_BYTES = 60, 1514
 # A fixed overhead has a ratio only for a given frame size.
 DEFAULT_FRAME_BYTES = 500
 
+Identity = tuple[str, str, str]
+
 
 @dataclass(frozen=True)
 class Macroflow:
     """A flow of rate d, with n flow requests (microflows), a rule cost τ and a ratio ε.
 
     `ratio` is the rate after the chain over the rate before it. `frame_bytes` fixes the size of its
-    frames. `origin` is the file and line that it came from, for messages.
+    frames, and one that is not `compressible` sends random bytes whatever ratio it declares.
+    `origin` is the file and line that it came from, for messages.
     """
 
     id: str
@@ -27,7 +30,13 @@ class Macroflow:
     rules: int = 1
     ratio: float = 1.0
     frame_bytes: int | None = None
-    origin: str = field(default="", compare=False)
+    compressible: bool = True
+    origin: str = field(default="", compare=False, repr=False)
+
+    @property
+    def identity(self) -> Identity:
+        """What makes it the same flow in another slot."""
+        return self.id, self.source, self.destination
 
     @property
     def chain_text(self) -> str:

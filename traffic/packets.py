@@ -36,11 +36,11 @@ class Stream:
     """Generated frames. Frame i belongs to microflow i modulo the flow's requests.
 
     Microflows take the pairs of hosts in turn, and differ further in their UDP source port. scapy
-    builds one template for each pair, and a frame is that with its port and number filled in. Each
-    `turn` starts at another port, so that its microflows are new to the switches.
+    builds one template for each pair, and a frame is that with its port and number filled in. With
+    another `first_port`, the microflows are new to the switches.
     """
 
-    def __init__(self, wiring: Wiring, burden: Burden, last_byte: int, turn: int = 0) -> None:
+    def __init__(self, wiring: Wiring, burden: Burden, last_byte: int, first_port: int = 0) -> None:
         self.flow, self.packets = burden.flow, burden.packets
         self.frame_bytes = burden.frame_bytes
         pairs = itertools.product(
@@ -57,7 +57,7 @@ class Stream:
             for source, destination in self.pairs
         ]
         self.addresses = [template[ADDRESSES] for template in self.templates]
-        self._first_port = turn * self.flow.requests
+        self._first_port = first_port
 
     def number_of(self, frame: bytes) -> int | None:
         number = int.from_bytes(frame[NUMBER])

@@ -1,25 +1,27 @@
 """Sending a slot's frames at an even pace, and never faster than the network clears them."""
 
 import asyncio
-import heapq
 import socket
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 
 from traffic.packets import Source
 from traffic.receiver import Receiver
+from traffic.timetable import Timetable
 
 # BMv2's egress queues hold 64 frames and drop the rest silently.
 WINDOW = 56
 # The frames in flight are given up when none has arrived for this long.
-PATIENCE_S = 5.0
+PATIENCE_S, _TIMED_PATIENCE_S = 5.0, 1.5
 _TICK_S = 0.002
 # Time for a stray or duplicate frame to arrive after the last expected one.
 _LINGER_S = 0.1
 _MAX_FRAME_BYTES = 4096
 
 Hosts = Mapping[str, socket.socket]
+# A flow and the number of one of its frames.
+Key = tuple[str, int]
 
 
 @contextmanager
@@ -47,7 +49,7 @@ def listening(hosts: Hosts, on_frame: Callable[[str, bytes], object]) -> Iterato
 
 
 class Sender:
-    """Plays streams over `seconds`, or over longer if the machine cannot keep up.
+    """Plays streams by a timetable, or more slowly if the machine cannot keep up.
 
     Frames of the flows in `unanswered` are not expected to arrive, so nothing waits for them.
     """
@@ -60,34 +62,42 @@ class Sender:
         patience_s: float = PATIENCE_S,
     ) -> None:
         self.receiver = Receiver(streams)
+        self.on_sent: Callable[[int], object] = lambda _: None
+        """Gets the number of frames sent so far."""
+        self.unarrived: dict[Key, float] = {}
+        """When each timed frame that has not arrived was sent, by the monotonic clock."""
+        self.latencies_s: dict[Key, float] = {}
         self._hosts, self._streams, self._patience_s = hosts, streams, patience_s
         self._unanswered = set(unanswered)
-        self._in_flight: set[tuple[str, int] | None] = set()
+        self._in_flight: set[Key] = set()
         self._arrival = asyncio.Event()
+        self._sent = 0
 
-    async def play(self, seconds: float, progress: Callable[[int], object] | None = None) -> None:
-        """Send everything and wait for it; `progress` gets the number of frames sent so far."""
+    def expect_nothing_of(self, flows: Iterable[str]) -> None:
+        self._unanswered.update(flows)
+
+    async def play(self, timetable: Timetable, timed: bool = False) -> None:
+        """Send the frames and wait for them. `timed` ones go on time, whatever is in flight."""
         with listening(self._hosts, self._on_frame):
             start = time.monotonic()
-            schedule = heapq.merge(*(self._times(index) for index in range(len(self._streams))))
-            for count, (share, index, number) in enumerate(schedule, 1):
-                if len(self._in_flight) >= WINDOW:
-                    await self._drain_to(WINDOW * 3 // 4)
+            for due_s, index, number in timetable:
+                if len(self._in_flight) >= WINDOW and not timed:
+                    await self._drain_to(WINDOW * 3 // 4, self._patience_s)
                     # Time lost to waiting is not made up for with a burst.
-                    start = max(start, time.monotonic() - share * seconds)
-                if (early := start + share * seconds - time.monotonic()) > _TICK_S:
+                    start = max(start, time.monotonic() - due_s)
+                if (early := start + due_s - time.monotonic()) > (0 if timed else _TICK_S):
                     await asyncio.sleep(early)
-                elif count % WINDOW == 0:
+                elif timed or self._sent % WINDOW == 0:
                     await asyncio.sleep(0)
+                if timed:
+                    self.unarrived[self._streams[index].flow.id, number] = time.monotonic()
                 await self._send(self._streams[index], number)
-                if progress:
-                    progress(count)
-            await self._drain_to(0)
+                self._sent += 1
+                self.on_sent(self._sent)
+            await self._drain_to(
+                0, min(self._patience_s, _TIMED_PATIENCE_S) if timed else self._patience_s
+            )
             await asyncio.sleep(_LINGER_S)
-
-    def _times(self, index: int) -> Iterator[tuple[float, int, int]]:
-        packets = self._streams[index].packets
-        return (((number + 0.5) / packets, index, number) for number in range(packets))
 
     async def _send(self, stream: Source, number: int) -> None:
         host, _, frame = stream.frame(number)
@@ -97,13 +107,16 @@ class Sender:
         await asyncio.get_running_loop().sock_sendall(self._hosts[host], frame)
 
     def _on_frame(self, host: str, frame: bytes) -> None:
-        self._in_flight.discard(self.receiver.check(host, frame))
+        if key := self.receiver.check(host, frame):
+            self._in_flight.discard(key)
+            if sent_at := self.unarrived.pop(key, None):
+                self.latencies_s[key] = time.monotonic() - sent_at
         self._arrival.set()
 
-    async def _drain_to(self, most: int) -> None:
+    async def _drain_to(self, most: int, patience_s: float) -> None:
         """Wait until at most `most` frames are in flight."""
         while len(self._in_flight) > most:
-            waiting, deadline = len(self._in_flight), time.monotonic() + self._patience_s
+            waiting, deadline = len(self._in_flight), time.monotonic() + patience_s
             while len(self._in_flight) == waiting and time.monotonic() < deadline:
                 self._arrival.clear()
                 with suppress(TimeoutError):
@@ -111,5 +124,5 @@ class Sender:
                         await self._arrival.wait()
             if len(self._in_flight) == waiting:
                 # Waiting again for a flow that loses frames would take minutes.
-                self._unanswered.update(frame[0] for frame in self._in_flight if frame)
+                self._unanswered.update(name for name, _ in self._in_flight)
                 self._in_flight.clear()

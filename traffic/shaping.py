@@ -32,7 +32,7 @@ class Shaper:
 
     def __init__(self, topology: Topology, flow: Macroflow) -> None:
         """Raises ValueError if the pipeline cannot produce the flow's ratio."""
-        self._chain = chain_of(topology, flow)
+        self._chain, self._is_compressible = chain_of(topology, flow), flow.compressible
         fixed = flow.frame_bytes
         if any(function.overhead_bytes for function in self._chain):
             fixed = fixed or DEFAULT_FRAME_BYTES
@@ -52,6 +52,8 @@ class Shaper:
         """What follows the head: as few zeros as the compressors need, then random bytes."""
         length = frame_bytes - ETHERNET_BYTES - HEAD_BYTES
         stages, noise = stages_of(self._chain), draw.randbytes(length)
+        if not self._is_compressible:
+            return noise
         wanted = sizes_after(stages, _HEAD + bytes(length))
         for zeros in range(0, length, BLOCK_BYTES):
             payload = bytes(zeros) + noise[zeros:]

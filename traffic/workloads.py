@@ -39,6 +39,19 @@ def draw_slots(
     return tuple(result)
 
 
+def evolving(slots: Sequence[Slot], seed: int) -> tuple[Slot, ...]:
+    """Let flows last: of the last slot's, half go on as they were, and a quarter at a new rate."""
+    draw, result = random.Random(seed), [slots[0]]
+    for slot in slots[1:]:
+        earlier, flows = {flow.id: flow for flow in result[-1].flows}, []
+        for flow in slot.flows:
+            old, luck = earlier.get(flow.id, flow), draw.random()
+            changed = replace(old, rate_mbps=flow.rate_mbps, requests=flow.requests)
+            flows.append(old if luck < 0.5 else changed if luck < 0.75 else flow)
+        result.append(Slot(slot.number, tuple(flows)))
+    return tuple(result)
+
+
 def slot_of_demands(topology: Topology, demands: Sequence[Demand], seed: int) -> Slot:
     """Each demand at its own rate, with requests in proportion, and a drawn chain and rule cost."""
     draw, largest = random.Random(seed), max(demand.rate_mbps for demand in demands)

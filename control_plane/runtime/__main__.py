@@ -1,7 +1,4 @@
-"""A controller's process: `python -m control_plane.runtime DEPLOYMENT [NUMBER]`.
-
-With a number it is that local controller, and without one the root.
-"""
+"""A controller's process: `python -m control_plane.runtime DEPLOYMENT RANK`."""
 
 import asyncio
 import os
@@ -12,26 +9,23 @@ from pydantic import TypeAdapter
 
 from control_plane.errors import ControlError
 from control_plane.runtime.messages import Deployment
+from control_plane.runtime.node import Node
 
 
-async def _run(deployment: Deployment, number: str | None) -> None:
+async def _run(deployment: Deployment, rank: int) -> None:
     # Standard input closes when the parent ends, however it ends.
     asyncio.get_running_loop().add_reader(sys.stdin, os._exit, 0)
-    if number is None:
-        from control_plane.runtime.root import RootController
-
-        await RootController(deployment).run()
-    else:
-        from control_plane.runtime.local import LocalController
-
-        await LocalController(deployment.topology.controllers[int(number)].id, deployment).run()
+    await Node(list(deployment.controller_addresses)[rank], deployment).run()
 
 
-def main(path: str, number: str | None = None) -> None:
+def main(path: str, rank: str) -> None:
     try:
-        asyncio.run(_run(TypeAdapter(Deployment).validate_json(Path(path).read_bytes()), number))
+        asyncio.run(_run(TypeAdapter(Deployment).validate_json(Path(path).read_bytes()), int(rank)))
     except* ControlError as errors:
-        print(*errors.exceptions, sep="\n", file=sys.stderr, flush=True)
+        first: BaseException = errors
+        while isinstance(first, ExceptionGroup):
+            first = first.exceptions[0]
+        print(first, file=sys.stderr, flush=True)
         os._exit(1)
 
 

@@ -1,100 +1,184 @@
-"""A local controller: master of one domain's switches."""
+"""A local controller: master of its domain's switches, and of those that it inherits."""
 
 import asyncio
 from collections import defaultdict
-from contextlib import AsyncExitStack
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import AsyncExitStack, contextmanager
+from typing import Any, TypeVar
 
-from control_plane.errors import ControlError
+from control_plane.errors import SwitchGone
 from control_plane.planning.directing import Assignment, Directed, l_rd
 from control_plane.runtime import messages
 from control_plane.runtime.admission import Admission
-from control_plane.runtime.masters import Masters
-from control_plane.runtime.messages import Deployment, Flows, Report, Requests, Tables, Update
-from control_plane.runtime.rpc import serving
+from control_plane.runtime.agent import Agent
+from control_plane.runtime.labelling import LabelledFlow
+from control_plane.runtime.membership import Membership
+from control_plane.runtime.messages import (
+    Configuration,
+    Deployment,
+    Report,
+    Requests,
+    Tables,
+    Update,
+)
+from control_plane.runtime.pacing import Server
+from control_plane.runtime.probing import Prober
 from control_plane.runtime.rule import Rule
-from control_plane.runtime.rulebook import LabelledFlow, Rulebook
-from control_plane.runtime.switch_client import connect
+from control_plane.runtime.rulebook import Rulebook
+from control_plane.runtime.switch_client import PRIMARY_ELECTION_ID, connect
+from topologies.outage import Outage, Part, degraded
 from topologies.wiring import Wiring
+
+Result = TypeVar("Result")
 
 
 class LocalController:
-    def __init__(self, name: str, deployment: Deployment) -> None:
-        self._name, self._deployment = name, deployment
-        self._rulebook = Rulebook(Wiring(deployment.topology))
-        self._masters = Masters(deployment)
-        self._domain: dict[str, Admission] = {}
+    def __init__(
+        self, name: str, deployment: Deployment, members: Membership, tasks: asyncio.TaskGroup
+    ) -> None:
+        self._name, self._deployment, self._members, self._tasks = name, deployment, members, tasks
+        self._conduct, self._rulebook = deployment.conduct, Rulebook(Wiring(deployment.topology))
+        self.configuration = Configuration()
         self._flows: dict[int, LabelledFlow] = {}
-        self._connections = AsyncExitStack()
-        self._services = asyncio.TaskGroup()
-
-    async def run(self) -> None:
-        """Serve until cancelled, or until a switch's requests can no longer be served."""
-        handlers = (
-            messages.START.served_by(self._start),
-            messages.DIRECT.served_by(self._direct),
-            messages.END_SLOT.served_by(self._end_slot),
-            messages.BEGIN_SLOT.served_by(self._begin_slot),
-            messages.WRITE.served_by(self._write),
-            messages.READ.served_by(self._read),
+        self._agents: dict[str, Agent] = {}
+        self._gone: set[str] = set()
+        self._adopting, self._connections = asyncio.Lock(), AsyncExitStack()
+        self._dealt_with: set[str] = set()
+        """The dead controllers whose switches have their new masters, as far as this one's go."""
+        capacity = next(
+            each.capacity for each in deployment.topology.controllers if each.id == name
         )
-        address = self._deployment.controller_addresses[self._name]
-        async with self._connections, serving(address, *handlers), self._services:
-            await asyncio.Event().wait()
+        seconds = self._conduct.seconds_a_slot
+        self._server = Server(capacity / seconds) if seconds else None
 
-    async def _start(self, _: None) -> None:
-        switches = self._deployment.topology.switches
-        await asyncio.gather(*(self._adopt(s.id) for s in switches if s.controller == self._name))
+    def handlers(self) -> list[tuple[str, Any]]:
+        return [
+            messages.CONNECT.served_by(lambda _: self.adopt_switches()),
+            messages.DIRECT.served_by(self._direct),
+            messages.CONFIGURE.served_by(self._configure),
+            messages.HEALTH.served_by(self._health),
+            messages.WRITE_DOMAIN.served_by(self._write),
+            messages.READ_DOMAIN.served_by(self._read),
+            messages.RESET_DOMAIN.served_by(self._reset),
+        ]
+
+    async def adopt_switches(self) -> None:
+        """Become primary of every switch that this controller is now master of."""
+        async with self._adopting:
+            dead = set(self._members.dead)
+            ours = {
+                name
+                for name in self._deployment.topology.switch
+                if self._members.master(name) == self._name
+            }
+            await asyncio.gather(*map(self._adopt, ours - self._agents.keys() - self._gone))
+            self._dealt_with = dead
 
     async def _adopt(self, name: str) -> None:
-        deployment = self._deployment
-        address, device_id = (
-            deployment.switch_addresses[name],
-            self._rulebook.wiring.device_id(name),
+        """An inherited switch keeps its program and its entries, which are only read."""
+        deployment, wiring = self._deployment, self._rulebook.wiring
+        with self._minding(name):
+            opening = connect(
+                name, deployment.switch_addresses[name], wiring.device_id(name), deployment.program
+            )
+            switch = await self._connections.enter_async_context(opening)
+            # The switch may not have noticed yet that its last master is dead.
+            await switch.become_primary(PRIMARY_ELECTION_ID + len(self._members.dead))
+            admission = Admission(
+                switch, self._flows.get, self._conduct.idle_timeout_s, self._server
+            )
+            if deployment.topology.switch[name].controller == self._name:
+                await switch.load_program()
+            else:
+                await admission.adopt()
+            prober = (
+                Prober(switch, wiring, self.configuration.outage)
+                if self._conduct.watchful
+                else None
+            )
+            self._agents[name] = Agent(switch, admission, prober)
+            self._tasks.create_task(self._serve(name))
+
+    async def _serve(self, name: str) -> None:
+        with self._minding(name):
+            await self._agents[name].serve()
+
+    @contextmanager
+    def _minding(self, name: str) -> Iterator[None]:
+        """A watchful controller notes a switch's death. For any other it is an error."""
+        try:
+            yield
+        except (SwitchGone, ExceptionGroup) as error:
+            is_gone = isinstance(error, SwitchGone) or error.subgroup(SwitchGone)
+            if not (is_gone and self._conduct.watchful):
+                raise
+            self._gone.add(name)
+            self._agents.pop(name, None)
+
+    async def _on_each(self, work: Callable[[Agent], Awaitable[Result]]) -> list[Result]:
+        results = []
+
+        async def on_one(name: str, agent: Agent) -> None:
+            with self._minding(name):
+                results.append(await work(agent))
+
+        async with self._adopting:
+            agents = dict(self._agents)
+        await asyncio.gather(*(on_one(name, agent) for name, agent in agents.items()))
+        return results
+
+    async def _direct(self, work: tuple[Assignment, Outage]) -> Directed:
+        return await asyncio.to_thread(l_rd, degraded(self._deployment.topology, work[1]), work[0])
+
+    async def _configure(self, configuration: Configuration) -> int:
+        """A flow can be admitted once it is staged: no packet has its label until it is opened."""
+        book, flows = self._rulebook, (*configuration.open, *configuration.staged)
+        self.configuration = configuration
+        self._flows.clear()
+        self._flows.update((each.label, each) for each in flows if each.decision.accepted)
+        rules: dict[str, list[Rule]] = defaultdict(list)
+        for rule in (
+            *map(book.classifying, configuration.open),
+            *(r for f in flows for r in book.steering(f)),
+        ):
+            rules[rule.switch].append(rule)
+
+        async def configure(agent: Agent) -> int:
+            name = agent.switch.name
+            writes = await agent.hold([*book.standing(name, configuration.outage), *rules[name]])
+            await agent.admission.keep_only(self._flows)
+            return writes
+
+        return sum(await self._on_each(configure))
+
+    async def _health(self, _: None) -> Outage:
+        probed = (agent.prober.failed for agent in self._agents.values() if agent.prober)
+        return frozenset().union(
+            *probed,
+            (Part("switch", (name,)) for name in self._gone),
+            (Part("controller", (name,)) for name in self._dealt_with),
         )
-        switch = await self._connections.enter_async_context(
-            connect(name, address, device_id, deployment.program)
-        )
-        await switch.become_primary()
-        await switch.load_program()
-        self._domain[name] = Admission(switch, self._may_admit, deployment.idle_timeout_s)
-        self._services.create_task(self._domain[name].serve())
-        await switch.write("insert", self._rulebook.standing(name))
-
-    async def _direct(self, assignment: Assignment) -> Directed:
-        return await asyncio.to_thread(l_rd, self._deployment.topology, assignment)
-
-    async def _end_slot(self, _: None) -> None:
-        self._flows = {}
-        await asyncio.gather(*(admission.end_slot() for admission in self._domain.values()))
-
-    async def _begin_slot(self, flows: Flows) -> None:
-        """Take on the flows that report in this domain, and install their directing rules."""
-        rules = [rule for each in flows for rule in self._rulebook.directing(each)]
-        await asyncio.gather(
-            self._write(Update("insert", tuple(r for r in rules if r.switch in self._domain))),
-            self._masters.write("insert", (r for r in rules if r.switch not in self._domain)),
-        )
-        self._flows = {each.label: each for each in flows}
-
-    def _may_admit(self, switch: str, label: int) -> bool:
-        """Only at the flow's report switch, and only once its directing rules are in place."""
-        return label in self._flows and self._flows[label].report_switch == switch
 
     async def _write(self, update: Update) -> None:
-        shares: dict[str, list[Rule]] = defaultdict(list)
-        for rule in update.rules:
-            if rule.switch not in self._domain:
-                raise ControlError(f"controller {self._name} is not the master of {rule.switch}")
-            shares[rule.switch].append(rule)
-        await asyncio.gather(
-            *(self._domain[name].switch.write(update.change, shares[name]) for name in shares)
+        await self._on_each(
+            lambda a: a.write(update.change, [r for r in update.rules if r.switch == a.switch.name])
         )
 
     async def _read(self, tables: Tables) -> Report:
-        domain = self._domain.values()
-        readings = await asyncio.gather(*(admission.switch.read(tables) for admission in domain))
+        readings = await self._on_each(lambda agent: agent.switch.read(tables))
+        domain = [agent.admission for agent in self._agents.values()]
         requests = Requests(
-            microflows=len(set().union(*(admission.requested for admission in domain))),
-            packet_ins=sum(admission.packet_ins for admission in domain),
+            sum(each.microflows for each in domain),
+            sum(each.packet_ins for each in domain),
+            sum(each.refused for each in domain),
         )
-        return Report(tuple(each for some in readings for each in some), {self._name: requests})
+        found = sorted(
+            (each for some in readings for each in some), key=lambda each: each.rule.switch
+        )
+        return Report(
+            tuple(found), {self._name: requests}, sum(len(each.admitted) for each in domain)
+        )
+
+    async def _reset(self, _: None) -> None:
+        for agent in self._agents.values():
+            agent.admission.reset_counts()

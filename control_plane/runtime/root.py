@@ -1,88 +1,126 @@
 """The root controller. It plans with the local controllers, and reaches switches through them."""
 
 import asyncio
+from contextlib import suppress
+from dataclasses import replace
 
+from control_plane.errors import ControlError
 from control_plane.planning.directing import Assignment, Directed
+from control_plane.planning.feedback import predict
 from control_plane.planning.planner import find_algorithm, solve
+from control_plane.planning.validator import validate
 from control_plane.runtime import messages
-from control_plane.runtime.masters import Masters
+from control_plane.runtime.membership import Membership
 from control_plane.runtime.messages import (
+    Configuration,
     Deployment,
-    Flows,
+    Installation,
+    Installed,
     Planned,
     Planning,
     Report,
     Tables,
     Update,
 )
-from control_plane.runtime.rpc import serving
 from control_plane.runtime.rulebook import Rulebook
+from control_plane.runtime.updating import Updater
+from topologies.outage import Outage, degraded
 from topologies.wiring import Wiring
+
+_HEALTH_POLL_S = 0.05
 
 
 class RootController:
-    def __init__(self, deployment: Deployment) -> None:
-        self._deployment = deployment
-        self._rulebook = Rulebook(Wiring(deployment.topology))
-        self._masters = Masters(deployment)
+    """A successor starts from the last `configuration` that its predecessor sent out."""
 
-    async def run(self) -> None:
-        """Serve until cancelled."""
-        handlers = (
-            messages.START.served_by(self._start),
-            messages.PLAN.served_by(self._plan),
-            messages.INSTALL.served_by(self._install),
-            messages.WRITE.served_by(self._write),
-            messages.READ.served_by(self._read),
+    def __init__(
+        self, deployment: Deployment, members: Membership, configuration: Configuration
+    ) -> None:
+        self._topology, self._members = deployment.topology, members
+        self._updater = Updater(members, Rulebook(Wiring(deployment.topology)), configuration)
+        self._changing = asyncio.Lock()
+
+    async def start(self, _: None) -> None:
+        await self._members.call_locals(messages.CONNECT, None)
+        await self._updater.configure(Configuration())
+
+    async def plan(self, planning: Planning) -> Planned:
+        return await self._plan_around(self._updater.configuration.outage, planning)
+
+    async def install(self, order: Installation) -> Installed:
+        async with self._changing:
+            return await self._updater.install(order)
+
+    async def state(self, _: None) -> Configuration:
+        async with self._changing:
+            return self._updater.configuration
+
+    async def write(self, update: Update) -> None:
+        await self._members.call_locals(messages.WRITE_DOMAIN, update)
+
+    async def reset_counts(self, _: None) -> None:
+        await self._members.call_locals(messages.RESET_DOMAIN, None)
+
+    async def read(self, tables: Tables) -> Report:
+        reports = await self._members.call_locals(messages.READ_DOMAIN, tables)
+        return Report(
+            tuple(reading for report in reports for reading in report.readings),
+            {name: count for report in reports for name, count in report.requests.items()},
+            sum(report.admitted for report in reports),
         )
-        async with serving(self._deployment.root_address, *handlers):
-            await asyncio.Event().wait()
 
-    async def _start(self, _: None) -> None:
-        await asyncio.gather(*(p.call(messages.START, None) for p in self._masters.peers.values()))
+    async def watch(self) -> None:
+        """Ask the local controllers what has failed, and plan around it."""
+        while True:
+            await asyncio.sleep(_HEALTH_POLL_S)
+            # A controller that dies in the middle of a round is seen by the next.
+            with suppress(ControlError):
+                async with self._changing:
+                    if (outage := await self._outage()) != self._updater.configuration.outage:
+                        await self._recover(outage)
 
-    async def _plan(self, planning: Planning) -> Planned:
+    async def _outage(self) -> Outage:
+        """A dead controller counts once every living one has taken its share of the switches."""
+        reports = await self._members.call_locals(messages.HEALTH, None)
+        return frozenset(
+            part
+            for report in reports
+            for part in report
+            if part.kind != "controller" or all(part in other for other in reports)
+        )
+
+    async def _recover(self, outage: Outage) -> None:
+        """A controller's death moves no flow until the next slot, so that none loses a packet."""
+        old = self._updater.configuration
+        before, after = (
+            degraded(self._topology, frozenset(part for part in each if part.kind != "controller"))
+            for each in (old.outage, outage)
+        )
+        if old.planning is None or before == after:
+            await self._updater.configure(
+                replace(old, outage=outage, recovered=self._updater.stamped(outage))
+            )
+            return
+        decisions = (await self._plan_around(outage, old.planning)).solution.decisions
+        flows = predict(old.planning.flows, old.planning.statistics)
+        validate(degraded(self._topology, outage), flows, decisions, old.planning.options)
+        await self._updater.install(
+            Installation(old.planning, decisions, outage, hitless=True), is_new_slot=False
+        )
+
+    async def _plan_around(self, outage: Outage, planning: Planning) -> Planned:
         """Run the planning code of `p4steer plan`, with each L_RD at its own local controller."""
         loop = asyncio.get_running_loop()
 
         def delegate(controller: str, assignment: Assignment) -> Directed:
-            call = self._masters.peers[controller].call(messages.DIRECT, assignment)
+            call = self._members.call(controller, messages.DIRECT, (assignment, outage))
             return asyncio.run_coroutine_threadsafe(call, loop).result()
 
         def plan() -> Planned:
             algorithm = find_algorithm(planning.algorithm, delegate)
-            topology = self._deployment.topology
-            return Planned(*solve(topology, planning.flows, algorithm, planning.options))
+            flows = predict(planning.flows, planning.statistics)
+            return Planned(
+                *solve(degraded(self._topology, outage), flows, algorithm, planning.options), outage
+            )
 
         return await asyncio.to_thread(plan)
-
-    async def _install(self, flows: Flows) -> None:
-        """Begin a slot. The rules that let a flow in come last, so it meets no half-built path."""
-        masters, accepted = self._masters, [each for each in flows if each.decision.accepted]
-        await asyncio.gather(
-            *(peer.call(messages.END_SLOT, None) for peer in masters.peers.values())
-        )
-        await asyncio.gather(
-            *(
-                peer.call(
-                    messages.BEGIN_SLOT,
-                    tuple(each for each in accepted if masters.of(each.report_switch) == name),
-                )
-                for name, peer in masters.peers.items()
-            )
-        )
-        await masters.write(
-            "insert", (r for each in accepted for r in self._rulebook.redirecting(each))
-        )
-        await masters.write("insert", map(self._rulebook.classifying, flows))
-
-    async def _write(self, update: Update) -> None:
-        await self._masters.write(update.change, update.rules)
-
-    async def _read(self, tables: Tables) -> Report:
-        peers = self._masters.peers.values()
-        reports = await asyncio.gather(*(peer.call(messages.READ, tables) for peer in peers))
-        return Report(
-            tuple(reading for report in reports for reading in report.readings),
-            {name: count for report in reports for name, count in report.requests.items()},
-        )

@@ -64,6 +64,7 @@ class Peer:
         remote = self._channel.unary_unary(f"/{_SERVICE}/{method.name}")
         try:
             reply = await remote(method.argument.dump_json(argument), wait_for_ready=self._wait)
+            self._wait = False  # From now on, a peer that does not listen is dead.
         except grpc.aio.AioRpcError as error:
             if error.code() == grpc.StatusCode.ABORTED:
                 raise ControlError(error.details()) from None

@@ -1,14 +1,12 @@
 """The rules that a topology and a plan call for."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 
 import networkx as nx
 
-from control_plane.planning.plan import Decision
+from control_plane.runtime.labelling import LabelledFlow
 from control_plane.runtime.rule import Rule
-from topologies.errors import InputError
+from topologies.outage import Outage, degraded
 from topologies.wiring import (
     HOST_SHIFT,
     MAX_HOSTS_A_SWITCH,
@@ -16,12 +14,9 @@ from topologies.wiring import (
     SWITCH_PREFIX_LENGTH,
     Wiring,
 )
-from traffic.addressing import last_bytes
 from traffic.chain import chain_of
-from traffic.macroflow import Macroflow
 from traffic.stages import stages_of
 
-MAX_FLOWS_A_SLOT = 16384
 # These follow p4src/headers.p4.
 TO_HOST = NO_MACROFLOW = 0
 PACKET_OUT_BYTES = 2
@@ -29,33 +24,6 @@ _TRAIL_START, _TRAIL_FACTOR, _TRAIL_MASK = 1, 40503, 0xFFFF
 _ANY_HOST_MASK = 0xFFFFFFFF ^ (MAX_HOSTS_A_SWITCH - 1) << HOST_SHIFT
 # The tables whose entries belong to a slot.
 SLOT_TABLES = ("classify", "redirect", "admit", "direct", "chain")
-
-
-@dataclass(frozen=True)
-class LabelledFlow:
-    """A flow with its decision, its label inside the network, and its last address byte."""
-
-    flow: Macroflow
-    decision: Decision
-    label: int
-    last_byte: int
-
-    @property
-    def report_switch(self) -> str:
-        return self.decision.route[self.decision.report_hop]
-
-
-def label_flows(flows: Sequence[Macroflow], decisions: Sequence[Decision]) -> list[LabelledFlow]:
-    """Labels count from 1 in the order of the slot's flows."""
-    if len(flows) > MAX_FLOWS_A_SLOT:
-        raise InputError(
-            f"{flows[MAX_FLOWS_A_SLOT].place}: a run can have {MAX_FLOWS_A_SLOT} flows in a slot"
-        )
-    last_byte = last_bytes(flows)
-    return [
-        LabelledFlow(flow, decision, label, last_byte[flow.id])
-        for label, (flow, decision) in enumerate(zip(flows, decisions, strict=True), 1)
-    ]
 
 
 def is_standing(rule: Rule) -> bool:
@@ -66,16 +34,18 @@ def is_standing(rule: Rule) -> bool:
 class Rulebook:
     def __init__(self, wiring: Wiring) -> None:
         self.wiring = wiring
+        self._trees: dict[Outage, dict[str, dict[str, str]]] = {}
         topology = wiring.topology
         self._link_mark = {ends: mark for mark, ends in enumerate(topology.capacity_mbps, 1)}
         self.function_marks = {name: _TRAIL_MASK - n for n, name in enumerate(topology.function)}
 
-    def standing(self, switch: str) -> Iterator[Rule]:
+    def standing(self, switch: str, outage: Outage = frozenset()) -> Iterator[Rule]:
         """What a switch holds in every slot: its ports, its hosts, and shortest paths."""
         wiring = self.wiring
         for neighbour in wiring.topology.graph[switch]:
             port, mark = wiring.port[switch, neighbour], self._link_mark[neighbour, switch]
             yield Rule(switch, "port", {"port": port}, "from_switch", {"link": mark & _TRAIL_MASK})
+            yield Rule(switch, "probe", {"port": port}, "answer")
         if wiring.hosts_at[switch]:
             plain = {"destination": (OWN_ADDRESS_BYTE, 0xFF)}
             yield Rule(switch, "classify", {**plain}, "join", {"label": NO_MACROFLOW}, priority=1)
@@ -83,7 +53,7 @@ class Rulebook:
             yield Rule(switch, "port", {"port": host.port}, "from_host")
             delivery = {"port": host.port, "mac": int(host.mac.replace(":", ""), 16)}
             yield Rule(switch, "deliver", {"host": host.number}, "to_host", delivery)
-        for target, towards in self._next_switches.items():
+        for target, towards in self._next_switches(outage).items():
             if switch == target or switch in towards:
                 port = TO_HOST if switch == target else wiring.port[switch, towards[switch]]
                 prefix = (wiring.prefix(target), SWITCH_PREFIX_LENGTH)
@@ -91,22 +61,19 @@ class Rulebook:
 
     def all_of(self, each: LabelledFlow) -> list[Rule]:
         """Every rule that a flow has, but for its admitted microflows."""
-        return [self.classifying(each), *self.redirecting(each), *self.directing(each)]
+        return [self.classifying(each), *self.steering(each)]
 
     def classifying(self, each: LabelledFlow) -> Rule:
         """The wildcard rule that labels the flow at its first switch, or drops it there."""
         address = self.wiring.prefix(each.flow.destination) | each.last_byte
         action = ("join", {"label": each.label}) if each.decision.accepted else ("reject", {})
         match = {"destination": (address, _ANY_HOST_MASK)}
-        return Rule(each.flow.source, "classify", {**match}, *action, priority=1)
+        return Rule(each.flow.source, "classify", {**match}, *action, priority=each.generation)
 
-    def redirecting(self, each: LabelledFlow) -> list[Rule]:
-        """The root's rules: those before the report switch."""
-        return self._along(each, range(each.decision.report_hop))
-
-    def directing(self, each: LabelledFlow) -> list[Rule]:
-        """The local controller's rules: those from the report switch on."""
-        return self._along(each, range(each.decision.report_hop, len(each.decision.route)))
+    def steering(self, each: LabelledFlow) -> list[Rule]:
+        """The wildcard rules up to the report switch, the directing rules on, and the chain."""
+        hops = range(len(each.decision.route))
+        return [*(self.hop_rule(each, hop) for hop in hops), *self.chain_rules(each)]
 
     def hop_rule(self, each: LabelledFlow, hop: int) -> Rule:
         """The one rule that takes the flow onward from a visit."""
@@ -150,13 +117,12 @@ class Rulebook:
                 trail = (trail * _TRAIL_FACTOR + mark) & _TRAIL_MASK
         return trail
 
-    def _along(self, each: LabelledFlow, hops: range) -> list[Rule]:
-        chain = self.chain_rules(each) if each.decision.middlebox_hop in hops else []
-        return chain + [self.hop_rule(each, hop) for hop in hops]
-
-    @cached_property
-    def _next_switches(self) -> dict[str, dict[str, str]]:
+    def _next_switches(self, outage: Outage) -> dict[str, dict[str, str]]:
         """For each switch with hosts, every other switch's next step on a shortest path to it."""
-        graph = self.wiring.topology.graph
-        targets = (switch for switch, hosts in self.wiring.hosts_at.items() if hosts)
-        return {target: dict(nx.bfs_predecessors(graph, target)) for target in targets}
+        if outage not in self._trees:
+            graph = degraded(self.wiring.topology, outage).graph
+            targets = (switch for switch, hosts in self.wiring.hosts_at.items() if hosts)
+            self._trees = {
+                outage: {each: dict(nx.bfs_predecessors(graph, each)) for each in targets}
+            }
+        return self._trees[outage]

@@ -7,7 +7,7 @@ its queue is full, and logs a refused pipeline where the caller needs the error.
 import asyncio
 from collections.abc import AsyncIterator, Iterable, Iterator
 from contextlib import asynccontextmanager, contextmanager
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import finsy as fy
@@ -15,7 +15,7 @@ import grpc
 from finsy import p4entity
 from finsy.proto import U128, p4r, p4r_grpc, rpc_code
 
-from control_plane.errors import ControlError
+from control_plane.errors import ControlError, SwitchGone
 from control_plane.runtime.rule import Change, Reading, Rule
 from p4src.compiler import Program
 
@@ -53,7 +53,7 @@ class SwitchClient:
     async def become_primary(self, election_id: int = PRIMARY_ELECTION_ID) -> None:
         self._election_id, self._stream = U128.encode(election_id), self._stub.StreamChannel()
         bid = p4r.MasterArbitrationUpdate(device_id=self._device_id, election_id=self._election_id)
-        await self.send([p4r.StreamMessageRequest(arbitration=bid)])
+        await self._send([p4r.StreamMessageRequest(arbitration=bid)])
         if (await self.receive()).arbitration.status.code != rpc_code.OK:
             raise ControlError(f"switch {self.name} already has a controller of a higher rank")
 
@@ -97,7 +97,32 @@ class SwitchClient:
             replies = [reply async for reply in self._stub.Read(request, timeout=_TIMEOUT_S)]
         return [self.reading(each.table_entry) for reply in replies for each in reply.entities]
 
-    async def send(self, messages: Iterable[p4r.StreamMessageRequest]) -> None:
+    async def packets_out(self, frames: Iterable[tuple[int, bytes]]) -> None:
+        """Send each frame into the pipeline, with a label."""
+        number = self.schema.controller_packet_metadata["packet_out"].metadata["label"].id
+        packets = (
+            p4r.PacketOut(
+                payload=frame,
+                metadata=[p4r.PacketMetadata(metadata_id=number, value=label.to_bytes(2))],
+            )
+            for label, frame in frames
+        )
+        await self._send(p4r.StreamMessageRequest(packet=packet) for packet in packets)
+
+    def packet_in_header(self, packet: p4r.PacketIn) -> dict[str, int]:
+        return {
+            self._header_names[each.metadata_id]: int.from_bytes(each.value)
+            for each in packet.metadata
+        }
+
+    @cached_property
+    def _header_names(self) -> dict[int, str]:
+        return {
+            each.id: each.name
+            for each in self.schema.controller_packet_metadata["packet_in"].metadata
+        }
+
+    async def _send(self, messages: Iterable[p4r.StreamMessageRequest]) -> None:
         async with self._sending:
             with self._errors("a stream message"):
                 for message in messages:
@@ -107,7 +132,7 @@ class SwitchClient:
         with self._errors("its stream"):
             message: p4r.StreamMessageResponse = await self._stream.read()
         if message is grpc.aio.EOF:
-            raise ControlError(f"switch {self.name} closed its P4Runtime stream")
+            raise SwitchGone(f"switch {self.name} closed its P4Runtime stream")
         return message
 
     def reading(self, message: p4r.TableEntry) -> Reading:
@@ -140,16 +165,16 @@ class SwitchClient:
         try:
             yield
         except asyncio.InvalidStateError:
-            raise ControlError(f"switch {self.name} closed its P4Runtime stream") from None
+            raise SwitchGone(f"switch {self.name} closed its P4Runtime stream") from None
         except grpc.aio.AioRpcError as failure:
             error = fy.P4ClientError(failure, what)
             if may_be_missing and error.details and error.is_not_found_only:
                 return
             causes = {f"{e.canonical_code.name} {e.message}" for e in error.details.values()}
             cause = "; ".join(sorted(causes)) or f"{error.code.name} {error.message}"
-            is_gone = error.code.name in ("UNAVAILABLE", "DEADLINE_EXCEEDED", "CANCELLED")
-            verb = "does not answer" if is_gone else f"refused {what}"
-            raise ControlError(f"switch {self.name} {verb}: {cause}") from None
+            if error.code.name in ("UNAVAILABLE", "DEADLINE_EXCEEDED", "CANCELLED", "INTERNAL"):
+                raise SwitchGone(f"switch {self.name} does not answer: {cause}") from None
+            raise ControlError(f"switch {self.name} refused {what}: {cause}") from None
 
 
 @asynccontextmanager

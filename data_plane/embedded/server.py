@@ -90,8 +90,8 @@ class _Service:
     async def Write(self, request: p4r.WriteRequest, context: Any) -> p4r.WriteResponse:
         """Not atomic: every update is tried, and a failed batch has one p4.v1.Error an update."""
         async with _refusals(context):
-            self._check_primary(request.device_id, request.election_id)
             device = self._device(request.device_id)
+            self._check_primary(request.device_id, request.election_id)
         errors: dict[int, p4r.Error] = {}
         for index, update in enumerate(request.updates):
             try:
@@ -158,6 +158,8 @@ class _Service:
 
     def _device(self, device_id: int) -> Device:
         self._check_device_id(device_id)
+        if self._switch.is_dead:
+            raise Refusal(StatusCode.UNAVAILABLE, "the switch has stopped")
         if self._switch.device is None:
             raise Refusal(
                 StatusCode.FAILED_PRECONDITION, "No forwarding pipeline config set for this device"

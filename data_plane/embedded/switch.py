@@ -16,6 +16,7 @@ class EmbeddedSwitch:
     def __init__(self, name: str, device_id: int, cpu_port: int) -> None:
         self.name, self.device_id, self.cpu_port = name, device_id, cpu_port
         self.device: Device | None = None
+        self.is_dead = False
         self.arbiter = Arbiter(device_id)
         self.ports: dict[int, Callable[[bytes], object]] = {}
         """What sends a frame out of each port."""

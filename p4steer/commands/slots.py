@@ -61,11 +61,33 @@ def run(
     slots: Slots = None,
     demands: Demands = 40,
     pcap: Annotated[bool, typer.Option("--pcap", help="Capture every switch link.")] = False,
+    fail: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="Break link:A,B, switch:S, middlebox:S, controller:C or controller:root @SLOT."
+        ),
+    ] = None,
+    continuous: Annotated[
+        bool, typer.Option("--continuous", help="Keep sending while plans change.")
+    ] = False,
+    feedback: Annotated[
+        bool, typer.Option("--feedback", help="Plan from measured rates and ratios.")
+    ] = False,
+    flat: Annotated[
+        bool, typer.Option("--flat", help="Have the local controllers elect the root.")
+    ] = False,
+    serve_at_capacity: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SECONDS", help="Measure set-up time, with a slot's second stretched to this."
+        ),
+    ] = None,
     out: Out = None,
     json: Json = False,
 ) -> None:
     """Install the plan on switches, send packets, and compare what they did with the plan."""
     from p4steer.documents import as_json, result_document
+    from p4steer.dynamics import Dynamics
     from p4steer.progress import observing
     from p4steer.results_folder import default_folder
     from p4steer.run import run_scenario
@@ -77,9 +99,12 @@ def run(
         topology, flows, slots=slots, demands=demands, algorithm=algorithm, options=options
     )
     out = out or default_folder(scenario.topology, Path(algorithm).name)
+    dynamics = Dynamics(continuous, feedback, flat, tuple(fail or ()), serve_at_capacity)
     with observing(console) as observer:
         result = interruptible(
-            run_scenario(scenario, backend, out=out, pcap=pcap, observer=observer)
+            run_scenario(
+                scenario, backend, out=out, pcap=pcap, observer=observer, dynamics=dynamics
+            )
         )
     if json:
         sys.stdout.write(as_json(result_document(scenario, result.backend, result.slots)))

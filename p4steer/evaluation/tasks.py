@@ -2,7 +2,7 @@
 
 import hashlib
 import time
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from functools import cache
 from pathlib import Path
 
@@ -35,7 +35,7 @@ class Task:
 
     def key(self) -> str:
         """A digest of all that the answer depends on, the planners' own source included."""
-        flows = [[replace(flow, origin="") for flow in slot.flows] for slot in self.slots]
+        flows = [slot.flows for slot in self.slots]
         parts = (
             _digest(self.topology),
             flows,

@@ -4,8 +4,8 @@ import sys
 from collections.abc import Sequence
 from dataclasses import asdict
 
+from control_plane.runtime.labelling import LabelledFlow
 from control_plane.runtime.rule import Reading
-from control_plane.runtime.rulebook import LabelledFlow
 from p4steer.documents import as_json
 from p4steer.live.observing import Event, Observation, function_sizes
 from p4steer.live.reading import Difference, Inspector

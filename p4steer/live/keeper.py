@@ -11,9 +11,9 @@ from pathlib import Path
 from pydantic import TypeAdapter
 
 from control_plane.planning.planner import SlotPlan
+from control_plane.runtime.labelling import LabelledFlow
 from control_plane.runtime.messages import Requests
 from control_plane.runtime.rpc import serving
-from control_plane.runtime.rulebook import LabelledFlow
 from data_plane.backends import Backend
 from p4src.compiler import Program
 from p4steer.exits import interruptible, reporting_errors
@@ -33,11 +33,10 @@ class Orders:
 
 
 class Keeper:
-    def __init__(self, orders: Orders, testbed: Testbed, flows: list[LabelledFlow]) -> None:
+    def __init__(self, orders: Orders, testbed: Testbed, flows: tuple[LabelledFlow, ...]) -> None:
         self._orders, self._testbed = orders, testbed
         self._flows = {each.flow.id: each for each in flows}
         self._stopping, self._sending = asyncio.Event(), asyncio.Lock()
-        self._replays = 0
 
     async def serve(self) -> None:
         address = f"unix:{self._testbed.network.folder}/keeper.sock"
@@ -75,8 +74,7 @@ class Keeper:
 
     async def _replay(self, request: state.Replay) -> state.Replayed:
         async with self._sending:
-            self._replays += 1
-            return await replay(self._testbed, self._flows[request.flow], request, self._replays)
+            return await replay(self._testbed, self._flows[request.flow], request)
 
     async def _enter_host(self, host: str) -> list[str]:
         return self._testbed.network.host_command(host)
@@ -89,7 +87,7 @@ class Keeper:
 
 async def _keep(orders: Orders) -> None:
     async with open_testbed(orders.wiring, orders.backend, program=orders.program) as testbed:
-        await Keeper(orders, testbed, await testbed.install(orders.plan)).serve()
+        await Keeper(orders, testbed, (await testbed.install(orders.plan)).flows).serve()
 
 
 def main() -> None:

@@ -9,9 +9,10 @@ from pathlib import Path
 
 from pydantic import TypeAdapter
 
+from control_plane.runtime.labelling import LabelledFlow
 from control_plane.runtime.messages import Requests
 from control_plane.runtime.rpc import Method, Peer
-from control_plane.runtime.rulebook import LabelledFlow, Rulebook
+from control_plane.runtime.rulebook import Rulebook
 from p4src.compiler import Program
 from topologies.errors import InputError, unknown
 from topologies.model import Topology

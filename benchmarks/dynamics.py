@@ -1,0 +1,83 @@
+"""Recovery from failures, and flow set-up time, on packets."""
+
+import asyncio
+from collections.abc import Iterator
+from dataclasses import replace
+from statistics import fmean
+
+from control_plane.planning.plan import Options
+from data_plane.backends import BACKENDS
+from p4steer.dynamics import Dynamics
+from p4steer.evaluation.summary import estimate
+from p4steer.run import run_scenario
+from p4steer.scenario import load_scenario
+from traffic.workloads import draw_slots
+
+_FAILURES = ("link:s4,s11", "switch:s4", "middlebox:s4", "controller:c2", "controller:root")
+_SEEDS, _SECONDS_A_SLOT = range(10), 10.0
+_ALGORITHMS = ("rdmar", "rl_rfrd", "joint")
+
+
+def recovery() -> Iterator[str]:
+    """One failure in the middle of italynet's first drawn slot."""
+    scenario = load_scenario("italynet")
+    for backend in (each.name for each in reversed(BACKENDS.values()) if not each.missing()):
+        cells = []
+        for what in _FAILURES:
+            result = asyncio.run(
+                run_scenario(scenario, backend, dynamics=Dynamics(failures=(f"{what}@0",)))
+            )
+            [(_, verdict)] = result.slots
+            if not result.passed or verdict.seen.disruption is None:
+                raise SystemExit(f"{what} on {backend}: {verdict.mismatches}")
+            seconds = verdict.seen.disruption.recoveries[0].recovery_seconds
+            cells.append(
+                f"{what} {seconds:.2f} s, {verdict.packets.sent - verdict.packets.delivered} lost"
+            )
+        yield f"{backend}: {'; '.join(cells)}"
+
+
+def setup_times() -> Iterator[str]:
+    """The paper's headline: 20 flows on italynet, at a redirect ratio of 0.2."""
+    measured: dict[str, list[float]] = {}
+    modelled: dict[str, list[float]] = {}
+    for algorithm in _ALGORITHMS:
+        options = Options(redirect_ratio=0.2, simple_paths=True)
+        scenario = load_scenario("italynet", algorithm=algorithm, options=options)
+        slots = tuple(
+            replace(draw_slots(scenario.topology, seed, flows=20)[0], number=seed)
+            for seed in _SEEDS
+        )
+        dynamics = Dynamics(seconds_a_slot=_SECONDS_A_SLOT)
+        result = asyncio.run(
+            run_scenario(replace(scenario, slots=slots), "embedded", dynamics=dynamics)
+        )
+        setups = [verdict.seen.setup_time for _, verdict in result.slots if verdict.seen.setup_time]
+        if not result.passed:
+            raise SystemExit(f"{algorithm} failed its verdict")
+        measured[algorithm] = [each.mean_s for each in setups]
+        modelled[algorithm] = [
+            plan.metrics.response_time_s or float("nan") for plan, _ in result.slots
+        ]
+        yield (
+            f"{algorithm}: mean {_shown([1e3 * each for each in measured[algorithm]], '.3f')} ms, "
+            f"99th percentile {1e3 * fmean(each.p99_s for each in setups):.2f} ms; "
+            f"modelled {1e3 * fmean(modelled[algorithm]):.3f} ms"
+        )
+    for algorithm in _ALGORITHMS[1:]:
+        ours, model = (
+            _shown(
+                [
+                    ours / theirs - 1
+                    for ours, theirs in zip(each[algorithm], each["rdmar"], strict=True)
+                ],
+                ".1%",
+            )
+            for each in (measured, modelled)
+        )
+        yield f"{algorithm} against rdmar: measured {ours}; modelled {model}"
+
+
+def _shown(samples: list[float], form: str) -> str:
+    found = estimate(samples, len(samples))
+    return f"{found.mean:{form}} ± {found.ci95:{form}}"

@@ -1,0 +1,97 @@
+"""The failures that a run is asked for, and making them happen."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, get_args
+
+from control_plane.runtime.rule import Rule
+from topologies.errors import InputError, unknown
+from topologies.model import Topology
+from topologies.outage import DEDICATED_ROOT, Part, PartKind
+
+if TYPE_CHECKING:
+    from p4steer.testbed import Testbed
+
+# Whichever controller is the root when the failure comes.
+THE_ROOT = Part("controller", (DEDICATED_ROOT,))
+
+
+@dataclass(frozen=True)
+class Failure:
+    part: Part
+    slot: int
+
+
+def parse_failures(
+    texts: Sequence[str], topology: Topology, slots: Sequence[int], flat: bool
+) -> list[Failure]:
+    """From KIND:WHAT@SLOT. Raises InputError for all that are wrong."""
+    failures, problems = [], []
+    for text in texts:
+        try:
+            failures.append(_parse(text, topology, slots))
+        except ValueError as error:
+            problems.append(f"--fail {text}: {error}")
+    living = [*([] if flat else [DEDICATED_ROOT]), *(each.id for each in topology.controllers)]
+    failed: set[Part] = set()
+    for failure in sorted(failures, key=lambda each: each.slot):
+        part = (
+            Part("controller", (living[0],))
+            if failure.part == THE_ROOT and living
+            else failure.part
+        )
+        if part in failed:
+            problems.append(f"--fail: {part} has already failed in slot {failure.slot}")
+        elif part.kind == "controller":
+            living = [name for name in living if name != part.ids[0]]
+        failed.add(part)
+    if not set(living) - {DEDICATED_ROOT}:
+        problems.append("--fail: at least one local controller must stay alive")
+    if problems:
+        raise InputError(*problems)
+    return failures
+
+
+def _parse(text: str, topology: Topology, slots: Sequence[int]) -> Failure:
+    what, at, slot = text.rpartition("@")
+    kind, colon, name = (piece.strip() for piece in what.partition(":"))
+    if not (at and colon and slot.strip().isdecimal()):
+        raise ValueError("write KIND:WHAT@SLOT, such as link:s4,s11@1")
+    if int(slot[:18]) not in slots:
+        raise ValueError(
+            f"the run has no slot {slot}; its last is {slots[-1]}, and --slots draws more"
+        )
+    parts: dict[str, dict[str, Part]] = {
+        "link": {
+            ",".join(ends): Part("link", (link.a, link.b))
+            for link in topology.links
+            for ends in ((link.a, link.b), (link.b, link.a))
+        },
+        "switch": {each: Part("switch", (each,)) for each in topology.switch},
+        "middlebox": {s.id: Part("middlebox", (s.id,)) for s in topology.switches if s.middlebox},
+        "controller": {"root": THE_ROOT}
+        | {c.id: Part("controller", (c.id,)) for c in topology.controllers},
+    }
+    if kind not in parts:
+        raise ValueError(unknown("kind of failure", kind, get_args(PartKind)))
+    if name not in parts[kind]:
+        raise ValueError(unknown(kind, name, parts[kind]))
+    return Failure(parts[kind][name], int(slot))
+
+
+async def cause(testbed: "Testbed", part: Part) -> Part:
+    """Break a part, and tell no controller. Gives the part, with the root as whoever it was."""
+    match part.kind:
+        case "controller":
+            return Part(
+                "controller",
+                (await testbed.kill_controller(None if part == THE_ROOT else part.ids[0]),),
+            )
+        case "middlebox":
+            # It is a stage of its switch, with no process to kill. No controller reads this table.
+            await testbed.write(
+                "insert", [Rule(part.ids[0], "outage", {}, "out_of_order", priority=1)]
+            )
+        case _:
+            await testbed.network.fail(part)
+    return part
