@@ -16,6 +16,7 @@ import finsy as fy
 from data_plane.backends import BMV2_PROGRAM, choose_backend
 from p4src.compiler import compiled_program
 from tests.lone_switch import PORTS, lone_switch
+from tests.small_programs import NAMES, small_answers
 from topologies.wiring import CPU_PORT
 
 RECORDING = Path(__file__).parent / "recordings" / "bmv2_main.json"
@@ -183,6 +184,7 @@ async def record():
     version = subprocess.run([BMV2_PROGRAM, "--version"], capture_output=True, text=True).stdout
     seeds = {seed: await answers(bmv2, seed) for seed in RECORDED_SEEDS}
     recording = {"bmv2": version.strip(), "program": program_digest(), "seeds": seeds}
+    recording["small"] = {name: await small_answers(bmv2, name) for name in NAMES}
     RECORDING.write_text(json.dumps(recording, indent=0) + "\n")
 
 

@@ -6,6 +6,7 @@ import pytest
 
 from data_plane.backends import BACKENDS
 from tests.parity import RECORDED_SEEDS, RECORDING, answers, program_digest
+from tests.small_programs import NAMES, small_answers
 
 
 @pytest.mark.parametrize("seed", RECORDED_SEEDS)
@@ -25,3 +26,10 @@ def test_against_a_running_bmv2(runner, seed):
     embedded = runner.run(answers(BACKENDS["embedded"], seed))
     assert sum(len(each["outputs"]) for each in embedded) > 50
     assert runner.run(answers(BACKENDS["bmv2"], seed, embedded)) == embedded
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_small_programs_against_the_recording_of_bmv2(runner, backend, name):
+    recorded = json.loads(RECORDING.read_text())["small"][name]
+    assert sum(map(len, recorded)) > 60
+    assert runner.run(small_answers(backend, name, recorded)) == recorded

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import networkx as nx
 
 from data_plane.embedded.expressions import expression
-from data_plane.embedded.layout import Json, Layout, Lines, indented, refuse
+from data_plane.embedded.layout import Json, Layout, Lines, indented
 from data_plane.embedded.primitives import Primitives
-from data_plane.embedded.tables import KeySpec, TableSpec
+from data_plane.embedded.table_specs import table_spec
+from data_plane.embedded.tables import TableSpec
 
 _END = ""
 
@@ -21,7 +22,7 @@ class Control:
 
     def __init__(self, program: Json, name: str, layout: Layout, tables: list[TableSpec]) -> None:
         pipeline = next(each for each in program["pipelines"] if each["name"] == name)
-        self._layout, self._primitives, self._specs = layout, Primitives(layout), tables
+        self._layout, self._primitives = layout, Primitives(program, layout)
         self._actions = {action["id"]: action for action in program["actions"]}
         self._tables = {table["name"]: table for table in pipeline["tables"]}
         self._conditions = {each["name"]: each for each in pipeline["conditionals"]}
@@ -34,7 +35,7 @@ class Control:
             # The compiler wraps plain statements in tables that nobody can write to.
             if table["key"] or not table["default_entry"]["action_entry_const"]:
                 self._number[node] = len(tables)
-                tables.append(self._spec(table))
+                tables.append(table_spec(table, self._actions, layout))
         for node, each in self._conditions.items():
             backwards.add_edges_from(
                 (each[way] or _END, node) for way in ("true_next", "false_next")
@@ -123,30 +124,10 @@ class Control:
         """All of a table's key fields as one integer, the first field highest."""
         key = "0"
         for part in table["key"]:
-            value = expression(self._layout, {"type": "field", "value": part["target"]})
+            expression(self._layout, {"type": "field", "value": part["target"]})  # Or refuse it.
+            value = self._layout.field(part["target"]).unsigned
             if part["mask"]:
                 value += f" & {int(part['mask'], 16)}"
             bits = self._layout.field(part["target"]).bits
             key = value if key == "0" else f"({key}) << {bits} | {value}"
         return key
-
-    def _spec(self, table: Json) -> TableSpec:
-        if table["type"] != "simple":
-            refuse(f"the action profile of table {table['name']}")
-        if table.get("entries"):
-            refuse(f"the constant entries of table {table['name']}")
-        for part in table["key"]:
-            if part["match_type"] not in ("exact", "lpm", "ternary"):
-                refuse(f"the {part['match_type']} key of table {table['name']}")
-        default = table["default_entry"]
-        return TableSpec(
-            name=table["name"],
-            keys=tuple(
-                KeySpec(part.get("name", ""), self._layout.field(part["target"]).bits)
-                for part in table["key"]
-            ),
-            actions=tuple(self._actions[number]["name"] for number in table["action_ids"]),
-            default_action=table["action_ids"].index(default["action_id"]),
-            default_data=tuple(int(each, 16) for each in default["action_data"]),
-            size=table["max_size"],
-        )

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from finsy.proto import p4r
 from grpc import StatusCode
 
+from data_plane.embedded.replication import read_replication, write_replication
 from data_plane.embedded.table_access import TableAccess
 from data_plane.embedded.tables import Counter
 from data_plane.embedded.translator import Pipeline
@@ -39,6 +40,9 @@ class Device:
             entry = update.entity.table_entry
             self._table(entry.table_id).write(update.type, entry)
             return
+        if kind == "packet_replication_engine_entry":
+            write_replication(self.pipeline, update.type, getattr(update.entity, kind))
+            return
         if kind not in ("counter_entry", "direct_counter_entry"):
             raise Refusal(StatusCode.UNIMPLEMENTED, f"the embedded switch has no {kind}")
         if update.type != p4r.Update.MODIFY:
@@ -59,6 +63,8 @@ class Device:
                 yield from self._read_tables(wanted.table_entry)
             case "direct_counter_entry":
                 yield from self._read_direct_counters(wanted.direct_counter_entry.table_entry)
+            case "packet_replication_engine_entry":
+                yield from read_replication(self.pipeline, wanted.packet_replication_engine_entry)
             case "counter_entry":
                 for number, index, cell in self._cells(wanted.counter_entry):
                     found = p4r.CounterEntry(counter_id=number, data=_data(cell))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from data_plane.embedded.layout import Json, Layout, refuse
+from data_plane.embedded.layout import Json, Layout, Stack, refuse
 
 _INFIX = {"+", "-", "*", "<<", ">>", "&", "|", "^", "==", "!=", "<", "<=", ">", ">=", "and", "or"}
 _PREFIX = {"not": "(not {})", "~": "(~{})", "d2b": "({} != 0)", "b2d": "(1 if {} else 0)"}
@@ -29,6 +29,14 @@ def expression(layout: Layout, node: Json, arguments: Sequence[str] = ()) -> str
             return f"({int(value, 16)})"
         case "bool":
             return str(bool(value))
+        case "lookahead":
+            offset, bits = map(int, value)
+            end = (offset + bits + 7) // 8
+            shift, mask = 8 * end - offset - bits, (1 << bits) - 1
+            return f"(from_bytes(frame[at:at + {end}]) >> {shift} & {mask})"
+        case "stack_field":
+            stack = layout.stacks[value[0]]
+            return _element(stack, value[1], f"{stack.next} - 1")
         case "runtime_data" | "local":
             return arguments[int(value)]
         case "expression":
@@ -49,6 +57,20 @@ def _operation(layout: Layout, node: Json, arguments: Sequence[str]) -> str:
         return _PREFIX[operator].format(operand("right"))
     if operator == "?":
         return f"({operand('left')} if {operand('cond')} else {operand('right')})"
+    if operator in ("size_stack", "last_stack_index"):
+        return f"({layout.stacks[node['right']['value']].next} - {int(operator != 'size_stack')})"
+    if operator == "two_comp_mod":
+        half = f"(1 << {operand('right')} - 1)"
+        return f"(({operand('left')} + {half}) % (2 * {half}) - {half})"
+    if operator == "sat_cast":
+        half = f"(1 << {operand('right')} - 1)"
+        return f"max(-{half}, min({operand('left')}, {half} - 1))"
+    if operator == "access_field":
+        refuse("a header at a computed index")
     if operator == "usat_cast":
         return f"max(0, min({operand('left')}, (1 << {operand('right')}) - 1))"
     refuse(f"the operator {operator}")
+
+
+def _element(stack: Stack, field: str, index: str) -> str:
+    return f"({''.join(f'{header.fields[field].variable}, ' for header in stack.headers)})[{index}]"

@@ -19,17 +19,37 @@ def indented(lines: Lines) -> Lines:
     return [f" {line}" for line in lines or ["pass"]]
 
 
+def cleared(variables: list[str]) -> str:
+    return " = ".join([*variables, "_", "0"])
+
+
 @dataclass(frozen=True)
 class Field:
-    """A field's variable and width; `shift` is the number of bits after it in its header."""
+    """A field's variable and width. `shift` is Python for the bits after it in its header.
+
+    A variable-length field has 0 `bits`, and a second variable that holds its `length` in bits.
+    """
 
     variable: str
     bits: int
-    shift: int = 0
+    shift: str = "0"
+    is_signed: bool = False
+    length: str = ""
 
     @property
-    def mask(self) -> int:
-        return (1 << self.bits) - 1
+    def mask(self) -> str:
+        return f"((1 << {self.length}) - 1)" if self.length else str((1 << self.bits) - 1)
+
+    @property
+    def unsigned(self) -> str:
+        """Python for the field's bits."""
+        return f"({self.variable} & {self.mask})" if self.is_signed else self.variable
+
+    def set_to(self, value: str) -> str:
+        if self.is_signed:
+            half = 1 << self.bits - 1
+            return f"{self.variable} = (({value}) + {half} & {self.mask}) - {half}"
+        return f"{self.variable} = {value} & {self.mask}"
 
 
 @dataclass(frozen=True)
@@ -37,29 +57,54 @@ class Header:
     valid: str
     fields: dict[str, Field]
     is_metadata: bool
+    most_bytes: int
 
     @property
-    def bytes(self) -> int:
-        return sum(field.bits for field in self.fields.values()) // 8
+    def length(self) -> str:
+        """The variable for the bits of its variable-length field, if it has one."""
+        return next((field.length for field in self.fields.values() if field.length), "")
+
+    @property
+    def bytes(self) -> str:
+        fixed = sum(field.bits for field in self.fields.values())
+        return f"({fixed} + {self.length} >> 3)" if self.length else str(fixed // 8)
+
+    @property
+    def contents(self) -> list[str]:
+        """Every variable but the one for its validity."""
+        return [*(field.variable for field in self.fields.values()), *filter(None, [self.length])]
+
+
+@dataclass(frozen=True)
+class Stack:
+    """`next` is the variable for the index that the parser extracts into."""
+
+    next: str
+    headers: tuple[Header, ...]
 
 
 class Layout:
     """Variables are numbered, so no name from the program ever reaches the generated source."""
 
     def __init__(self, program: Json) -> None:
-        types = {each["name"]: each["fields"] for each in program["header_types"]}
-        self.headers: dict[str, Header] = {}
-        for number, header in enumerate(program["headers"]):
-            fields: dict[str, Field] = {}
-            shift = 0
-            for name, bits, *flags in reversed(types[header["header_type"]]):
-                if bits == "*":
-                    refuse(f"the variable-length field {header['name']}.{name}")
-                if any(flags):
-                    refuse(f"the signed field {header['name']}.{name}")
-                fields[name] = Field(f"f{number}_{len(fields)}", int(bits), shift)
-                shift += bits
-            self.headers[header["name"]] = Header(f"v{number}", fields, header["metadata"])
+        types = {each["name"]: each for each in program["header_types"]}
+        by_id = {
+            h["id"]: _header(n, h, types[h["header_type"]])
+            for n, h in enumerate(program["headers"])
+        }
+        self.headers = {header["name"]: by_id[header["id"]] for header in program["headers"]}
+        self.stacks = {
+            stack["name"]: Stack(f"s{number}", tuple(by_id[each] for each in stack["header_ids"]))
+            for number, stack in enumerate(program["header_stacks"])
+        }
+        self.metadata = [
+            v for header in by_id.values() if header.is_metadata for v in header.contents
+        ]
+        self.parsed = [
+            *(v for h in by_id.values() if not h.is_metadata for v in (h.valid, h.length) if v),
+            *(stack.next for stack in self.stacks.values()),
+        ]
+        """The variables that must be 0 before the parser runs."""
 
     def field(self, reference: list[str]) -> Field:
         header, name = self.headers[reference[0]], reference[1]
@@ -68,3 +113,24 @@ class Layout:
     def standard(self, name: str) -> str:
         """The variable of a field of standard_metadata."""
         return self.field(["standard_metadata", name]).variable
+
+
+def _header(number: int, header: Json, kind: Json) -> Header:
+    fields: dict[str, Field] = {}
+    shift, stretch = 0, ""
+    for name, bits, *flags in reversed(kind["fields"]):
+        variable = f"f{number}_{len(fields)}"
+        if bits == "*":
+            fields[name], stretch = (
+                Field(variable, 0, str(shift), length=f"n{number}"),
+                f" + n{number}",
+            )
+        else:
+            fields[name] = Field(variable, int(bits), f"({shift}{stretch})", any(flags))
+            shift += bits
+    return Header(
+        f"v{number}",
+        dict(reversed(fields.items())),
+        header["metadata"],
+        int(kind.get("max_length", 0)),
+    )

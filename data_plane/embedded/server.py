@@ -23,11 +23,18 @@ _MAX_MESSAGE_BYTES = 256 << 20
 
 
 @asynccontextmanager
-async def serving(switch: EmbeddedSwitch, address: str) -> AsyncIterator[None]:
+async def serving(
+    switch: EmbeddedSwitch, address: str, credentials: Any = None
+) -> AsyncIterator[None]:
     """Serve P4Runtime for `switch` at a gRPC address."""
-    server = grpc.aio.server(options=[("grpc.max_receive_message_length", _MAX_MESSAGE_BYTES)])
+    server = grpc.aio.server(
+        options=[("grpc.max_receive_message_length", _MAX_MESSAGE_BYTES), ("grpc.so_reuseport", 0)]
+    )
     p4r_grpc.add_P4RuntimeServicer_to_server(_Service(switch), server)  # type: ignore[arg-type]
-    server.add_insecure_port(address)
+    if credentials:
+        server.add_secure_port(address, credentials)
+    else:
+        server.add_insecure_port(address)
     await server.start()
     sweeper = asyncio.create_task(_sweep(switch))
     try:

@@ -25,17 +25,17 @@ class EmbeddedSwitch:
         if self.device is None:
             return
         try:
-            result = self.device.pipeline.process(frame, port)
+            leaving = self.device.pipeline.process(frame, port)
         except Overgrown as error:
-            raise SwitchFailed(f"switch {self.name} stopped, as BMv2 would: {error}") from None
-        if result is None:
-            return
-        port, frame = result
-        if transmit := self.ports.get(port):
-            transmit(frame)
-        elif port == self.cpu_port and self.arbiter.primary:
-            message = p4r.StreamMessageResponse(packet=self.device.packet_in(frame))
-            self.arbiter.primary.send(message)
+            raise SwitchFailed(
+                f"switch {self.name} stopped, as BMv2 would: a frame grew by {error} bytes"
+            ) from None
+        for out_port, out_frame in leaving:
+            if transmit := self.ports.get(out_port):
+                transmit(out_frame)
+            elif out_port == self.cpu_port and self.arbiter.primary:
+                message = p4r.StreamMessageResponse(packet=self.device.packet_in(out_frame))
+                self.arbiter.primary.send(message)
 
     def report_idle_entries(self) -> None:
         if self.device and self.arbiter.primary and (entries := self.device.idle_entries()):

@@ -6,16 +6,12 @@ from collections.abc import Iterator
 from finsy.proto import p4i, p4r
 from grpc import StatusCode
 
+from data_plane.embedded.matches import KeyCodec
 from data_plane.embedded.tables import Entry, Match, Table
 from data_plane.embedded.values import Refusal, decode, encode, invalid
 
 # BMv2 repeats an idle notification at this interval until the entry is hit or deleted.
 _RENOTIFY_S = 2.0
-_KINDS = {
-    p4i.MatchField.EXACT: "exact",
-    p4i.MatchField.LPM: "lpm",
-    p4i.MatchField.TERNARY: "ternary",
-}
 
 
 class TableAccess:
@@ -27,22 +23,17 @@ class TableAccess:
             ref.id: (ref, actions[ref.id], table.spec.actions.index(actions[ref.id].preamble.name))
             for ref in info.action_refs
         }
-        shift, shifts = 0, {}
-        for key in reversed(table.spec.keys):
-            shifts[key.name], shift = shift, shift + key.bits
-        self._fields = {
-            field.id: (_KINDS[field.match_type], field.bitwidth, shifts[field.name])
-            for field in info.match_fields
-        }
-        self._exact = {number for number, field in self._fields.items() if field[0] == "exact"}
-        self._has_priority = any(field[0] == "ternary" for field in self._fields.values())
+        self._keys = KeyCodec(info, table.spec)
+        self._infos = {index: action for _, action, index in self._actions.values()}
         self._notified: dict[Match, float] = {}
 
     def write(self, kind: int, message: p4r.TableEntry) -> None:
         if message.is_default_action:
             self._write_default(kind, message)
             return
-        match = self._match(message)
+        if self.info.is_const_table:
+            raise Refusal(StatusCode.PERMISSION_DENIED, "the table's entries are constant")
+        match = self._keys.decode(message)
         if kind == p4r.Update.DELETE:
             self.existing(message)
             self.table.remove(match)
@@ -61,63 +52,34 @@ class TableAccess:
         if message.HasField("counter_data"):
             entry.packets = message.counter_data.packet_count
             entry.bytes = message.counter_data.byte_count
-            message.ClearField("counter_data")
         entry.action, entry.data = action, data
-        entry.idle_timeout_s = message.idle_timeout_ns / 1e9
-        entry.stored = message.SerializeToString()
+        entry.idle_timeout_ns, entry.metadata = message.idle_timeout_ns, message.metadata
 
     def existing(self, message: p4r.TableEntry) -> Entry:
-        if (entry := self.table.entries.get(self._match(message))) is None:
+        if (entry := self.table.entries.get(self._keys.decode(message))) is None:
             raise Refusal(StatusCode.NOT_FOUND, "Cannot find match entry")
         return entry
 
     def read(self, wanted: p4r.TableEntry) -> Iterator[tuple[p4r.TableEntry, Entry]]:
         """The default entry, the one entry that `wanted` matches, or all of them."""
         if wanted.is_default_action:
-            yield self._default_message(), self.table.default
+            yield self._message(None, self.table.default), self.table.default
             return
-        entries = list(self.table.entries.values())
-        if wanted.match:
-            entries = list(filter(None, [self.table.entries.get(self._match(wanted))]))
-        for entry in entries:
-            yield p4r.TableEntry.FromString(entry.stored), entry
+        for match in [self._keys.decode(wanted)] if wanted.match else list(self.table.entries):
+            if entry := self.table.entries.get(match):
+                yield self._message(match, entry), entry
 
     def idle(self, now: float) -> Iterator[p4r.TableEntry]:
         """The entries that are due for an idle notification."""
         earlier, self._notified = self._notified, {}
         for match, entry in self.table.entries.items():
-            if 0 < entry.idle_timeout_s <= now - entry.last_hit:
+            if 0 < entry.idle_timeout_ns <= (now - entry.last_hit) * 1e9:
                 self._notified[match] = earlier.get(match, now - _RENOTIFY_S)
                 if self._notified[match] <= now - _RENOTIFY_S:
                     self._notified[match] = now
-                    message = p4r.TableEntry.FromString(entry.stored)
+                    message = self._message(match, entry)
                     message.ClearField("action")
                     yield message
-
-    def _match(self, message: p4r.TableEntry) -> Match:
-        """Also rewrites the message's values in their shortest form."""
-        if self._has_priority != bool(message.priority) or message.priority < 0:
-            raise invalid("ternary entries, and no others, need a priority above 0")
-        given = {field.field_id for field in message.match}
-        if len(given) < len(message.match) or not self._exact <= given <= self._fields.keys():
-            raise invalid("a match field is missing, unknown or repeated")
-        key = key_mask = 0
-        for field in message.match:
-            kind, bits, shift = self._fields[field.field_id]
-            if field.WhichOneof("field_match_type") != kind:
-                raise invalid(f"match field {field.field_id} is {kind}")
-            part = getattr(field, kind)
-            value, mask = decode(part.value, bits), (1 << bits) - 1
-            if kind == "ternary":
-                mask = decode(part.mask, bits)
-                part.mask = encode(mask)
-            elif kind == "lpm":
-                mask = mask ^ mask >> part.prefix_len if 0 <= part.prefix_len <= bits else 0
-            if not mask or value & ~mask:
-                raise invalid("a mask must not be empty, and the value must lie within it")
-            part.value = encode(value)
-            key, key_mask = key | value << shift, key_mask | mask << shift
-        return key, key_mask, message.priority
 
     def _action(self, message: p4r.TableAction, barred_scope: int) -> tuple[int, tuple[int, ...]]:
         if message.action.action_id not in self._actions:
@@ -133,8 +95,6 @@ class TableAccess:
         ):
             raise invalid(f"{info.preamble.name} takes {len(info.params)} parameters")
         data = tuple(decode(given[param.id].value, param.bitwidth) for param in info.params)
-        for param, value in zip(info.params, data, strict=True):
-            given[param.id].value = encode(value)
         return index, data
 
     def _write_default(self, kind: int, message: p4r.TableEntry) -> None:
@@ -147,11 +107,18 @@ class TableAccess:
             entry.action, entry.data = self._action(message.action, p4i.ActionRef.TABLE_ONLY)
         self.table.default = entry
 
-    def _default_message(self) -> p4r.TableEntry:
-        default = self.table.default
-        info = next(info for _, info, index in self._actions.values() if index == default.action)
-        message = p4r.TableEntry(table_id=self.info.preamble.id, is_default_action=True)
+    def _message(self, match: Match | None, entry: Entry) -> p4r.TableEntry:
+        """Without a match, it is the default entry."""
+        message = p4r.TableEntry(
+            table_id=self.info.preamble.id,
+            is_default_action=match is None,
+            idle_timeout_ns=entry.idle_timeout_ns,
+            metadata=entry.metadata,
+        )
+        if match:
+            self._keys.encode(match, message)
+        info = self._infos[entry.action]
         message.action.action.action_id = info.preamble.id
-        for param, value in zip(info.params, default.data, strict=True):
+        for param, value in zip(info.params, entry.data, strict=True):
             message.action.action.params.add(param_id=param.id, value=encode(value))
         return message

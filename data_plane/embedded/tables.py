@@ -3,15 +3,26 @@
 import builtins
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
-# An entry's value, mask and priority, over all key fields as one integer.
-Match = tuple[int, int, int]
+# The bits of one field within the whole key, and the lowest and highest that they may be there.
+Range = tuple[int, int, int]
+
+
+class Match(NamedTuple):
+    """An entry's key, over all key fields as one integer."""
+
+    value: int
+    mask: int
+    priority: int = 0
+    ranges: tuple[Range, ...] = ()
 
 
 @dataclass(frozen=True)
 class KeySpec:
     name: str
     bits: int
+    shift: int
 
 
 @dataclass(frozen=True)
@@ -24,6 +35,7 @@ class TableSpec:
     default_action: int
     default_data: tuple[int, ...]
     size: int
+    entries: tuple[tuple[Match, int, tuple[int, ...]], ...]
 
 
 @dataclass(slots=True)
@@ -34,12 +46,12 @@ class Counter:
 
 @dataclass(slots=True)
 class Entry(Counter):
-    """An entry with its direct counter. `stored` is the P4Runtime message that a read returns."""
+    """An entry with its direct counter. `metadata` is the controller's, and is only kept."""
 
     action: int = 0
     data: tuple[int, ...] = ()
-    stored: builtins.bytes = b""
-    idle_timeout_s: float = 0.0
+    metadata: builtins.bytes = b""
+    idle_timeout_ns: int = 0
     last_hit: float = 0.0
     rank: tuple[int, int] = (0, 0)
 
@@ -51,37 +63,40 @@ class Table:
         self.spec = spec
         self.default = self.declared_default()
         self.entries: dict[Match, Entry] = {}
-        self._whole = (1 << sum(key.bits for key in spec.keys)) - 1
-        self._groups: dict[tuple[int, int], dict[int, Entry]] = {}
+        self._plain = ((1 << sum(key.bits for key in spec.keys)) - 1, 0, ())
+        self._groups: dict[tuple[int, int, tuple[Range, ...]], dict[int, Entry]] = {}
         self._added = 0
-        self.find: Callable[[int], Entry | None] = self._search
+        self.find: Callable[[int], Entry | None] = self.entries.get  # type: ignore[assignment]
+        for match, action, data in spec.entries:
+            if match not in self.entries:
+                self.add(match, Entry(action=action, data=data))
 
     def declared_default(self) -> Entry:
         return Entry(action=self.spec.default_action, data=self.spec.default_data)
 
     def add(self, match: Match, entry: Entry) -> None:
         """The highest priority wins, then the longest prefix, then the earliest entry."""
-        value, mask, priority = match
         self._added += 1
-        entry.rank = (priority or mask, -self._added)
-        self.entries[match] = self._groups.setdefault((mask, priority), {})[value] = entry
+        entry.rank = (match.priority or match.mask, -self._added)
+        self.entries[match] = self._groups.setdefault(match[1:], {})[match.value] = entry
         self._choose_lookup()
 
     def remove(self, match: Match) -> None:
-        value, mask, priority = match
-        del self.entries[match], self._groups[mask, priority][value]
-        if not self._groups[mask, priority]:
-            del self._groups[mask, priority]
+        del self.entries[match], self._groups[match[1:]][match.value]
+        if not self._groups[match[1:]]:
+            del self._groups[match[1:]]
         self._choose_lookup()
 
     def _choose_lookup(self) -> None:
-        only_exact = len(self._groups) == 1 and (self._whole, 0) in self._groups
-        self.find = self._groups[self._whole, 0].get if only_exact else self._search
+        only_exact = len(self._groups) == 1 and self._plain in self._groups
+        self.find = self._groups[self._plain].get if only_exact else self._search
 
     def _search(self, key: int) -> Entry | None:
         best = None
-        for (mask, _), entries in self._groups.items():
+        for (mask, _, ranges), entries in self._groups.items():
             entry = entries.get(key & mask)
-            if entry is not None and (best is None or entry.rank > best.rank):
+            if entry is None or (best is not None and entry.rank < best.rank):
+                continue
+            if not ranges or all(low <= key & bits <= high for bits, low, high in ranges):
                 best = entry
         return best
