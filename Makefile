@@ -3,7 +3,7 @@ BIN := .venv/bin
 TOPO ?= fattree
 
 # A user's values reach the shell through the environment, so neither make nor sh interprets them.
-SETTINGS := TOPO FLOWS ALGO BACKEND SLOTS SEED OUT PCAP QUICK SCHEDULER SW TABLE FLOW DIFF JSON FAIL
+SETTINGS := TOPO FLOWS ALGO BACKEND SLOTS SEED OUT PCAP QUICK SCHEDULER SW TABLE FLOW DIFF JSON FAIL SWITCHES
 $(foreach name,$(SETTINGS),$(eval override $(name) := $$(value $(name))))
 export $(SETTINGS)
 option = $(if $($(2)),--$(1)="$$$(2)")
@@ -26,8 +26,8 @@ run: install ## Plan, send packets and compare: TOPO= FLOWS= ALGO= BACKEND= SLOT
 plan: install ## Plan without packets: TOPO= FLOWS= ALGO= SLOTS= SEED=
 	@$(BIN)/p4steer plan $(INPUTS) $(call option,slots,SLOTS)
 
-up: install ## Leave a network running: TOPO= FLOWS= ALGO= BACKEND= SEED= OUT=
-	@$(BIN)/p4steer up $(INPUTS) $(call option,backend,BACKEND) $(call option,out,OUT)
+up: install ## Leave a network running: TOPO= FLOWS= ALGO= BACKEND= SWITCHES= SEED= OUT=
+	@$(BIN)/p4steer up $(INPUTS) $(call option,switches,SWITCHES) $(call option,backend,BACKEND) $(call option,out,OUT)
 
 status: install ## Show its flows and their addresses: OUT=
 	@$(BIN)/p4steer status $(call option,out,OUT)

@@ -7,12 +7,15 @@ import sys
 from benchmarks.dynamics import recovery, setup_times
 from benchmarks.planners import against_best_known, speed
 from benchmarks.runs import whole_runs
+from benchmarks.switches import large_network, switch_speed
 from topologies.errors import unknown
 
 SECTIONS = {
     "quality": against_best_known,
     "planning": speed,
     "runs": whole_runs,
+    "switch": switch_speed,
+    "large": large_network,
     "recovery": recovery,
     "setup": setup_times,
 }

@@ -14,7 +14,7 @@ from p4steer.scenario import load_scenario
 from traffic.workloads import draw_slots
 
 _FAILURES = ("link:s4,s11", "switch:s4", "middlebox:s4", "controller:c2", "controller:root")
-_SEEDS, _SECONDS_A_SLOT = range(10), 10.0
+_SEEDS, _SECONDS_A_SLOT = range(10), 8.0
 _ALGORITHMS = ("rdmar", "rl_rfrd", "joint")
 
 

@@ -23,10 +23,14 @@ class Cost:
 
 def cost_of(*arguments: str) -> Cost:
     """Run p4steer. Memory is the resident size summed over all its processes."""
-    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as output:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        tempfile.TemporaryFile("w+") as output,
+        tempfile.TemporaryFile("w+") as errors,
+    ):
         started, peak = time.perf_counter(), 0
         command = [sys.executable, "-P", "-m", "p4steer", *arguments]
-        process = psutil.Popen(command, cwd=folder, stdout=output)
+        process = psutil.Popen(command, cwd=folder, stdout=output, stderr=errors)
         while True:
             try:
                 status = process.wait(_SAMPLE_S)
@@ -34,8 +38,11 @@ def cost_of(*arguments: str) -> Cost:
             except psutil.TimeoutExpired:
                 peak = max(peak, _resident_bytes(process))
         output.seek(0)
+        errors.seek(0)
         if status:
-            raise SystemExit(f"p4steer {' '.join(arguments)} failed:\n{output.read()}")
+            raise SystemExit(
+                f"p4steer {' '.join(arguments)} failed:\n{errors.read() or output.read()}"
+            )
         return Cost(time.perf_counter() - started, peak, output.read())
 
 

@@ -43,7 +43,7 @@ class Backend:
     def announcement(self) -> str:
         """The first line of a run: this backend, and what is missing for real BMv2."""
         line = f"backend: {self.name} ({self.description})"
-        if self.needs_bmv2:
+        if self.needs_bmv2 or self is EXTERNAL:
             return line
         return f"{line}; missing for bmv2: {'; '.join(BACKENDS['bmv2'].missing()) or 'nothing'}"
 
@@ -56,6 +56,9 @@ BACKENDS = {
         Backend("embedded", "the embedded switch on links in memory", "data_plane.memory_fabric"),
     )
 }
+
+
+EXTERNAL = Backend("external", "switches that run elsewhere", "data_plane.external_fabric")
 
 
 def choose_backend(name: str = "auto") -> Backend:

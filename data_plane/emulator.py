@@ -14,7 +14,6 @@ from typing import NoReturn
 
 from pydantic import TypeAdapter
 
-from data_plane.backends import BACKENDS
 from data_plane.fabric import Blueprint, Fabric, SwitchFailed
 
 _CHECK_S = 0.2
@@ -24,7 +23,7 @@ async def _emulate(blueprint: Blueprint, control: socket.socket) -> None:
     loop = asyncio.get_running_loop()
     loop.set_exception_handler(lambda _, context: _fail_if_switch(context.get("exception")))
     fabric: Fabric
-    module = importlib.import_module(BACKENDS[blueprint.backend].fabric)
+    module = importlib.import_module(blueprint.fabric)
     async with module.open_fabric(blueprint) as fabric:
         for host in blueprint.topology.hosts:
             with fabric.host_sockets[host.id] as port:

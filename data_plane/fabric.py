@@ -9,6 +9,9 @@ from typing import Protocol
 from topologies.model import Topology
 from topologies.wiring import Wiring
 
+# With offloads on, TCP checksums are never filled in, and frames can be over the MTU.
+OFFLOADS_OFF = "rx off tx off sg off tso off gso off gro off"
+
 
 class SwitchFailed(Exception):
     """A switch, or the network around it, could not start or has stopped."""
@@ -16,10 +19,10 @@ class SwitchFailed(Exception):
 
 @dataclass(frozen=True)
 class Blueprint:
-    """The network to build. Its sockets, logs and captures go in `folder`."""
+    """What the module `fabric` is to build. Its sockets, logs and captures go in `folder`."""
 
     topology: Topology
-    backend: str
+    fabric: str
     folder: Path
     capture: bool = False
 

@@ -15,18 +15,15 @@ from typing import Any
 from mininet.net import Mininet
 from mininet.node import Switch
 
-from data_plane.fabric import SwitchFailed, interface_name
-from topologies.wiring import HOST_MTU, SINK_PORT, HostPort, Wiring
+from data_plane.fabric import OFFLOADS_OFF, SwitchFailed, interface_name
+from topologies.wiring import HOST_MTU, LINK_MTU, SINK_PORT, HostPort, Wiring
 
-# Room for a host's largest packet and all that a chain can add to it.
-LINK_MTU = HOST_MTU + 1024
 _ETH_P_IP = 0x0800
 _CLONE_NEWNET = 0x40000000
 _SO_RCVBUFFORCE, _SO_SNDBUFFORCE = 33, 32
 _SOCKET_BUFFER_BYTES = 1 << 23
 _BURST_BYTES, _QUEUE_BYTES = 1 << 14, 1 << 20
 _SLOWEST_BPS, _FASTEST_BPS = 8_000, 100_000_000_000
-_OFFLOADS_OFF = "rx off tx off sg off tso off gso off gro off"
 
 
 class MininetLinks:
@@ -54,7 +51,7 @@ class MininetLinks:
             with _network_of(node.pid):
                 self._set_up_host(host)
         every = [name for ports in self.interfaces.values() for name in ports.values()]
-        _run(["sh", "-e"], (f"ethtool -K {name} {_OFFLOADS_OFF}" for name in every))
+        _run(["sh", "-e"], (f"ethtool -K {name} {OFFLOADS_OFF}" for name in every))
         _run(
             ["ip", "-batch", "-"], [f"link set {name} mtu {LINK_MTU} arp off up" for name in every]
         )
@@ -98,7 +95,7 @@ class MininetLinks:
     def _set_up_host(self, host: HostPort) -> None:
         """Switches overwrite both MAC addresses, so a host needs no ARP."""
         _disable_ipv6()
-        _run(["ethtool", "-K", "eth0", *_OFFLOADS_OFF.split()])
+        _run(["ethtool", "-K", "eth0", *OFFLOADS_OFF.split()])
         setup = [
             "link set lo up",
             f"link set eth0 address {host.mac} mtu {HOST_MTU} arp off up",

@@ -10,13 +10,15 @@ import tempfile
 from collections.abc import AsyncIterator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 from pydantic import TypeAdapter
 
-from data_plane.backends import Backend, admin_path, in_namespaces
+from data_plane.backends import EXTERNAL, Backend, admin_path, in_namespaces
 from data_plane.child import Child, child_process
 from data_plane.fabric import Blueprint
+from topologies.endpoints import Endpoint
 from topologies.outage import Part
 from topologies.wiring import Wiring
 
@@ -37,13 +39,13 @@ class Network:
         self._blueprint, self._control = blueprint, control
         self._namespaces: dict[str, int] = {}
 
-    def address(self, switch: str) -> str:
-        """Where the switch serves P4Runtime."""
-        return f"unix:{self._blueprint.socket_path(self.wiring, switch)}"
+    def endpoint(self, switch: str) -> Endpoint:
+        address = f"unix:{self._blueprint.socket_path(self.wiring, switch)}"
+        return Endpoint(switch, address, self.wiring.device_id(switch))
 
     async def ready(self) -> None:
         """Wait until every switch listens, and take over the hosts' sockets."""
-        for host in self.wiring.hosts:
+        for host in (each.id for each in self._blueprint.topology.hosts):
             self.hosts[host] = socket.socket(fileno=(await self._reply())[0])
             self.hosts[host].setblocking(False)
         await self._ask("check")
@@ -116,7 +118,8 @@ async def start_network(
     _allow_many_files()
     async with AsyncExitStack() as stack:
         folder = stack.enter_context(_private_folder())
-        blueprint = Blueprint(wiring.topology, backend.name, folder, capture)
+        topology = replace(wiring.topology, hosts=()) if backend == EXTERNAL else wiring.topology
+        blueprint = Blueprint(topology, backend.fabric, folder, capture)
         (folder / "blueprint.json").write_bytes(TypeAdapter(Blueprint).dump_json(blueprint))
         ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         stack.enter_context(ours)

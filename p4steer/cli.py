@@ -24,6 +24,9 @@ app = typer.Typer(
 )
 for function in COMMANDS:
     app.command()(command(function))
+# Its arguments are BMv2's, which it parses by itself.
+_PASS_THROUGH = {"allow_extra_args": True, "ignore_unknown_options": True}
+app.command(context_settings=_PASS_THROUGH, add_help_option=False)(command(setup.switch))
 
 
 def main() -> None:

@@ -11,6 +11,7 @@ import typer
 
 from control_plane.errors import AlgorithmFailed, ControlError, InvalidPlan
 from data_plane.child import ProcessFailed
+from data_plane.fabric import SwitchFailed
 from p4src.compiler import CompileError
 from topologies.errors import InputError
 
@@ -34,7 +35,7 @@ def reporting_errors() -> Iterator[None]:
         _exit(128 + signal.SIGINT, "stopped by SIGINT")
     except BrokenPipeError:
         raise  # Typer ends quietly when the reader of its output has left.
-    except (ControlError, ProcessFailed, OSError) as error:
+    except (ControlError, ProcessFailed, SwitchFailed, OSError) as error:
         _exit(FAILED, f"the run failed: {error}")
 
 

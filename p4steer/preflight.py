@@ -22,8 +22,7 @@ def checked_wiring(scenario: Scenario, program: Program, plans_at_once: int = 1)
     """The scenario's network with its hosts. Raises InputError if a slot could not be run."""
     if problems := unproducible(scenario.topology, scenario.flows):
         raise InputError(*problems)
-    ends = (switch for flow in scenario.flows for switch in (flow.source, flow.destination))
-    wiring = Wiring(with_hosts_at(topology_for(scenario.topology, scenario.planner), ends))
+    wiring = wiring_of(scenario)
     sizes = {table.alias: table.size // plans_at_once for table in schema_of(program).tables}
     for slot in scenario.slots:
         if not _fits_any_plan(wiring, slot, sizes):
@@ -32,6 +31,11 @@ def checked_wiring(scenario: Scenario, program: Program, plans_at_once: int = 1)
             _check_sendable(wiring, [each.flow for each in flows if each.decision.accepted])
             _check_tables(wiring, slot, flows, sizes)
     return wiring
+
+
+def wiring_of(scenario: Scenario) -> Wiring:
+    ends = (switch for flow in scenario.flows for switch in (flow.source, flow.destination))
+    return Wiring(with_hosts_at(topology_for(scenario.topology, scenario.planner), ends))
 
 
 def _fits_any_plan(wiring: Wiring, slot: Slot, sizes: dict[str, int]) -> bool:

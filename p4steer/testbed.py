@@ -30,6 +30,7 @@ from data_plane.backends import Backend
 from data_plane.child import Child, child_process
 from data_plane.network import Network, start_network
 from p4src.compiler import Program, compiled_program
+from topologies.endpoints import Endpoints
 from topologies.model import Topology
 from topologies.outage import DEDICATED_ROOT, Outage, degraded
 from topologies.wiring import Wiring
@@ -167,8 +168,12 @@ async def open_testbed(
     capture: bool = False,
     program: Program | None = None,
     conduct: Conduct | None = None,
+    elsewhere: Endpoints | None = None,
 ) -> AsyncIterator[Testbed]:
-    """Start the network and the controllers. Plain traffic flows once this is entered."""
+    """Start the network and the controllers. Plain traffic flows once this is entered.
+
+    `elsewhere` are the switches of the external backend.
+    """
     program, conduct = program or compiled_program(), conduct or Conduct()
     names = [
         *([] if conduct.flat else [DEDICATED_ROOT]),
@@ -180,7 +185,7 @@ async def open_testbed(
         addresses = {
             name: f"unix:{folder}/controller{rank}.sock" for rank, name in enumerate(names)
         }
-        switches = {switch: network.address(switch) for switch in wiring.number}
+        switches = elsewhere or {switch: network.endpoint(switch) for switch in wiring.number}
         deployment, file = (
             Deployment(wiring.topology, program, switches, addresses, conduct),
             folder / "deployment.json",

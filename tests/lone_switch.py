@@ -21,7 +21,7 @@ _ETH_P_ALL = 3
 
 class LoneSwitch:
     def __init__(self, emulation, switch):
-        self.address, self.switch = emulation.address("s"), switch
+        self.endpoint, self.switch = emulation.endpoint("s"), switch
         self._hosts = emulation.hosts
         self._outputs = []
 
@@ -73,7 +73,10 @@ async def lone_switch(backend, program):
             if port.family != socket.AF_UNIX:
                 port.bind(("eth0", _ETH_P_ALL))
         options = fy.SwitchOptions(p4info=program.p4info, p4blob=program.pipeline)
-        async with asyncio.timeout(300), fy.Switch("s", emulation.address("s"), options) as switch:
+        async with (
+            asyncio.timeout(300),
+            fy.Switch("s", emulation.endpoint("s").address, options) as switch,
+        ):
             lone = LoneSwitch(emulation, switch)
             switch.create_task(lone.read_packet_ins())
             with listening(emulation.hosts, lone.on_frame):

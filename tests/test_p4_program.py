@@ -11,8 +11,8 @@ from data_plane.child import ProcessFailed
 from p4src.compiler import COMPILER, SOURCES, CompileError, compiled_program
 from tests.builders import flow
 from tests.lab import LAB_NETWORK, decide
+from tests.small_programs import PROGRAMS
 
-PROGRAMS = Path(__file__).parent / "programs"
 needs_p4c = pytest.mark.skipif(not shutil.which(COMPILER), reason=f"{COMPILER} is not on PATH")
 
 

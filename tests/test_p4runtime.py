@@ -18,8 +18,7 @@ RULE = Rule("a", "direct", {"label": 9, "processed": 0}, "forward", {"port": 1})
 
 def as_another_client(lab, work):
     async def run():
-        address = lab.testbed.network.address("a")
-        async with connect("a", address, lab.wiring.device_id("a"), compiled_program()) as client:
+        async with connect(lab.testbed.network.endpoint("a"), compiled_program()) as client:
             return await work(client)
 
     return lab.run(run())
@@ -47,7 +46,7 @@ def test_the_next_client_is_promoted_when_the_primary_leaves(runner, backend):
     async def run():
         program = compiled_program()
         async with lone_switch(backend, program) as lone:
-            async with connect("s", lone.address, 1, program) as client:
+            async with connect(lone.endpoint, program) as client:
                 await client.become_primary(11)
                 while lone.switch.is_primary:
                     await asyncio.sleep(0.01)

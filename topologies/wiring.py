@@ -5,7 +5,7 @@ An address is 10.0.0.0 plus 10 bits of switch, 6 bits of host and a last byte. A
 """
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from ipaddress import IPv4Address
 
@@ -14,6 +14,8 @@ from topologies.model import Host, Topology
 
 CPU_PORT = 510
 HOST_MTU = 1500
+# Room for a host's largest packet and all that a chain can add to it.
+LINK_MTU = HOST_MTU + 1024
 NETWORK = 10 << 24
 HOST_SHIFT, SWITCH_SHIFT = 8, 14
 SWITCH_PREFIX_LENGTH = 32 - SWITCH_SHIFT
@@ -43,9 +45,15 @@ class HostPort:
 
 
 class Wiring:
-    """Numbers each switch's ports from 1: its links in the topology's order, then its hosts."""
+    """Numbers each switch's ports from 1: its links in the topology's order, then its hosts.
 
-    def __init__(self, topology: Topology) -> None:
+    `cabling` gives other ports: for a switch, the port to each neighbour and host by its id.
+    """
+
+    def __init__(
+        self, topology: Topology, cabling: Mapping[str, Mapping[str, int]] | None = None
+    ) -> None:
+        cabling = cabling or {}
         self.topology = topology
         self.number = {switch: number for number, switch in enumerate(topology.switch)}
         self.port: dict[tuple[str, str], int] = {}
@@ -55,12 +63,13 @@ class Wiring:
         used = Counter[str]()
         for switch, neighbour in topology.capacity_mbps:
             used[switch] += 1
-            self.port[switch, neighbour] = used[switch]
+            self.port[switch, neighbour] = cabling.get(switch, {}).get(neighbour, used[switch])
         for host in topology.hosts:
             used[host.switch] += 1
             number = len(self.hosts_at[host.switch])
             prefix = self.prefix(host.switch) | number << HOST_SHIFT
-            self.hosts[host.id] = HostPort(host.id, host.switch, used[host.switch], number, prefix)
+            port = cabling.get(host.switch, {}).get(host.id, used[host.switch])
+            self.hosts[host.id] = HostPort(host.id, host.switch, port, number, prefix)
             self.hosts_at[host.switch].append(self.hosts[host.id])
         self._check_limits(used)
 

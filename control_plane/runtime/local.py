@@ -27,7 +27,6 @@ from control_plane.runtime.rule import Rule
 from control_plane.runtime.rulebook import Rulebook
 from control_plane.runtime.switch_client import PRIMARY_ELECTION_ID, connect
 from topologies.outage import Outage, Part, degraded
-from topologies.wiring import Wiring
 
 Result = TypeVar("Result")
 
@@ -37,7 +36,7 @@ class LocalController:
         self, name: str, deployment: Deployment, members: Membership, tasks: asyncio.TaskGroup
     ) -> None:
         self._name, self._deployment, self._members, self._tasks = name, deployment, members, tasks
-        self._conduct, self._rulebook = deployment.conduct, Rulebook(Wiring(deployment.topology))
+        self._conduct, self._rulebook = deployment.conduct, Rulebook(deployment.wiring())
         self.configuration = Configuration()
         self._flows: dict[int, LabelledFlow] = {}
         self._agents: dict[str, Agent] = {}
@@ -78,9 +77,7 @@ class LocalController:
         """An inherited switch keeps its program and its entries, which are only read."""
         deployment, wiring = self._deployment, self._rulebook.wiring
         with self._minding(name):
-            opening = connect(
-                name, deployment.switch_addresses[name], wiring.device_id(name), deployment.program
-            )
+            opening = connect(deployment.switches[name], deployment.program)
             switch = await self._connections.enter_async_context(opening)
             # The switch may not have noticed yet that its last master is dead.
             await switch.become_primary(PRIMARY_ELECTION_ID + len(self._members.dead))

@@ -9,8 +9,10 @@ from control_plane.runtime.labelling import LabelledFlow
 from control_plane.runtime.rpc import Method
 from control_plane.runtime.rule import Change, Reading, Rule
 from p4src.compiler import Program
+from topologies.endpoints import Endpoints, cabling_of
 from topologies.model import Topology
 from topologies.outage import Outage, Part
+from topologies.wiring import Wiring
 from traffic.macroflow import Macroflow
 
 Flows = tuple[LabelledFlow, ...]
@@ -37,9 +39,12 @@ class Deployment:
 
     topology: Topology
     program: Program
-    switch_addresses: dict[str, str]
+    switches: Endpoints
     controller_addresses: dict[str, str]
     conduct: Conduct
+
+    def wiring(self) -> Wiring:
+        return Wiring(self.topology, cabling_of(self.switches))
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,6 @@ from control_plane.runtime.messages import (
 from control_plane.runtime.rulebook import Rulebook
 from control_plane.runtime.updating import Updater
 from topologies.outage import Outage, degraded
-from topologies.wiring import Wiring
 
 _HEALTH_POLL_S = 0.05
 
@@ -37,7 +36,7 @@ class RootController:
         self, deployment: Deployment, members: Membership, configuration: Configuration
     ) -> None:
         self._topology, self._members = deployment.topology, members
-        self._updater = Updater(members, Rulebook(Wiring(deployment.topology)), configuration)
+        self._updater = Updater(members, Rulebook(deployment.wiring()), configuration)
         self._changing = asyncio.Lock()
 
     async def start(self, _: None) -> None:

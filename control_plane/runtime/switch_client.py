@@ -18,6 +18,7 @@ from finsy.proto import U128, p4r, p4r_grpc, rpc_code
 from control_plane.errors import ControlError, SwitchGone
 from control_plane.runtime.rule import Change, Reading, Rule
 from p4src.compiler import Program
+from topologies.endpoints import Endpoint
 
 PRIMARY_ELECTION_ID = 1 << 32
 _TIMEOUT_S = 120.0
@@ -178,8 +179,13 @@ class SwitchClient:
 
 
 @asynccontextmanager
-async def connect(
-    name: str, address: str, device_id: int, program: Program
-) -> AsyncIterator[SwitchClient]:
-    async with grpc.aio.insecure_channel(address, _CHANNEL_OPTIONS) as channel:
-        yield SwitchClient(name, channel, device_id, schema_of(program))
+async def connect(endpoint: Endpoint, program: Program) -> AsyncIterator[SwitchClient]:
+    if tls := endpoint.tls:
+        credentials = grpc.ssl_channel_credentials(
+            *(f and f.read_bytes() for f in (tls.cacert, tls.key, tls.cert))
+        )
+        channel = grpc.aio.secure_channel(endpoint.address, credentials, _CHANNEL_OPTIONS)
+    else:
+        channel = grpc.aio.insecure_channel(endpoint.address, _CHANNEL_OPTIONS)
+    async with channel:
+        yield SwitchClient(endpoint.id, channel, endpoint.device_id, schema_of(program))

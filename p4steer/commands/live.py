@@ -24,19 +24,24 @@ def up(
     algorithm: Algorithm = "rl_rfrd",
     backend: Backend = "auto",
     demands: Demands = 40,
+    switches: Annotated[
+        Path | None, typer.Option(help="Drive the switches that this file lists.")
+    ] = None,
     out: Annotated[Path, typer.Option(help="A folder for this network alone.")] = DEFAULT_FOLDER,
 ) -> None:
     """Start the network with the first slot's plan installed, and leave it running."""
-    from data_plane.backends import choose_backend
+    from data_plane.backends import EXTERNAL, choose_backend
     from p4steer.live.lifecycle import start
     from p4steer.scenario import load_scenario
 
     scenario = load_scenario(
         topology, flows, slots=1, demands=demands, algorithm=algorithm, options=options
     )
-    chosen = choose_backend(backend)
+    if switches and backend != "auto":
+        raise InputError("--switches and --backend exclude each other")
+    chosen = EXTERNAL if switches else choose_backend(backend)
     print(chosen.announcement(), flush=True)
-    start(scenario, chosen, out)
+    start(scenario, chosen, out, switches)
     print(f"{scenario.topology.name} is up in {out}")
 
 
@@ -147,7 +152,7 @@ def host(
             return await keeper.call(state.ENTER_HOST, host_id)
 
     live = state.find_live(out)
-    if not BACKENDS[live.backend].in_mininet:
+    if live.backend not in BACKENDS or not BACKENDS[live.backend].in_mininet:
         raise InputError(
             f"hosts on the {live.backend} backend cannot run programs; use mininet or bmv2"
         )

@@ -1,4 +1,4 @@
-"""`convert` and `doctor`."""
+"""`convert`, `doctor` and `switch`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -16,24 +16,33 @@ def convert(
     flows: Flows = None,
     slots: Slots = None,
     demands: Demands = 40,
+    kathara: Annotated[
+        bool, typer.Option("--kathara", help="Write a Kathará lab around them.")
+    ] = False,
     seed: Annotated[int, typer.Option(help="Seeds what is filled in, and drawn flows.")] = 0,
 ) -> None:
     """Write a network and its flows in our formats, completed, for editing."""
     from p4steer.results_folder import input_files
     from p4steer.scenario import load_scenario
 
-    files = input_files(
-        load_scenario(topology, flows, slots=slots, demands=demands, options=Options(seed=seed))
+    scenario = load_scenario(
+        topology, flows, slots=slots, demands=demands, options=Options(seed=seed)
     )
+    files = input_files(scenario)
+    if kathara:
+        from p4steer.kathara import lab_files
+        from p4steer.preflight import wiring_of
+
+        files = lab_files(scenario, wiring_of(scenario))
     if taken := [out / name for name in files if (out / name).exists()]:
         raise InputError(
             *(f"{path}: exists, and may hold your edits; choose another --out" for path in taken)
         )
     try:
-        out.mkdir(parents=True, exist_ok=True)
         for name, text in files.items():
+            (out / name).parent.mkdir(parents=True, exist_ok=True)
             (out / name).write_text(text, encoding="utf-8")
-            print(f"Wrote {out / name}")
+        print(f"Wrote {'a Kathará lab' if kathara else ' and '.join(files)} in {out}")
     except OSError as error:
         raise InputError(f"{out}: cannot write there: {error.strerror}") from None
 
@@ -49,3 +58,11 @@ def doctor() -> None:
             for part, is_ok, detail in findings()
         ]
     )
+
+
+def switch(context: typer.Context) -> None:
+    """Start one embedded switch, with simple_switch_grpc's flags."""
+    from data_plane.standalone import parse_arguments, serve_switch
+    from p4steer.exits import interruptible
+
+    interruptible(serve_switch(parse_arguments(context.args)))

@@ -28,7 +28,8 @@ def show_status(live: Live, requests: dict[str, int], json: bool) -> None:
     ]
     if json:
         hosts = [
-            {"id": h.id, "switch": h.switch, "address": h.address()} for h in wiring.hosts.values()
+            {"id": h.id, "switch": h.switch, "address": h.address(), "mac": h.mac, "port": h.port}
+            for h in wiring.hosts.values()
         ]
         document = {"topology": live.topology.name, "backend": live.backend, "requests": requests}
         sys.stdout.write(as_json(document | {"hosts": hosts, "flows": flows}))

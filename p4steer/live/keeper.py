@@ -20,6 +20,7 @@ from p4steer.exits import interruptible, reporting_errors
 from p4steer.live import state
 from p4steer.live.replaying import replay
 from p4steer.testbed import Testbed, open_testbed
+from topologies.endpoints import Endpoints
 from topologies.wiring import Wiring
 
 
@@ -30,6 +31,7 @@ class Orders:
     backend: Backend
     program: Program
     plan: SlotPlan
+    elsewhere: Endpoints | None
 
 
 class Keeper:
@@ -56,18 +58,22 @@ class Keeper:
 
     def _files(self, address: str) -> dict[str, bytes]:
         orders, wiring = self._orders, self._orders.wiring
-        addresses = {name: self._testbed.network.address(name) for name in wiring.number}
+        endpoints = orders.elsewhere or {
+            name: self._testbed.network.endpoint(name) for name in wiring.number
+        }
         switches = [
-            {"id": s, "address": addresses[s], "device_id": wiring.device_id(s)} for s in addresses
+            {"id": e.id, "address": e.address, "device_id": e.device_id} for e in endpoints.values()
         ]
         flows = tuple(self._flows.values())
         live = state.Live(
-            orders.backend.name, address, wiring.topology, orders.program, addresses, flows
+            orders.backend.name, address, wiring.topology, orders.program, endpoints, flows
         )
-        return {
-            state.SWITCHES_FILE: json.dumps(switches, indent=1).encode(),
-            state.STATE_FILE: TypeAdapter(state.Live).dump_json(live),
-        }
+        files = {state.STATE_FILE: TypeAdapter(state.Live).dump_json(live)}
+        if (
+            not orders.elsewhere
+        ):  # Otherwise the user has that file already, perhaps in this folder.
+            files = {state.SWITCHES_FILE: json.dumps(switches, indent=1).encode()} | files
+        return files
 
     async def _requests(self, _: None) -> dict[str, Requests]:
         return (await self._testbed.read()).requests
@@ -86,7 +92,9 @@ class Keeper:
 
 
 async def _keep(orders: Orders) -> None:
-    async with open_testbed(orders.wiring, orders.backend, program=orders.program) as testbed:
+    async with open_testbed(
+        orders.wiring, orders.backend, program=orders.program, elsewhere=orders.elsewhere
+    ) as testbed:
         await Keeper(orders, testbed, (await testbed.install(orders.plan)).flows).serve()
 
 

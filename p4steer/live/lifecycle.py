@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 from control_plane.planning.planner import plan_slot
-from data_plane.backends import Backend
+from data_plane.backends import EXTERNAL, Backend
 from data_plane.child import ProcessFailed
 from p4src.compiler import compiled_program
 from p4steer.documents import plan_document
@@ -18,15 +18,19 @@ from p4steer.live.keeper import Orders
 from p4steer.preflight import checked_wiring
 from p4steer.results_folder import ResultsFolder
 from p4steer.scenario import Scenario
+from topologies.endpoints import cabling_of, read_endpoints
 from topologies.errors import InputError
+from topologies.wiring import Wiring
 
 _STOP_TIMEOUT_S = 60.0
 
 
-def start(scenario: Scenario, backend: Backend, folder: Path) -> None:
-    """Returns once the first slot's plan is installed."""
+def start(scenario: Scenario, backend: Backend, folder: Path, switches: Path | None = None) -> None:
+    """Returns once the first slot's plan is installed. `switches` is for the external backend."""
     program = compiled_program()
     wiring = checked_wiring(scenario, program)
+    if elsewhere := switches and read_endpoints(switches, wiring):
+        wiring = Wiring(wiring.topology, cabling_of(elsewhere))
     plan = plan_slot(scenario.topology, scenario.slots[0], scenario.planner, scenario.options)
     results = ResultsFolder(folder, scenario, "plan.json")
     with (folder / state.LOCK_FILE).open("ab") as lock:
@@ -37,6 +41,10 @@ def start(scenario: Scenario, backend: Backend, folder: Path) -> None:
                 f"{folder}: a network is already up there; take it down, or choose another --out"
             ) from None
         _remove_state(folder)
+        if not switches and (folder / state.SWITCHES_FILE).exists():
+            raise InputError(
+                f"{folder / state.SWITCHES_FILE}: would be overwritten; choose another --out"
+            )
         results.save(plan_document(scenario, [plan]))
         with (folder / state.LOG_FILE).open("wb") as log:
             keeper = subprocess.Popen(
@@ -50,7 +58,10 @@ def start(scenario: Scenario, backend: Backend, folder: Path) -> None:
     assert keeper.stdin is not None and keeper.stdout is not None
     try:
         with keeper.stdin:
-            pickle.dump(Orders(folder.absolute(), wiring, backend, program, plan), keeper.stdin)
+            pickle.dump(
+                Orders(folder.absolute(), wiring, backend, program, plan, elsewhere or None),
+                keeper.stdin,
+            )
         # If this process is killed first, the keeper's "ready" finds no reader, and it stops.
         with keeper.stdout:
             if not keeper.stdout.readline():
@@ -86,6 +97,7 @@ def stop(folder: Path) -> bool:
 
 def _remove_state(folder: Path) -> None:
     """What a keeper that was killed left behind."""
-    if (folder / state.STATE_FILE).exists():
-        for name in (state.STATE_FILE, state.SWITCHES_FILE):
-            (folder / name).unlink(missing_ok=True)
+    if (file := folder / state.STATE_FILE).exists():
+        if f'"backend":"{EXTERNAL.name}"'.encode() not in file.read_bytes():
+            (folder / state.SWITCHES_FILE).unlink(missing_ok=True)
+        file.unlink()

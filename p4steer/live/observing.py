@@ -7,8 +7,10 @@ from itertools import pairwise
 from control_plane.errors import ControlError
 from control_plane.runtime.rule import Reading
 from control_plane.runtime.rulebook import PACKET_OUT_BYTES
+from data_plane.backends import EXTERNAL
 from p4steer.live import state
 from p4steer.live.reading import Inspector
+from topologies.errors import InputError
 from traffic.captures import read_packets
 
 _TABLES = ("classify", "redirect", "admit", "direct", "chain")
@@ -36,6 +38,8 @@ class Event:
 
 async def observe(live: state.Live, request: state.Replay) -> Observation:
     name, inspector = live.flow(request.flow).flow.id, Inspector(live)
+    if live.backend == EXTERNAL.name:
+        raise InputError("the hosts of switches that run elsewhere are not ours to send from")
     if request.capture:
         read_packets(request.capture)  # So that a bad file is an input error here.
     async with live.keeper() as keeper:

@@ -51,11 +51,7 @@ class Inspector:
         """By switch, then in the order of `tables`, then by key."""
 
         async def read_one(name: str) -> list[Reading]:
-            address, device_id = (
-                self._live.switch_addresses[name],
-                self._book.wiring.device_id(name),
-            )
-            async with connect(name, address, device_id, self._live.program) as switch:
+            async with connect(self._live.switches[name], self._live.program) as switch:
                 found = await switch.read(tables)
             return sorted(found, key=lambda r: (tables.index(r.rule.table), _numbers(r.rule)))
 

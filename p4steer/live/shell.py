@@ -43,10 +43,15 @@ def shell_python() -> Path:
 
 def shell_command(live: Live, switch: str) -> list[str]:
     """The election id is drawn, because two shells on one switch may not share one."""
+    endpoint = live.switches[switch]
+    tls = endpoint.tls
+    files = {"cacert": tls.cacert, "cert": tls.cert, "private-key": tls.key} if tls else {}
     return [
         *(str(shell_python()), "-P", "-m", "p4runtime_sh"),
-        f"--grpc-addr={live.switch_addresses[switch]}",
-        f"--device-id={live.rulebook.wiring.device_id(switch)}",
+        f"--grpc-addr={endpoint.address}",
+        f"--device-id={endpoint.device_id}",
+        *(["--ssl"] if tls else []),
+        *(f"--{flag}={file}" for flag, file in files.items() if file),
         f"--election-id=0,{random.SystemRandom().choice(_ELECTION_IDS)}",
     ]
 

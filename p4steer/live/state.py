@@ -14,6 +14,7 @@ from control_plane.runtime.messages import Requests
 from control_plane.runtime.rpc import Method, Peer
 from control_plane.runtime.rulebook import Rulebook
 from p4src.compiler import Program
+from topologies.endpoints import Endpoints, cabling_of
 from topologies.errors import InputError, unknown
 from topologies.model import Topology
 from topologies.wiring import Wiring
@@ -34,12 +35,12 @@ class Live:
     address: str
     topology: Topology
     program: Program
-    switch_addresses: dict[str, str]
+    switches: Endpoints
     flows: tuple[LabelledFlow, ...]
 
     @cached_property
     def rulebook(self) -> Rulebook:
-        return Rulebook(Wiring(self.topology))
+        return Rulebook(Wiring(self.topology, cabling_of(self.switches)))
 
     def flow(self, name: str) -> LabelledFlow:
         flows = {each.flow.id: each for each in self.flows}

@@ -1,0 +1,152 @@
+"""Packets through a switch, flow set-ups, and a large network."""
+
+import asyncio
+import tempfile
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from json import loads
+from pathlib import Path
+
+import psutil
+
+from benchmarks.runs import cost_of
+from control_plane.planning.plan import Decision, Options
+from control_plane.planning.planner import checked_plan
+from control_plane.runtime.admission import Admission
+from control_plane.runtime.agent import Agent
+from control_plane.runtime.labelling import label_flows
+from control_plane.runtime.rule import Rule
+from control_plane.runtime.rulebook import Rulebook
+from control_plane.runtime.switch_client import SwitchClient, connect
+from data_plane.backends import BACKENDS, Backend
+from data_plane.network import start_network
+from p4src.compiler import compiled_program
+from p4steer.testbed import open_testbed
+from topologies.model import Controller, Link, Middlebox, Switch, Topology
+from topologies.paper import FUNCTIONS, fattree
+from topologies.wiring import Wiring, with_hosts_at
+from traffic.file_format import format_flows
+from traffic.macroflow import Macroflow, Slot
+from traffic.packets import Stream
+from traffic.scaling import token_burden
+from traffic.sender import Hosts, Sender
+from traffic.timetable import evenly
+from traffic.workloads import draw_slots
+
+_PACKETS, _REQUESTS = 10_000, 3000
+_PAIR = with_hosts_at(
+    Topology(
+        "pair",
+        FUNCTIONS,
+        (Controller("c", 1e6),),
+        (Switch("a", "c", 10, Middlebox(10, ("A",))), Switch("b", "c", 10)),
+        (Link("a", "b", 10),),
+    ),
+    "ab",
+)
+
+
+def switch_speed() -> Iterator[str]:
+    if lacks := BACKENDS["bmv2"].missing():
+        yield f"not run: {'; '.join(lacks)}"
+        return
+    for work, chain in (("forwarding", ()), ("compressing and restoring", ("A",))):
+        ours, theirs = (
+            asyncio.run(_packets_a_cpu_second(BACKENDS[name], chain))
+            for name in ("mininet", "bmv2")
+        )
+        yield (
+            f"{work}: embedded {ours:,.0f} packets a CPU second, "
+            f"BMv2 {theirs:,.0f} ({ours / theirs:.1f} x)"
+        )
+    ours, serial = (asyncio.run(_setups_a_second(one_at_a_time)) for one_at_a_time in (False, True))
+    yield (
+        f"flow set-ups a second on BMv2: {ours:,.0f}; "
+        f"one at a time {serial:,.0f} ({ours / serial:.1f} x)"
+    )
+
+
+async def _packets_a_cpu_second(backend: Backend, chain: tuple[str, ...]) -> float:
+    """Admitted 500-byte frames through two switches on the same kind of link, so twice each."""
+    flow = Macroflow("f", "a", "b", 1, chain=chain, ratio=0.6 if chain else 1, frame_bytes=500)
+    plan = checked_plan(
+        _PAIR, Slot(0, (flow,)), [Decision("f", ("a", "b"), 0 if chain else None)], Options()
+    )
+    async with open_testbed(Wiring(_PAIR), backend) as testbed:
+        [each] = (await testbed.install(plan)).flows
+        emulator = psutil.Process(testbed.network.child.process.pid)
+
+        async def cpu_seconds_after(packets: int) -> float:
+            await _play(testbed.network.hosts, flow, each.last_byte, packets)
+            return sum(
+                sum(process.cpu_times()[:2]) for process in emulator.children(recursive=True)
+            )
+
+        before = await cpu_seconds_after(1)
+        return 2 * _PACKETS / (await cpu_seconds_after(_PACKETS) - before)
+
+
+async def _setups_a_second(one_at_a_time: bool) -> float:
+    """Every packet is a new microflow. Both controllers run in this process, with one client."""
+    wiring, flow = Wiring(_PAIR), Macroflow("f", "a", "a", 1, requests=_REQUESTS)
+    book, [each] = Rulebook(wiring), label_flows([flow], [Decision("f", ("a",))])
+    async with start_network(wiring, BACKENDS["bmv2"]) as network:
+        await network.ready()
+        async with connect(network.endpoint("a"), compiled_program()) as switch:
+            await switch.become_primary()
+            await switch.load_program()
+            agent = Agent(switch, Admission(switch, lambda _: each, 30, None), None)
+            await agent.hold([*book.standing("a"), *book.all_of(each)])
+            serving = asyncio.create_task(
+                _serve_one_at_a_time(switch) if one_at_a_time else agent.serve()
+            )
+            seconds = await _play(network.hosts, flow, each.last_byte, _REQUESTS)
+            serving.cancel()
+            return _REQUESTS / seconds
+
+
+async def _serve_one_at_a_time(switch: SwitchClient) -> None:
+    while True:
+        packet = (await switch.receive()).packet
+        key = switch.packet_in_header(packet)
+        await switch.write("insert", [Rule("a", "admit", {**key}, "admitted", idle_timeout_s=30)])
+        await switch.packets_out([(key["label"], packet.payload)])
+
+
+async def _play(hosts: Hosts, flow: Macroflow, last_byte: int, packets: int) -> float:
+    """The seconds until the last packet was sent, which is at most a window before it arrived."""
+    streams = [
+        Stream(Wiring(_PAIR), replace(token_burden(_PAIR, flow), packets=packets), last_byte)
+    ]
+    sender, times = Sender(hosts, streams), [time.perf_counter()]
+    sender.on_sent = lambda _: times.append(time.perf_counter())
+    await sender.play(evenly(streams, 0))
+    if sender.receiver.tallies["f"].delivered != packets:
+        raise SystemExit("a packet of the benchmark was lost")
+    return times[-1] - times[0]
+
+
+def large_network() -> Iterator[str]:
+    topology, microseconds = fattree(16), []
+    for flows in (100, 400):
+        with tempfile.TemporaryDirectory() as folder:
+            (file := Path(folder, "flows.csv")).write_text(
+                format_flows(draw_slots(topology, 0, flows=flows), topology)
+            )
+            cost = cost_of(
+                "run", "--topology=fattree:16", f"--flows={file}", "--backend=embedded", "--json"
+            )
+        [slot] = loads(cost.output)["slots"]
+        sent = {each["id"]: each["sent"] for each in slot["measured"]["flows"]}
+        work = sum(
+            sent[each["id"]] * len(each["route"]) for each in slot["flows"] if each["accepted"]
+        )
+        microseconds.append(1e6 * slot["measured"]["seconds"] / work)
+        yield (
+            f"fattree:16, {slot['metrics']['accepted']} of {flows} flows: "
+            f"passed in {cost.seconds:.0f} s, "
+            f"{cost.peak_bytes / 1e9:.2f} GB; "
+            f"{work:,} packet-hops at {microseconds[-1]:.0f} us each"
+        )
+    yield f"time a packet-hop, 400 flows over 100: {microseconds[1] / microseconds[0]:.2f} x"
