@@ -40,8 +40,8 @@ class ResultsFolder:
                     raise InputError(f"{target}: is an input of this run; choose another --out")
             elif target.exists() and not (path / document).exists():
                 raise InputError(
-                    f"{target}: is not from an earlier run, and would be overwritten; "
-                    "choose another --out"
+                    f"{target}: is not from an earlier run of this command, and would be "
+                    "overwritten; choose another --out"
                 )
 
     def save(

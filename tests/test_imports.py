@@ -113,8 +113,9 @@ def demands(scenario):
 @pytest.mark.parametrize(
     ("name", "text"), [("t.gml", GML), ("t.graphml", GRAPHML), ("t.xml", GRAPHML)]
 )
-def test_the_zoos_quirks(saved, caplog, name, text):
-    topology = load_topology(saved(name, text))
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_the_zoos_quirks(saved, caplog, name, text, encoding):
+    topology = load_topology(saved(name, text, encoding))
     assert list(topology.switch) == ["São Paulo", "None", "None (2)", "Island"]
     assert links(topology) == {("São Paulo", "None"): 1155, ("None", "None (2)"): 155}
     assert topology.switches[0].position == (-46.6, -23.5)

@@ -77,6 +77,12 @@ def test_a_sweep_holds_the_planners_own_figures(tmp_path):
     assert float(row["objective"]) == plan_slot(italynet(), slot).metrics.objective
 
 
+def test_a_sweep_overwrites_no_file_of_the_users(tmp_path):
+    (tmp_path / "slots.csv").write_text(FLOWS)
+    assert p4steer(*COMPARE, "--out", ".", cwd=tmp_path).returncode == 2
+    assert (tmp_path / "slots.csv").read_text() == FLOWS
+
+
 def test_changed_flows_are_not_taken_for_finished(tmp_path):
     def busiest(flows):
         arguments = [*inputs(tmp_path, NETWORK, flows), "--algorithm", "shortest", "--out", "o"]

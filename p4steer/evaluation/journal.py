@@ -14,6 +14,7 @@ from p4steer.evaluation.tasks import Outcome
 from topologies.errors import InputError
 
 FILE_NAME = "journal.jsonl"
+_PLAIN_NAMES = ("slots.csv", "summary.csv", "claims.csv", "report.html", "objective.png")
 _OUTCOME = TypeAdapter(Outcome)
 
 
@@ -40,6 +41,10 @@ class Journal:
 
 @contextmanager
 def open_journal(folder: Path) -> Iterator[Journal]:
+    """A folder without a journal is not a sweep's, so files in it must not be replaced."""
+    for taken in (folder / name for name in _PLAIN_NAMES):
+        if taken.exists() and not (folder / FILE_NAME).exists():
+            raise InputError(f"{taken}: is not from an earlier sweep; choose another --out")
     try:
         folder.mkdir(parents=True, exist_ok=True)
         file = (folder / FILE_NAME).open("a+b")

@@ -39,6 +39,8 @@ def read_gml(path: Path) -> Sketch:
 
 def read_graphml(path: Path) -> Sketch:
     data = read_bytes(path)
+    if b"\0" in data[:4]:  # An editor that saves as UTF-16 leaves the declaration as it was.
+        data = re.sub(r"^\s*<\?xml.*?\?>", "", read_text(path)).encode()
     if b"<!ENTITY" in data.replace(b"\0", b""):
         raise InputError(f"{path}: declares XML entities, which can expand without limit")
     # NetworkX takes edges with the same ends and key for one, and the Zoo repeats keys.
