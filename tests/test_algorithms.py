@@ -116,7 +116,7 @@ def test_simple_paths(algorithm):
     assert routes(plan(algorithm, stub, flow("ac", "A"))) == ["abmbc"]
     assert routes(plan(algorithm, ring, flow("ac", "A"), simple_paths=True)) == ["abmxyc"]
     [refused] = plan(algorithm, stub, flow("ac", "A"), simple_paths=True).decisions
-    assert refused.reason.startswith("no loop-free path has a middlebox with A")
+    assert refused.reason == "the search found no loop-free path through a free middlebox with A"
 
 
 def test_a_rate_blind_plan_is_judged_by_the_true_rates():

@@ -43,7 +43,7 @@ def why_rejected(
         return otherwise
     route = Router(ledger.without_limits("link", "rules"), request).cheapest()
     if route is None and ledger.simple_paths:
-        return f"no loop-free path has a middlebox with {flow.chain_text} and room for the flow"
+        return f"the search found no loop-free path through a free middlebox with {flow.chain_text}"
     if route is None:
         return f"no middlebox with {flow.chain_text} has {flow.rate_mbps:g} Mbit/s left"
     route = Router(ledger.without_limits("link"), request).cheapest() or route

@@ -69,7 +69,7 @@ class Router:
         """The route that fits and costs least: about 1 a hop, plus `prices` for each unit it takes.
 
         A path can fit in each copy and still overfill a switch or link that it uses in both. The
-        search then tries each way of using that resource once.
+        search then tries each way of using that resource once, and gives up after 200.
         """
         queue: list[tuple[float, int, Walk, frozenset[Step]]] = []
         order = itertools.count()
