@@ -81,12 +81,13 @@ class LocalController:
             switch = await self._connections.enter_async_context(opening)
             # The switch may not have noticed yet that its last master is dead.
             await switch.become_primary(PRIMARY_ELECTION_ID + len(self._members.dead))
+            is_inherited = deployment.topology.switch[name].controller != self._name
+            if not is_inherited:
+                await switch.load_program()
             admission = Admission(
                 switch, self._flows.get, self._conduct.idle_timeout_s, self._server
             )
-            if deployment.topology.switch[name].controller == self._name:
-                await switch.load_program()
-            else:
+            if is_inherited:
                 await admission.adopt()
             prober = (
                 Prober(switch, wiring, self.configuration.outage)
