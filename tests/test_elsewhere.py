@@ -10,12 +10,15 @@ from contextlib import ExitStack
 
 import pytest
 
+from control_plane.errors import ControlError
+from control_plane.runtime.switch_client import connect
 from data_plane.backends import BACKENDS, admin_path, in_namespaces
 from data_plane.standalone import parse_arguments
+from p4src.compiler import compiled_program
 from tests.builders import network
 from tests.commands import P4STEER, inputs, p4steer
 from tests.small_programs import PROGRAMS
-from topologies.endpoints import read_endpoints
+from topologies.endpoints import Endpoint, Tls, read_endpoints, socket_of
 from topologies.errors import InputError
 from topologies.wiring import Wiring, with_hosts_at
 
@@ -101,6 +104,11 @@ def test_the_control_plane_drives_them_and_rules_and_shell_read_them(tmp_path, s
         ({"device_id": 2}, "another switch has the same address and device id"),
         ({"tls": {"cacert": "far.json"}}, "is not a PEM file"),
         ({"adress": ""}, "adress"),
+        *(
+            ({"address": bad}, "is not HOST:PORT")
+            for bad in ("127.0.0.1", ":1", "a:65536", "::1:9559", "http://a:1", "a..b:1", "unix:")
+        ),
+        ({"address": "unix:/s", "tls": {"cacert": "far.json"}}, "tls needs a host"),
     ],
 )
 def test_faults_in_the_file_of_switches(tmp_path, changes, message):
@@ -110,6 +118,36 @@ def test_faults_in_the_file_of_switches(tmp_path, changes, message):
     (tmp_path / "far.json").write_text(json.dumps([listed[0] | changes, listed[1]]))
     with pytest.raises(InputError, match=message):
         read_endpoints(tmp_path / "far.json", Wiring(with_hosts_at(NETWORK, "ab")))
+
+
+@pytest.mark.parametrize(
+    ("address", "place"),
+    [
+        ("s-1.example.org:9559", ("s-1.example.org", 9559)),
+        ("[::1]:50051", ("::1", 50051)),
+        ("unix:/run/s.sock", "/run/s.sock"),
+        ("unix:///run/s.sock", "/run/s.sock"),
+    ],
+)
+def test_addresses(address, place):
+    assert socket_of(address) == place
+
+
+def test_a_connection_that_fails_says_why(tmp_path, switches, runner):
+    async def read(address, tls=None):
+        async with connect(Endpoint("b", address, 42, tls=tls), compiled_program()) as client:
+            await client.read(["deliver"])
+
+    secure, cert = switches[1]["address"], tmp_path / "cert.pem"
+    for arguments, cause in [
+        ([free_address()], "does not answer: .*Connect call failed"),
+        ([f"unix:{tmp_path}/none"], "does not answer: .*No such file"),
+        ([secure], "does not answer"),
+        ([secure.replace("127.0.0.1", "localhost"), Tls(cert)], "not valid for 'localhost'"),
+        ([secure, Tls(cert, cert, cert)], "has unusable TLS files"),
+    ]:
+        with pytest.raises(ControlError, match=f"switch b .*{cause}"):
+            runner.run(read(*arguments))
 
 
 def test_a_switch_listens_on_loopback_unless_told_otherwise():

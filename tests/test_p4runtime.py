@@ -1,6 +1,7 @@
 """P4Runtime's rules, where every backend must answer alike."""
 
 import asyncio
+from dataclasses import replace
 
 import finsy as fy
 import pytest
@@ -40,6 +41,26 @@ def test_anyone_may_read_and_only_the_primary_may_write(lab):
 def test_an_election_id_cannot_be_shared(lab):
     with pytest.raises(ControlError, match="INVALID_ARGUMENT"):
         as_another_client(lab, lambda client: client.become_primary(PRIMARY_ELECTION_ID))
+
+
+def test_another_device_id_is_named_as_the_cause(lab):
+    async def run():
+        endpoint = replace(lab.testbed.network.endpoint("a"), device_id=77)
+        async with connect(endpoint, compiled_program()) as client:
+            await client.read(["deliver"])
+
+    with pytest.raises(ControlError, match="switch a refused a read: "):
+        lab.run(run())
+
+
+def test_a_long_batch_in_which_every_update_fails_keeps_its_cause(lab):
+    rules = [replace(RULE, match={"label": 100 + n, "processed": 0}) for n in range(1200)]
+    lab.write("insert", *rules)
+    with pytest.raises(ControlError, match="refused to insert a rule: ALREADY_EXISTS"):
+        lab.write("insert", *rules)
+    for _ in range(2):
+        lab.write("delete", *rules)
+    assert all(reading.rule.match["label"] < 100 for reading in lab.read("direct").readings)
 
 
 def test_the_next_client_is_promoted_when_the_primary_leaves(runner, backend):

@@ -1,5 +1,6 @@
 """Where each switch serves P4Runtime, and the file that says so for switches run elsewhere."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -11,6 +12,10 @@ from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
 from topologies.errors import InputError, unknown
 from topologies.text import read_bytes, read_text
 from topologies.wiring import CPU_PORT, Wiring
+
+_HOST_AND_PORT = re.compile(
+    r"(?:\[([\w:.%]+)\]|((?:[\w-]{1,63}\.)*[\w-]{1,63}\.?)):(\d{1,5})", re.ASCII
+)
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,16 @@ class Endpoint:
 
 
 Endpoints = dict[str, Endpoint]
+
+
+def socket_of(address: str) -> str | tuple[str, int]:
+    """A Unix socket's path, or a host and a port. Raises ValueError for anything else."""
+    if path := re.fullmatch(r"unix:(?://(?=/))?([^\0]+)", address):
+        return path[1]
+    place = _HOST_AND_PORT.fullmatch(address)
+    if not place or not 0 < int(place[3]) < 1 << 16:
+        raise ValueError(f"the address {address!r} is not HOST:PORT, [IPV6]:PORT or unix:PATH")
+    return place[1] or place[2], int(place[3])
 
 
 def cabling_of(endpoints: Endpoints) -> dict[str, dict[str, int]]:
@@ -71,6 +86,10 @@ def _problems(listed: list[Endpoint], wiring: Wiring) -> Iterator[str]:
         if each.id not in wiring.number:
             yield f"[{index}]: {unknown('switch', each.id, wiring.number)}"
             continue
+        try:
+            socket_of(each.address)
+        except ValueError as error:
+            yield f"[{index}]: {error}"
         if places[each.address, each.device_id] > 1:
             yield f"[{index}]: another switch has the same address and device id"
         needed = [*wiring.topology.graph[each.id], *(host.id for host in wiring.hosts_at[each.id])]
@@ -80,6 +99,8 @@ def _problems(listed: list[Endpoint], wiring: Wiring) -> Iterator[str]:
             yield f"[{index}]: ports must give each of {', '.join(needed)} a port of its own"
         if each.tls and (each.tls.cert is None) != (each.tls.key is None):
             yield f"[{index}]: tls needs cert and key together"
+        if each.tls and each.address.startswith("unix:"):
+            yield f"[{index}]: tls needs a host to check the certificate against, not a unix: path"
 
 
 def _located(tls: Tls, folder: Path) -> Tls:

@@ -1,0 +1,87 @@
+"""The gRPC connection to a switch, and what its failures mean.
+
+It is grpclib's, which works in the event loop. grpcio passes every message between threads, and so
+spends twice the processor time on a flow request.
+"""
+
+import asyncio
+import ssl
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, closing, contextmanager
+
+from finsy.proto import p4r, rpc_status
+from grpclib.client import Channel
+from grpclib.const import Status
+from grpclib.encoding.base import StatusDetailsCodecBase
+from grpclib.encoding.proto import ProtoCodec
+from grpclib.exceptions import GRPCError, StreamTerminatedError
+from h2.exceptions import ProtocolError
+
+from control_plane.errors import ControlError, SwitchGone
+from topologies.endpoints import Endpoint, Tls, socket_of
+
+_CONNECT_TIMEOUT_S = 20.0
+_GONE = {Status.UNAVAILABLE, Status.DEADLINE_EXCEEDED, Status.CANCELLED, Status.INTERNAL}
+
+
+class _FailedUpdates(StatusDetailsCodecBase):
+    """A failed write's status has one p4.v1.Error for each update, also for those that worked."""
+
+    def decode(self, status: Status, message: str | None, data: bytes) -> list[p4r.Error]:
+        details = rpc_status.Status.FromString(data).details
+        errors = (p4r.Error.FromString(d.value) for d in details if d.Is(p4r.Error.DESCRIPTOR))
+        return [error for error in errors if error.canonical_code]
+
+    def encode(self, status: Status, message: str | None, details: object) -> bytes:
+        raise TypeError("a client sends no status")
+
+
+@asynccontextmanager
+async def open_channel(endpoint: Endpoint) -> AsyncIterator[Channel]:
+    place = socket_of(endpoint.address)
+    host, port, path = (None, None, place) if isinstance(place, str) else (*place, None)
+    channel = Channel(
+        host,
+        port,
+        path=path,
+        codec=ProtoCodec(),
+        status_details_codec=_FailedUpdates(),
+        ssl=_context(endpoint.id, endpoint.tls) if endpoint.tls else None,
+    )
+    with closing(channel):
+        with explaining(endpoint.id, "a connection"):
+            await asyncio.wait_for(channel.__connect__(), _CONNECT_TIMEOUT_S)
+        yield channel
+
+
+def _context(switch: str, tls: Tls) -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.set_alpn_protocols(["h2"])
+    try:
+        context.load_verify_locations(tls.cacert)
+        if tls.cert:
+            # Without a password, OpenSSL would ask for an encrypted key's at the terminal.
+            context.load_cert_chain(tls.cert, tls.key, password="")
+    except OSError as error:
+        files = ", ".join(str(file) for file in (tls.cacert, tls.cert, tls.key) if file)
+        raise ControlError(f"switch {switch} has unusable TLS files ({files}): {error}") from None
+    return context
+
+
+@contextmanager
+def explaining(switch: str, what: str, may_be_missing: bool = False) -> Iterator[None]:
+    """Raise a call's failure as SwitchGone, or as a ControlError if the switch refused `what`."""
+    try:
+        yield
+    except (OSError, StreamTerminatedError, ProtocolError) as error:
+        cause = str(error) or "timed out"
+        raise SwitchGone(f"switch {switch} does not answer: {cause}") from None
+    except GRPCError as error:
+        failed = {(Status(each.canonical_code), each.message) for each in error.details or ()}
+        if may_be_missing and {code for code, _ in failed} == {Status.NOT_FOUND}:
+            return
+        causes = failed or {(error.status, error.message or "")}
+        cause = "; ".join(sorted(f"{code.name} {message}" for code, message in causes))
+        if error.status in _GONE:
+            raise SwitchGone(f"switch {switch} does not answer: {cause}") from None
+        raise ControlError(f"switch {switch} refused {what}: {cause}") from None
