@@ -8,6 +8,9 @@ from topologies.errors import InputError
 # With traffic that never stops, no slot's end clears the microflows away.
 _CONTINUOUS_IDLE_TIMEOUT_S = 2.0
 _LONGEST_SLOT_S = 3600
+# Otherwise one does. A microflow's packets can be half a slot apart, and a slow machine stretches
+# the slot: an entry that expired between them would double the controllers' work.
+_SLOTTED_IDLE_TIMEOUT_S = float(_LONGEST_SLOT_S)
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,6 @@ class Dynamics:
         return self.continuous or bool(self.failures)
 
     def conduct(self) -> Conduct:
-        idle_s = _CONTINUOUS_IDLE_TIMEOUT_S if self.continuous else Conduct.idle_timeout_s
+        idle_s = _CONTINUOUS_IDLE_TIMEOUT_S if self.continuous else _SLOTTED_IDLE_TIMEOUT_S
         idle_s += self.seconds_a_slot or 0
         return Conduct(self.flat, bool(self.failures), self.seconds_a_slot, idle_s)

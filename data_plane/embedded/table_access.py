@@ -1,5 +1,6 @@
 """Reading and writing one table in P4Runtime's terms."""
 
+import math
 import time
 from collections.abc import Iterator
 
@@ -26,6 +27,7 @@ class TableAccess:
         self._keys = KeyCodec(info, table.spec)
         self._infos = {index: action for _, action, index in self._actions.values()}
         self._notified: dict[Match, float] = {}
+        self._none_idle_before = math.inf
 
     def write(self, kind: int, message: p4r.TableEntry) -> None:
         if message.is_default_action:
@@ -54,6 +56,8 @@ class TableAccess:
             entry.bytes = message.counter_data.byte_count
         entry.action, entry.data = action, data
         entry.idle_timeout_ns, entry.metadata = message.idle_timeout_ns, message.metadata
+        if entry.idle_timeout_ns > 0:
+            self._none_idle_before = min(self._none_idle_before, _idle_at(entry))
 
     def existing(self, message: p4r.TableEntry) -> Entry:
         if (entry := self.table.entries.get(self._keys.decode(message))) is None:
@@ -70,10 +74,17 @@ class TableAccess:
                 yield self._message(match, entry), entry
 
     def idle(self, now: float) -> Iterator[p4r.TableEntry]:
-        """The entries that are due for an idle notification."""
+        """The entries that are due for an idle notification.
+
+        A hit only puts an entry's time off, so the table is not swept before the earliest.
+        """
+        if now < self._none_idle_before:
+            return
+        ageing = {m: entry for m, entry in self.table.entries.items() if entry.idle_timeout_ns > 0}
+        self._none_idle_before = min(map(_idle_at, ageing.values()), default=math.inf)
         earlier, self._notified = self._notified, {}
-        for match, entry in self.table.entries.items():
-            if 0 < entry.idle_timeout_ns <= (now - entry.last_hit) * 1e9:
+        for match, entry in ageing.items():
+            if _idle_at(entry) <= now:
                 self._notified[match] = earlier.get(match, now - _RENOTIFY_S)
                 if self._notified[match] <= now - _RENOTIFY_S:
                     self._notified[match] = now
@@ -122,3 +133,7 @@ class TableAccess:
         for param, value in zip(info.params, entry.data, strict=True):
             message.action.action.params.add(param_id=param.id, value=encode(value))
         return message
+
+
+def _idle_at(entry: Entry) -> float:
+    return entry.last_hit + entry.idle_timeout_ns / 1e9
