@@ -103,6 +103,7 @@ async def _setups_a_second(one_at_a_time: bool) -> float:
             )
             seconds = await _play(network.hosts, flow, each.last_byte, _REQUESTS)
             serving.cancel()
+            await asyncio.wait([serving])
             return _REQUESTS / seconds
 
 

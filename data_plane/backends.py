@@ -25,13 +25,17 @@ _PROBE = "ip link add va type veth && tc qdisc add dev va root tbf rate 1mbit bu
 
 @dataclass(frozen=True)
 class Backend:
-    """`fabric` is the module whose `open_fabric` builds the network."""
+    """`fabric` is the module whose `open_fabric` builds the network.
+
+    One that `is_lossless` drops no frame, however many are in flight.
+    """
 
     name: str
     description: str
     fabric: str
     in_mininet: bool = False
     needs_bmv2: bool = False
+    is_lossless: bool = False
 
     def missing(self) -> list[str]:
         """What stops this backend from running here."""
@@ -53,7 +57,12 @@ BACKENDS = {
     for backend in (
         Backend("bmv2", "BMv2 in Mininet", "data_plane.bmv2_fabric", True, True),
         Backend("mininet", "the embedded switch in Mininet", "data_plane.veth_fabric", True),
-        Backend("embedded", "the embedded switch on links in memory", "data_plane.memory_fabric"),
+        Backend(
+            "embedded",
+            "the embedded switch on links in memory",
+            "data_plane.memory_fabric",
+            is_lossless=True,
+        ),
     )
 }
 

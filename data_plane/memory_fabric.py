@@ -13,7 +13,8 @@ from topologies.wiring import Wiring
 
 # So many frames are handled before P4Runtime gets a turn.
 _BATCH = 512
-_SOCKET_BUFFER_BYTES = 1 << 22
+# More than a sender keeps in flight. A host that does not read loses the rest, as a real one does.
+_MOST_UNREAD = 10_000
 _MAX_FRAME_BYTES = 65536
 
 Receive = Callable[[int, bytes], None]
@@ -33,9 +34,8 @@ class MemoryFabric:
         for host in wiring.hosts.values():
             near, self.host_sockets[host.id] = socket.socketpair(type=socket.SOCK_SEQPACKET)
             near.setblocking(False)
-            near.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SOCKET_BUFFER_BYTES)
             switch_of_host = bank.switches[host.switch]
-            switch_of_host.ports[host.port] = partial(_to_host, near)
+            switch_of_host.ports[host.port] = _HostLink(near).send
             self._loop.add_reader(near, self._from_host, near, switch_of_host.receive, host.port)
 
     def shape(self, bytes_per_second_per_mbps: float) -> None:
@@ -75,9 +75,36 @@ class MemoryFabric:
                 receive(port, frame)
 
 
-def _to_host(near: socket.socket, frame: bytes) -> None:
-    with suppress(OSError):  # A host that does not read loses frames, as a real one does.
-        near.send(frame)
+class _HostLink:
+    """The way to a host. Frames that its socket has no room for wait here, in order."""
+
+    def __init__(self, near: socket.socket) -> None:
+        self._near = near
+        self._waiting: deque[bytes] = deque()
+
+    def send(self, frame: bytes) -> None:
+        if not self._waiting:
+            if self._takes(frame):
+                return
+            asyncio.get_running_loop().add_writer(self._near, self._flush)
+        if len(self._waiting) < _MOST_UNREAD:
+            self._waiting.append(frame)
+
+    def _flush(self) -> None:
+        while self._waiting:
+            if not self._takes(self._waiting[0]):
+                return
+            self._waiting.popleft()
+        asyncio.get_running_loop().remove_writer(self._near)
+
+    def _takes(self, frame: bytes) -> bool:
+        try:
+            self._near.send(frame)
+        except BlockingIOError:
+            return False
+        except OSError:
+            pass  # The host has gone, and the frame with it.
+        return True
 
 
 @asynccontextmanager

@@ -32,8 +32,16 @@ _SIOCGSKNS = 0x894C  # Gives the network namespace of a socket.
 class Network:
     """The switches, links and hosts, which live in an emulator process."""
 
-    def __init__(self, wiring: Wiring, blueprint: Blueprint, child: Child, control: socket.socket):
-        self.wiring, self.child, self.folder = wiring, child, blueprint.folder
+    def __init__(
+        self,
+        wiring: Wiring,
+        backend: Backend,
+        blueprint: Blueprint,
+        child: Child,
+        control: socket.socket,
+    ):
+        self.wiring, self.backend, self.child = wiring, backend, child
+        self.folder = blueprint.folder
         self.hosts: dict[str, socket.socket] = {}
         """For each host, a non-blocking socket that sends and receives its Ethernet frames."""
         self._blueprint, self._control = blueprint, control
@@ -134,7 +142,7 @@ async def start_network(
                 environment={"PATH": admin_path()},
             )
             child = await stack.enter_async_context(emulator)
-        network = Network(wiring, blueprint, child, ours)
+        network = Network(wiring, backend, blueprint, child, ours)
         stack.callback(network.close)
         yield network
 

@@ -76,7 +76,8 @@ async def measure(
     await testbed.network.shape(scale.bytes_per_mbps / (_SHORTEST_SLOT_S if failing else seconds))
     await testbed.ask(messages.RESET_COUNTS, None)
     before = {reading.rule.key: reading for reading in (await testbed.read(*_TABLES)).readings}
-    sender = Sender(testbed.network.hosts, streams, [flow.id for flow in rejected], patience_s)
+    network, unanswered = testbed.network, [flow.id for flow in rejected]
+    sender = Sender(network.hosts, streams, unanswered, patience_s, network.backend.is_lossless)
     sender.on_sent = lambda sent: progress and progress(sent, total)
     started, disruption, setup = time.perf_counter(), None, None
     if failing:

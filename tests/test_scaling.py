@@ -37,11 +37,17 @@ def test_bytes_are_in_proportion_to_rates(rows):
 
 def test_a_stream_has_as_many_microflows_as_requests():
     [burden] = scale_down(LAB_NETWORK, [flow("ae", "A", requests=11)]).burdens
-    stream = Stream(Wiring(LAB_NETWORK), burden, 2)
+    stream = Stream(wiring := Wiring(LAB_NETWORK), burden, 2)
     frames = [stream.frame(number)[2] for number in range(stream.packets)]
     packets = [Ether(frame) for frame in frames]
     assert len({(p[IP].src, p[IP].dst, p[UDP].sport, p[UDP].dport) for p in packets}) == 11
     assert len(set(frames)) == stream.packets
+    for number, packet in enumerate(packets):
+        source, destination = (wiring.hosts[host] for host in stream.frame(number)[:2])
+        assert (packet.src, packet.dst) == (source.mac, destination.mac)
+        assert (packet[IP].src, packet[IP].dst) == (source.address(), destination.address(2))
+        del packet[IP].chksum
+        assert bytes(packet) == frames[number]
     assert {14 + packet[IP].len for packet in packets} == {len(frames[0])} == {burden.frame_bytes}
 
 

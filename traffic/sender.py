@@ -12,6 +12,8 @@ from traffic.timetable import Timetable
 
 # BMv2's egress queues hold 64 frames and drop the rest silently.
 WINDOW = 56
+# Where nothing is dropped, more are in flight, so that a controller can serve several in one write.
+_IN_FLIGHT_A_STREAM, _MOST_IN_FLIGHT = 16, 8000
 # The frames in flight are given up when none has arrived for this long.
 PATIENCE_S, _TIMED_PATIENCE_S = 5.0, 1.5
 _TICK_S = 0.002
@@ -52,6 +54,7 @@ class Sender:
     """Plays streams by a timetable, or more slowly if the machine cannot keep up.
 
     Frames of the flows in `unanswered` are not expected to arrive, so nothing waits for them.
+    A `lossless` network has no queue that could overflow.
     """
 
     def __init__(
@@ -60,6 +63,7 @@ class Sender:
         streams: Sequence[Source],
         unanswered: Collection[str] = (),
         patience_s: float = PATIENCE_S,
+        lossless: bool = False,
     ) -> None:
         self.receiver = Receiver(streams)
         self.on_sent: Callable[[int], object] = lambda _: None
@@ -69,6 +73,8 @@ class Sender:
         self.latencies_s: dict[Key, float] = {}
         self._hosts, self._streams, self._patience_s = hosts, streams, patience_s
         self._unanswered = set(unanswered)
+        wide = min(_IN_FLIGHT_A_STREAM * len(streams), _MOST_IN_FLIGHT)
+        self._window = max(WINDOW, wide) if lossless else WINDOW
         self._in_flight: set[Key] = set()
         self._arrival = asyncio.Event()
         self._sent = 0
@@ -81,8 +87,8 @@ class Sender:
         with listening(self._hosts, self._on_frame):
             start = time.monotonic()
             for due_s, index, number in timetable:
-                if len(self._in_flight) >= WINDOW and not timed:
-                    await self._drain_to(WINDOW * 3 // 4, self._patience_s)
+                if len(self._in_flight) >= self._window and not timed:
+                    await self._drain_to(self._window * 3 // 4, self._patience_s)
                     # Time lost to waiting is not made up for with a burst.
                     start = max(start, time.monotonic() - due_s)
                 if (early := start + due_s - time.monotonic()) > (0 if timed else _TICK_S):
