@@ -7,7 +7,9 @@ import sys
 from benchmarks.dynamics import recovery, setup_times
 from benchmarks.planners import against_best_known, speed
 from benchmarks.runs import whole_runs
-from benchmarks.switches import large_network, switch_speed
+from benchmarks.scale import large_network
+from benchmarks.startup import help_imports
+from benchmarks.switches import switch_speed
 from topologies.errors import unknown
 
 SECTIONS = {
@@ -16,6 +18,7 @@ SECTIONS = {
     "runs": whole_runs,
     "switch": switch_speed,
     "large": large_network,
+    "help": help_imports,
     "recovery": recovery,
     "setup": setup_times,
 }

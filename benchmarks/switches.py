@@ -1,16 +1,14 @@
-"""Packets through a switch, flow set-ups, and a large network."""
+"""Packets through a switch, and flow set-ups."""
 
 import asyncio
-import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Coroutine, Iterator
 from dataclasses import replace
-from json import loads
-from pathlib import Path
+from functools import partial
+from statistics import median
 
 import psutil
 
-from benchmarks.runs import cost_of
 from control_plane.planning.plan import Decision, Options
 from control_plane.planning.planner import checked_plan
 from control_plane.runtime.admission import Admission
@@ -24,17 +22,15 @@ from data_plane.network import start_network
 from p4src.compiler import compiled_program
 from p4steer.testbed import open_testbed
 from topologies.model import Controller, Link, Middlebox, Switch, Topology
-from topologies.paper import FUNCTIONS, fattree
+from topologies.paper import FUNCTIONS
 from topologies.wiring import Wiring, with_hosts_at
-from traffic.file_format import format_flows
 from traffic.macroflow import Macroflow, Slot
 from traffic.packets import Stream
 from traffic.scaling import token_burden
 from traffic.sender import Hosts, Sender
 from traffic.timetable import evenly
-from traffic.workloads import draw_slots
 
-_PACKETS, _REQUESTS = 10_000, 3000
+_PACKETS, _REQUESTS, _ROUNDS = 10_000, 3000, 5
 _PAIR = with_hosts_at(
     Topology(
         "pair",
@@ -52,19 +48,25 @@ def switch_speed() -> Iterator[str]:
         yield f"not run: {'; '.join(lacks)}"
         return
     for work, chain in (("forwarding", ()), ("compressing and restoring", ("A",))):
-        ours, theirs = (
-            asyncio.run(_packets_a_cpu_second(BACKENDS[name], chain))
-            for name in ("mininet", "bmv2")
+        yield f"{work}, packets a CPU second: " + _compared(
+            ("embedded", partial(_packets_a_cpu_second, BACKENDS["mininet"], chain)),
+            ("BMv2", partial(_packets_a_cpu_second, BACKENDS["bmv2"], chain)),
         )
-        yield (
-            f"{work}: embedded {ours:,.0f} packets a CPU second, "
-            f"BMv2 {theirs:,.0f} ({ours / theirs:.1f} x)"
-        )
-    ours, serial = (asyncio.run(_setups_a_second(one_at_a_time)) for one_at_a_time in (False, True))
-    yield (
-        f"flow set-ups a second on BMv2: {ours:,.0f}; "
-        f"one at a time {serial:,.0f} ({ours / serial:.1f} x)"
+    yield "flow set-ups a second on BMv2: " + _compared(
+        ("our controller", partial(_setups_a_second, one_at_a_time=False)),
+        ("one at a time", partial(_setups_a_second, one_at_a_time=True)),
     )
+
+
+def _compared(*pair: tuple[str, Callable[[], Coroutine[None, None, float]]]) -> str:
+    """The two take turns, so that a slow spell of the machine falls on both."""
+    rounds = [[asyncio.run(measure()) for _, measure in pair] for _ in range(_ROUNDS)]
+    rates = ", ".join(
+        f"{name} {median(values):,.0f}"
+        for (name, _), values in zip(pair, zip(*rounds, strict=True), strict=True)
+    )
+    ratios = [first / second for first, second in rounds]
+    return f"{rates} ({median(ratios):.1f} x, from {min(ratios):.1f} to {max(ratios):.1f})"
 
 
 async def _packets_a_cpu_second(backend: Backend, chain: tuple[str, ...]) -> float:
@@ -126,28 +128,3 @@ async def _play(hosts: Hosts, flow: Macroflow, last_byte: int, packets: int) -> 
     if sender.receiver.tallies["f"].delivered != packets:
         raise SystemExit("a packet of the benchmark was lost")
     return times[-1] - times[0]
-
-
-def large_network() -> Iterator[str]:
-    topology, microseconds = fattree(16), []
-    for flows in (100, 400):
-        with tempfile.TemporaryDirectory() as folder:
-            (file := Path(folder, "flows.csv")).write_text(
-                format_flows(draw_slots(topology, 0, flows=flows), topology)
-            )
-            cost = cost_of(
-                "run", "--topology=fattree:16", f"--flows={file}", "--backend=embedded", "--json"
-            )
-        [slot] = loads(cost.output)["slots"]
-        sent = {each["id"]: each["sent"] for each in slot["measured"]["flows"]}
-        work = sum(
-            sent[each["id"]] * len(each["route"]) for each in slot["flows"] if each["accepted"]
-        )
-        microseconds.append(1e6 * slot["measured"]["seconds"] / work)
-        yield (
-            f"fattree:16, {slot['metrics']['accepted']} of {flows} flows: "
-            f"passed in {cost.seconds:.0f} s, "
-            f"{cost.peak_bytes / 1e9:.2f} GB; "
-            f"{work:,} packet-hops at {microseconds[-1]:.0f} us each"
-        )
-    yield f"time a packet-hop, 400 flows over 100: {microseconds[1] / microseconds[0]:.2f} x"

@@ -166,8 +166,10 @@ def test_make_passes_a_value_on_as_it_is(tmp_path):
 
 
 def test_help_loads_nothing_heavy():
-    script = "import sys, p4steer.cli; print({'ortools', 'scapy', 'grpc'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
+    done = p4steer("--help", cwd=ROOT, PYTHONPROFILEIMPORTTIME="1")
+    loaded = {line.split("|")[-1].strip().split(".")[0] for line in done.stderr.splitlines()}
+    assert "typer" in loaded
+    assert not loaded & {"ortools", "numba", "scipy", "scapy", "grpc", "grpclib", "finsy"}
 
 
 def test_every_public_name_exists():
