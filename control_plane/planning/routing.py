@@ -14,8 +14,8 @@ import numpy as np
 from control_plane.planning.ledger import Ledger, Request, Resource
 from control_plane.planning.network import Walk
 
-BEFORE, AFTER = 0, 1
-# An arc in one of the two copies: (copy, arc).
+BEFORE, AFTER, _MIDDLEBOX = 0, 1, 2
+# An arc in one of the two copies, (copy, arc), or one between them, (_MIDDLEBOX, switch).
 Step = tuple[int, int]
 Prices = Mapping[Resource, float]
 
@@ -86,6 +86,10 @@ class Router:
             match self._conflict(route):
                 case None:
                     return route
+                case _ if self.ledger.simple_paths and (rivals := self._rivals(route, closed)):
+                    # One middlebox at a time, or the ways round each would multiply.
+                    explore(closed | rivals)
+                    explore(closed | {(_MIDDLEBOX, route.switches[route.middlebox_hop or 0])})
                 case ("link", arc):
                     explore(closed | {(BEFORE, arc)})
                     explore(closed | {(AFTER, arc)})
@@ -94,6 +98,11 @@ class Router:
                     explore(closed.union((BEFORE, arc) for _, arc in leaving))
                     explore(closed.union(self._entering(AFTER, switch)))
         return None
+
+    def _rivals(self, route: Walk, closed: frozenset[Step]) -> set[Step]:
+        """The middleboxes that are still open, but for the route's own."""
+        own = route.switches[route.middlebox_hop or 0]
+        return {(_MIDDLEBOX, switch) for switch in self._middleboxes - {own}} - closed
 
     def _conflict(self, route: Walk) -> Resource | None:
         """A resource that the route must use less of. With simple paths, any switch used twice."""
@@ -133,7 +142,8 @@ class Router:
             if node == (AFTER, self._destination):
                 return cost, self._walk_to(node, came_from)
             rate, hop_cost = self._rates[copy], self._hop_costs[copy]
-            if copy == BEFORE and switch in self._middleboxes and room("middlebox", switch) >= rate:
+            may_turn = switch in self._middleboxes and (_MIDDLEBOX, switch) not in closed
+            if copy == BEFORE and may_turn and room("middlebox", switch) >= rate:
                 reach((AFTER, switch), cost + rate * prices.get(("middlebox", switch), 0), node)
             for neighbour, arc in leaving[switch]:
                 if (copy, arc) in closed or (only is not None and (copy, arc) not in only):
