@@ -11,12 +11,21 @@ from tests.lone_switch import lone_switch
 PROGRAMS = Path(__file__).parent / "programs"
 NAMES = ("keys", "headers", "copies")
 _ROUNDS, _FRAMES_A_ROUND = 12, 6
+# Of a field of 12 bits, which BMv2 keeps in two bytes.
+_PREFIXES = ((0, 4), (0, 2), (0x800, 5), (0x400, 6), (0xA00, 7), (0x600, 8), (0x010, 12))
+
+
+def _prefix(prefix, value):
+    action = fy.P4TableAction("written", value=value)
+    return fy.P4TableEntry("written_prefixes", match=fy.P4TableMatch(c=prefix), action=action)
 
 
 def _rules(name, draw):
     if name == "copies":
         yield fy.P4MulticastGroupEntry(1, replicas=[(2, 1), (3, 2), (3, 7)])
         yield fy.P4CloneSessionEntry(5, replicas=[(4, 3)])
+    for number, prefix in enumerate(_PREFIXES if name == "keys" else (), 1):
+        yield _prefix(prefix, number)
     for priority in range(1, 13) if name == "keys" else ():
         low, mask = draw.randrange(1, 200), draw.choice([1, 0x801, 0x30])
         fields = {
@@ -47,13 +56,21 @@ async def small_answers(backend, name, expected=None):
     draw, rounds = random.Random(name), []
     async with lone_switch(backend, compiled_program(PROGRAMS / name)) as lone:
         assert await lone.status_of(*(+rule for rule in _rules(name, draw))) == ["OK"]
+        if name == "keys":
+            assert await lone.status_of(+_prefix((0x400, 2), 1)) == [
+                "UNKNOWN",
+                "0:INVALID_ARGUMENT",
+            ]
         for number in range(_ROUNDS):
             for _ in range(_FRAMES_A_ROUND):
                 await lone.send(1, _frame(name, draw))
             outputs = await lone.outputs(expected and len(expected[number]))
             rounds.append([f"{port} {frame[14:].hex()}" for port, frame, _ in outputs])
         wanted = {
-            "keys": [fy.P4TableEntry("mixed"), fy.P4CounterEntry("by_b")],
+            "keys": [
+                *map(fy.P4TableEntry, ("mixed", "written_prefixes")),
+                fy.P4CounterEntry("by_b"),
+            ],
             "copies": [fy.P4MulticastGroupEntry(), fy.P4CloneSessionEntry()],
         }
         found = [each async for each in lone.switch.read(wanted.get(name, []))]

@@ -166,7 +166,7 @@ port = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
 port.bind(("h2", 0x88B5))
 port.settimeout(60)
 port.sendto(bytes(12) + b"\\x88\\xb5\\0\\0\\0\\x70\\0", ("h1", 0))
-print(port.recv(99)[24])
+print(port.recv(99)[25])
 """
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from finsy.proto import p4i, p4r
 
-from data_plane.embedded.tables import Match, TableSpec
+from data_plane.embedded.tables import Match, TableSpec, prefix_mask
 from data_plane.embedded.values import decode, encode, invalid
 
 
@@ -32,7 +32,7 @@ class KeyCodec:
         given = {field.field_id for field in message.match}
         if len(given) < len(message.match) or not self._exact <= given <= self._fields.keys():
             raise invalid("a match field is missing, unknown or repeated")
-        key, key_mask, ranges = 0, 0, []
+        key, key_mask, ranges, length = 0, 0, [], 0
         for field in message.match:
             kind, bits, shift = self._fields[field.field_id]
             if not field.HasField(kind):  # type: ignore[arg-type]
@@ -48,11 +48,13 @@ class KeyCodec:
             if kind == "ternary":
                 mask = decode(part.mask, bits)
             elif kind == "lpm":
-                mask = mask ^ mask >> part.prefix_len if 0 <= part.prefix_len <= bits else 0
-            if not mask or value & ~mask:
+                if not 0 < (length := part.prefix_len) <= bits:
+                    raise invalid(f"a prefix of this field has 1 to {bits} bits")
+                mask = prefix_mask(bits, length)
+            if (kind == "ternary" and not mask) or value & ~mask:
                 raise invalid("a mask must not be empty, and the value must lie within it")
             key, key_mask = key | value << shift, key_mask | mask << shift
-        return Match(key, key_mask, message.priority, tuple(sorted(ranges)))
+        return Match(key, key_mask, message.priority, tuple(sorted(ranges)), length)
 
     def encode(self, match: Match, message: p4r.TableEntry) -> None:
         """Fill in the message's key, leaving out the fields that match anything."""
@@ -71,6 +73,6 @@ class KeyCodec:
             elif kind == "ternary":
                 part["mask"] = encode(mask)
             elif kind == "lpm":
-                part["prefix_len"] = mask.bit_count()
+                part["prefix_len"] = mask = match.prefix_length
             if mask:
                 message.match.add(field_id=number, **{kind: part})

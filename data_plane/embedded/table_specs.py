@@ -1,7 +1,7 @@
 """A table's declaration in BMv2's JSON."""
 
 from data_plane.embedded.layout import Json, Layout, refuse
-from data_plane.embedded.tables import KeySpec, Match, TableSpec
+from data_plane.embedded.tables import KeySpec, Match, TableSpec, prefix_mask
 
 # In the JSON the lowest priority wins, and in P4Runtime the highest.
 _TOP_PRIORITY = (1 << 31) - 1
@@ -35,17 +35,13 @@ def table_spec(table: Json, actions: dict[int, Json], layout: Layout) -> TableSp
                 _match(keys, each["match_key"], (_TOP_PRIORITY - each["priority"]) * has_priority),
                 *action_of(each["action_entry"]),
             )
-            for each in sorted(table.get("entries") or (), key=_longest_prefix_first)
+            for each in table.get("entries") or ()
         ),
     )
 
 
-def _longest_prefix_first(entry: Json) -> int:
-    return -sum(part.get("prefix_length", 0) for part in entry["match_key"])
-
-
 def _match(keys: list[KeySpec], parts: list[Json], priority: int) -> Match:
-    value, whole_mask, ranges = 0, 0, []
+    value, whole_mask, ranges, length = 0, 0, [], 0
     for key, part in zip(keys, parts, strict=True):
         mask = (1 << key.bits) - 1
         if part["match_type"] == "range":
@@ -53,10 +49,9 @@ def _match(keys: list[KeySpec], parts: list[Json], priority: int) -> Match:
             ranges.append((mask << key.shift, low, high))
             continue
         if part["match_type"] == "lpm":
-            # BMv2 counts a constant entry's prefix from the top of the field's first whole byte.
-            mask ^= mask >> max(0, part["prefix_length"] - -key.bits % 8)
+            mask = prefix_mask(key.bits, length := part["prefix_length"])
         elif "mask" in part:
             mask &= int(part["mask"], 16)
         value |= (int(part["key"], 16) & mask) << key.shift
         whole_mask |= mask << key.shift
-    return Match(value, whole_mask, priority, tuple(ranges))
+    return Match(value, whole_mask, priority, tuple(ranges), length)

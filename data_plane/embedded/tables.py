@@ -16,6 +16,13 @@ class Match(NamedTuple):
     mask: int
     priority: int = 0
     ranges: tuple[Range, ...] = ()
+    prefix_length: int = 0
+
+
+def prefix_mask(bits: int, length: int) -> int:
+    """BMv2 counts a prefix from the top of the field's first whole byte, unlike the standard."""
+    whole = (1 << bits) - 1
+    return whole ^ whole >> max(0, length - -bits % 8)
 
 
 @dataclass(frozen=True)
@@ -63,8 +70,8 @@ class Table:
         self.spec = spec
         self.default = self.declared_default()
         self.entries: dict[Match, Entry] = {}
-        self._plain = ((1 << sum(key.bits for key in spec.keys)) - 1, 0, ())
-        self._groups: dict[tuple[int, int, tuple[Range, ...]], dict[int, Entry]] = {}
+        self._plain = ((1 << sum(key.bits for key in spec.keys)) - 1, 0, (), 0)
+        self._groups: dict[tuple[int, int, tuple[Range, ...], int], dict[int, Entry]] = {}
         self._added = 0
         self.find: Callable[[int], Entry | None] = self.entries.get  # type: ignore[assignment]
         for match, action, data in spec.entries:
@@ -77,7 +84,7 @@ class Table:
     def add(self, match: Match, entry: Entry) -> None:
         """The highest priority wins, then the longest prefix, then the earliest entry."""
         self._added += 1
-        entry.rank = (match.priority or match.mask, -self._added)
+        entry.rank = (match.priority or match.prefix_length, -self._added)
         self.entries[match] = self._groups.setdefault(match[1:], {})[match.value] = entry
         self._choose_lookup()
 
@@ -93,7 +100,7 @@ class Table:
 
     def _search(self, key: int) -> Entry | None:
         best = None
-        for (mask, _, ranges), entries in self._groups.items():
+        for (mask, _, ranges, _), entries in self._groups.items():
             entry = entries.get(key & mask)
             if entry is None or (best is not None and entry.rank < best.rank):
                 continue

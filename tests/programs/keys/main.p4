@@ -4,7 +4,7 @@
 
 header in_t { bit<112> ethernet; bit<8> a; bit<4> b; bit<12> c; int<8> d; bit<8> e; }
 header out_t {
-    bit<8> found; bit<8> fixed; bit<8> prefix; bit<16> total; int<8> clipped; int<16> scaled;
+    bit<8> found; bit<8> fixed; bit<8> prefix; bit<8> written; bit<16> total; int<8> clipped; int<16> scaled;
     bit<16> crc16; bit<32> crc32; bit<16> csum16; bit<16> xor16; bit<16> identity;
 }
 struct headers_t { in_t i; out_t o; }
@@ -21,6 +21,7 @@ control Inward(inout headers_t h, inout nothing_t meta, inout standard_metadata_
     action found(bit<8> value) { if (h.i.e > 127) { h.o.found = value; } else { h.o.found = ~value; } }
     action fixed(bit<8> value) { h.o.fixed = value; }
     action prefix(bit<8> value) { h.o.prefix = value; }
+    action written(bit<8> value) { h.o.written = value; }
 
     table mixed {
         key = { h.i.a: range @name("a"); h.i.b: optional @name("b"); h.i.c: ternary @name("c"); }
@@ -41,14 +42,19 @@ control Inward(inout headers_t h, inout nothing_t meta, inout standard_metadata_
         actions = { prefix; }
         const entries = { 0x800 &&& 0x800: prefix(1); 0xc00 &&& 0xe00: prefix(3); }
     }
+    table written_prefixes {
+        key = { h.i.c: lpm @name("c"); }
+        actions = { written; }
+    }
 
     apply {
         std.egress_spec = 2;
         if (!h.i.isValid()) { exit; }
-        h.o = {0, 0, 0, 0, h.i.d |+| 100, (int<16>)h.i.d * -3 >> 1, 0, 0, 0, 0, 0};
+        h.o = {0, 0, 0, 0, 0, h.i.d |+| 100, (int<16>)h.i.d * -3 >> 1, 0, 0, 0, 0, 0};
         mixed.apply();
         constant.apply();
         prefixes.apply();
+        written_prefixes.apply();
         by_b.count((bit<32>)h.i.b[1:0]);
         totals.read(h.o.total, (bit<32>)h.i.b[1:0]);
         totals.write((bit<32>)h.i.b[1:0], h.o.total + (bit<16>)h.i.c);
