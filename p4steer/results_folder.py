@@ -5,15 +5,17 @@ import re
 import shutil
 import tempfile
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 from p4steer.documents import Document, as_json
 from p4steer.scenario import Scenario
 from topologies.errors import InputError
-from topologies.file_format import format_topology
+from topologies.file_format import format_topology, read_topology
 from topologies.model import Topology
 from traffic.file_format import format_flows
 
+_RESULT, _REPORT = "result.json", "report.html"
 _LONGEST_STEM_BYTES = 200
 _UNSAFE = re.compile(r"[/\\%~]|^\.")
 
@@ -21,8 +23,8 @@ _UNSAFE = re.compile(r"[/\\%~]|^\.")
 class ResultsFolder:
     """An earlier run's files stay as they are until this run has a slot of its own to show."""
 
-    def __init__(self, path: Path, scenario: Scenario, document: str = "result.json") -> None:
-        """Raises InputError if the folder cannot be written, or the run would destroy input."""
+    def __init__(self, path: Path, scenario: Scenario, document: str = _RESULT) -> None:
+        """Raises InputError if the folder cannot be written, or the run would destroy a file."""
         self.path, self._document = path, document
         self._pending = input_files(scenario)
         try:
@@ -31,7 +33,12 @@ class ResultsFolder:
         except OSError as error:
             cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
             raise InputError(f"{path}: cannot write results there: {cause}") from None
-        for name in (*self._pending, document):
+        self._links = _link_stems(scenario.topology)
+        if (path / document).exists():
+            with suppress(InputError):
+                self._links |= _link_stems(read_topology(path / "topology.json"))
+        extras = [_REPORT, *self._captures()] if document == _RESULT else []
+        for name in (*self._pending, document, *extras):
             target = path / name
             if target.is_dir():
                 raise InputError(f"{target}: is a folder; choose another --out")
@@ -53,7 +60,7 @@ class ResultsFolder:
         """Write the result so far. Each file is replaced whole or not at all."""
         texts = (
             self._pending
-            | ({"report.html": report} if report else {})
+            | ({_REPORT: report} if report else {})
             | {self._document: as_json(document)}
         )
         with tempfile.TemporaryDirectory(prefix=".saving-", dir=self.path) as name:
@@ -66,12 +73,17 @@ class ResultsFolder:
                 (scratch / file).replace(self.path / file)
         self._pending = {}
 
+    def _captures(self) -> list[str]:
+        """The files that are named for a link of this run or the last. Others are the user's."""
+        files = (self.path / "pcaps").glob("*.pcap")
+        return [f"pcaps/{f.name}" for f in files if f.stem.partition("~")[0] in self._links]
+
     def _replace_captures(self, captures: Mapping[tuple[str, str], Path], scratch: Path) -> None:
         names = capture_names(list(captures))
         for ends, source in captures.items():
             shutil.copyfile(source, scratch / names[ends])
-        for stale in (self.path / "pcaps").glob("*-*.pcap"):
-            stale.unlink()
+        for stale in self._captures():
+            (self.path / stale).unlink()
         for file in names.values():
             (self.path / "pcaps").mkdir(exist_ok=True)
             (scratch / file).replace(self.path / "pcaps" / file)
@@ -98,6 +110,10 @@ def capture_names(links: list[tuple[str, str]]) -> dict[tuple[str, str], str]:
         count = counts[stem] = counts.get(stem, 0) + 1
         names[sender, receiver] = f"{stem}.pcap" if count == 1 else f"{stem}~{count}.pcap"
     return names
+
+
+def _link_stems(topology: Topology) -> set[str]:
+    return {_file_name(f"{sender}-{receiver}") for sender, receiver in topology.capacity_mbps}
 
 
 def _file_name(text: str) -> str:
