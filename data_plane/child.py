@@ -9,6 +9,12 @@ from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+# gRPC and OpenBLAS read these when they are first imported.
+LIBRARY_SETTINGS = {
+    "GRPC_VERBOSITY": "ERROR",
+    "GRPC_ENABLE_FORK_SUPPORT": "0",
+    "OPENBLAS_NUM_THREADS": "1",
+}
 _EXIT_TIMEOUT_S = 20.0
 _LOG_TAIL_CHARACTERS = 3000
 
@@ -57,11 +63,6 @@ async def child_process(
     That happens however the parent ends, even by SIGKILL. The child has a session of its own, so
     Ctrl-C reaches only the parent, which then stops everything in order.
     """
-    quiet = {
-        "GRPC_VERBOSITY": "ERROR",
-        "GRPC_ENABLE_FORK_SUPPORT": "0",
-        "OPENBLAS_NUM_THREADS": "1",
-    }
     with log.open("wb") as output:
         process = await asyncio.create_subprocess_exec(
             *prefix,
@@ -69,7 +70,7 @@ async def child_process(
             stdin=asyncio.subprocess.PIPE,
             stdout=output,
             stderr=output,
-            env={**os.environ, **quiet, **(environment or {})},
+            env={**os.environ, **LIBRARY_SETTINGS, **(environment or {})},
             pass_fds=pass_fds,
             start_new_session=True,
         )

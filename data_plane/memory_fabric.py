@@ -7,15 +7,12 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 
-from data_plane.fabric import Blueprint
+from data_plane.fabric import FRAMES_A_TURN, MAX_FRAME_BYTES, Blueprint
 from data_plane.switch_bank import SwitchBank, open_switches
 from topologies.wiring import Wiring
 
-# So many frames are handled before P4Runtime gets a turn.
-_BATCH = 512
 # More than a sender keeps in flight. A host that does not read loses the rest, as a real one does.
 _MOST_UNREAD = 10_000
-_MAX_FRAME_BYTES = 65536
 
 Receive = Callable[[int, bytes], None]
 
@@ -58,7 +55,7 @@ class MemoryFabric:
             self._loop.call_soon(self._carry)
 
     def _carry(self) -> None:
-        for _ in range(_BATCH):
+        for _ in range(FRAMES_A_TURN):
             if not self._on_links:
                 self._is_due = False
                 return
@@ -68,8 +65,8 @@ class MemoryFabric:
 
     def _from_host(self, near: socket.socket, receive: Receive, port: int) -> None:
         with suppress(BlockingIOError, ConnectionError):
-            for _ in range(_BATCH):
-                if not (frame := near.recv(_MAX_FRAME_BYTES)):
+            for _ in range(FRAMES_A_TURN):
+                if not (frame := near.recv(MAX_FRAME_BYTES)):
                     self._loop.remove_reader(near)
                     return
                 receive(port, frame)

@@ -16,12 +16,10 @@ from mininet.net import Mininet
 from mininet.node import Switch
 
 from data_plane.fabric import OFFLOADS_OFF, SwitchFailed, interface_name
+from data_plane.packet_sockets import ETH_P_IP, raw_socket
 from topologies.wiring import HOST_MTU, LINK_MTU, SINK_PORT, HostPort, Wiring
 
-_ETH_P_IP = 0x0800
 _CLONE_NEWNET = 0x40000000
-_SO_RCVBUFFORCE, _SO_SNDBUFFORCE = 33, 32
-_SOCKET_BUFFER_BYTES = 1 << 23
 _BURST_BYTES, _QUEUE_BYTES = 1 << 14, 1 << 20
 _SLOWEST_BPS, _FASTEST_BPS = 8_000, 100_000_000_000
 
@@ -104,24 +102,10 @@ class MininetLinks:
         ]
         _run(["ip", "-batch", "-"], setup)
         self.host_sockets[host.id] = raw_socket()
-        self.host_sockets[host.id].bind(("eth0", _ETH_P_IP))
+        self.host_sockets[host.id].bind(("eth0", ETH_P_IP))
         self._sinks.append(socket.socket(type=socket.SOCK_DGRAM))
         self._sinks[-1].setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1)
         self._sinks[-1].bind(("", SINK_PORT))
-
-
-def raw_socket(protocol: int = 0) -> socket.socket:
-    """A packet socket, with buffers as large as this user may have."""
-    port = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(protocol))
-    for forced, capped in (
-        (_SO_RCVBUFFORCE, socket.SO_RCVBUF),
-        (_SO_SNDBUFFORCE, socket.SO_SNDBUF),
-    ):
-        try:
-            port.setsockopt(socket.SOL_SOCKET, forced, _SOCKET_BUFFER_BYTES)
-        except PermissionError:
-            port.setsockopt(socket.SOL_SOCKET, capped, _SOCKET_BUFFER_BYTES)
-    return port
 
 
 @contextmanager

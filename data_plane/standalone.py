@@ -16,12 +16,12 @@ from data_plane.embedded.device import Device
 from data_plane.embedded.layout import Unsupported
 from data_plane.embedded.server import serving
 from data_plane.embedded.switch import EmbeddedSwitch
-from data_plane.fabric import SwitchFailed
+from data_plane.fabric import FRAMES_A_TURN, MAX_FRAME_BYTES, SwitchFailed
+from data_plane.packet_sockets import ETH_P_ALL, raw_socket
 from topologies.errors import InputError
 from topologies.text import read_bytes
 
-_ETH_P_ALL, _SOL_PACKET, _ADD_MEMBERSHIP, _PROMISCUOUS = 3, 263, 1, 1
-_MAX_FRAME_BYTES, _BATCH = 65536, 256
+_SOL_PACKET, _ADD_MEMBERSHIP, _PROMISCUOUS = 263, 1, 1
 
 
 class _Parser(argparse.ArgumentParser):
@@ -59,10 +59,10 @@ async def serve_switch(arguments: argparse.Namespace) -> None:
             )
         except (Unsupported, ValueError, LookupError, TypeError) as error:
             raise InputError(f"{arguments.json}: cannot be run: {error}") from None
-    failure: asyncio.Future[None] = asyncio.Future()
+    failure = _first_failure()
     with ExitStack() as stack:
         for each in arguments.interface:
-            _attach(switch, each, stack, failure)
+            _attach(switch, each, stack)
         try:
             async with serving(switch, arguments.grpc_server_addr, _credentials(arguments)):
                 print(f"Server listening on {arguments.grpc_server_addr}", flush=True)
@@ -83,15 +83,27 @@ def _credentials(arguments: argparse.Namespace) -> Any:
     return grpc.ssl_server_credentials([pair], authority, arguments.grpc_server_with_client_auth)
 
 
-def _attach(
-    switch: EmbeddedSwitch, text: str, stack: ExitStack, failure: asyncio.Future[None]
-) -> None:
+def _first_failure() -> asyncio.Future[None]:
+    """Raises once a frame has stopped the switch, whether it came by a port or as a packet-out."""
+    failure: asyncio.Future[None] = asyncio.Future()
+
+    def handle(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        if not isinstance(error := context.get("exception"), SwitchFailed):
+            loop.default_exception_handler(context)
+        elif not failure.done():
+            failure.set_exception(error)
+
+    asyncio.get_running_loop().set_exception_handler(handle)
+    return failure
+
+
+def _attach(switch: EmbeddedSwitch, text: str, stack: ExitStack) -> None:
     number, _, name = text.partition("@")
     if not (number.isdecimal() and name) or int(number) in switch.ports:
         raise InputError(f"-i {text}: write PORT@NAME, with each port once")
     try:
-        port = stack.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0))
-        port.bind((name, _ETH_P_ALL))
+        port = stack.enter_context(raw_socket())
+        port.bind((name, ETH_P_ALL))
         membership = struct.pack("iHH8x", socket.if_nametoindex(name), _PROMISCUOUS, 0)
         port.setsockopt(_SOL_PACKET, _ADD_MEMBERSHIP, membership)
     except OSError as error:
@@ -103,15 +115,11 @@ def _attach(
             port.send(frame)
 
     def read() -> None:
-        try:
-            for _ in range(_BATCH):
-                frame, (_, _, direction, *_) = port.recvfrom(_MAX_FRAME_BYTES)
+        with suppress(OSError):  # Nothing more has come, or the interface is down.
+            for _ in range(FRAMES_A_TURN):
+                frame, (_, _, direction, *_) = port.recvfrom(MAX_FRAME_BYTES)
                 if direction != socket.PACKET_OUTGOING:
                     switch.receive(int(number), frame)
-        except OSError:
-            pass  # Nothing more has come, or the interface is down.
-        except SwitchFailed as error:
-            failure.set_exception(error)
 
     switch.ports[int(number)] = transmit
     asyncio.get_running_loop().add_reader(port, read)

@@ -5,15 +5,11 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 
-from data_plane.fabric import Blueprint
-from data_plane.mininet_links import MininetLinks, raw_socket
+from data_plane.fabric import FRAMES_A_TURN, MAX_FRAME_BYTES, Blueprint
+from data_plane.mininet_links import MininetLinks
+from data_plane.packet_sockets import ETH_P_ALL, raw_socket
 from data_plane.switch_bank import SwitchBank, open_switches
 from topologies.wiring import Wiring
-
-_ETH_P_ALL = 3
-# So many frames are handled before P4Runtime gets a turn.
-_BATCH = 256
-_MAX_FRAME_BYTES = 65536
 
 
 class VethFabric:
@@ -22,7 +18,7 @@ class VethFabric:
     def __init__(self, bank: SwitchBank, links: MininetLinks, wiring: Wiring) -> None:
         self._bank, self._links = bank, links
         self.host_sockets = links.host_sockets
-        self._socket = raw_socket(_ETH_P_ALL)
+        self._socket = raw_socket(ETH_P_ALL)
         self._socket.setblocking(False)
         self._inputs = {}
         for name, switch in bank.switches.items():
@@ -51,8 +47,8 @@ class VethFabric:
 
     def _read(self) -> None:
         with suppress(BlockingIOError):
-            for _ in range(_BATCH):
-                frame, (interface, *_) = self._socket.recvfrom(_MAX_FRAME_BYTES)
+            for _ in range(FRAMES_A_TURN):
+                frame, (interface, *_) = self._socket.recvfrom(MAX_FRAME_BYTES)
                 if receive := self._inputs.get(interface):
                     receive(frame)
 

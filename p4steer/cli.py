@@ -6,6 +6,7 @@ import sys
 
 import typer
 
+from data_plane.child import LIBRARY_SETTINGS
 from p4steer.commands import live, setup, slots, sweeps
 from p4steer.commands.parameters import command
 
@@ -30,9 +31,8 @@ app.command(context_settings=_PASS_THROUGH, add_help_option=False)(command(setup
 
 
 def main() -> None:
-    os.environ.setdefault("GRPC_VERBOSITY", "ERROR")
-    os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for name, value in LIBRARY_SETTINGS.items():
+        os.environ.setdefault(name, value)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # Names may not fit the terminal's code.

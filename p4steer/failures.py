@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, get_args
 from control_plane.runtime.rule import Rule
 from topologies.errors import InputError, unknown
 from topologies.model import Topology
-from topologies.outage import DEDICATED_ROOT, Part, PartKind
+from topologies.outage import DEDICATED_ROOT, Part, PartKind, ranked_controllers
 
 if TYPE_CHECKING:
     from p4steer.testbed import Testbed
@@ -32,7 +32,7 @@ def parse_failures(
             failures.append(_parse(text, topology, slots))
         except ValueError as error:
             problems.append(f"--fail {text}: {error}")
-    living = [*([] if flat else [DEDICATED_ROOT]), *(each.id for each in topology.controllers)]
+    living = ranked_controllers(topology, flat)
     failed: set[Part] = set()
     for failure in sorted(failures, key=lambda each: each.slot):
         part = (

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from control_plane.planning.plan import Algorithm, Options
 from control_plane.planning.planner import check_algorithm
+from p4steer.defaults import DEFAULT_ALGORITHM, DEFAULT_DEMANDS
 from p4steer.user_algorithm import resolve_algorithm
 from topologies.catalogue import load_source, read_demands
 from topologies.errors import InputError, warn
@@ -17,7 +18,6 @@ from traffic.macroflow import Macroflow, Slot
 from traffic.workloads import draw_slots, slot_of_demands
 
 MAX_DRAWN_SLOTS = 100_000
-DEFAULT_DEMANDS = 40
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def load_scenario(
     *,
     slots: int | None = None,
     demands: int = DEFAULT_DEMANDS,
-    algorithm: str = "rl_rfrd",
+    algorithm: str = DEFAULT_ALGORITHM,
     options: Options | None = None,
 ) -> Scenario:
     """The first `slots` slots of a flows file, or all of them; without a file, drawn slots.

@@ -32,7 +32,7 @@ from data_plane.network import Network, start_network
 from p4src.compiler import Program, compiled_program
 from topologies.endpoints import Endpoints
 from topologies.model import Topology
-from topologies.outage import DEDICATED_ROOT, Outage, degraded
+from topologies.outage import Outage, degraded, ranked_controllers
 from topologies.wiring import Wiring
 from traffic.macroflow import Macroflow, Slot
 
@@ -175,10 +175,7 @@ async def open_testbed(
     `elsewhere` are the switches of the external backend.
     """
     program, conduct = program or compiled_program(), conduct or Conduct()
-    names = [
-        *([] if conduct.flat else [DEDICATED_ROOT]),
-        *(c.id for c in wiring.topology.controllers),
-    ]
+    names = ranked_controllers(wiring.topology, conduct.flat)
     async with AsyncExitStack() as stack:
         network = await stack.enter_async_context(start_network(wiring, backend, capture))
         folder = network.folder

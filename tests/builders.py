@@ -3,6 +3,9 @@
 from dataclasses import replace
 from itertools import pairwise
 
+from topologies.catalogue import load_source
+from topologies.imports.completion import complete
+from topologies.imports.sketch import Sketch
 from topologies.model import Controller, Function, Link, Middlebox, Switch, Topology
 from topologies.paper import FUNCTIONS as PAPER_FUNCTIONS
 from traffic.macroflow import Macroflow, Slot, chain_ratio
@@ -54,3 +57,9 @@ def slot_of(*flows):
 
 def routes(plan):
     return ["".join(decision.route) for decision in plan.decisions]
+
+
+def load_topology(name):
+    """A built-in network, one of TopoHub's, or a file's with what it lacks filled in."""
+    source = load_source(name)
+    return complete(source, source.demands, 0) if isinstance(source, Sketch) else source

@@ -9,6 +9,7 @@ from dataclasses import replace
 import finsy as fy
 
 from data_plane.network import start_network
+from data_plane.packet_sockets import ETH_P_ALL
 from tests.builders import network
 from topologies.model import Host
 from topologies.wiring import CPU_PORT, Wiring
@@ -16,7 +17,6 @@ from traffic.sender import listening
 
 PORTS = (1, 2, 3, 4)
 _TOPOLOGY = replace(network("s"), hosts=tuple(Host(str(port), "s") for port in PORTS))
-_ETH_P_ALL = 3
 
 
 class LoneSwitch:
@@ -71,7 +71,7 @@ async def lone_switch(backend, program):
         await emulation.ready()
         for port in emulation.hosts.values():
             if port.family != socket.AF_UNIX:
-                port.bind(("eth0", _ETH_P_ALL))
+                port.bind(("eth0", ETH_P_ALL))
         options = fy.SwitchOptions(p4info=program.p4info, p4blob=program.pipeline)
         async with (
             asyncio.timeout(300),

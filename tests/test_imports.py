@@ -8,8 +8,8 @@ import pytest
 from control_plane.planning.plan import Options
 from control_plane.planning.planner import plan_slot
 from p4steer.scenario import load_scenario
+from tests.builders import load_topology
 from tests.commands import p4steer
-from topologies.catalogue import load_topology
 from topologies.errors import InputError
 from topologies.imports.hub import hub_names
 

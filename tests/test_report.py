@@ -10,9 +10,8 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from p4steer.report.layout import WIDTH, layout
-from tests.builders import network
+from tests.builders import load_topology, network
 from tests.commands import inputs, p4steer
-from topologies.catalogue import load_topology
 
 HOSTILE = "</script><img src=x onerror=alert(1)>"
 FLOWS = f"""slot,id,source,destination,rate_mbps,requests,chain

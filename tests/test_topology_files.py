@@ -6,8 +6,7 @@ from collections import Counter
 import networkx as nx
 import pytest
 
-from tests.builders import network
-from topologies.catalogue import load_topology
+from tests.builders import load_topology, network
 from topologies.errors import InputError
 from topologies.file_format import format_topology, read_topology
 from topologies.model import Host

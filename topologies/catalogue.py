@@ -7,7 +7,6 @@ from pathlib import Path
 
 from topologies.errors import InputError, unknown
 from topologies.file_format import read_topology
-from topologies.imports.completion import complete
 from topologies.imports.hub import is_hub_name, read_hub
 from topologies.imports.repetita import read_repetita
 from topologies.imports.sketch import Demand, Sketch
@@ -31,12 +30,6 @@ DEMAND_FORMATS: dict[str, Callable[[Path, Sequence[str]], Sketch]] = {
     re.escape(FIRST_LINE): read_sndlib,
     r"demands\s+\d+\s+label\s": read_repetita,
 }
-
-
-def load_topology(name: str | Path, seed: int = 0) -> Topology:
-    """A built-in network, one of TopoHub's, or a file's. `seed` fills in what a file lacks."""
-    source = load_source(name)
-    return complete(source, source.demands, seed) if isinstance(source, Sketch) else source
 
 
 def load_source(name: str | Path) -> Topology | Sketch:

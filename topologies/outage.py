@@ -30,6 +30,11 @@ def ids_of(outage: Outage, kind: PartKind) -> set[str]:
     return {part.ids[0] for part in outage if part.kind == kind}
 
 
+def ranked_controllers(topology: Topology, flat: bool) -> list[str]:
+    """The first that lives is the root. A `flat` control plane has no dedicated one."""
+    return [*([] if flat else [DEDICATED_ROOT]), *(each.id for each in topology.controllers)]
+
+
 def heirs(topology: Topology, dead: set[str]) -> dict[str, str]:
     """Who is master of each domain: its own controller, or the living one that it borders most."""
     living = [each.id for each in topology.controllers if each.id not in dead]

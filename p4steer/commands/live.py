@@ -9,6 +9,7 @@ import typer
 
 from control_plane.planning.plan import Options
 from p4steer.commands.parameters import Algorithm, Backend, Demands, Flows, Json, Topology
+from p4steer.defaults import DEFAULT_ALGORITHM, DEFAULT_DEMANDS
 from p4steer.exits import FAILED
 from topologies.errors import InputError, unknown
 
@@ -21,9 +22,9 @@ def up(
     topology: Topology,
     options: Options,
     flows: Flows = None,
-    algorithm: Algorithm = "rl_rfrd",
+    algorithm: Algorithm = DEFAULT_ALGORITHM,
     backend: Backend = "auto",
-    demands: Demands = 40,
+    demands: Demands = DEFAULT_DEMANDS,
     switches: Annotated[
         Path | None, typer.Option(help="Drive the switches that this file lists.")
     ] = None,

@@ -7,6 +7,7 @@ import typer
 
 from control_plane.planning.plan import Options
 from p4steer.commands.parameters import Demands, Flows, Slots, Topology
+from p4steer.defaults import DEFAULT_DEMANDS
 from topologies.errors import InputError
 
 
@@ -15,7 +16,7 @@ def convert(
     out: Annotated[Path, typer.Option(help="A folder for topology.json and flows.csv.")],
     flows: Flows = None,
     slots: Slots = None,
-    demands: Demands = 40,
+    demands: Demands = DEFAULT_DEMANDS,
     kathara: Annotated[
         bool, typer.Option("--kathara", help="Write a Kathará lab around them.")
     ] = False,

@@ -17,6 +17,7 @@ from p4steer.commands.parameters import (
     Slots,
     Topology,
 )
+from p4steer.defaults import DEFAULT_ALGORITHM, DEFAULT_DEMANDS
 from p4steer.exits import FAILED, interruptible
 from topologies.errors import warn
 
@@ -25,9 +26,9 @@ def plan(
     topology: Topology,
     options: Options,
     flows: Flows = None,
-    algorithm: Algorithm = "rl_rfrd",
+    algorithm: Algorithm = DEFAULT_ALGORITHM,
     slots: Slots = None,
-    demands: Demands = 40,
+    demands: Demands = DEFAULT_DEMANDS,
     json: Json = False,
 ) -> None:
     """Choose each macroflow's report switch, middlebox and route, and validate the plan."""
@@ -56,10 +57,10 @@ def run(
     topology: Topology,
     options: Options,
     flows: Flows = None,
-    algorithm: Algorithm = "rl_rfrd",
+    algorithm: Algorithm = DEFAULT_ALGORITHM,
     backend: Backend = "auto",
     slots: Slots = None,
-    demands: Demands = 40,
+    demands: Demands = DEFAULT_DEMANDS,
     pcap: Annotated[bool, typer.Option("--pcap", help="Capture every switch link.")] = False,
     fail: Annotated[
         list[str] | None,

@@ -8,6 +8,7 @@ import typer
 
 from control_plane.planning.plan import Options
 from p4steer.commands.parameters import Demands, Flows, Out, Topology
+from p4steer.defaults import DEFAULT_DEMANDS
 
 if TYPE_CHECKING:
     from p4steer.evaluation.design import Experiment
@@ -30,7 +31,7 @@ def compare(
     slots: Annotated[
         int | None, typer.Option(help="Drawn slots a run (2), or a file's first N.")
     ] = None,
-    demands: Demands = 40,
+    demands: Demands = DEFAULT_DEMANDS,
     quick: Quick = False,
     jobs: Jobs = None,
     scheduler: Scheduler = None,

@@ -69,9 +69,8 @@ class Keeper:
             orders.backend.name, address, wiring.topology, orders.program, endpoints, flows
         )
         files = {state.STATE_FILE: TypeAdapter(state.Live).dump_json(live)}
-        if (
-            not orders.elsewhere
-        ):  # Otherwise the user has that file already, perhaps in this folder.
+        # The user has the file of switches that run elsewhere already, perhaps in this folder.
+        if not orders.elsewhere:
             files = {state.SWITCHES_FILE: json.dumps(switches, indent=1).encode()} | files
         return files
 
@@ -86,9 +85,8 @@ class Keeper:
         return self._testbed.network.host_command(host)
 
     async def _stop(self, _: None) -> None:
-        asyncio.get_running_loop().call_later(
-            0.05, self._stopping.set
-        )  # After the answer has left.
+        """Stop once the answer has left."""
+        asyncio.get_running_loop().call_later(0.05, self._stopping.set)
 
 
 async def _keep(orders: Orders) -> None:

@@ -6,14 +6,12 @@ from itertools import pairwise
 
 from control_plane.errors import ControlError
 from control_plane.runtime.rule import Reading
-from control_plane.runtime.rulebook import PACKET_OUT_BYTES
+from control_plane.runtime.rulebook import PACKET_OUT_BYTES, SLOT_TABLES
 from data_plane.backends import EXTERNAL
 from p4steer.live import state
 from p4steer.live.reading import Inspector
 from topologies.errors import InputError
 from traffic.captures import read_packets
-
-_TABLES = ("classify", "redirect", "admit", "direct", "chain")
 
 
 @dataclass(frozen=True)
@@ -44,13 +42,13 @@ async def observe(live: state.Live, request: state.Replay) -> Observation:
         read_packets(request.capture)  # So that a bad file is an input error here.
     async with live.keeper() as keeper:
         before = {
-            each.rule.key: each for each in await inspector.read(live.topology.switch, _TABLES)
+            each.rule.key: each for each in await inspector.read(live.topology.switch, SLOT_TABLES)
         }
         asked = await keeper.call(state.REQUESTS, None)
         replayed = await keeper.call(state.REPLAY, request)
         now = await keeper.call(state.REQUESTS, None)
     hits = []
-    for each in await inspector.read(live.topology.switch, _TABLES):
+    for each in await inspector.read(live.topology.switch, SLOT_TABLES):
         if inspector.flow_of(each.rule) == name:
             old = before.get(each.rule.key)
             if old is None or each.packets > old.packets:

@@ -1,0 +1,21 @@
+"""Raw sockets on network interfaces."""
+
+import socket
+
+ETH_P_ALL, ETH_P_IP = 0x0003, 0x0800
+_SO_RCVBUFFORCE, _SO_SNDBUFFORCE = 33, 32
+_SOCKET_BUFFER_BYTES = 1 << 23
+
+
+def raw_socket(protocol: int = 0) -> socket.socket:
+    """A packet socket, with buffers as large as this user may have."""
+    port = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(protocol))
+    for forced, capped in (
+        (_SO_RCVBUFFORCE, socket.SO_RCVBUF),
+        (_SO_SNDBUFFORCE, socket.SO_SNDBUF),
+    ):
+        try:
+            port.setsockopt(socket.SOL_SOCKET, forced, _SOCKET_BUFFER_BYTES)
+        except PermissionError:
+            port.setsockopt(socket.SOL_SOCKET, capped, _SOCKET_BUFFER_BYTES)
+    return port
