@@ -89,11 +89,8 @@ class LocalController:
             )
             if is_inherited:
                 await admission.adopt()
-            prober = (
-                Prober(switch, wiring, self.configuration.outage)
-                if self._conduct.watchful
-                else None
-            )
+            known = self.configuration.outage if is_inherited else None
+            prober = Prober(switch, wiring, known) if self._conduct.watchful else None
             self._agents[name] = Agent(switch, admission, prober)
             self._tasks.create_task(self._serve(name))
 

@@ -1,6 +1,7 @@
 """Finding out that a link or a middlebox has failed, by sending frames through it."""
 
 import asyncio
+import math
 
 from control_plane.runtime.rulebook import NO_MACROFLOW, TO_HOST
 from control_plane.runtime.switch_client import SwitchClient
@@ -15,7 +16,8 @@ _MISSES = 4
 class Prober:
     """Probes the links that list this switch first, and its middlebox. An answer revives a part."""
 
-    def __init__(self, switch: SwitchClient, wiring: Wiring, known: Outage) -> None:
+    def __init__(self, switch: SwitchClient, wiring: Wiring, known: Outage | None) -> None:
+        """Without a `known` outage the network is starting, and no part can answer yet."""
         topology, name = wiring.topology, switch.name
         self._switch = switch
         self._parts = {
@@ -25,8 +27,9 @@ class Prober:
         }
         if topology.switch[name].middlebox:
             self._parts[TO_HOST] = Part("middlebox", (name,))
-        self._unanswered = {
-            port: (_MISSES + 1) * (part in known) for port, part in self._parts.items()
+        self._unanswered: dict[int, float] = {
+            port: -math.inf if known is None else (_MISSES + 1) * (part in known)
+            for port, part in self._parts.items()
         }
         self._round_s = max(_SHORTEST_ROUND_S, len(topology.links) / _MOST_PROBES_A_SECOND)
 

@@ -40,8 +40,9 @@ class RootController:
         self._changing = asyncio.Lock()
 
     async def start(self, _: None) -> None:
-        await self._members.call_locals(messages.CONNECT, None)
-        await self._updater.configure(Configuration())
+        async with self._changing:
+            await self._members.call_locals(messages.CONNECT, None)
+            await self._updater.configure(Configuration())
 
     async def plan(self, planning: Planning) -> Planned:
         return await self._plan_around(self._updater.configuration.outage, planning)
