@@ -1,7 +1,5 @@
 """Benchmarks: `make bench`. They run with the library settings of the command line."""
 
-import os
+from data_plane.child import use_library_settings
 
-from data_plane.child import LIBRARY_SETTINGS
-
-os.environ.update(LIBRARY_SETTINGS | dict(os.environ))
+use_library_settings()

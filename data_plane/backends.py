@@ -27,7 +27,7 @@ _PROBE = "ip link add va type veth && tc qdisc add dev va root tbf rate 1mbit bu
 class Backend:
     """`fabric` is the module whose `open_fabric` builds the network.
 
-    One that `is_lossless` drops no frame, however many are in flight.
+    One that `is_lossless` has room for all the frames that a sender keeps in flight.
     """
 
     name: str

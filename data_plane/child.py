@@ -10,13 +10,19 @@ from dataclasses import dataclass
 from pathlib import Path
 
 # gRPC and OpenBLAS read these when they are first imported.
-LIBRARY_SETTINGS = {
+_LIBRARY_SETTINGS = {
     "GRPC_VERBOSITY": "ERROR",
     "GRPC_ENABLE_FORK_SUPPORT": "0",
     "OPENBLAS_NUM_THREADS": "1",
 }
 _EXIT_TIMEOUT_S = 20.0
 _LOG_TAIL_CHARACTERS = 3000
+
+
+def use_library_settings() -> None:
+    """In this process, but for those that the user has set."""
+    for name, value in _LIBRARY_SETTINGS.items():
+        os.environ.setdefault(name, value)
 
 
 class ProcessFailed(Exception):
@@ -70,7 +76,7 @@ async def child_process(
             stdin=asyncio.subprocess.PIPE,
             stdout=output,
             stderr=output,
-            env={**os.environ, **LIBRARY_SETTINGS, **(environment or {})},
+            env={**os.environ, **_LIBRARY_SETTINGS, **(environment or {})},
             pass_fds=pass_fds,
             start_new_session=True,
         )

@@ -1,12 +1,11 @@
 """The command line."""
 
 import io
-import os
 import sys
 
 import typer
 
-from data_plane.child import LIBRARY_SETTINGS
+from data_plane.child import use_library_settings
 from p4steer.commands import live, setup, slots, sweeps
 from p4steer.commands.parameters import command
 
@@ -31,8 +30,7 @@ app.command(context_settings=_PASS_THROUGH, add_help_option=False)(command(setup
 
 
 def main() -> None:
-    for name, value in LIBRARY_SETTINGS.items():
-        os.environ.setdefault(name, value)
+    use_library_settings()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # Names may not fit the terminal's code.

@@ -7,10 +7,10 @@ from topologies.errors import InputError
 
 # With traffic that never stops, no slot's end clears the microflows away.
 _CONTINUOUS_IDLE_TIMEOUT_S = 2.0
-_LONGEST_SLOT_S = 3600
 # Otherwise one does. A microflow's packets can be half a slot apart, and a slow machine stretches
 # the slot: an entry that expired between them would double the controllers' work.
-_SLOTTED_IDLE_TIMEOUT_S = float(_LONGEST_SLOT_S)
+_SLOTTED_IDLE_TIMEOUT_S = 3600.0
+_LONGEST_SLOT_S = 3600
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from p4steer.live.state import find_live
 from tests.builders import network
 from tests.commands import P4STEER, ROOT, inputs, p4steer
 from tests.test_ends import left_behind
-from traffic.captures import readdressed
+from traffic.framing import readdressed
 
 NETWORK = network("abcd bm", {"m": "ABT", "d": "B"}, "abm cd")
 FLOWS = """id,source,destination,rate_mbps,requests,chain,frame_bytes

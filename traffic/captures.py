@@ -2,25 +2,22 @@
 
 import logging
 from collections import Counter, defaultdict, deque
-from ipaddress import IPv4Address
 from pathlib import Path
 
 from scapy.error import Scapy_Exception
 from scapy.layers.inet import IP
-from scapy.layers.l2 import Ether
 from scapy.packet import Packet
 from scapy.utils import PcapReader
 
 from topologies.errors import InputError
 from topologies.wiring import HOST_MTU, Wiring
+from traffic.framing import frame_between
 from traffic.macroflow import Macroflow
 from traffic.packets import ADDRESSES
 from traffic.stages import ETHERNET_BYTES
 
 MAX_PACKETS = 200_000
 _IP_HEADER_BYTES = 20
-# Where TCP and UDP keep the checksum that also covers the IP addresses.
-_CHECKSUM_OFFSETS = {6: 16, 17: 6}
 
 
 class CaptureStream:
@@ -33,12 +30,9 @@ class CaptureStream:
             wiring.hosts_at[flow.destination][0],
         )
         packets, self.skipped = read_packets(path)
-        addresses = b"".join(
-            IPv4Address(each).packed
-            for each in (self._source.address(), self._destination.address(last_byte))
-        )
-        ethernet = bytes(Ether(src=self._source.mac, dst=self._destination.mac, type=0x0800))
-        self._frames = [ethernet + readdressed(packet, addresses) for packet in packets]
+        self._frames = [
+            frame_between(self._source, self._destination, last_byte, packet) for packet in packets
+        ]
         self.packets, self.addresses = len(packets), [self._frames[0][ADDRESSES]]
         self._numbers: dict[bytes, deque[int]] = defaultdict(deque)
         for number, frame in enumerate(self._frames):
@@ -83,23 +77,6 @@ def read_packets(path: Path) -> tuple[list[bytes], dict[str, int]]:
         reasons = "".join(f"; {count} are {reason}" for reason, count in skipped.items())
         raise InputError(f"{path}: has no packet that can be sent{reasons}")
     return packets, dict(skipped)
-
-
-def readdressed(packet: bytes, addresses: bytes) -> bytes:
-    """With a new source and destination. Checksums are adjusted, so a fragment's stays right."""
-    result = bytearray(packet)
-    result[12:20] = addresses
-    places = [10]
-    is_first_fragment = not int.from_bytes(packet[6:8]) & 0x1FFF
-    if packet[9] in _CHECKSUM_OFFSETS and is_first_fragment:
-        places.append(4 * (packet[0] & 15) + _CHECKSUM_OFFSETS[packet[9]])
-    # Ones' complement sums are sums modulo 65,535. A UDP checksum of 0 means that there is none.
-    change = int.from_bytes(packet[12:20]) - int.from_bytes(addresses)
-    for at in places:
-        old, is_udp = int.from_bytes(packet[at : at + 2]), at != 10 and packet[9] == 17
-        if at + 2 <= len(packet) and (old or not is_udp):
-            result[at : at + 2] = ((old + change) % 0xFFFF or 0xFFFF * is_udp).to_bytes(2)
-    return bytes(result)
 
 
 def _is_ipv4(frame: Packet) -> bool:

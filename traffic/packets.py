@@ -1,25 +1,22 @@
 """The frames of a macroflow's microflows."""
 
 import itertools
-from socket import inet_aton
 from typing import Protocol
 
 from scapy.layers.inet import IP, UDP
-from scapy.layers.l2 import Ether
-from scapy.utils import checksum, mac2str
 
 from topologies.errors import InputError
-from topologies.wiring import SINK_PORT, HostPort, Wiring
+from topologies.wiring import SINK_PORT, Wiring
+from traffic.framing import frame_between
 from traffic.macroflow import Macroflow
 from traffic.scaling import Burden
 
 # Where the parts of a generated frame lie.
 ADDRESSES = slice(26, 34)
 NUMBER = slice(42, 46)
-_MACS, _IP_HEADER, _IP_CHECKSUM = slice(0, 12), slice(14, 34), slice(24, 26)
 _SOURCE_PORT = slice(34, 36)
 _SOURCE_PORTS = range(1024, 65536)
-_NO_MAC, _NO_ADDRESS = "00:00:00:00:00:00", "0.0.0.0"
+_NO_ADDRESS = "0.0.0.0"
 
 
 class Source(Protocol):
@@ -52,12 +49,11 @@ class Stream:
         )
         self.pairs = list(itertools.islice(pairs, self.flow.requests))
         unaddressed = bytes(
-            Ether(src=_NO_MAC, dst=_NO_MAC)
-            / IP(src=_NO_ADDRESS, dst=_NO_ADDRESS, chksum=0)
+            IP(src=_NO_ADDRESS, dst=_NO_ADDRESS)
             / UDP(dport=SINK_PORT, chksum=0)
             / (bytes(NUMBER.stop - NUMBER.start) + burden.payload)
         )
-        self.templates = [_addressed(unaddressed, *pair, last_byte) for pair in self.pairs]
+        self.templates = [frame_between(*pair, last_byte, unaddressed) for pair in self.pairs]
         self.addresses = [template[ADDRESSES] for template in self.templates]
         self._first_port = first_port
 
@@ -74,14 +70,6 @@ class Stream:
         frame[NUMBER] = number.to_bytes(4)
         source, destination = self.pairs[pair]
         return source.id, destination.id, bytes(frame)
-
-
-def _addressed(template: bytes, source: HostPort, destination: HostPort, last_byte: int) -> bytes:
-    frame = bytearray(template)
-    frame[_MACS] = mac2str(destination.mac) + mac2str(source.mac)
-    frame[ADDRESSES] = inet_aton(source.address()) + inet_aton(destination.address(last_byte))
-    frame[_IP_CHECKSUM] = checksum(bytes(frame[_IP_HEADER])).to_bytes(2)
-    return bytes(frame)
 
 
 def check_microflows(wiring: Wiring, flow: Macroflow) -> None:
