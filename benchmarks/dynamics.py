@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 from statistics import fmean
 
-from control_plane.planning.plan import Options
-from data_plane.backends import BACKENDS
-from p4steer.dynamics import Dynamics
+from control_plane.planning.model.plan import Options
+from data_plane.backends.catalogue import BACKENDS
 from p4steer.evaluation.summary import estimate
+from p4steer.inputs.dynamics import Dynamics
+from p4steer.inputs.scenario import load_scenario
 from p4steer.run import run_scenario
-from p4steer.scenario import load_scenario
-from traffic.workloads import draw_slots
+from traffic.flows.workloads import draw_slots
 
 _FAILURES = ("link:s4,s11", "switch:s4", "middlebox:s4", "controller:c2", "controller:root")
 _SEEDS, _SECONDS_A_SLOT = range(10), 8.0

@@ -8,11 +8,11 @@ from pathlib import Path
 from statistics import fmean
 
 from benchmarks.runs import cost_of
-from control_plane.planning.plan import Options
+from control_plane.planning.model.plan import Options
 from control_plane.planning.planner import SlotPlan, plan_slot
-from p4steer.scenario import load_scenario
+from p4steer.inputs.scenario import load_scenario
 from topologies.paper import fattree, italynet
-from traffic.workloads import draw_slots
+from traffic.flows.workloads import draw_slots
 
 _SMALL_FLOWS = 40
 _SEEDS = range(5)

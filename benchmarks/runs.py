@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import psutil
 
-from data_plane.backends import BACKENDS
+from data_plane.backends.catalogue import BACKENDS
 
 _SAMPLE_S = 0.25
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from benchmarks.runs import cost_of
 from topologies.paper import fattree
-from traffic.file_format import format_flows
-from traffic.workloads import draw_slots
+from traffic.flows.file_format import format_flows
+from traffic.flows.workloads import draw_slots
 
 
 def large_network() -> Iterator[str]:

@@ -9,26 +9,26 @@ from statistics import median
 
 import psutil
 
-from control_plane.planning.plan import Decision, Options
+from control_plane.controllers.admission import Admission
+from control_plane.controllers.agent import Agent
+from control_plane.p4runtime.client import SwitchClient, connect
+from control_plane.planning.model.plan import Decision, Options
 from control_plane.planning.planner import checked_plan
-from control_plane.runtime.admission import Admission
-from control_plane.runtime.agent import Agent
-from control_plane.runtime.labelling import label_flows
-from control_plane.runtime.rule import Rule
-from control_plane.runtime.rulebook import Rulebook
-from control_plane.runtime.switch_client import SwitchClient, connect
-from data_plane.backends import BACKENDS, Backend
-from data_plane.network import start_network
+from control_plane.rules.labelling import label_flows
+from control_plane.rules.rule import Rule
+from control_plane.rules.rulebook import Rulebook
+from data_plane.backends.catalogue import BACKENDS, Backend
+from data_plane.emulation.network import start_network
 from p4src.compiler import compiled_program
-from p4steer.testbed import open_testbed
+from p4steer.experiment.testbed import open_testbed
 from topologies.model import Controller, Link, Middlebox, Switch, Topology
 from topologies.paper import FUNCTIONS
 from topologies.wiring import Wiring, with_hosts_at
-from traffic.macroflow import Macroflow, Slot
-from traffic.packets import Stream
-from traffic.scaling import token_burden
-from traffic.sender import Hosts, Sender
-from traffic.timetable import evenly
+from traffic.flows.macroflow import Macroflow, Slot
+from traffic.packets.scaling import token_traffic
+from traffic.packets.sender import Hosts, Sender
+from traffic.packets.streams import Stream
+from traffic.packets.timetable import evenly
 
 _PACKETS, _REQUESTS, _ROUNDS = 10_000, 3000, 5
 _PAIR = with_hosts_at(
@@ -120,7 +120,7 @@ async def _serve_one_at_a_time(switch: SwitchClient) -> None:
 async def _play(hosts: Hosts, flow: Macroflow, last_byte: int, packets: int) -> float:
     """The seconds until the last packet was sent, which is at most a window before it arrived."""
     streams = [
-        Stream(Wiring(_PAIR), replace(token_burden(_PAIR, flow), packets=packets), last_byte)
+        Stream(Wiring(_PAIR), replace(token_traffic(_PAIR, flow), packets=packets), last_byte)
     ]
     sender, times = Sender(hosts, streams), [time.perf_counter()]
     sender.on_sent = lambda _: times.append(time.perf_counter())

@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from control_plane.errors import InvalidPlan
-    from control_plane.planning.plan import Decision, Options
+    from control_plane.planning.model.plan import Decision, Options
+    from control_plane.planning.model.validator import fits
     from control_plane.planning.planner import plan_slot
-    from control_plane.planning.validator import fits
-    from p4steer.dynamics import Dynamics
+    from p4steer.inputs.dynamics import Dynamics
+    from p4steer.inputs.scenario import load_scenario
     from p4steer.run import run_scenario
-    from p4steer.scenario import load_scenario
     from topologies.errors import InputError
     from topologies.model import Topology
-    from traffic.macroflow import Macroflow, Slot
+    from traffic.flows.macroflow import Macroflow, Slot
 
 __all__ = [
     "Decision",
@@ -32,16 +32,16 @@ __all__ = [
 
 # Each name is imported at its first use, so that the command line starts without the solver.
 _HOMES = {
-    "Decision": "control_plane.planning.plan",
-    "Dynamics": "p4steer.dynamics",
+    "Decision": "control_plane.planning.model.plan",
+    "Dynamics": "p4steer.inputs.dynamics",
     "InputError": "topologies.errors",
     "InvalidPlan": "control_plane.errors",
-    "Macroflow": "traffic.macroflow",
-    "Options": "control_plane.planning.plan",
-    "Slot": "traffic.macroflow",
+    "Macroflow": "traffic.flows.macroflow",
+    "Options": "control_plane.planning.model.plan",
+    "Slot": "traffic.flows.macroflow",
     "Topology": "topologies.model",
-    "fits": "control_plane.planning.validator",
-    "load_scenario": "p4steer.scenario",
+    "fits": "control_plane.planning.model.validator",
+    "load_scenario": "p4steer.inputs.scenario",
     "plan_slot": "control_plane.planning.planner",
     "run_scenario": "p4steer.run",
 }

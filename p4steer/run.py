@@ -5,39 +5,27 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from control_plane.planning.feedback import FlowStatistics
+from control_plane.planning.model.feedback import FlowStatistics
 from control_plane.planning.planner import SlotPlan
-from data_plane.backends import Backend, choose_backend
+from data_plane.backends.catalogue import choose_backend
 from p4src.compiler import compiled_program
-from p4steer.documents import result_document
-from p4steer.dynamics import Dynamics
-from p4steer.failures import parse_failures
-from p4steer.handover import hand_over
-from p4steer.measurement import measure
-from p4steer.preflight import checked_wiring
-from p4steer.report.page import View, render
-from p4steer.results_folder import ResultsFolder
-from p4steer.scenario import Scenario
-from p4steer.testbed import Testbed, open_testbed
-from p4steer.verdict import Verdict, judge
+from p4steer.checking.verdict import Verdict, judge
+from p4steer.experiment.handover import hand_over
+from p4steer.experiment.measurement import measure
+from p4steer.experiment.testbed import Testbed, open_testbed
+from p4steer.inputs.dynamics import Dynamics
+from p4steer.inputs.failures import parse_failures
+from p4steer.inputs.preflight import checked_wiring
+from p4steer.inputs.scenario import Scenario
+from p4steer.output.documents import result_document
+from p4steer.output.progress import Observer
+from p4steer.output.report.page import View, render
+from p4steer.output.results_folder import ResultsFolder
 from topologies.errors import InputError
 from topologies.model import Topology
 from topologies.outage import Part, ids_of
-from traffic.macroflow import Identity, Slot
-from traffic.workloads import evolving
-
-
-class Observer:
-    """Hears how a run is going. This one ignores it."""
-
-    def started(self, backend: Backend) -> None:
-        """The input is good, and the network is about to start."""
-
-    def working(self, activity: str, done: int = 0, total: int | None = None) -> None:
-        """Called often while packets are sent."""
-
-    def judged(self, plan: SlotPlan, verdict: Verdict) -> None:
-        """A slot has ended."""
+from traffic.flows.macroflow import Identity, Slot
+from traffic.flows.workloads import evolving
 
 
 @dataclass(frozen=True)
@@ -75,7 +63,7 @@ async def run_scenario(
     observer.started(chosen)
     observer.working(f"starting {len(wiring.number)} switches and their controllers")
     async with open_testbed(
-        wiring, chosen, capture=pcap, program=program, conduct=dynamics.conduct()
+        wiring, chosen, capture=pcap, program=program, settings=dynamics.conduct()
     ) as testbed:
         run = _Run(scenario, dynamics, testbed, observer)
         for slot in scenario.slots:

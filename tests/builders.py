@@ -8,7 +8,7 @@ from topologies.imports.completion import complete
 from topologies.imports.sketch import Sketch
 from topologies.model import Controller, Function, Link, Middlebox, Switch, Topology
 from topologies.paper import FUNCTIONS as PAPER_FUNCTIONS
-from traffic.macroflow import Macroflow, Slot, chain_ratio
+from traffic.flows.macroflow import Macroflow, Slot, chain_ratio
 
 FUNCTIONS = (
     *PAPER_FUNCTIONS,

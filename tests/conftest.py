@@ -4,7 +4,7 @@ from contextlib import ExitStack
 import pytest
 from hypothesis import HealthCheck, settings
 
-from data_plane.backends import BACKENDS
+from data_plane.backends.catalogue import BACKENDS
 from tests.lab import LAB_NETWORK, open_lab
 
 settings.register_profile(

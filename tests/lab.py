@@ -4,16 +4,16 @@ import asyncio
 from contextlib import AsyncExitStack, contextmanager, suppress
 from dataclasses import replace
 
-from control_plane.planning.plan import Decision, Options
+from control_plane.planning.model.plan import Decision, Options
 from control_plane.planning.planner import checked_plan
-from p4steer.measurement import measure
-from p4steer.testbed import open_testbed
-from p4steer.verdict import judge
+from p4steer.checking.verdict import judge
+from p4steer.experiment.measurement import measure
+from p4steer.experiment.testbed import open_testbed
 from tests.builders import ALL, network
 from topologies.model import Host
 from topologies.wiring import Wiring
-from traffic.macroflow import Slot
-from traffic.sender import listening
+from traffic.flows.macroflow import Slot
+from traffic.packets.sender import listening
 
 #  a - b - c - d - e      Every switch has every function. a and e have two hosts each.
 #      | \   /

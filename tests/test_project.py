@@ -37,6 +37,23 @@ def test_imports_run_one_way(package):
     assert imported & {*MAY_IMPORT, "tests", "benchmarks"} <= MAY_IMPORT[package] | {package}
 
 
+# The folders of p4steer/, each of which may import those before it.
+LAYERS = ["inputs", "experiment", "checking", "output", "run", "evaluation", "live", "cli"]
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_scenario_passes_through_the_layers_once(layer):
+    files = [*(ROOT / "p4steer" / layer).rglob("*.py"), *(ROOT / "p4steer").glob(f"{layer}.py")]
+    used = {name for file in files for name in re.findall(r"from p4steer\.(\w+)", file.read_text())}
+    assert files
+    assert used <= set(LAYERS[: LAYERS.index(layer) + 1])
+
+
+def test_p4steer_holds_only_entry_points_beside_its_folders():
+    loose = {path.stem for path in (ROOT / "p4steer").glob("*.py")}
+    assert loose == {"__init__", "__main__", "run"}
+
+
 def test_the_example_files_run(tmp_path):
     (tmp_path / "t.json").write_text(examples("formats.md", "json")[0])
     (tmp_path / "f.csv").write_text(examples("formats.md", "csv")[0])

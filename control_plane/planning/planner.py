@@ -7,14 +7,14 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib import import_module
 
-from control_plane.planning.metrics import Metrics, metrics_of
-from control_plane.planning.plan import Algorithm, Decision, Options, Solution
-from control_plane.planning.rejection import explained
-from control_plane.planning.rl_rfrd import Delegate
-from control_plane.planning.validator import PlannedLoads, validate
+from control_plane.planning.model.metrics import Metrics, metrics_of
+from control_plane.planning.model.plan import Algorithm, Decision, Options, Solution
+from control_plane.planning.model.rejection import explained
+from control_plane.planning.model.validator import PlannedLoads, validate
+from control_plane.planning.paper.rl_rfrd import Delegate
 from topologies.errors import InputError, unknown
 from topologies.model import Topology
-from traffic.macroflow import Macroflow, Slot
+from traffic.flows.macroflow import Macroflow, Slot
 
 
 @dataclass(frozen=True)
@@ -31,11 +31,11 @@ class BuiltIn:
 
 
 ALGORITHMS = {
-    "rl_rfrd": BuiltIn("control_plane.planning.rl_rfrd", delegates=True),
-    "rdmar": BuiltIn("control_plane.planning.baselines", delegates=True),
-    "mat": BuiltIn("control_plane.planning.baselines", one_controller=True),
-    "shortest": BuiltIn("control_plane.planning.baselines"),
-    "opt": BuiltIn("control_plane.planning.opt", most_flows_by_links=100_000),
+    "rl_rfrd": BuiltIn("control_plane.planning.paper.rl_rfrd", delegates=True),
+    "rdmar": BuiltIn("control_plane.planning.paper.baselines", delegates=True),
+    "mat": BuiltIn("control_plane.planning.paper.baselines", one_controller=True),
+    "shortest": BuiltIn("control_plane.planning.paper.baselines"),
+    "opt": BuiltIn("control_plane.planning.exact.opt", most_flows_by_links=100_000),
     "joint": BuiltIn("control_plane.planning.joint.planner"),
 }
 

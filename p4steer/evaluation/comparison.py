@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 from control_plane.planning.planner import check_algorithm
 from p4steer.evaluation.design import Experiment, levels
-from p4steer.scenario import Scenario
-from p4steer.user_algorithm import resolve_algorithm
+from p4steer.inputs.scenario import Scenario
+from p4steer.inputs.user_algorithm import resolve_algorithm
 from topologies.errors import InputError
-from traffic.macroflow import Slot
-from traffic.workloads import draw_slots, workload_of
+from traffic.flows.macroflow import Slot
+from traffic.flows.workloads import draw_slots, workload_of
 
 DEFAULT_ALGORITHMS = ("rl_rfrd", "rdmar", "mat", "shortest", "joint")
 MAX_RUNS = 1000

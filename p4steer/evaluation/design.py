@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from control_plane.planning.plan import Algorithm, Options
+from control_plane.planning.model.plan import Algorithm, Options
 from p4steer.evaluation.tasks import Task
 from topologies.model import Topology
-from traffic.macroflow import Slot
+from traffic.flows.macroflow import Slot
 
 REDIRECT_RATIO, FLOWS = "redirect_ratio", "flows"
 REDIRECT_RATIOS = (0.0, 0.1, 0.2, 0.4, 1.0)

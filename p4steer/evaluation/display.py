@@ -10,7 +10,7 @@ from p4steer.evaluation.design import Experiment
 from p4steer.evaluation.reporting import summary_table
 from p4steer.evaluation.summary import Summary
 from p4steer.evaluation.sweep import Progress
-from p4steer.tables import print_rows
+from p4steer.output.terminal import print_rows
 
 _LINES_A_SWEEP = 20
 

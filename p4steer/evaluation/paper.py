@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from dataclasses import astuple, dataclass, fields
 from pathlib import Path
 
-from control_plane.planning.plan import Options
+from control_plane.planning.model.plan import Options
 from p4steer.evaluation.design import FLOWS, Experiment
 from p4steer.evaluation.summary import Summary
 from p4steer.evaluation.sweep import write_csv
 from topologies.paper import fattree, italynet
-from traffic.workloads import draw_slots
+from traffic.flows.workloads import draw_slots
 
 RUNS, SLOTS_A_RUN = 30, 20
 QUICK_RUNS, QUICK_SLOTS_A_RUN = 3, 2

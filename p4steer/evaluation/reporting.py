@@ -8,7 +8,7 @@ from p4steer.evaluation.design import FLOWS, Experiment
 from p4steer.evaluation.figures import CHARTS
 from p4steer.evaluation.summary import Estimate, Summary
 from p4steer.evaluation.tasks import Outcome, Task
-from p4steer.report.page import Comparison, View, render
+from p4steer.output.report.page import Comparison, View, render
 
 _COLUMNS = {
     "accept_ratio": "accepted",

@@ -13,7 +13,7 @@ from p4steer.evaluation.journal import open_journal
 from p4steer.evaluation.reporting import write_report
 from p4steer.evaluation.summary import Estimate, Summary
 from p4steer.evaluation.workers import on_dask, on_this_machine
-from traffic.spreadsheet import guarded
+from traffic.flows.spreadsheet import guarded
 
 # Gets the tasks finished, those of them that an earlier sweep left, and the total.
 Progress = Callable[[int, int, int], object]

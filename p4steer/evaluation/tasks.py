@@ -8,10 +8,10 @@ from pathlib import Path
 
 import control_plane.planning
 from control_plane.errors import InvalidPlan
-from control_plane.planning.plan import Algorithm, Decision, Options
+from control_plane.planning.model.plan import Algorithm, Decision, Options
 from control_plane.planning.planner import find_algorithm, plan_slot
 from topologies.model import Topology
-from traffic.macroflow import Slot
+from traffic.flows.macroflow import Slot
 
 Row = dict[str, int | float | None]
 

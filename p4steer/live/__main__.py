@@ -1,10 +1,10 @@
-"""The keeper's process. It inherits the folder's lock, and reads its orders from standard input."""
+"""The daemon's process. It inherits the folder's lock, and reads its config from standard input."""
 
 import sys
 
 import typer
 
-from p4steer.live.keeper import main
+from p4steer.live.daemon import main
 
 try:
     main()

@@ -4,13 +4,13 @@ import sys
 from collections.abc import Sequence
 from dataclasses import asdict
 
-from control_plane.runtime.labelling import LabelledFlow
-from control_plane.runtime.rule import Reading
-from p4steer.documents import as_json
+from control_plane.rules.labelling import LabelledFlow
+from control_plane.rules.rule import Reading
 from p4steer.live.observing import Event, Observation, function_sizes
 from p4steer.live.reading import Difference, Inspector
 from p4steer.live.state import Live
-from p4steer.tables import print_rows, route_text
+from p4steer.output.documents import as_json
+from p4steer.output.terminal import print_rows, route_text
 
 
 def show_status(live: Live, requests: dict[str, int], json: bool) -> None:

@@ -9,15 +9,15 @@ import time
 from pathlib import Path
 
 from control_plane.planning.planner import plan_slot
-from data_plane.backends import EXTERNAL, Backend
+from data_plane.backends.catalogue import EXTERNAL, Backend
 from data_plane.child import ProcessFailed
 from p4src.compiler import compiled_program
-from p4steer.documents import plan_document
+from p4steer.inputs.preflight import checked_wiring
+from p4steer.inputs.scenario import Scenario
 from p4steer.live import state
-from p4steer.live.keeper import Orders
-from p4steer.preflight import checked_wiring
-from p4steer.results_folder import ResultsFolder
-from p4steer.scenario import Scenario
+from p4steer.live.daemon import DaemonConfig
+from p4steer.output.documents import plan_document
+from p4steer.output.results_folder import ResultsFolder
 from topologies.endpoints import cabling_of, read_endpoints
 from topologies.errors import InputError
 from topologies.wiring import Wiring
@@ -29,8 +29,8 @@ def start(scenario: Scenario, backend: Backend, folder: Path, switches: Path | N
     """Returns once the first slot's plan is installed. `switches` is for the external backend."""
     program = compiled_program()
     wiring = checked_wiring(scenario, program)
-    if elsewhere := switches and read_endpoints(switches, wiring):
-        wiring = Wiring(wiring.topology, cabling_of(elsewhere))
+    if external_switches := switches and read_endpoints(switches, wiring):
+        wiring = Wiring(wiring.topology, cabling_of(external_switches))
     plan = plan_slot(scenario.topology, scenario.slots[0], scenario.planner, scenario.options)
     results = ResultsFolder(folder, scenario, "plan.json")
     with (folder / state.LOCK_FILE).open("ab") as lock:
@@ -47,7 +47,7 @@ def start(scenario: Scenario, backend: Backend, folder: Path, switches: Path | N
             )
         results.save(plan_document(scenario, [plan]))
         with (folder / state.LOG_FILE).open("wb") as log:
-            keeper = subprocess.Popen(
+            daemon = subprocess.Popen(
                 [sys.executable, "-P", "-m", "p4steer.live"],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
@@ -55,22 +55,24 @@ def start(scenario: Scenario, backend: Backend, folder: Path, switches: Path | N
                 pass_fds=[lock.fileno()],
                 start_new_session=True,
             )
-    assert keeper.stdin is not None and keeper.stdout is not None
+    assert daemon.stdin is not None and daemon.stdout is not None
     try:
-        with keeper.stdin:
+        with daemon.stdin:
             pickle.dump(
-                Orders(folder.absolute(), wiring, backend, program, plan, elsewhere or None),
-                keeper.stdin,
+                DaemonConfig(
+                    folder.absolute(), wiring, backend, program, plan, external_switches or None
+                ),
+                daemon.stdin,
             )
-        # If this process is killed first, the keeper's "ready" finds no reader, and it stops.
-        with keeper.stdout:
-            if not keeper.stdout.readline():
-                keeper.wait()
+        # If this process is killed first, the daemon's "ready" finds no reader, and it stops.
+        with daemon.stdout:
+            if not daemon.stdout.readline():
+                daemon.wait()
                 cause = (folder / state.LOG_FILE).read_text(errors="replace").strip()
                 raise ProcessFailed(cause.removeprefix("error: the run failed: "))
     except KeyboardInterrupt:
-        keeper.terminate()
-        keeper.wait()
+        daemon.terminate()
+        daemon.wait()
         raise
 
 
@@ -81,8 +83,8 @@ def stop(folder: Path) -> bool:
         return False
 
     async def ask() -> None:
-        async with state.find_live(folder).keeper() as keeper:
-            await keeper.call(state.STOP, None)
+        async with state.find_live(folder).daemon() as daemon:
+            await daemon.call(state.STOP, None)
 
     asyncio.run(ask())
     deadline = time.monotonic() + _STOP_TIMEOUT_S
@@ -96,7 +98,7 @@ def stop(folder: Path) -> bool:
 
 
 def _remove_state(folder: Path) -> None:
-    """What a keeper that was killed left behind."""
+    """What a daemon that was killed left behind."""
     if (file := folder / state.STATE_FILE).exists():
         if f'"backend":"{EXTERNAL.name}"'.encode() not in file.read_bytes():
             (folder / state.SWITCHES_FILE).unlink(missing_ok=True)

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from control_plane.errors import ControlError
-from control_plane.runtime.rule import Reading
-from control_plane.runtime.rulebook import PACKET_OUT_BYTES, SLOT_TABLES
-from data_plane.backends import EXTERNAL
+from control_plane.rules.rule import Reading
+from control_plane.rules.rulebook import PACKET_OUT_BYTES, SLOT_TABLES
+from data_plane.backends.catalogue import EXTERNAL
 from p4steer.live import state
 from p4steer.live.reading import Inspector
 from topologies.errors import InputError
-from traffic.captures import read_packets
+from traffic.packets.captures import read_packets
 
 
 @dataclass(frozen=True)
@@ -40,13 +40,13 @@ async def observe(live: state.Live, request: state.Replay) -> Observation:
         raise InputError("the hosts of switches that run elsewhere are not ours to send from")
     if request.capture:
         read_packets(request.capture)  # So that a bad file is an input error here.
-    async with live.keeper() as keeper:
+    async with live.daemon() as daemon:
         before = {
             each.rule.key: each for each in await inspector.read(live.topology.switch, SLOT_TABLES)
         }
-        asked = await keeper.call(state.REQUESTS, None)
-        replayed = await keeper.call(state.REPLAY, request)
-        now = await keeper.call(state.REQUESTS, None)
+        asked = await daemon.call(state.REQUESTS, None)
+        replayed = await daemon.call(state.REPLAY, request)
+        now = await daemon.call(state.REQUESTS, None)
     hits = []
     for each in await inspector.read(live.topology.switch, SLOT_TABLES):
         if inspector.flow_of(each.rule) == name:

@@ -4,9 +4,9 @@ import asyncio
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from control_plane.runtime.rule import Reading, Rule
-from control_plane.runtime.rulebook import TO_HOST
-from control_plane.runtime.switch_client import connect, schema_of
+from control_plane.p4runtime.client import connect, schema_of
+from control_plane.rules.rule import Reading, Rule
+from control_plane.rules.rulebook import TO_HOST
 from p4steer.live.state import Live
 from topologies.errors import InputError, unknown
 

@@ -3,15 +3,15 @@
 from contextlib import suppress
 from dataclasses import replace
 
-from control_plane.runtime.labelling import LabelledFlow
+from control_plane.rules.labelling import LabelledFlow
+from p4steer.experiment.measurement import PACKETS_A_SECOND
+from p4steer.experiment.testbed import Testbed
 from p4steer.live.state import Replay, Replayed
-from p4steer.measurement import PACKETS_A_SECOND
-from p4steer.testbed import Testbed
-from traffic.captures import CaptureStream
-from traffic.packets import Source, Stream
-from traffic.scaling import scale_down, token_burden
-from traffic.sender import Sender
-from traffic.timetable import evenly
+from traffic.packets.captures import CaptureStream
+from traffic.packets.scaling import scale_down, token_traffic
+from traffic.packets.sender import Sender
+from traffic.packets.streams import Source, Stream
+from traffic.packets.timetable import evenly
 
 _PATIENCE_S = 2.0
 
@@ -25,12 +25,12 @@ async def replay(testbed: Testbed, each: LabelledFlow, request: Replay) -> Repla
         stream = capture = CaptureStream(wiring, flow, each.last_byte, request.capture)
         skipped = capture.skipped
     else:
-        burden = token_burden(wiring.topology, flow)
+        traffic = token_traffic(wiring.topology, flow)
         if request.only_one:
-            burden = replace(burden, packets=1)
+            traffic = replace(traffic, packets=1)
         elif decision.accepted:
-            [burden] = scale_down(wiring.topology, [flow]).burdens
-        stream = Stream(wiring, burden, each.last_byte, testbed.fresh_ports([flow]))
+            [traffic] = scale_down(wiring.topology, [flow]).flow_traffic
+        stream = Stream(wiring, traffic, each.last_byte, testbed.fresh_ports([flow]))
     for port in testbed.network.hosts.values():
         with suppress(BlockingIOError):  # What other programs sent since the last replay.
             while port.recv(1):

@@ -5,7 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from control_plane.runtime.switch_client import PRIMARY_ELECTION_ID
+from control_plane.p4runtime.client import PRIMARY_ELECTION_ID
 from p4steer.live.state import Live
 from topologies.errors import InputError
 

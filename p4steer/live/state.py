@@ -9,10 +9,10 @@ from pathlib import Path
 
 from pydantic import TypeAdapter
 
-from control_plane.runtime.labelling import LabelledFlow
-from control_plane.runtime.messages import Requests
-from control_plane.runtime.rpc import Method, Peer
-from control_plane.runtime.rulebook import Rulebook
+from control_plane.controllers.messages import Requests
+from control_plane.controllers.rpc import Method, Peer
+from control_plane.rules.labelling import LabelledFlow
+from control_plane.rules.rulebook import Rulebook
 from p4src.compiler import Program
 from topologies.endpoints import Endpoints, cabling_of
 from topologies.errors import InputError, unknown
@@ -29,7 +29,7 @@ STATE_FILE, SWITCHES_FILE, LOCK_FILE, LOG_FILE = (
 
 @dataclass(frozen=True)
 class Live:
-    """`topology` has its hosts, and `address` is where the keeper of the network listens."""
+    """`topology` has its hosts, and `address` is where the daemon of the network listens."""
 
     backend: str
     address: str
@@ -54,7 +54,7 @@ class Live:
         return name
 
     @asynccontextmanager
-    async def keeper(self) -> AsyncIterator[Peer]:
+    async def daemon(self) -> AsyncIterator[Peer]:
         peer = Peer("the network", self.address, wait=False)
         try:
             yield peer
@@ -63,7 +63,7 @@ class Live:
 
 
 def is_up(folder: Path) -> bool:
-    """The keeper holds a lock for as long as it lives, so this is true even after a crash."""
+    """The daemon holds a lock for as long as it lives, so this is true even after a crash."""
     try:
         with (folder / LOCK_FILE).open("rb") as lock:
             fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)

@@ -12,9 +12,9 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from control_plane.planning.network import Network
-from control_plane.planning.plan import Options
-from traffic.macroflow import Macroflow
+from control_plane.planning.model.network import IndexedTopology
+from control_plane.planning.model.plan import Options
+from traffic.flows.macroflow import Macroflow
 
 # Compiled code uses the elements of Ints as plain integers, which their NumPy type would forbid.
 Ints = Annotated[NDArray[Any], numba.int32[::1]]
@@ -86,7 +86,7 @@ class Workspace(NamedTuple):
 
 
 def problem_of(
-    network: Network, flows: Sequence[Macroflow], options: Options, slot_flows: int
+    network: IndexedTopology, flows: Sequence[Macroflow], options: Options, slot_flows: int
 ) -> Problem:
     """`slot_flows` counts the slot's hopeless flows too, which the redirect ratio is a share of."""
     switches = len(network.names)

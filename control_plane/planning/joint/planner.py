@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from control_plane.planning import bounds
 from control_plane.planning.joint.accepting import accept
 from control_plane.planning.joint.arrays import NONE, Floats, State, empty_state, problem_of
 from control_plane.planning.joint.improving import Improver
@@ -13,11 +12,12 @@ from control_plane.planning.joint.primitives import report_hop
 from control_plane.planning.joint.search import Search
 from control_plane.planning.joint.shortening import shorten_routes
 from control_plane.planning.joint.surveying import alone
-from control_plane.planning.network import Network, network_of
-from control_plane.planning.plan import PROOF_TOLERANCE, Decision, Options, Solution
-from control_plane.planning.rejection import explained, unreachable
+from control_plane.planning.model import bounds
+from control_plane.planning.model.network import IndexedTopology, network_of
+from control_plane.planning.model.plan import PROOF_TOLERANCE, Decision, Options, Solution
+from control_plane.planning.model.rejection import explained, unreachable
 from topologies.model import Topology
-from traffic.macroflow import Macroflow
+from traffic.flows.macroflow import Macroflow
 
 
 def joint(topology: Topology, flows: Sequence[Macroflow], options: Options) -> Solution:
@@ -54,7 +54,7 @@ def joint(topology: Topology, flows: Sequence[Macroflow], options: Options) -> S
 
 
 def _survey(
-    search: Search, network: Network, flows: Sequence[Macroflow], options: Options
+    search: Search, network: IndexedTopology, flows: Sequence[Macroflow], options: Options
 ) -> tuple[Floats, Floats]:
     """For each flow and controller, the extra hops and the link utilisation that it takes at least.
 
@@ -74,7 +74,7 @@ def _survey(
 
 
 def _decisions(
-    search: Search, state: State, network: Network, flows: Sequence[Macroflow]
+    search: Search, state: State, network: IndexedTopology, flows: Sequence[Macroflow]
 ) -> list[Decision]:
     decisions = []
     for number in search.placed(state).tolist():

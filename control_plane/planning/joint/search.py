@@ -8,7 +8,7 @@ import numpy as np
 from control_plane.planning.joint import primitives
 from control_plane.planning.joint.arrays import NONE, Ints, Problem, State, workspace_of
 from control_plane.planning.joint.primitives import WORK
-from control_plane.planning.plan import TOLERANCE, Options
+from control_plane.planning.model.plan import TOLERANCE, Options
 
 # Work is counted in arcs looked at. The default is a fixed part, and a part for each flow and arc.
 _FIXED_WORK, _WORK_A_FLOW_AND_ARC = 13_000_000, 17

@@ -1,0 +1,180 @@
+"""`opt`: the exact integer program, solved by CP-SAT one criterion after another."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from ortools.sat.python import cp_model
+
+from control_plane.planning.exact.integer_program import IntegerProgram, add_spread
+from control_plane.planning.joint.planner import joint
+from control_plane.planning.model import bounds
+from control_plane.planning.model.metrics import Metrics, metrics_of
+from control_plane.planning.model.network import network_of
+from control_plane.planning.model.plan import PROOF_TOLERANCE, Decision, Options, Solution
+from control_plane.planning.model.rejection import explained, unreachable
+from control_plane.planning.model.validator import validate
+from topologies.model import Topology
+from traffic.flows.macroflow import Macroflow
+
+DEFAULT_TIME_LIMIT_S = 10.0
+# CP-SAT runs a different strategy in each worker, so several help even on few cores.
+_WORKERS = 4
+# The share of the time limit that is kept back for building models and checking plans.
+_RESERVE = 0.06
+
+
+def opt(topology: Topology, flows: Sequence[Macroflow], options: Options) -> Solution:
+    """The best plan found within the time limit, 10 s by default, and what is proven about it.
+
+    The solver starts from `joint`'s plan. It bounds η1 apart first, which with that plan's
+    objective caps η2 and so removes most links from the program.
+    """
+    started = time.perf_counter()
+    start = joint(topology, flows, replace(options, time_limit_s=None))
+    return Prover(topology, flows, options, start, time.perf_counter() - started).solve()
+
+
+class Prover:
+    """Holds the best plan so far, which any valid plan can start as."""
+
+    def __init__(
+        self,
+        topology: Topology,
+        flows: Sequence[Macroflow],
+        options: Options,
+        start: Solution,
+        spent_s: float = 0.0,
+    ) -> None:
+        self._topology, self._flows, self._options = topology, flows, options
+        self._network = network_of(topology)
+        self._servable = [flow for flow in flows if not unreachable(self._network, flow)]
+        self._limit_s = options.time_limit_s or DEFAULT_TIME_LIMIT_S
+        self._deadline = time.perf_counter() - spent_s + self._limit_s * (1 - _RESERVE)
+        self._best, self._metrics = start.decisions, self._measure(start.decisions)
+        self._bound = start.lower_bound or 0.0
+
+    def solve(self) -> Solution:
+        accepts_most = self._metrics.accepted == len(self._servable) or self._accept_most()
+        if self._metrics.accepted:
+            if not self._meets_bound():
+                self._lower_objective(accepts_most)
+            if self._meets_bound():
+                self._fewest_hops()
+        bound = min(self._bound, self._metrics.objective)
+        return Solution(self._best, bound, accepts_most and self._meets_bound())
+
+    def _accept_most(self) -> bool:
+        program = self._program()
+        weight = 1 + sum(flow.requests for flow in self._servable)
+        program.model.maximize(weight * program.accepted + program.requests)
+        return self._run(program.model, 0.6, program)[0]
+
+    def _lower_objective(self, accepts_most: bool) -> None:
+        omega, metrics = self._options.omega, self._metrics
+        least_spread = self._least_spread() if metrics.accepted == len(self._servable) else 0
+        a_request = len(self._network.requests) / metrics.accepted_requests
+        least = omega * a_request * least_spread
+        self._bound = max(self._bound, least + (1 - omega) * self._least_eta2())
+        if self._meets_bound():
+            return
+        program, objective = self._as_good(least_spread)
+        program.model.minimize(objective)
+        _, bound = self._run(program.model, 1.0, program)
+        if accepts_most:
+            slack = 0 if program.is_exact else 2 * len(self._servable) / program.parts
+            self._bound = max(self._bound, bound - slack)
+
+    def _fewest_hops(self) -> None:
+        if self._left_s() > 0:
+            program, _ = self._as_good(0)
+            total = self._metrics.accepted_requests
+            program.model.add(
+                program.spread <= round(self._metrics.eta1 * total / len(self._network.requests))
+                if self._options.omega
+                else True
+            )
+            program.model.minimize(program.hops)
+            self._run(program.model, 0.1, program)
+
+    def _as_good(self, least_spread: int) -> tuple[IntegerProgram, cp_model.LinearExpr]:
+        """The program of the plans that accept as much and are no worse, and its objective."""
+        omega, metrics = self._options.omega, self._metrics
+        a_request = len(self._network.requests) / metrics.accepted_requests
+        eta1 = metrics.eta1 if self._meets_bound() else a_request * least_spread
+        eta2 = (
+            min(1.0, (metrics.objective - omega * eta1) / (1 - omega) + 1e-9) if omega < 1 else 1.0
+        )
+        program = self._program(eta2)
+        model = program.model
+        model.add(program.accepted == metrics.accepted)
+        model.add(program.requests == metrics.accepted_requests)
+        model.add(program.spread >= least_spread)
+        rounding = 0 if program.is_exact else 2 * len(self._servable)
+        model.add(program.peak <= math.floor(eta2 * program.parts + 1e-6) + rounding)
+        return program, omega * a_request * program.spread + (
+            1 - omega
+        ) / program.parts * program.peak
+
+    def _least_spread(self) -> int:
+        """Of any assignment of flows to controllers, whatever the routes."""
+        model, flows = cp_model.CpModel(), self._servable
+        allowed = np.isfinite(bounds.report_detours(self._network, flows, self._options))
+        choices = [{int(c): model.new_bool_var("") for c in np.flatnonzero(row)} for row in allowed]
+        at_home = []
+        for flow, choice in zip(flows, choices, strict=True):
+            model.add_exactly_one(choice.values())
+            at_home.append(choice[self._network.master[self._network.number[flow.source]]])
+        model.add(sum(at_home) >= len(flows) - self._options.most_redirected(len(self._flows)))
+        reports = [(flow.requests, choice) for flow, choice in zip(flows, choices, strict=True)]
+        model.minimize(add_spread(model, self._network, reports))
+        return max(0, math.ceil(self._run(model, 0.25)[1] - 1e-6))
+
+    def _least_eta2(self) -> float:
+        network, flows = self._network, self._servable
+        if self._metrics.accepted < len(flows):
+            return 0.0
+        return max(bounds.least_eta2(network, flows), bounds.by_duality(network, flows))
+
+    def _program(self, eta2: float = 1.0) -> IntegerProgram:
+        program = IntegerProgram(
+            self._network, self._servable, self._options, len(self._flows), eta2
+        )
+        decision_of = {decision.id: decision for decision in self._best}
+        for each in program.flows:
+            each.hint(program.model, decision_of[each.flow.id])
+        return program
+
+    def _run(
+        self, model: cp_model.CpModel, share: float, program: IntegerProgram | None = None
+    ) -> tuple[bool, float]:
+        """Solve for a share of the time limit. Gives whether that finished, and the bound."""
+        solver = cp_model.CpSolver()
+        solver.parameters.max_time_in_seconds = max(0.0, min(self._left_s(), share * self._limit_s))
+        solver.parameters.num_workers = _WORKERS
+        solver.parameters.random_seed = self._options.seed % (1 << 31)
+        solver.parameters.absolute_gap_limit = PROOF_TOLERANCE / 10
+        solver.parameters.catch_sigint_signal = False
+        status = solver.solve(model)
+        if status not in (cp_model.OPTIMAL, cp_model.FEASIBLE):
+            return False, 0.0
+        if program:
+            placed = [
+                each.decision(solver) for each in program.flows if solver.value(each.accepted)
+            ]
+            decisions = explained(self._topology, self._flows, placed, self._options)
+            if (metrics := self._measure(decisions)).rank < self._metrics.rank:
+                self._best, self._metrics = decisions, metrics
+        return status == cp_model.OPTIMAL, solver.best_objective_bound
+
+    def _measure(self, decisions: Sequence[Decision]) -> Metrics:
+        loads = validate(self._topology, self._flows, decisions, self._options)
+        return metrics_of(self._topology, decisions, loads, self._options)
+
+    def _meets_bound(self) -> bool:
+        return self._metrics.objective <= self._bound + PROOF_TOLERANCE
+
+    def _left_s(self) -> float:
+        return self._deadline - time.perf_counter()

@@ -1,0 +1,1 @@
+"""The optimisation problem, its validator, and the parts that the algorithms share."""

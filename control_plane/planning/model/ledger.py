@@ -1,0 +1,116 @@
+"""A planner's running account of links, middleboxes, rule budgets and controllers."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Literal
+
+from control_plane.planning.model.network import IndexedTopology, Walk
+from control_plane.planning.model.plan import TOLERANCE, Decision
+from traffic.flows.macroflow import Macroflow
+
+Kind = Literal["link", "middlebox", "rules", "controller"]
+# A resource is its kind, and the number of its arc, switch or controller.
+Resource = tuple[Kind, int]
+Demand = dict[Resource, float]
+Loads = dict[Kind, list[float]]
+
+
+@dataclass(frozen=True)
+class Request:
+    """A flow for a local controller to finish. `prefix` ends at its report switch."""
+
+    flow: Macroflow
+    prefix: Walk
+
+    @property
+    def report_hop(self) -> int:
+        return len(self.prefix.switches) - 1
+
+
+def at_source(network: IndexedTopology, flow: Macroflow) -> Request:
+    """The request of a flow that is not redirected."""
+    return Request(flow, Walk((network.number[flow.source],)))
+
+
+class Ledger:
+    """The loads so far, against the network's capacities, and whether routes may turn back."""
+
+    def __init__(
+        self, network: IndexedTopology, loads: Loads | None = None, simple_paths: bool = False
+    ) -> None:
+        self.network, self.simple_paths = network, simple_paths
+        self.capacity: Loads = {
+            "link": network.link_mbps,
+            "middlebox": network.middlebox_mbps,
+            "rules": list(network.rules),
+            "controller": network.requests,
+        }
+        self.loads: Loads = {
+            kind: list(loads[kind]) if loads else [0.0] * len(capacities)
+            for kind, capacities in self.capacity.items()
+        }
+
+    def copy(self) -> "Ledger":
+        return Ledger(self.network, self.loads, self.simple_paths)
+
+    def without_limits(self, *kinds: Kind) -> "Ledger":
+        relaxed = self.copy()
+        relaxed.capacity |= {kind: [math.inf] * len(self.capacity[kind]) for kind in kinds}
+        return relaxed
+
+    def room(self, kind: Kind, number: int) -> float:
+        return self.capacity[kind][number] * (1 + TOLERANCE / 2) - self.loads[kind][number]
+
+    def utilisation(self, arc: int, more_mbps: float = 0.0) -> float:
+        return (self.loads["link"][arc] + more_mbps) / self.network.link_mbps[arc]
+
+    def shortage(self, demand: Demand) -> Resource | None:
+        """The first resource that has no room for `demand`."""
+        return next((each for each, amount in demand.items() if amount > self.room(*each)), None)
+
+    def add(self, demand: Demand) -> None:
+        for (kind, number), amount in demand.items():
+            self.loads[kind][number] += amount
+
+    def remove(self, demand: Demand) -> None:
+        self.add({resource: -amount for resource, amount in demand.items()})
+
+    def prefix_demand(self, request: Request) -> Demand:
+        """What the wildcard rules take: everything before the report switch."""
+        return self._demand(request.flow, request.prefix, range(request.report_hop))
+
+    def rest_demand(self, request: Request, route: Walk) -> Demand:
+        """What `route` takes from the report switch on, with the flow's requests."""
+        demand = self._demand(request.flow, route, range(request.report_hop, len(route.switches)))
+        demand["controller", self.network.master[request.prefix.switches[-1]]] = (
+            request.flow.requests
+        )
+        return demand
+
+    def whole_demand(self, flow: Macroflow, decision: Decision) -> Demand:
+        """All that an accepted flow takes."""
+        switches = tuple(self.network.number[name] for name in decision.route)
+        demand = self._demand(flow, Walk(switches, decision.middlebox_hop), range(len(switches)))
+        demand["controller", self.network.master[switches[decision.report_hop]]] = flow.requests
+        return demand
+
+    def take(self, request: Request, route: Walk) -> Decision:
+        """Enter the rest of a route, and give it as a decision."""
+        self.add(self.rest_demand(request, route))
+        names = tuple(self.network.names[switch] for switch in route.switches)
+        return Decision(request.flow.id, names, route.middlebox_hop, request.report_hop)
+
+    def _demand(self, flow: Macroflow, walk: Walk, hops: range) -> Demand:
+        """(9) to (11) for the visits at `hops`, and the links that leave them."""
+        demand: Demand = defaultdict(float)
+        switches, middlebox_hop = walk.switches, walk.middlebox_hop
+        for hop in hops:
+            demand["rules", switches[hop]] += flow.rules
+            if hop == middlebox_hop:
+                demand["middlebox", switches[hop]] += flow.rate_mbps
+            if hop + 1 < len(switches):
+                processed = middlebox_hop is not None and hop >= middlebox_hop
+                arc = self.network.arc[switches[hop], switches[hop + 1]]
+                demand["link", arc] += flow.rate_mbps * (flow.ratio if processed else 1)
+        return dict(demand)

@@ -1,0 +1,96 @@
+"""A topology with its parts numbered, which is the form that the searches work on."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+
+from topologies.model import Topology
+from traffic.flows.macroflow import Macroflow
+
+
+@dataclass(frozen=True)
+class Walk:
+    """A route, or its beginning, as switch numbers; with the middlebox's hop if it has one."""
+
+    switches: tuple[int, ...]
+    middlebox_hop: int | None = None
+
+
+class IndexedTopology:
+    """Switches, controllers and arcs (the directions of links), each numbered from 0."""
+
+    def __init__(self, topology: Topology) -> None:
+        self.topology = topology
+        self.names = list(topology.switch)
+        self.number = {name: number for number, name in enumerate(self.names)}
+        controllers = {each.id: number for number, each in enumerate(topology.controllers)}
+        self.master = [controllers[switch.controller] for switch in topology.switches]
+        self.arcs = [(self.number[a], self.number[b]) for a, b in topology.capacity_mbps]
+        self.arc = {ends: arc for arc, ends in enumerate(self.arcs)}
+        self.leaving: list[list[tuple[int, int]]] = [[] for _ in self.names]
+        """For each switch, its (neighbour, arc) pairs."""
+        for arc, (tail, head) in enumerate(self.arcs):
+            self.leaving[tail].append((head, arc))
+        self.link_mbps = list(topology.capacity_mbps.values())
+        self.rules = [switch.rules for switch in topology.switches]
+        self.middlebox_mbps = [
+            switch.middlebox.capacity_mbps if switch.middlebox else 0.0
+            for switch in topology.switches
+        ]
+        self.requests = [controller.capacity for controller in topology.controllers]
+        self._capable: dict[tuple[str, ...], list[int]] = {}
+
+    @cached_property
+    def all_hops(self) -> NDArray[np.float64]:
+        """The shortest-path hops between every two switches; infinite with no path."""
+        return self.distances(np.ones(len(self.arcs)))
+
+    def hops(self, switch: int) -> NDArray[np.float64]:
+        return self.all_hops[switch, :]
+
+    def distances(self, lengths: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The shortest distance from every switch to every other, given each arc's length."""
+        tails, heads = np.array(self.arcs, np.int32).reshape(-1, 2).T
+        return dijkstra(csr_array((lengths, (tails, heads)), (len(self.names),) * 2))
+
+    @cached_property
+    def widths(self) -> NDArray[np.float64]:
+        """Between every two switches, the capacity of the narrowest link on the widest path."""
+        widths = np.diag(np.full(len(self.names), np.inf))
+        group = np.arange(len(self.names))
+        for arc in sorted(range(len(self.arcs)), key=lambda arc: -self.link_mbps[arc]):
+            one, other = (np.flatnonzero(group == group[end]) for end in self.arcs[arc])
+            if one[0] != other[0]:
+                widths[np.ix_(one, other)] = widths[np.ix_(other, one)] = self.link_mbps[arc]
+                group[other] = group[one[0]]
+        return widths
+
+    def capable(self, chain: tuple[str, ...]) -> list[int]:
+        """The switches whose middlebox has the whole of a non-empty chain."""
+        if chain not in self._capable:
+            self._capable[chain] = [
+                number
+                for number, switch in enumerate(self.topology.switches)
+                if chain and switch.middlebox and switch.middlebox.serves(chain)
+            ]
+        return self._capable[chain]
+
+    def ends(self, flow: Macroflow) -> tuple[int, int]:
+        return self.number[flow.source], self.number[flow.destination]
+
+    def within_stretch(self, flow: Macroflow, stretch: float) -> NDArray[np.bool_]:
+        """For each switch, whether the flow may report there."""
+        source, destination = self.ends(flow)
+        detour = self.hops(source) + self.hops(destination)
+        limit = (1 + stretch) * float(detour[source]) + 1e-9
+        return np.isfinite(detour) & (detour <= limit)
+
+
+@lru_cache(maxsize=4)
+def network_of(topology: Topology) -> IndexedTopology:
+    """The numbered form, kept between slots for the distances that it has worked out."""
+    return IndexedTopology(topology)

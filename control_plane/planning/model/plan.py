@@ -1,0 +1,94 @@
+"""What every planning algorithm takes and gives."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from topologies.errors import InputError
+from topologies.model import Topology
+from traffic.flows.macroflow import Macroflow
+
+# A load may pass its capacity by this share, so that rounding cannot reject an exact fit.
+TOLERANCE = 1e-9
+# An objective this close to a lower bound counts as meeting it.
+PROOF_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Options:
+    """The settings of the problem and of the search.
+
+    `omega` (ω) weighs controller imbalance against link utilisation in (13). `stretch` (ϖ) bounds
+    the detour to a report switch. `redirect_ratio` is the largest share of flows to redirect.
+    """
+
+    omega: float = 0.5
+    stretch: float = 0.5
+    redirect_ratio: float = 1.0
+    seed: int = 0
+    time_limit_s: float | None = None
+    simple_paths: bool = False
+    """No route may come to a switch twice, as (18) and (19) demand."""
+    randomised_rounding: bool = False
+    """L_RD draws each route with its LP share as the probability."""
+    rate_blind: bool = False
+    """Plan as if no middlebox changed a rate. The plan is still judged by the true rates."""
+
+    def __post_init__(self) -> None:
+        problems = [
+            f"{name} must be between 0 and 1, not {value:g}"
+            for name, value in (("omega", self.omega), ("the redirect ratio", self.redirect_ratio))
+            if not 0 <= value <= 1
+        ]
+        if not 0 <= self.stretch < math.inf:
+            problems.append(f"the stretch must be a finite number from 0 up, not {self.stretch:g}")
+        if self.time_limit_s is not None and not 0 < self.time_limit_s < math.inf:
+            problems.append(
+                f"the time limit must be a finite number above 0, not {self.time_limit_s:g}"
+            )
+        if problems:
+            raise InputError(*problems)
+
+    def most_redirected(self, flows: int) -> int:
+        """How many of a slot's `flows` may be redirected."""
+        return math.floor(self.redirect_ratio * flows + TOLERANCE)
+
+
+@dataclass(frozen=True)
+class Decision:
+    """What becomes of one macroflow: a route, or the reason that it has none.
+
+    Hops index the route from 0. `middlebox_hop` is None for an empty chain, and a `report_hop` of 0
+    means that the flow is not redirected.
+    """
+
+    id: str
+    route: tuple[str, ...] = ()
+    middlebox_hop: int | None = None
+    report_hop: int = 0
+    reason: str = ""
+
+    @property
+    def accepted(self) -> bool:
+        return bool(self.route)
+
+    def is_processed_after(self, hop: int) -> bool:
+        """Whether the flow has been through its chain when it leaves `hop`."""
+        return self.middlebox_hop is not None and hop >= self.middlebox_hop
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Decisions, with what the algorithm knows about them.
+
+    No plan that accepts as many flows and requests has an objective below `lower_bound`. `proven`
+    says that no plan accepts more either, and that the objective meets the bound.
+    """
+
+    decisions: tuple[Decision, ...]
+    lower_bound: float | None = None
+    proven: bool | None = None
+    figures: dict[str, float] = field(default_factory=dict)
+
+
+Algorithm = Callable[[Topology, Sequence[Macroflow], Options], Solution | Sequence[Decision]]

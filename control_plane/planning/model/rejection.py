@@ -1,0 +1,79 @@
+"""Naming what stops a flow."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+from control_plane.planning.model.ledger import Ledger, Request, at_source
+from control_plane.planning.model.network import IndexedTopology, network_of
+from control_plane.planning.model.plan import Decision, Options
+from control_plane.planning.model.routing import Router
+from topologies.model import Topology
+from traffic.flows.macroflow import Macroflow
+
+
+def unreachable(network: IndexedTopology, flow: Macroflow) -> str | None:
+    """Why no amount of room would serve the flow, if that is so."""
+    source, destination = network.ends(flow)
+    hops = network.hops(source)
+    if math.isinf(hops[destination]):
+        return f"no path from {flow.source} to {flow.destination}"
+    if flow.chain and not network.capable(flow.chain):
+        return f"no middlebox has {flow.chain_text}"
+    if flow.chain and all(math.isinf(hops[switch]) for switch in network.capable(flow.chain)):
+        return f"no path from {flow.source} to a middlebox with {flow.chain_text}"
+    return None
+
+
+def why_rejected(
+    ledger: Ledger, request: Request, otherwise: str = "the search found no route with room"
+) -> str:
+    """The resource that stops a request which does not fit.
+
+    The limits are put back one kind at a time, and the first that leaves no route is the cause.
+    `otherwise` is for a request that does have a route, which its algorithm did not consider.
+    """
+    network, flow = ledger.network, request.flow
+    if reason := unreachable(network, flow):
+        return reason
+    master = network.master[request.prefix.switches[-1]]
+    if (room := ledger.room("controller", master)) < flow.requests:
+        name = network.topology.controllers[master].id
+        return f"controller {name} has room for {room:g} more requests, not {flow.requests}"
+    if Router(ledger, request).cheapest():
+        return otherwise
+    route = Router(ledger.without_limits("link", "rules"), request).cheapest()
+    if route is None and ledger.simple_paths:
+        return f"the search found no loop-free path through a free middlebox with {flow.chain_text}"
+    if route is None:
+        return f"no middlebox with {flow.chain_text} has {flow.rate_mbps:g} Mbit/s left"
+    route = Router(ledger.without_limits("link"), request).cheapest() or route
+    demand = ledger.rest_demand(request, route)
+    short = [each for each in demand if demand[each] > ledger.room(*each)]
+    if not short:
+        return otherwise
+    kind, number = next((each for each in short if each[0] == "rules"), short[0])
+    left = max(0.0, ledger.capacity[kind][number] - ledger.loads[kind][number])
+    if kind == "rules":
+        cause = f"switch {network.names[number]} has room for {left:g} more rules"
+    else:
+        tail, head = (network.names[end] for end in network.arcs[number])
+        cause = f"link {tail} to {head} has {left:g} Mbit/s left"
+    return f"{cause}, not {demand[kind, number]:g}, and no other route fits"
+
+
+def explained(
+    topology: Topology, flows: Sequence[Macroflow], placed: Iterable[Decision], options: Options
+) -> tuple[Decision, ...]:
+    """A decision for every flow: those in `placed` that fit, and for the rest what stops them."""
+    ledger = Ledger(network_of(topology), simple_paths=options.simple_paths)
+    flow_of, decisions = {flow.id: flow for flow in flows}, {}
+    for decision in placed:
+        demand = ledger.whole_demand(flow_of[decision.id], decision)
+        if not ledger.shortage(demand):
+            ledger.add(demand)
+            decisions[decision.id] = decision
+    return tuple(
+        decisions.get(flow.id)
+        or Decision(flow.id, reason=why_rejected(ledger, at_source(ledger.network, flow)))
+        for flow in flows
+    )

@@ -1,0 +1,1 @@
+"""The algorithms of Liu et al., and the baselines."""

@@ -1,0 +1,111 @@
+"""The `embedded` backend: embedded switches on links in memory."""
+
+import asyncio
+import socket
+from collections import deque
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+
+from data_plane.emulation.fabric import FRAMES_A_TURN, MAX_FRAME_BYTES, Blueprint
+from data_plane.emulation.switch_bank import SwitchBank, open_switches
+from topologies.wiring import Wiring
+
+# More than a sender keeps in flight. A host that does not read loses the rest, as a real one does.
+_MOST_UNREAD = 10_000
+
+Receive = Callable[[int, bytes], None]
+
+
+class MemoryFabric:
+    """Links have no speed and lose nothing. A host is the far end of a socket pair."""
+
+    def __init__(self, bank: SwitchBank, wiring: Wiring) -> None:
+        self._bank, self._wiring, self._loop = bank, wiring, asyncio.get_running_loop()
+        self._on_links: deque[tuple[Receive, int, bytes]] = deque()
+        self._is_due = False
+        self.host_sockets: dict[str, socket.socket] = {}
+        for (switch, neighbour), port in wiring.port.items():
+            far_end = (bank.link_input(neighbour), wiring.port[neighbour, switch])
+            bank.switches[switch].ports[port] = partial(self._transmit, *far_end)
+        for host in wiring.hosts.values():
+            near, self.host_sockets[host.id] = socket.socketpair(type=socket.SOCK_SEQPACKET)
+            near.setblocking(False)
+            switch_of_host = bank.switches[host.switch]
+            switch_of_host.ports[host.port] = _HostLink(near).send
+            self._loop.add_reader(near, self._from_host, near, switch_of_host.receive, host.port)
+
+    def shape(self, bytes_per_second_per_mbps: float) -> None:
+        """Links in memory have no speed to limit."""
+
+    def cut(self, a: str, b: str) -> None:
+        for one, other in ((a, b), (b, a)):
+            del self._bank.switches[one].ports[self._wiring.port[one, other]]
+
+    def kill(self, switch: str) -> None:
+        self._bank.kill(switch)
+
+    def check(self) -> None:
+        self._bank.flush()
+
+    def _transmit(self, receive: Receive, port: int, frame: bytes) -> None:
+        self._on_links.append((receive, port, frame))
+        if not self._is_due:
+            self._is_due = True
+            self._loop.call_soon(self._carry)
+
+    def _carry(self) -> None:
+        for _ in range(FRAMES_A_TURN):
+            if not self._on_links:
+                self._is_due = False
+                return
+            receive, port, frame = self._on_links.popleft()
+            receive(port, frame)
+        self._loop.call_soon(self._carry)
+
+    def _from_host(self, near: socket.socket, receive: Receive, port: int) -> None:
+        with suppress(BlockingIOError, ConnectionError):
+            for _ in range(FRAMES_A_TURN):
+                if not (frame := near.recv(MAX_FRAME_BYTES)):
+                    self._loop.remove_reader(near)
+                    return
+                receive(port, frame)
+
+
+class _HostLink:
+    """The way to a host. Frames that its socket has no room for wait here, in order."""
+
+    def __init__(self, near: socket.socket) -> None:
+        self._near = near
+        self._waiting: deque[bytes] = deque()
+
+    def send(self, frame: bytes) -> None:
+        if not self._waiting:
+            if self._takes(frame):
+                return
+            asyncio.get_running_loop().add_writer(self._near, self._flush)
+        if len(self._waiting) < _MOST_UNREAD:
+            self._waiting.append(frame)
+
+    def _flush(self) -> None:
+        while self._waiting:
+            if not self._takes(self._waiting[0]):
+                return
+            self._waiting.popleft()
+        asyncio.get_running_loop().remove_writer(self._near)
+
+    def _takes(self, frame: bytes) -> bool:
+        try:
+            self._near.send(frame)
+        except BlockingIOError:
+            return False
+        except OSError:
+            pass  # The host has gone, and the frame with it.
+        return True
+
+
+@asynccontextmanager
+async def open_fabric(blueprint: Blueprint) -> AsyncIterator[MemoryFabric]:
+    wiring = Wiring(blueprint.topology)
+    async with open_switches(blueprint, wiring) as bank:
+        yield MemoryFabric(bank, wiring)

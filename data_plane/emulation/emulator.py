@@ -1,0 +1,86 @@
+"""The process that holds a network. network.py starts it and talks to it."""
+
+import asyncio
+import importlib
+import os
+import shutil
+import socket
+import sys
+import threading
+import traceback
+from contextlib import suppress
+from pathlib import Path
+from typing import NoReturn
+
+from pydantic import TypeAdapter
+
+from data_plane.emulation.fabric import Blueprint, Fabric, SwitchFailed
+
+_CHECK_S = 0.2
+
+
+async def _emulate(blueprint: Blueprint, control: socket.socket) -> None:
+    loop = asyncio.get_running_loop()
+    loop.set_exception_handler(lambda _, context: _fail_if_switch(context.get("exception")))
+    fabric: Fabric
+    module = importlib.import_module(blueprint.fabric)
+    async with module.open_fabric(blueprint) as fabric:
+        for host in blueprint.topology.hosts:
+            with fabric.host_sockets[host.id] as port:
+                socket.send_fds(control, [b"."], [port.fileno()])
+        loop.add_reader(control, _obey, fabric, control, list(blueprint.topology.switch))
+        while True:
+            await asyncio.sleep(_CHECK_S)
+            loop.call_soon(fabric.check)
+
+
+def _obey(fabric: Fabric, control: socket.socket, switches: list[str]) -> None:
+    match control.recv(100).decode().split():
+        case ["shape", scale]:
+            fabric.shape(float(scale))
+        case ["link", a, b]:
+            fabric.cut(switches[int(a)], switches[int(b)])
+        case ["switch", number]:
+            fabric.kill(switches[int(number)])
+        case ["check"]:
+            fabric.check()
+        case _:
+            asyncio.get_running_loop().remove_reader(control)
+            return
+    control.send(b".")
+
+
+def _fail_if_switch(error: BaseException | None) -> None:
+    """Stop for a failed switch. Log other faults: most are a client that left in mid-call."""
+    if isinstance(error, SwitchFailed):
+        _fail(error)
+    if error is not None:
+        traceback.print_exception(error)
+
+
+def _fail(error: SwitchFailed) -> NoReturn:
+    print(error, file=sys.stderr, flush=True)
+    os._exit(1)
+
+
+def _exit_with_parent(folder: Path) -> None:
+    """Exit at once. In Mininet the kernel then ends every process and link of the namespaces."""
+    with suppress(OSError):
+        os.read(0, 1)
+    shutil.rmtree(folder, ignore_errors=True)
+    os._exit(0)
+
+
+def main() -> None:
+    path, descriptor = Path(sys.argv[1]), int(sys.argv[2])
+    os.set_inheritable(descriptor, False)
+    threading.Thread(target=_exit_with_parent, args=[path.parent], daemon=True).start()
+    blueprint = TypeAdapter(Blueprint).validate_json(path.read_bytes())
+    try:
+        asyncio.run(_emulate(blueprint, socket.socket(fileno=descriptor)))
+    except SwitchFailed as error:
+        _fail(error)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,136 @@
+"""The hosts and links of a Mininet network, for either kind of switch.
+
+Nothing here is torn down: it all lives in the emulator's namespaces, and ends with them.
+"""
+
+import ctypes
+import os
+import socket
+import subprocess
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from mininet.net import Mininet
+from mininet.node import Switch
+
+from data_plane.emulation.fabric import OFFLOADS_OFF, SwitchFailed, interface_name
+from data_plane.packet_sockets import ETH_P_IP, raw_socket
+from topologies.wiring import HOST_MTU, LINK_MTU, SINK_PORT, HostPort, Wiring
+
+_CLONE_NEWNET = 0x40000000
+_BURST_BYTES, _QUEUE_BYTES = 1 << 14, 1 << 20
+_SLOWEST_BPS, _FASTEST_BPS = 8_000, 100_000_000_000
+
+
+class MininetLinks:
+    """Builds the network. The switches are left for the caller to attach to their interfaces."""
+
+    def __init__(self, wiring: Wiring) -> None:
+        self._wiring = wiring
+        self.interfaces: dict[str, dict[int, str]] = {switch: {} for switch in wiring.number}
+        """Each switch's interface names by port."""
+        self.host_sockets: dict[str, socket.socket] = {}
+        self._cut: set[str] = set()
+        self._sinks: list[socket.socket] = []
+        _disable_ipv6()
+        Mininet.inited = True  # Otherwise it changes kernel settings for the whole machine.
+        self.net = Mininet(controller=None, switch=Switch, build=False)
+        nodes = {name: self.net.addSwitch(f"s{number}") for name, number in wiring.number.items()}
+        for link in wiring.topology.links:
+            ports = wiring.port[link.a, link.b], wiring.port[link.b, link.a]
+            names = self._name(link.a, ports[0]), self._name(link.b, ports[1])
+            self._join((nodes[link.a], nodes[link.b]), ports, names)
+        for number, host in enumerate(wiring.hosts.values()):
+            node = self.net.addHost(f"h{number}", ip=None)
+            names = self._name(host.switch, host.port), "eth0"
+            self._join((nodes[host.switch], node), (host.port, 0), names)
+            with _network_of(node.pid):
+                self._set_up_host(host)
+        every = [name for ports in self.interfaces.values() for name in ports.values()]
+        _run(["sh", "-e"], (f"ethtool -K {name} {OFFLOADS_OFF}" for name in every))
+        _run(
+            ["ip", "-batch", "-"], [f"link set {name} mtu {LINK_MTU} arp off up" for name in every]
+        )
+        _run(["ip", "link", "set", "lo", "up"])
+
+    def shape(self, bytes_per_second_per_mbps: float) -> None:
+        """Uses tc directly: TCLink ignores speeds over 1 Gbit/s, and only logs a failure."""
+        commands = []
+        for (switch, neighbour), mbps in self._wiring.topology.capacity_mbps.items():
+            name = self.interfaces[switch][self._wiring.port[switch, neighbour]]
+            if name in self._cut:
+                continue
+            bps = round(min(max(8 * mbps * bytes_per_second_per_mbps, _SLOWEST_BPS), _FASTEST_BPS))
+            commands.append(
+                f"qdisc replace dev {name} root tbf rate {bps}bit "
+                f"burst {max(_BURST_BYTES, bps // 800)} limit {_QUEUE_BYTES}"
+            )
+        _run(["tc", "-batch", "-"], commands)
+
+    def cut(self, a: str, b: str) -> None:
+        """A queue with no room at each end. The interfaces stay up, so no switch is told."""
+        names = [
+            self.interfaces[one][self._wiring.port[one, other]] for one, other in ((a, b), (b, a))
+        ]
+        self._cut.update(names)
+        _run(
+            ["tc", "-batch", "-"],
+            (f"qdisc replace dev {name} root pfifo limit 0" for name in names),
+        )
+
+    def _name(self, switch: str, port: int) -> str:
+        name = self.interfaces[switch][port] = interface_name(self._wiring, switch, port)
+        return name
+
+    def _join(self, nodes: tuple[Any, Any], ports: tuple[int, int], names: tuple[str, str]) -> None:
+        # Mininet would start an ifconfig for each address and each end; one batch does that later.
+        self.net.addLink(
+            *nodes, *ports, intfName1=names[0], intfName2=names[1], addr1=None, addr2=None, up=None
+        )
+
+    def _set_up_host(self, host: HostPort) -> None:
+        """Switches overwrite both MAC addresses, so a host needs no ARP."""
+        _disable_ipv6()
+        _run(["ethtool", "-K", "eth0", *OFFLOADS_OFF.split()])
+        setup = [
+            "link set lo up",
+            f"link set eth0 address {host.mac} mtu {HOST_MTU} arp off up",
+            f"address add {host.address()}/8 dev eth0",
+            f"route add local {host.address(0)}/24 dev lo",
+        ]
+        _run(["ip", "-batch", "-"], setup)
+        self.host_sockets[host.id] = raw_socket()
+        self.host_sockets[host.id].bind(("eth0", ETH_P_IP))
+        self._sinks.append(socket.socket(type=socket.SOCK_DGRAM))
+        self._sinks[-1].setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1)
+        self._sinks[-1].bind(("", SINK_PORT))
+
+
+@contextmanager
+def _network_of(pid: int) -> Iterator[None]:
+    """Move this thread into a process's network namespace for a while."""
+    setns = ctypes.CDLL(None, use_errno=True).setns  # os.setns comes with Python 3.12.
+    with Path("/proc/self/ns/net").open() as ours, Path(f"/proc/{pid}/ns/net").open() as theirs:
+        if setns(theirs.fileno(), _CLONE_NEWNET):
+            raise SwitchFailed(f"cannot enter a host: {os.strerror(ctypes.get_errno())}")
+        try:
+            yield
+        finally:
+            setns(ours.fileno(), _CLONE_NEWNET)
+
+
+def _disable_ipv6() -> None:
+    """In this thread's namespace. Neighbour discovery would add to the counters."""
+    for scope in ("default", "all"):
+        setting = Path(f"/proc/sys/net/ipv6/conf/{scope}/disable_ipv6")
+        if setting.exists():
+            setting.write_text("1")
+
+
+def _run(command: list[str], lines: Iterable[str] = ()) -> None:
+    script = "".join(f"{line}\n" for line in lines)
+    done = subprocess.run(command, input=script, capture_output=True, text=True)
+    if done.returncode:
+        raise SwitchFailed(f"{' '.join(command)} failed: {done.stderr.strip()}")

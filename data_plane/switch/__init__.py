@@ -1,0 +1,1 @@
+"""The embedded switch: it runs BMv2's JSON and serves P4Runtime."""

@@ -1,0 +1,1 @@
+"""From BMv2's JSON to code that runs."""

@@ -1,0 +1,1 @@
+"""The embedded switch's P4Runtime server."""

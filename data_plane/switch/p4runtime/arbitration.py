@@ -1,0 +1,66 @@
+"""Which client is primary. As on BMv2, roles are ignored and the highest election id wins."""
+
+import asyncio
+from dataclasses import dataclass, field
+
+from finsy.proto import U128, p4r, rpc_code
+
+from data_plane.switch.p4runtime.values import invalid
+
+# A primary that stops reading loses messages past this many, rather than filling the memory.
+_MOST_QUEUED = 50_000
+
+
+@dataclass(eq=False)
+class Client:
+    """An open stream, with the messages that wait to be written to it."""
+
+    election_id: int = 0
+    outbox: asyncio.Queue[p4r.StreamMessageResponse] = field(default_factory=asyncio.Queue)
+
+    def send(self, message: p4r.StreamMessageResponse) -> None:
+        if self.outbox.qsize() < _MOST_QUEUED:
+            self.outbox.put_nowait(message)
+
+
+class Arbiter:
+    def __init__(self, device_id: int) -> None:
+        self._device_id = device_id
+        self._clients: list[Client] = []
+        self.primary: Client | None = None
+
+    def bid(self, client: Client, election_id: int) -> None:
+        if election_id and any(
+            each is not client and each.election_id == election_id for each in self._clients
+        ):
+            raise invalid("Election id already exists")
+        client.election_id = election_id
+        if client not in self._clients:
+            self._clients.append(client)
+        if not self._elect():
+            self._tell(client)
+
+    def leave(self, client: Client) -> None:
+        if client in self._clients:
+            self._clients.remove(client)
+            self._elect()
+
+    def is_primary(self, election_id: p4r.Uint128) -> bool:
+        return self.primary is not None and self.primary.election_id == U128.decode(election_id)
+
+    def _elect(self) -> bool:
+        """Tell everyone if the primary has changed, and say whether it has."""
+        bidders = (each for each in self._clients if each.election_id)
+        before, self.primary = self.primary, max(bidders, key=lambda c: c.election_id, default=None)
+        if self.primary is not before:
+            for client in self._clients:
+                self._tell(client)
+        return self.primary is not before
+
+    def _tell(self, client: Client) -> None:
+        update = p4r.MasterArbitrationUpdate(device_id=self._device_id)
+        update.status.code = rpc_code.NOT_FOUND
+        if self.primary:
+            update.election_id.CopyFrom(U128.encode(self.primary.election_id))
+            update.status.code = rpc_code.OK if client is self.primary else rpc_code.ALREADY_EXISTS
+        client.send(p4r.StreamMessageResponse(arbitration=update))

@@ -1,0 +1,125 @@
+"""One embedded switch on real interfaces, started as simple_switch_grpc would be."""
+
+import argparse
+import asyncio
+import socket
+import struct
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any, NoReturn
+
+import grpc
+from finsy.proto import p4r
+
+from data_plane.emulation.fabric import FRAMES_A_TURN, MAX_FRAME_BYTES, SwitchFailed
+from data_plane.packet_sockets import ETH_P_ALL, raw_socket
+from data_plane.switch.compiler.layout import Unsupported
+from data_plane.switch.p4runtime.device import Device
+from data_plane.switch.p4runtime.server import serving
+from data_plane.switch.switch import EmbeddedSwitch
+from topologies.errors import InputError
+from topologies.text import read_bytes
+
+_SOL_PACKET, _ADD_MEMBERSHIP, _PROMISCUOUS = 263, 1, 1
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(message)
+
+
+def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
+    """BMv2 has its gRPC flags after `--`. Here any flag may stand on either side of it."""
+    parser = _Parser("p4steer switch", description=__doc__, allow_abbrev=False)
+    parser.add_argument("json", nargs="?", type=Path, help="a program to run until one is pushed")
+    parser.add_argument(
+        "--no-p4", action="store_true", help="start with no program, as without JSON"
+    )
+    parser.add_argument("-i", "--interface", action="append", default=[], metavar="PORT@NAME")
+    parser.add_argument("--device-id", type=int, default=0)
+    parser.add_argument("--cpu-port", type=int, default=-1)
+    parser.add_argument("--grpc-server-addr", default="127.0.0.1:9559", help="default: %(default)s")
+    parser.add_argument("--grpc-server-ssl", action="store_true")
+    parser.add_argument("--grpc-server-with-client-auth", action="store_true")
+    for name in ("cacert", "cert", "key"):
+        parser.add_argument(f"--grpc-server-{name}", type=Path, metavar="PEM")
+    return parser.parse_args([word for word in words if word != "--"])
+
+
+async def serve_switch(arguments: argparse.Namespace) -> None:
+    """Until it is cancelled."""
+    if arguments.cpu_port == 0 or not 0 <= arguments.device_id < 1 << 64:
+        raise InputError("the CPU port must not be 0, and the device id must not be negative")
+    switch = EmbeddedSwitch(str(arguments.device_id), arguments.device_id, arguments.cpu_port)
+    if arguments.json:
+        try:
+            switch.device = Device(
+                p4r.ForwardingPipelineConfig(p4_device_config=read_bytes(arguments.json))
+            )
+        except (Unsupported, ValueError, LookupError, TypeError) as error:
+            raise InputError(f"{arguments.json}: cannot be run: {error}") from None
+    failure = _first_failure()
+    with ExitStack() as stack:
+        for each in arguments.interface:
+            _attach(switch, each, stack)
+        try:
+            async with serving(switch, arguments.grpc_server_addr, _credentials(arguments)):
+                print(f"Server listening on {arguments.grpc_server_addr}", flush=True)
+                await failure
+        except RuntimeError as error:
+            raise InputError(f"cannot listen on {arguments.grpc_server_addr}: {error}") from None
+
+
+def _credentials(arguments: argparse.Namespace) -> Any:
+    if not arguments.grpc_server_ssl:
+        return None
+    if not (arguments.grpc_server_key and arguments.grpc_server_cert):
+        raise InputError("--grpc-server-ssl needs --grpc-server-cert and --grpc-server-key")
+    if arguments.grpc_server_with_client_auth and not arguments.grpc_server_cacert:
+        raise InputError("--grpc-server-with-client-auth needs --grpc-server-cacert")
+    pair = read_bytes(arguments.grpc_server_key), read_bytes(arguments.grpc_server_cert)
+    authority = arguments.grpc_server_cacert and read_bytes(arguments.grpc_server_cacert)
+    return grpc.ssl_server_credentials([pair], authority, arguments.grpc_server_with_client_auth)
+
+
+def _first_failure() -> asyncio.Future[None]:
+    """Raises once a frame has stopped the switch, whether it came by a port or as a packet-out."""
+    failure: asyncio.Future[None] = asyncio.Future()
+
+    def handle(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        if not isinstance(error := context.get("exception"), SwitchFailed):
+            loop.default_exception_handler(context)
+        elif not failure.done():
+            failure.set_exception(error)
+
+    asyncio.get_running_loop().set_exception_handler(handle)
+    return failure
+
+
+def _attach(switch: EmbeddedSwitch, text: str, stack: ExitStack) -> None:
+    number, _, name = text.partition("@")
+    if not (number.isdecimal() and name) or int(number) in switch.ports:
+        raise InputError(f"-i {text}: write PORT@NAME, with each port once")
+    try:
+        port = stack.enter_context(raw_socket())
+        port.bind((name, ETH_P_ALL))
+        membership = struct.pack("iHH8x", socket.if_nametoindex(name), _PROMISCUOUS, 0)
+        port.setsockopt(_SOL_PACKET, _ADD_MEMBERSHIP, membership)
+    except OSError as error:
+        raise InputError(f"-i {text}: {error.strerror}; a raw socket needs CAP_NET_RAW") from None
+    port.setblocking(False)
+
+    def transmit(frame: bytes) -> None:
+        with suppress(OSError):  # A full queue, or a frame over the MTU, is a drop.
+            port.send(frame)
+
+    def read() -> None:
+        with suppress(OSError):  # Nothing more has come, or the interface is down.
+            for _ in range(FRAMES_A_TURN):
+                frame, (_, _, direction, *_) = port.recvfrom(MAX_FRAME_BYTES)
+                if direction != socket.PACKET_OUTGOING:
+                    switch.receive(int(number), frame)
+
+    switch.ports[int(number)] = transmit
+    asyncio.get_running_loop().add_reader(port, read)

@@ -1,0 +1,1 @@
+"""Comparing what was seen with the plan."""

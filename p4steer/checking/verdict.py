@@ -1,0 +1,276 @@
+"""Comparing what a slot's packets did with what its plan said."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import astuple, dataclass, replace
+from itertools import pairwise
+
+from control_plane.planning.model.feedback import predict
+from control_plane.planning.model.plan import Decision
+from control_plane.planning.planner import SlotPlan
+from control_plane.rules.labelling import LabelledFlow
+from control_plane.rules.rule import Rule
+from control_plane.rules.rulebook import Rulebook
+from p4steer.experiment.handover import Handover
+from p4steer.experiment.measurement import Measurement
+
+LINK_TOLERANCE = 0.02
+_SLOW = 1.5
+
+
+@dataclass(frozen=True)
+class Packets:
+    """Of accepted flows. `delivered` reached the right host intact, whichever way they came."""
+
+    sent: int
+    delivered: int
+    corrupted: int
+    misrouted: int
+
+
+@dataclass(frozen=True)
+class FlowResult:
+    """`dropped_at_source` is the count of a rejected flow's drop rule."""
+
+    id: str
+    frame_bytes: int
+    sent: int
+    delivered: int
+    misrouted: int
+    dropped_at_source: int
+
+
+@dataclass(frozen=True)
+class LinkLoad:
+    ends: tuple[str, str]
+    planned_mbps: float
+    measured_mbps: float
+    measured_bytes: int
+
+    @property
+    def error(self) -> float:
+        """The difference as a share of the plan; traffic on a link planned idle is infinite."""
+        if not self.planned_mbps:
+            return float("inf")
+        return abs(self.measured_mbps / self.planned_mbps - 1)
+
+
+@dataclass(frozen=True)
+class ControllerLoad:
+    id: str
+    planned_requests: int
+    requests: int
+    packet_ins: int
+    refused: int
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`notes` are what a reader should know, but that contradicts no plan."""
+
+    seen: Measurement
+    packets: Packets
+    links: tuple[LinkLoad, ...]
+    controllers: tuple[ControllerLoad, ...]
+    flows: tuple[FlowResult, ...]
+    mismatches: tuple[str, ...]
+    notes: tuple[str, ...]
+    handover: Handover | None = None
+
+    @property
+    def passed(self) -> bool:
+        return not self.mismatches
+
+
+def judge(
+    rulebook: Rulebook,
+    plan: SlotPlan,
+    flows: Sequence[LabelledFlow],
+    seen: Measurement,
+    *,
+    handover: Handover | None = None,
+    learning: bool = False,
+    dead_switches: Collection[str] = (),
+) -> Verdict:
+    """The mismatches come causes first: rules, then flows, then controllers and links.
+
+    A slot with a failure is held only to what must survive one: no packet arrives damaged, twice,
+    or by a way that no plan of the slot gave it. While `learning`, a flow that is not as predicted
+    is a note, and links are held to its measured rates.
+    """
+    evidence = Evidence(rulebook, seen, dead_switches)
+    results = tuple(evidence.result(each) for each in flows)
+    served = [r for r, each in zip(results, flows, strict=True) if each.decision.accepted]
+    links = tuple(
+        LinkLoad(ends, plan.loads.link_mbps.get(ends, 0.0), count / seen.bytes_per_mbps, count)
+        for ends, count in seen.link_bytes.items()
+        if count or ends in plan.loads.link_mbps
+    )
+    controllers = tuple(
+        ControllerLoad(name, plan.loads.requests.get(name, 0), *astuple(count))
+        for name, count in seen.requests.items()
+    )
+    mismatches = [
+        f"flow {each.flow.id}: {cause}" for each in flows for cause in evidence.problems(each)
+    ]
+    notes = list(_surprises(plan, seen)) if learning else []
+    if seen.disruption:
+        late = (each for each in seen.disruption.recoveries if each.recovery_seconds is None)
+        mismatches += [f"the control plane did not recover from {each.what}" for each in late]
+    else:
+        expected = _at_measured_rates(plan, seen) if learning else plan.loads.link_mbps
+        mismatches = [
+            *evidence.rule_problems(flows),
+            *mismatches,
+            *_load_problems(controllers, links, expected),
+        ]
+    if handover and (handover.lost or handover.astray):
+        mismatches.append(
+            f"of {handover.sent} packets sent during the change of plan, {handover.lost} were lost "
+            f"and {handover.astray} followed neither plan"
+        )
+    if seen.unrecognised:
+        mismatches.append(f"hosts got {seen.unrecognised} packets that belong to no flow")
+    if seen.seconds > _SLOW * seen.paced_seconds + 1 and all(r.delivered == r.sent for r in served):
+        notes.append(
+            f"this machine could not keep up with the offered packets, so the slot took "
+            f"{seen.seconds:.1f} s in place of {seen.paced_seconds:.1f} s; that changes no load"
+        )
+    packets = Packets(
+        sent=sum(result.sent for result in served),
+        delivered=sum(result.delivered for result in served),
+        corrupted=sum(seen.tallies[result.id].corrupted for result in served),
+        misrouted=sum(result.misrouted for result in served),
+    )
+    return Verdict(
+        seen, packets, links, controllers, results, tuple(mismatches), tuple(notes), handover
+    )
+
+
+class Evidence:
+    """A measurement, looked up by flow and by rule."""
+
+    def __init__(
+        self, rulebook: Rulebook, seen: Measurement, dead_switches: Collection[str]
+    ) -> None:
+        self._dead = dead_switches
+        self._later: dict[str, list[Decision]] = defaultdict(list)
+        for decision in seen.disruption.history if seen.disruption else ():
+            self._later[decision.id].append(decision)
+        self._rulebook, self._seen = rulebook, seen
+        self._readings = {reading.rule.key: reading for reading in seen.readings}
+
+    def result(self, each: LabelledFlow) -> FlowResult:
+        name, tally = each.flow.id, self._seen.tallies[each.flow.id]
+        plans = [decision for decision in (each.decision, *self._later[name]) if decision.accepted]
+        trails = {self._rulebook.trail(d.route, d.middlebox_hop, each.flow.chain) for d in plans}
+        by_plan = sum(tally.trails[trail] for trail in trails)
+        drop = self._readings.get(self._rulebook.classifying(each).key)
+        return FlowResult(
+            id=name,
+            frame_bytes=self._seen.frame_bytes[name],
+            sent=tally.sent,
+            delivered=tally.delivered,
+            misrouted=tally.delivered - by_plan + tally.at_wrong_host,
+            dropped_at_source=drop.packets if drop and drop.rule.action == "reject" else 0,
+        )
+
+    def rule_problems(self, flows: Sequence[LabelledFlow]) -> Iterator[str]:
+        extra = dict(self._readings)
+        for each in flows:
+            for rule in self._rulebook.all_of(each):
+                if rule.switch in self._dead:
+                    continue
+                if (reading := extra.pop(rule.key, None)) is None:
+                    yield f"missing rule on {rule.switch}: flow {each.flow.id} needs [{rule}]"
+                elif reading.rule != rule:
+                    yield (
+                        f"wrong rule on {rule.switch}: it has [{reading.rule}], and flow "
+                        f"{each.flow.id} needs [{rule}]"
+                    )
+        for reading in extra.values():
+            yield f"unplanned rule on {reading.rule.switch}: [{reading.rule}]"
+
+    def problems(self, each: LabelledFlow) -> Iterator[str]:
+        tally, result = self._seen.tallies[each.flow.id], self.result(each)
+        is_disrupted = self._seen.disruption is not None
+        if not each.decision.accepted and not is_disrupted:
+            must_drop = 0 if each.flow.source in self._dead else tally.sent
+            if result.dropped_at_source != must_drop or tally.lost != tally.sent:
+                yield (
+                    f"is rejected, but {each.flow.source} dropped {result.dropped_at_source} of "
+                    f"its {tally.sent} packets, and {tally.sent - tally.lost} arrived"
+                )
+            return
+        skipped = tally.trails[self._trail(each, ())] if each.flow.chain else 0
+        skipped = min(skipped, result.misrouted)  # Two digests can collide.
+        for count, what in (
+            (0, "") if is_disrupted else (tally.lost, f"were lost {self._where_lost(each)}"),
+            (skipped, f"skipped the middlebox that has {each.flow.chain_text}"),
+            (result.misrouted - skipped, "did not take the planned route and chain"),
+            (tally.corrupted, "arrived corrupted"),
+            (tally.duplicated, "arrived twice"),
+        ):
+            if count:
+                yield f"{count} of {tally.sent} packets {what}"
+        functions = [] if is_disrupted else self._rulebook.chain_rules(each)
+        for name, rule in zip(each.flow.chain, functions, strict=False):
+            if not tally.delivered <= (count := self._packets(rule)) <= tally.sent:
+                yield f"function {name} at {rule.switch} counted {count} of {tally.sent} packets"
+
+    def _trail(self, each: LabelledFlow, chain: Sequence[str]) -> int:
+        return self._rulebook.trail(each.decision.route, each.decision.middlebox_hop, chain)
+
+    def _packets(self, rule: Rule) -> int:
+        reading = self._readings.get(rule.key)
+        return reading.packets if reading else 0
+
+    def _where_lost(self, each: LabelledFlow) -> str:
+        """The first stretch of the route whose far end counted fewer packets than were sent."""
+        route, sent = each.decision.route, self._seen.tallies[each.flow.id].sent
+        if self._packets(self._rulebook.classifying(each)) < sent:
+            return f"between the source host and {route[0]}"
+        for hop, switch in enumerate(route):
+            if self._packets(self._rulebook.hop_rule(each, hop)) < sent:
+                where = f"between {route[hop - 1]} and {switch}" if hop else f"at {switch}"
+                return where + (" or at its controller" if hop == each.decision.report_hop else "")
+        return f"between {route[-1]} and the destination host"
+
+
+def _load_problems(
+    controllers: Sequence[ControllerLoad],
+    links: Sequence[LinkLoad],
+    expected: Mapping[tuple[str, str], float],
+) -> Iterator[str]:
+    for each in controllers:
+        if each.requests != each.planned_requests:
+            got, planned = each.requests, each.planned_requests
+            yield f"controller {each.id} got {got} requests; planned {planned}"
+        if each.refused:
+            yield f"controller {each.id} could not keep up, and refused {each.refused} packet-ins"
+    for link in links:
+        if replace(link, planned_mbps=expected.get(link.ends, 0.0)).error > LINK_TOLERANCE:
+            yield (
+                f"link {link.ends[0]} to {link.ends[1]} carried {link.measured_mbps:.4g} Mbit/s; "
+                f"planned {link.planned_mbps:.4g}"
+            )
+
+
+def _at_measured_rates(plan: SlotPlan, seen: Measurement) -> dict[tuple[str, str], float]:
+    loads: dict[tuple[str, str], float] = defaultdict(float)
+    for flow, decision in zip(
+        predict(plan.slot.flows, seen.statistics), plan.decisions, strict=True
+    ):
+        for hop, ends in enumerate(pairwise(decision.route)):
+            loads[ends] += flow.rate_mbps * (flow.ratio if decision.is_processed_after(hop) else 1)
+    return loads
+
+
+def _surprises(plan: SlotPlan, seen: Measurement) -> Iterator[str]:
+    for planned, measured in zip(
+        plan.slot.flows, predict(plan.slot.flows, seen.statistics), strict=True
+    ):
+        for name in ("rate_mbps", "ratio"):
+            old, new = getattr(planned, name), getattr(measured, name)
+            if abs(new / old - 1) > LINK_TOLERANCE:
+                yield f"flow {planned.id} was planned at {name} {old:.4g}, measured at {new:.4g}"

@@ -1,0 +1,37 @@
+"""The command line."""
+
+import io
+import sys
+
+import typer
+
+from data_plane.child import use_library_settings
+from p4steer.cli import live, setup, slots, sweeps
+from p4steer.cli.parameters import command
+
+COMMANDS = (
+    *(slots.plan, slots.run, sweeps.compare, sweeps.reproduce),
+    *(live.up, live.status, live.rules, live.trace, live.replay, live.shell, live.host, live.down),
+    *(setup.convert, setup.doctor),
+)
+
+app = typer.Typer(
+    help="Plan traffic-aware middlebox steering, and check the plan on P4 switches.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for function in COMMANDS:
+    app.command()(command(function))
+# Its arguments are BMv2's, which it parses by itself.
+_PASS_THROUGH = {"allow_extra_args": True, "ignore_unknown_options": True}
+app.command(context_settings=_PASS_THROUGH, add_help_option=False)(command(setup.switch))
+
+
+def main() -> None:
+    use_library_settings()
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # Names may not fit the terminal's code.
+    app()

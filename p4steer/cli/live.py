@@ -1,0 +1,168 @@
+"""The commands for a network that stays up."""
+
+import asyncio
+import os
+from pathlib import Path
+from typing import Annotated, NoReturn
+
+import typer
+
+from control_plane.planning.model.plan import Options
+from p4steer.cli.parameters import Algorithm, Backend, Demands, Flows, Json, Topology
+from p4steer.inputs.defaults import DEFAULT_ALGORITHM, DEFAULT_DEMANDS
+from p4steer.output.exits import FAILED
+from topologies.errors import InputError, unknown
+
+DEFAULT_FOLDER = Path("results", "live")
+Folder = Annotated[Path, typer.Option("--out", help="The network's folder, as given to up.")]
+Flow = Annotated[str, typer.Argument(help="A macroflow's id.")]
+
+
+def up(
+    topology: Topology,
+    options: Options,
+    flows: Flows = None,
+    algorithm: Algorithm = DEFAULT_ALGORITHM,
+    backend: Backend = "auto",
+    demands: Demands = DEFAULT_DEMANDS,
+    switches: Annotated[
+        Path | None, typer.Option(help="Drive the switches that this file lists.")
+    ] = None,
+    out: Annotated[Path, typer.Option(help="A folder for this network alone.")] = DEFAULT_FOLDER,
+) -> None:
+    """Start the network with the first slot's plan installed, and leave it running."""
+    from data_plane.backends.catalogue import EXTERNAL, choose_backend
+    from p4steer.inputs.scenario import load_scenario
+    from p4steer.live.lifecycle import start
+
+    scenario = load_scenario(
+        topology, flows, slots=1, demands=demands, algorithm=algorithm, options=options
+    )
+    if switches and backend != "auto":
+        raise InputError("--switches and --backend exclude each other")
+    chosen = EXTERNAL if switches else choose_backend(backend)
+    print(chosen.announcement(), flush=True)
+    start(scenario, chosen, out, switches)
+    print(f"{scenario.topology.name} is up in {out}")
+
+
+def down(folder: Annotated[Path, typer.Argument(help="As given to up.")] = DEFAULT_FOLDER) -> None:
+    """Stop a network that `up` started."""
+    from p4steer.live.lifecycle import stop
+
+    print(f"The network in {folder} is down" if stop(folder) else f"No network was up in {folder}")
+
+
+def status(out: Folder = DEFAULT_FOLDER, json: Json = False) -> None:
+    """Show a live network's flows with their hosts and addresses, and its controllers' requests."""
+    from p4steer.live import display, state
+
+    async def requests(live: state.Live) -> dict[str, int]:
+        async with live.daemon() as daemon:
+            return {
+                name: each.microflows
+                for name, each in (await daemon.call(state.REQUESTS, None)).items()
+            }
+
+    live = state.find_live(out)
+    display.show_status(live, asyncio.run(requests(live)), json)
+
+
+def rules(
+    switch: Annotated[str | None, typer.Option(help="Only this switch.")] = None,
+    table: Annotated[str | None, typer.Option(help="Only this table.")] = None,
+    flow: Annotated[str | None, typer.Option(help="Only this macroflow's entries.")] = None,
+    diff: Annotated[bool, typer.Option("--diff", help="Only what differs from the plan.")] = False,
+    out: Folder = DEFAULT_FOLDER,
+    json: Json = False,
+) -> None:
+    """Read the switches' entries and counters over P4Runtime. A difference exits with 1."""
+    from p4steer.live import display, state
+    from p4steer.live.reading import Inspector
+
+    live = state.find_live(out)
+    inspector, wanted = Inspector(live), flow and live.flow(flow).flow.id
+    switches = [live.switch(switch)] if switch else list(live.topology.switch)
+    tables = [inspector.table(table)] if table else inspector.tables
+    found = asyncio.run(inspector.read(switches, tables))
+    if not diff:
+        chosen = [each for each in found if not wanted or inspector.flow_of(each.rule) == wanted]
+        display.show_rules(inspector, chosen, json)
+        return
+    differences = [
+        each
+        for each in inspector.differences(found, switches, tables)
+        if not wanted or inspector.flow_of(each.planned or each.rule) == wanted
+    ]
+    display.show_differences(inspector, differences, json)
+    if differences:
+        raise typer.Exit(FAILED)
+
+
+def trace(flow: Flow, out: Folder = DEFAULT_FOLDER, json: Json = False) -> None:
+    """Send one packet of a macroflow, and show each hop as the switches counted it."""
+    from p4steer.live import display, state
+    from p4steer.live.observing import observe, trace_events
+
+    live = state.find_live(out)
+    seen = asyncio.run(observe(live, state.Replay(flow, only_one=True)))
+    if not display.show_trace(live.flow(flow), list(trace_events(live, flow, seen)), seen, json):
+        raise typer.Exit(FAILED)
+
+
+def replay(
+    flow: Flow,
+    pcap: Annotated[
+        Path | None, typer.Option(help="Send this capture's packets as the flow.")
+    ] = None,
+    out: Folder = DEFAULT_FOLDER,
+    json: Json = False,
+) -> None:
+    """Send a macroflow's packets, and report the ratio that its chain achieved."""
+    from p4steer.live import display, state
+    from p4steer.live.observing import observe
+
+    live = state.find_live(out)
+    seen = asyncio.run(observe(live, state.Replay(flow, capture=pcap and pcap.absolute())))
+    if not display.show_replay(live, live.flow(flow), seen, json):
+        raise typer.Exit(FAILED)
+
+
+def shell(
+    switch: Annotated[str, typer.Argument(help="A switch's id.")], out: Folder = DEFAULT_FOLDER
+) -> None:
+    """Open p4runtime-shell on a switch, as a backup that can only read."""
+    from p4steer.live.shell import shell_command
+    from p4steer.live.state import find_live
+
+    live = find_live(out)
+    _become(shell_command(live, live.switch(switch)))
+
+
+def host(
+    name: Annotated[str, typer.Argument(help="A host's id, or a switch's for its first host.")],
+    program: Annotated[list[str], typer.Argument(help="After --: the program and its arguments.")],
+    out: Folder = DEFAULT_FOLDER,
+) -> None:
+    """Run a program on a host of a Mininet network."""
+    from data_plane.backends.catalogue import BACKENDS
+    from p4steer.live import state
+
+    async def prefix(live: state.Live, host_id: str) -> list[str]:
+        async with live.daemon() as daemon:
+            return await daemon.call(state.ENTER_HOST, host_id)
+
+    live = state.find_live(out)
+    if live.backend not in BACKENDS or not BACKENDS[live.backend].in_mininet:
+        raise InputError(
+            f"hosts on the {live.backend} backend cannot run programs; use mininet or bmv2"
+        )
+    wiring = live.rulebook.wiring
+    hosts = {switch: at[0] for switch, at in wiring.hosts_at.items() if at} | wiring.hosts
+    if name not in hosts:
+        raise InputError(unknown("host", name, hosts))
+    _become([*asyncio.run(prefix(live, hosts[name].id)), f"--wd={Path.cwd()}", "--", *program])
+
+
+def _become(command: list[str]) -> NoReturn:
+    os.execvp(command[0], command)

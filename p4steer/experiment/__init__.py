@@ -1,0 +1,1 @@
+"""Starting a network, sending its packets and collecting what was seen."""

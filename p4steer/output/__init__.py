@@ -1,0 +1,1 @@
+"""Results for the terminal, for files and for the browser."""

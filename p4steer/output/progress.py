@@ -1,0 +1,66 @@
+"""Showing a run as it goes."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+from control_plane.planning.planner import SlotPlan
+from data_plane.backends.catalogue import Backend
+from p4steer.checking.verdict import Verdict
+from p4steer.output.terminal import print_verdict
+
+_PACKETS_AN_UPDATE = 100
+
+
+class Observer:
+    """Hears how a run is going. This one ignores it."""
+
+    def started(self, backend: Backend) -> None:
+        """The input is good, and the network is about to start."""
+
+    def working(self, activity: str, done: int = 0, total: int | None = None) -> None:
+        """Called often while packets are sent."""
+
+    def judged(self, plan: SlotPlan, verdict: Verdict) -> None:
+        """A slot has ended."""
+
+
+class ConsoleObserver(Observer):
+    """A bar on a terminal; elsewhere, a line for each activity."""
+
+    def __init__(self, console: Console, bar: Progress) -> None:
+        self._console, self._bar = console, bar
+        self._activity = ""
+
+    def started(self, backend: Backend) -> None:
+        self._console.print(backend.announcement())
+
+    def working(self, activity: str, done: int = 0, total: int | None = None) -> None:
+        if activity != self._activity:
+            self._activity = activity
+            for task in self._bar.task_ids:
+                self._bar.remove_task(task)
+            self._bar.add_task(activity, total=total)
+            if not self._console.is_terminal:
+                self._console.print(activity)
+        elif done % _PACKETS_AN_UPDATE == 0:
+            self._bar.update(self._bar.task_ids[0], completed=done)
+
+    def judged(self, plan: SlotPlan, verdict: Verdict) -> None:
+        print_verdict(self._console, plan, verdict)
+
+
+@contextmanager
+def observing(console: Console) -> Iterator[ConsoleObserver]:
+    columns = (
+        TextColumn("{task.description}"),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+    )
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        yield ConsoleObserver(console, bar)

@@ -1,0 +1,132 @@
+"""Plans and verdicts for the terminal."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from rich.cells import cell_len, set_cell_size
+from rich.console import Console
+from rich.table import Table
+
+from control_plane.planning.model.plan import Decision
+from control_plane.planning.planner import SlotPlan
+
+if TYPE_CHECKING:
+    from p4steer.checking.verdict import Verdict
+
+_MOST_LINES = 20
+
+
+def plain_console(*, stderr: bool = False) -> Console:
+    """A console that reads no markup or emoji codes in the user's names."""
+    console = Console(stderr=stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)
+    if not console.is_terminal:
+        console.width = 1000  # A file has no edge to wrap at.
+    return console
+
+
+def print_rows(rows: Sequence[Mapping[str, object]], when_empty: str = "") -> None:
+    """Aligned columns, one row a line however long, so that grep works on them."""
+    if not rows:
+        print(when_empty)
+        return
+    lines = [list(rows[0]), *(["-" if c is None else str(c) for c in row.values()] for row in rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        print("  ".join(map(set_cell_size, line, widths)).rstrip())
+
+
+def print_plan(console: Console, plan: SlotPlan) -> None:
+    console.print(_headline(plan), style="bold")
+    table = _table("flow", "Mbit/s", "requests", "chain", "route: [middlebox], report switch*")
+    for flow, decision in zip(plan.slot.flows, plan.decisions, strict=True):
+        cells = (f"{flow.rate_mbps:g}", str(flow.requests), flow.chain_text, route_text(decision))
+        table.add_row(flow.id, *cells)
+    console.print(table)
+
+
+def print_verdict(console: Console, plan: SlotPlan, verdict: "Verdict") -> None:
+    console.print(_headline(plan), style="bold")
+    rejected = [decision for decision in plan.decisions if not decision.accepted]
+    _print_some(console, [f"{each.id} rejected: {each.reason}" for each in rejected])
+    packets = verdict.packets
+    table = _table("", "planned", "measured")
+    table.add_row("packets delivered intact", str(packets.sent), str(packets.delivered))
+    table.add_row("packets off their route or chain", "0", str(packets.misrouted))
+    for each in verdict.controllers:
+        table.add_row(f"flow requests at {each.id}", str(each.planned_requests), str(each.requests))
+    if verdict.links:
+        for title, link in (
+            ("busiest link", max(verdict.links, key=lambda link: link.measured_mbps)),
+            ("link furthest from plan", max(verdict.links, key=lambda link: link.error)),
+        ):
+            name = f"{title}, {link.ends[0]} to {link.ends[1]} (Mbit/s)"
+            table.add_row(name, f"{link.planned_mbps:.6g}", f"{link.measured_mbps:.6g}")
+    console.print(table)
+    _print_some(console, [*_dynamics(plan, verdict), *verdict.notes])
+    _print_some(console, [f"MISMATCH {each}" for each in verdict.mismatches], "red")
+
+
+def _dynamics(plan: SlotPlan, verdict: "Verdict") -> Iterator[str]:
+    if change := verdict.handover:
+        yield (
+            f"change of plan: {change.changed_flows} flows moved with {change.rule_writes} writes; "
+            f"{change.lost} of {change.sent} packets lost"
+        )
+    if setup := verdict.seen.setup_time:
+        modelled = plan.metrics.response_time_s
+        yield (
+            f"set-up time: mean {1e3 * setup.mean_s:.3f} ms, "
+            f"99th percentile {1e3 * setup.p99_s:.3f} ms"
+            + (f"; modelled mean {1e3 * modelled:.3f} ms" if modelled else "")
+        )
+    if disruption := verdict.seen.disruption:
+        for each in disruption.recoveries:
+            if each.recovery_seconds is not None:
+                yield f"{each.what} failed; recovered in {each.recovery_seconds:.2f} s"
+        lost = verdict.packets.sent - verdict.packets.delivered
+        yield f"{lost} packets lost; loads are not judged in this slot"
+        for before, after in zip(plan.decisions, disruption.decisions, strict=True):
+            if before.accepted and not after.accepted:
+                yield f"{after.id} is now rejected: {after.reason}"
+
+
+def _headline(plan: SlotPlan) -> str:
+    metrics = plan.metrics
+    return (
+        f"slot {plan.slot.number}: {metrics.accepted} of {metrics.flows} flows accepted, "
+        f"{metrics.redirected} redirected; eta1 {metrics.eta1:.3f}, eta2 {metrics.eta2:.3f}, "
+        f"objective {metrics.objective:.4f}{_claims(plan)}"
+    )
+
+
+def _claims(plan: SlotPlan) -> str:
+    if plan.proven:
+        return "; proven optimal"
+    if plan.lower_bound is not None:
+        return f"; not proven optimal: lower bound {plan.lower_bound:.4f}, gap {plan.gap:.1%}"
+    return "".join(f"; {name} {value:.3f}" for name, value in plan.figures.items())
+
+
+def route_text(decision: Decision) -> str:
+    if not decision.accepted:
+        return f"rejected: {decision.reason}"
+    return " ".join(
+        (f"[{switch}]" if hop == decision.middlebox_hop else switch)
+        + ("*" if hop == decision.report_hop else "")
+        for hop, switch in enumerate(decision.route)
+    )
+
+
+def _table(*headers: str) -> Table:
+    table = Table(box=None, padding=(0, 0, 0, 2))
+    for header in headers:
+        is_number = header in ("Mbit/s", "requests", "planned", "measured")
+        table.add_column(header, justify="right" if is_number else "left", overflow="fold")
+    return table
+
+
+def _print_some(console: Console, lines: list[str], style: str | None = None) -> None:
+    for line in lines[:_MOST_LINES]:
+        console.print(f"  {line}", style=style)
+    if len(lines) > _MOST_LINES:
+        console.print(f"  and {len(lines) - _MOST_LINES} more, in result.json", style=style)

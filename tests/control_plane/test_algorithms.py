@@ -1,0 +1,163 @@
+"""Every algorithm: valid on random problems, honest in its bounds, and right on small cases."""
+
+from dataclasses import replace
+
+import pytest
+from hypothesis import assume, given, settings
+
+from control_plane.planning.exact.opt import Prover
+from control_plane.planning.model.plan import Decision, Options, Solution
+from control_plane.planning.planner import ALGORITHMS, checked_plan, plan_slot
+from tests.builders import flow, network, routes, slot_of
+from tests.control_plane.brute_force import best_plan
+from tests.control_plane.strategies import problems
+from topologies.errors import InputError
+from topologies.paper import fattree, italynet
+from traffic.flows.workloads import draw_slots
+
+BRIEF = {"joint": 0.03, "opt": 0.5}
+
+
+def plan(algorithm, topology, *flows, **options):
+    return plan_slot(topology, slot_of(*flows), algorithm, Options(**options))
+
+
+@settings(max_examples=40)
+@given(problems())
+def test_every_plan_is_valid_and_no_bound_exceeds_a_plan(problem):
+    topology, slot, options = problem
+    plans = {
+        name: plan_slot(topology, slot, name, replace(options, time_limit_s=BRIEF.get(name)))
+        for name in ALGORITHMS
+    }
+    del plans["mat"]  # Its one controller makes it another problem.
+    for bounded in (plans["joint"], plans["opt"]):
+        for other in plans.values():
+            if other.metrics.rank[:2] <= bounded.metrics.rank[:2]:
+                assert bounded.lower_bound <= other.metrics.objective + 1e-9
+            assert not bounded.proven or bounded.metrics.rank[:2] <= other.metrics.rank[:2]
+
+
+@given(problems())
+@pytest.mark.parametrize("algorithm", ["rl_rfrd", "mat", "joint"])
+def test_plans_are_valid_with_every_option_on(algorithm, problem):
+    topology, slot, options = problem
+    options = replace(options, randomised_rounding=True, rate_blind=True, time_limit_s=0.01)
+    planned = plan_slot(topology, slot, algorithm, options)
+    assert all(decision.accepted != bool(decision.reason) for decision in planned.decisions)
+
+
+@settings(max_examples=80)
+@given(problems(most_switches=5, most_flows=4))
+def test_the_integer_program_equals_brute_force(problem):
+    """The solver starts from no plan at all here, so that joint cannot do its work for it."""
+    topology, slot, options = problem
+    assume(best := best_plan(topology, slot, options))
+    nothing = Solution(tuple(Decision(each.id, reason="not tried") for each in slot.flows))
+    solution = Prover(topology, slot.flows, replace(options, time_limit_s=600), nothing).solve()
+    planned = checked_plan(topology, slot, solution, options)
+    assert planned.metrics.rank[:3] == pytest.approx(best.metrics.rank[:3], abs=1e-7)
+    assert planned.proven
+    assert planned.lower_bound == pytest.approx(best.metrics.objective, abs=1e-6)
+
+
+@settings(max_examples=30)
+@given(problems(most_switches=5, most_flows=4))
+def test_opt_equals_brute_force(problem):
+    topology, slot, options = problem
+    assume(best := best_plan(topology, slot, options))
+    planned = plan_slot(topology, slot, "opt", replace(options, time_limit_s=600))
+    assert planned.metrics.rank == pytest.approx(best.metrics.rank, abs=1e-7)
+
+
+def test_opt_says_when_it_has_not_proven_its_plan():
+    topology, slot = network("abd acd"), slot_of(*[flow("ad", rate=10)] * 3)
+    stopped = plan_slot(topology, slot, "opt", Options(time_limit_s=1e-6))
+    assert (stopped.proven, stopped.gap) == (False, pytest.approx(0.25))
+    assert plan_slot(topology, slot, "opt", Options(time_limit_s=600)).proven
+
+
+def test_opt_refuses_what_it_cannot_build():
+    with pytest.raises(InputError, match="use joint"):
+        plan_slot(fattree(), draw_slots(fattree(), 0, flows=500)[0], "opt")
+
+
+def test_rdmar_never_redirects():
+    planned = plan("rdmar", network("abcd", domains="ab cd"), *[flow("ad")] * 2)
+    assert planned.loads.requests == {"c0": 8}
+
+
+def test_mat_has_one_controller_with_the_capacity_of_one():
+    topology = network("abcd", domains="ab cd", requests=100)
+    planned = plan("mat", topology, *[flow("ad", requests=40), flow("da", requests=40)] * 2)
+    assert (planned.metrics.accepted, planned.metrics.eta1) == (2, 0)
+    assert planned.decisions[2].reason == "controller c0 has room for 20 more requests, not 40"
+
+
+def test_mat_balances_and_reaches_a_middlebox_off_its_shortest_paths():
+    assert routes(plan("mat", network("abd acd"), *[flow("ad")] * 2)) == ["abd", "acd"]
+    assert routes(plan("mat", network("ab amb", {"m": "A"}), flow("ab", "A"))) == ["amb"]
+
+
+def test_shortest_takes_the_nearest_middlebox_whatever_it_costs():
+    planned = plan("shortest", network("abcd", {"b": "D", "d": "D"}), flow("ad", "D"))
+    assert (planned.decisions[0].middlebox_hop, planned.metrics.eta2) == (1, 0.2)
+
+
+def test_shortest_tries_equal_paths_but_no_longer_one():
+    planned = plan("shortest", network("abd acd axyd"), *[flow("ad", rate=60)] * 3)
+    assert routes(planned) == ["abd", "acd", ""]
+    assert planned.decisions[2].reason == "no shortest path has room on every link and switch"
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_simple_paths(algorithm):
+    stub, ring = network("abc bm", {"m": "A"}), network("abc bm mxyc", {"m": "A"})
+    assert routes(plan(algorithm, stub, flow("ac", "A"))) == ["abmbc"]
+    assert routes(plan(algorithm, ring, flow("ac", "A"), simple_paths=True)) == ["abmxyc"]
+    [refused] = plan(algorithm, stub, flow("ac", "A"), simple_paths=True).decisions
+    assert refused.reason == "the search found no loop-free path through a free middlebox with A"
+
+
+def test_a_rate_blind_plan_is_judged_by_the_true_rates():
+    topology = network("abc", {"a": "D", "c": "D"})
+    assert plan("joint", topology, flow("ac", "D", 40)).metrics.eta2 == 0.4
+    only_early = network("abc", {"a": "D"})
+    blind = plan("joint", only_early, *[flow("ac", "D", 40)] * 2, rate_blind=True)
+    assert (blind.metrics.eta2, blind.lower_bound) == (0.8, None)
+    assert "at its true rate it overfills" in blind.decisions[1].reason
+
+
+def test_joint_keeps_the_middlebox_that_the_papers_redirect_would_use_too_early():
+    topology, flows = network("abcd", {"b": "D", "d": "D"}, "ab cd"), [flow("ad", "D")] * 2
+    assert plan("rl_rfrd", topology, *flows).metrics.objective == pytest.approx(0.15)
+    ours = plan("joint", topology, *flows)
+    assert (ours.metrics.objective, ours.proven) == (pytest.approx(0.1), True)
+
+
+def test_joint_prefers_flows_then_requests():
+    flows = [
+        flow("ab", rate=90, requests=500),
+        *(flow("ab", rate=40, requests=n) for n in (1, 9, 5)),
+    ]
+    planned = plan("joint", network("ab"), *flows)
+    assert [decision.accepted for decision in planned.decisions] == [False, False, True, True]
+
+
+def test_joint_takes_the_fewest_hops_once_one_flow_has_fixed_eta2():
+    planned = plan("joint", network("abd acxd pq"), flow("pq", rate=90), *[flow("ad")] * 4)
+    assert routes(planned)[1:] == ["abd"] * 4
+
+
+@pytest.mark.parametrize(("omega", "redirected"), [(0, 0), (1, 1)])
+def test_omega_decides_whether_balance_is_worth_a_thin_link(omega, redirected):
+    topology = network("abc axyc", domains="abc xy", mbps={"xy": 10})
+    assert plan("joint", topology, *[flow("ac")] * 2, omega=omega).metrics.redirected == redirected
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_joint_repeats_itself_and_is_no_worse_than_the_paper(seed):
+    topology, [slot] = italynet(), draw_slots(italynet(), seed)
+    ours = plan_slot(topology, slot, "joint", Options(seed=seed))
+    assert ours.decisions == plan_slot(topology, slot, "joint", Options(seed=seed)).decisions
+    assert ours.metrics.rank <= plan_slot(topology, slot, "rl_rfrd").metrics.rank

@@ -1,0 +1,107 @@
+"""P4Runtime's rules, where every backend must answer alike."""
+
+import asyncio
+from dataclasses import replace
+
+import finsy as fy
+import pytest
+from finsy.proto import p4r
+
+from control_plane.errors import ControlError
+from control_plane.p4runtime.client import PRIMARY_ELECTION_ID, connect
+from control_plane.rules.rule import Rule
+from p4src.compiler import compiled_program
+from tests.data_plane.lone_switch import lone_switch
+from tests.data_plane.parity import entry
+
+RULE = Rule("a", "direct", {"label": 9, "processed": 0}, "forward", {"port": 1})
+
+
+def as_another_client(lab, work):
+    async def run():
+        async with connect(lab.testbed.network.endpoint("a"), compiled_program()) as client:
+            return await work(client)
+
+    return lab.run(run())
+
+
+def test_anyone_may_read_and_only_the_primary_may_write(lab):
+    async def work(client):
+        with pytest.raises(ControlError, match="already has a controller"):
+            await client.become_primary(1)
+        with pytest.raises(ControlError, match="PERMISSION_DENIED"):
+            await client.write("insert", [RULE])
+        return await client.read(["deliver"])
+
+    assert len(as_another_client(lab, work)) == 2
+    lab.write("insert", RULE)
+    assert [reading.rule for reading in lab.read("direct").readings] == [RULE]
+
+
+def test_an_election_id_cannot_be_shared(lab):
+    with pytest.raises(ControlError, match="INVALID_ARGUMENT"):
+        as_another_client(lab, lambda client: client.become_primary(PRIMARY_ELECTION_ID))
+
+
+def test_another_device_id_is_named_as_the_cause(lab):
+    async def run():
+        endpoint = replace(lab.testbed.network.endpoint("a"), device_id=77)
+        async with connect(endpoint, compiled_program()) as client:
+            await client.read(["deliver"])
+
+    with pytest.raises(ControlError, match="switch a refused a read: "):
+        lab.run(run())
+
+
+def test_a_long_batch_in_which_every_update_fails_keeps_its_cause(lab):
+    rules = [replace(RULE, match={"label": 100 + n, "processed": 0}) for n in range(1200)]
+    lab.write("insert", *rules)
+    with pytest.raises(ControlError, match="refused to insert a rule: ALREADY_EXISTS"):
+        lab.write("insert", *rules)
+    for _ in range(2):
+        lab.write("delete", *rules)
+    assert all(reading.rule.match["label"] < 100 for reading in lab.read("direct").readings)
+
+
+def test_the_next_client_is_promoted_when_the_primary_leaves(runner, backend):
+    async def run():
+        program = compiled_program()
+        async with lone_switch(backend, program) as lone:
+            async with connect(lone.endpoint, program) as client:
+                await client.become_primary(11)
+                while lone.switch.is_primary:
+                    await asyncio.sleep(0.01)
+            while not lone.switch.is_primary:
+                await asyncio.sleep(0.01)
+            return await lone.status_of(+entry("port", {"port": 1}, "from_host"))
+
+    assert runner.run(run()) == ["OK"]
+
+
+def test_a_batch_reports_each_bad_update_and_applies_the_rest(runner, backend):
+    async def run():
+        async with lone_switch(backend, compiled_program()) as lone:
+            good = entry("classify", {"destination": (1, 3)}, "join", 1, label=1)
+            updates = [
+                p4r.Update(type=p4r.Update.INSERT, entity=good.encode(lone.switch.p4info))
+                for _ in range(8)
+            ]
+            bad = [update.entity.table_entry for update in updates]
+            bad[2].priority = 0
+            bad[3].match[0].ternary.mask = b"\0"
+            bad[4].match[0].ternary.value = b"\4"
+            bad[5].table_id += 1
+            bad[6].priority, updates[6].type = 2, p4r.Update.DELETE
+            bad[7].priority, bad[7].action.action.params[0].value = 3, b"\1\0\0"
+            status = await lone.status_of(*updates)
+            return status, [each async for each in lone.switch.read(fy.P4TableEntry("classify"))]
+
+    status, entries = runner.run(run())
+    assert status == [
+        "UNKNOWN",
+        "1:ALREADY_EXISTS",
+        *(f"{number}:INVALID_ARGUMENT" for number in (2, 3, 4, 5)),
+        "6:NOT_FOUND",
+        "7:INVALID_ARGUMENT",
+    ]
+    assert len(entries) == 1

@@ -1,0 +1,71 @@
+"""Keeping the compiled program current, and loading it."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+from control_plane.errors import ControlError
+from data_plane.backends.catalogue import BACKENDS
+from data_plane.child import ProcessFailed
+from p4src.compiler import COMPILER, SOURCES, CompileError, compiled_program
+from tests.builders import flow
+from tests.data_plane.small_programs import PROGRAMS
+from tests.lab import LAB_NETWORK, decide
+
+needs_p4c = pytest.mark.skipif(not shutil.which(COMPILER), reason=f"{COMPILER} is not on PATH")
+
+
+@pytest.fixture
+def sources(tmp_path):
+    return Path(shutil.copytree(SOURCES, tmp_path / "p4src"))
+
+
+def edit(path, old, new):
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new))
+
+
+def test_the_committed_output_is_current_and_names_no_path(sources, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    text = compiled_program(sources).pipeline.read_text()
+    assert '"program":"main.p4"' in text
+    assert "filename" not in text
+
+
+@pytest.mark.parametrize("file", ["sizes.p4", "compiled/main.json"])
+def test_stale_output_is_an_error_without_p4c(sources, monkeypatch, file):
+    monkeypatch.setenv("PATH", "")
+    edit(sources / file, "512", "256")
+    with pytest.raises(CompileError, match=f"{COMPILER} is not on PATH"):
+        compiled_program(sources)
+
+
+@needs_p4c
+def test_a_failed_compilation_keeps_the_old_output(sources):
+    before = {file.name: file.read_bytes() for file in (sources / "compiled").iterdir()}
+    edit(sources / "tunnel.p4", "apply {", "apply { nonsense")
+    with pytest.raises(CompileError, match=r"tunnel\.p4"):
+        compiled_program(sources)
+    assert {file.name: file.read_bytes() for file in (sources / "compiled").iterdir()} == before
+
+
+@needs_p4c
+def test_an_edit_to_the_p4_alone_changes_the_embedded_switch(sources, labs):
+    edit(sources / "sizes.p4", "MAX_HOPS 255", "MAX_HOPS 2")
+    edit(sources / "sizes.p4", "MAX_GROWTH_BYTES 512", "MAX_GROWTH_BYTES 600")
+    lab = labs(LAB_NETWORK, BACKENDS["embedded"], program=compiled_program(sources))
+    lab.install([flow("ae")], [decide("abcde")])
+    assert "flow f: 8 of 8 packets were lost between c and d" in lab.play(patience_s=1).mismatches
+    [each] = lab.install([flow("am", "D")], [decide("abm", 1, 2)])
+    [rule, _] = lab.rulebook.chain_rules(each)
+    rule.parameters["ratio"] = 100 << 16
+    lab.write("modify", rule)
+    with pytest.raises(ProcessFailed, match="switch b stopped, as BMv2 would: a frame grew by 515"):
+        lab.play()
+
+
+def test_the_embedded_switch_refuses_a_construct_by_name(labs):
+    program = compiled_program(PROGRAMS / "meter")
+    with pytest.raises(ControlError, match=r"does not support meters \(Inward.policer\)"):
+        labs(LAB_NETWORK, BACKENDS["embedded"], program=program)

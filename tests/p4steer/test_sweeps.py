@@ -1,0 +1,128 @@
+"""compare and reproduce: their statistics, their files, resuming, and Dask."""
+
+import csv
+import json
+import signal
+import subprocess
+import time
+
+import distributed
+import psutil
+import pytest
+
+from control_plane.planning.model.plan import Options
+from control_plane.planning.planner import plan_slot
+from p4steer.evaluation import paper
+from p4steer.evaluation.design import Point
+from p4steer.evaluation.figures import CHARTS
+from p4steer.evaluation.summary import Summary
+from tests.commands import P4STEER, inputs, p4steer
+from tests.p4steer.test_cli import FLOWS, NETWORK
+from tests.p4steer.test_ends import left_behind
+from topologies.paper import italynet
+from traffic.flows.workloads import draw_slots
+
+COMPARE = ["compare", "--topology", "italynet", "--algorithm", "rl_rfrd,mat", "--slots", "1"]
+
+
+def rows(path):
+    with path.open() as file:
+        return [
+            {k: v for k, v in row.items() if "seconds" not in k} for row in csv.DictReader(file)
+        ]
+
+
+def test_the_interval_is_students_over_the_runs():
+    def results(algorithm, runs):
+        return [
+            (Point("t", "flows", 1, algorithm, n), [{"m": v} for v in run])
+            for n, run in enumerate(runs)
+        ]
+
+    summary = Summary(results("a", [[0, 2], [2, None], [3, 3]]) + results("b", [[2], [4], [6]]))
+    a, b = (("t", "flows", 1, name, "m") for name in "ab")
+    found = summary.estimates[a]
+    assert (found.mean, found.runs, found.slots) == (2, 3, 5)
+    assert found.ci95 == pytest.approx(4.3027 / 3**0.5, 1e-4)
+    assert (summary.change(a, b).mean, summary.change(a, b).ci95) == (-0.5, 0)
+
+
+def test_each_point_of_the_paper_has_30_runs_and_600_slots():
+    for experiment in paper.experiments(paper.RUNS, paper.SLOTS_A_RUN):
+        tasks = [
+            task
+            for point, task in experiment.tasks()
+            if (point.sweep, point.x, point.algorithm) == ("redirect_ratio", 0.2, "rl_rfrd")
+        ]
+        slots = {slot for task in tasks for slot in task.slots}
+        assert (len(tasks), len(slots), {len(slot.flows) for slot in slots}) == (30, 600, {20})
+        assert tasks[0].options == Options(redirect_ratio=0.2, simple_paths=True)
+
+
+def test_reproduce_writes_every_figure_and_claim(tmp_path):
+    assert p4steer("reproduce", "--quick", "--out", ".", cwd=tmp_path).returncode == 0
+    assert all((tmp_path / f"{chart.stem}.pdf").stat().st_size > 5000 for chart in CHARTS)
+    assert all(claim["change"] and claim["ci95"] for claim in rows(tmp_path / "claims.csv"))
+    timed = {
+        (row["topology"], row["algorithm"]) for row in rows(tmp_path / "table3_running_time.csv")
+    }
+    assert len(timed) == 9
+
+
+def test_a_sweep_holds_the_planners_own_figures(tmp_path):
+    assert p4steer(*COMPARE, "--runs", 2, "--seed", 5, "--out", ".", cwd=tmp_path).returncode == 0
+    wanted = {"sweep": "flows", "x": "20", "algorithm": "rl_rfrd", "run": "1"}
+    [row] = [row for row in rows(tmp_path / "slots.csv") if wanted.items() <= row.items()]
+    [slot] = draw_slots(italynet(), 6, flows=20)
+    assert float(row["objective"]) == plan_slot(italynet(), slot).metrics.objective
+
+
+def test_a_sweep_overwrites_no_file_of_the_users(tmp_path):
+    (tmp_path / "slots.csv").write_text(FLOWS)
+    assert p4steer(*COMPARE, "--out", ".", cwd=tmp_path).returncode == 2
+    assert (tmp_path / "slots.csv").read_text() == FLOWS
+
+
+def test_changed_flows_are_not_taken_for_finished(tmp_path):
+    def busiest(flows):
+        arguments = [*inputs(tmp_path, NETWORK, flows), "--algorithm", "shortest", "--out", "o"]
+        assert p4steer("compare", *arguments, cwd=tmp_path).returncode == 0
+        return max(float(row["eta2"]) for row in rows(tmp_path / "o/slots.csv"))
+
+    assert (busiest(FLOWS), busiest(FLOWS.replace(",20,", ",40,"))) == pytest.approx((0.4, 0.7))
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_an_interrupted_sweep_loses_and_repeats_nothing(tmp_path, number):
+    command, journal = [*COMPARE, "--runs", "20", "--out", "o"], tmp_path / "o/journal.jsonl"
+    with subprocess.Popen([*P4STEER, *command], cwd=tmp_path, stdout=subprocess.DEVNULL) as process:
+        while process.poll() is None and not (journal.exists() and journal.stat().st_size > 5000):
+            time.sleep(0.01)
+        workers = psutil.Process(process.pid).children()
+        process.send_signal(number)
+    assert process.returncode != 0
+    assert left_behind(workers) == []
+    before = journal.read_text().splitlines()
+    journal.write_text("\n".join([*before, '{"task": "cut sh']))
+    resumed = p4steer(*command, cwd=tmp_path)
+    assert resumed.stdout.startswith(f"280 tasks, {len(before)} of them already finished")
+    after = [line for line in journal.read_text().splitlines() if line.endswith("}")]
+    assert after[: len(before)] == before
+    assert len({json.loads(line)["task"] for line in after}) == len(after) == 280
+
+
+def test_a_dask_cluster_gives_the_same_rows(tmp_path):
+    with (
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        far = ["--scheduler", cluster.scheduler_address, "--out", "far"]
+        assert p4steer(*COMPARE, "--runs", 4, *far, cwd=tmp_path).returncode == 0
+        executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    assert len(executed) == 2
+    assert min(executed.values()) > 0
+    assert sum(executed.values()) >= 56
+    p4steer(*COMPARE, "--runs", 4, "--out", "near", cwd=tmp_path)
+    assert rows(tmp_path / "far/slots.csv") == rows(tmp_path / "near/slots.csv")

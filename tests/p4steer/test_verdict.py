@@ -1,0 +1,132 @@
+"""The verdict can fail: each fault is put into a running network, and must be caught and named."""
+
+from dataclasses import replace
+
+import pytest
+
+from control_plane.planning.model.plan import Decision
+from control_plane.rules.rule import Rule
+from p4steer.checking.verdict import judge
+from tests.builders import flow
+from tests.lab import decide
+from traffic.packets.sender import Sender
+
+
+@pytest.fixture
+def each(lab):
+    """A flow that is inspected at b and reports at e."""
+    return lab.install([flow("ae", "I")], [decide("abcde", 1, 4)])[0]
+
+
+def tamper_with_sending(monkeypatch, number, change):
+    """Send `change(frame)`, a list of frames, in place of one frame."""
+    send = Sender._send
+
+    async def tampered(sender, stream, at):
+        if at != number:
+            return await send(sender, stream, at)
+        host, _, frame = stream.frame(at)
+        sender.receiver.tallies[stream.flow.id].sent += 1
+        for changed in change(frame):
+            sender._hosts[host].send(changed)
+
+    monkeypatch.setattr(Sender, "_send", tampered)
+
+
+def test_a_wrong_rule(lab, each):
+    planned = lab.rulebook.hop_rule(each, 1)
+    lab.write("modify", replace(planned, parameters={"port": lab.wiring.port["b", "x"]}))
+    onward = {"port": lab.wiring.port["x", "d"]}
+    lab.write("insert", replace(lab.rulebook.hop_rule(each, 2), switch="x", parameters=onward))
+    verdict = lab.play()
+    assert verdict.packets.misrouted == verdict.packets.delivered == 8
+    assert verdict.mismatches[:3] == (
+        "wrong rule on b: it has [redirect label=1 processed=0 -> process_and_forward(port=4)], "
+        "and flow f needs [redirect label=1 processed=0 -> process_and_forward(port=2)]",
+        "unplanned rule on x: [redirect label=1 processed=1 -> forward(port=2)]",
+        "flow f: 8 of 8 packets did not take the planned route and chain",
+    )
+    assert "link b to c carried 0 Mbit/s; planned 10" in verdict.mismatches
+    assert "link b to x carried 10 Mbit/s; planned 0" in verdict.mismatches
+
+
+def test_a_skipped_middlebox(lab, each):
+    """Inspection changes no size, so only the trail and the function's counter can show it."""
+    lab.write("modify", replace(lab.rulebook.hop_rule(each, 1), action="forward"))
+    onward = [lab.rulebook.hop_rule(each, hop) for hop in (2, 3, 4)]
+    lab.write("insert", *(replace(rule, match=rule.match | {"processed": 0}) for rule in onward))
+    verdict = lab.play()
+    assert verdict.packets.misrouted == verdict.packets.delivered == 8
+    assert "flow f: 8 of 8 packets skipped the middlebox that has I" in verdict.mismatches
+    assert "flow f: function I at b counted 0 of 8 packets" in verdict.mismatches
+    assert not any(mismatch.startswith("link") for mismatch in verdict.mismatches)
+
+
+def test_one_lost_packet_among_many(lab, monkeypatch):
+    lab.install([flow("ae", requests=100)], [decide("abcde")])
+    tamper_with_sending(monkeypatch, 150, lambda frame: [])
+    verdict = lab.play()
+    assert verdict.mismatches == (
+        "flow f: 1 of 200 packets were lost between the source host and a",
+    )
+    assert (verdict.packets.sent, verdict.packets.delivered) == (200, 199)
+
+
+def test_packets_lost_on_a_link(lab, each):
+    lab.write("modify", replace(lab.rulebook.hop_rule(each, 2), parameters={"port": 99}))
+    verdict = lab.play(patience_s=1)
+    assert "flow f: 8 of 8 packets were lost between c and d" in verdict.mismatches
+    assert "controller c2 got 0 requests; planned 4" in verdict.mismatches
+
+
+def test_a_missing_redirect_sends_requests_to_the_wrong_controller(lab, each):
+    lab.write("delete", lab.rulebook.hop_rule(each, 2))
+    verdict = lab.play(patience_s=1)
+    assert verdict.mismatches[0].startswith("missing rule on c")
+    assert [controller.requests for controller in verdict.controllers] == [0, 4, 0]
+
+
+def test_a_loop_ends(lab, each):
+    back = {"port": lab.wiring.port["d", "c"]}
+    lab.write("modify", replace(lab.rulebook.hop_rule(each, 3), parameters=back))
+    verdict = lab.play(patience_s=2)
+    assert verdict.packets.delivered == 0
+    assert 0 < lab.seen.link_bytes["d", "c"] <= 128 * lab.seen.link_bytes["a", "b"]
+
+
+def test_a_function_with_the_wrong_ratio(lab):
+    [each] = lab.install([flow("ae", "D")], [decide("abcde", 3, 4)])
+    [rule, _] = lab.rulebook.chain_rules(each)
+    lab.write("modify", replace(rule, parameters=rule.parameters | {"ratio": 3 << 15}))
+    assert "link d to e carried 15 Mbit/s; planned 20" in lab.play().mismatches
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        (lambda frame: [frame[:-1] + bytes([frame[-1] ^ 1])], "1 of 8 packets arrived corrupted"),
+        (lambda frame: [frame[:-1]], "1 of 8 packets arrived corrupted"),
+        (lambda frame: [frame, frame], "1 of 8 packets arrived twice"),
+    ],
+    ids=["flipped bit", "truncated", "duplicated"],
+)
+def test_a_damaged_packet(lab, each, monkeypatch, change, named):
+    tamper_with_sending(monkeypatch, 5, change)
+    assert f"flow f: {named}" in lab.play().mismatches
+
+
+def test_a_rejected_flow_that_gets_through(lab):
+    [each] = lab.install([flow("ae")], [Decision("f", reason="no room")])
+    drop = lab.rulebook.classifying(each)
+    lab.write("modify", Rule("a", "classify", drop.match, "join", {"label": 0}, drop.priority))
+    assert "flow f: is rejected, but a dropped 0 of its 4 packets, and 4 arrived" in (
+        lab.play().mismatches
+    )
+
+
+@pytest.mark.parametrize(("factor", "passed"), [(1.019, True), (1.021, False), (0.979, False)])
+def test_a_link_may_be_two_percent_off(lab, each, factor, passed):
+    lab.play()
+    link_bytes = lab.seen.link_bytes | {("a", "b"): factor * 10 * lab.seen.bytes_per_mbps}
+    seen = replace(lab.seen, link_bytes=link_bytes)
+    assert judge(lab.rulebook, lab.plan, lab.flows, seen).passed == passed

@@ -1,0 +1,221 @@
+"""Networks in other formats: what is read, what is filled in, and what is refused."""
+
+import json
+
+import networkx as nx
+import pytest
+
+from control_plane.planning.model.plan import Options
+from control_plane.planning.planner import plan_slot
+from p4steer.inputs.scenario import load_scenario
+from tests.builders import load_topology
+from tests.commands import p4steer
+from topologies.errors import InputError
+from topologies.imports.hub import hub_names
+
+GML = """graph [
+  label "Tiny"
+  node [ id 0 label "S&#227;o Paulo" Longitude -46.6 Latitude -23.5 ]
+  node [ id 1 label "None" ]
+  node [ id 2 label "None" ]
+  node [ id 3 label "Island" ]
+  edge [ source 0 target 1 LinkSpeedRaw 1000000000.0 ]
+  edge [ source 1 target 0 LinkSpeedRaw 155000000.0 ]
+  edge [ source 1 target 2 ]
+  edge [ source 2 target 2 ]
+]
+"""
+GRAPHML = """<?xml version="1.0" encoding="utf-8"?>
+<graphml xmlns="http://graphml.graphdrawing.org/xmlns">
+  <key attr.name="label" attr.type="string" for="node" id="l"/>
+  <key attr.name="Longitude" attr.type="double" for="node" id="x"/>
+  <key attr.name="Latitude" attr.type="double" for="node" id="y"/>
+  <key attr.name="LinkSpeedRaw" attr.type="double" for="edge" id="s"/>
+  <key attr.name="key" attr.type="int" for="edge" id="k"/>
+  <graph edgedefault="undirected">
+    <node id="0"><data key="l">São Paulo</data>
+      <data key="x">-46.6</data><data key="y">-23.5</data></node>
+    <node id="1"><data key="l">None</data></node>
+    <node id="2"><data key="l">None</data></node>
+    <node id="3"><data key="l">Island</data></node>
+    <edge source="0" target="1"><data key="s">1e9</data><data key="k">0</data></edge>
+    <edge source="1" target="0"><data key="s">155e6</data><data key="k">0</data></edge>
+    <edge source="1" target="2"/>
+  </graph>
+</graphml>
+"""
+SNDLIB = """?SNDlib native format; type: network; version: 1.0
+# A comment
+NODES (
+  Oslo ( 10.7 59.9 )
+  Bern ( 7.4 46.9 )
+  Rome ( 12.5 41.9 )
+)
+LINKS (
+  L1 ( Oslo Bern ) 622.00 0.00 0.00 0.00 ( 40000.00 1.00 )
+  L2 ( Bern Rome ) 0.00 0.00 0.00 0.00 ( )
+)
+DEMANDS (
+  D1 ( Oslo Rome ) 1 10.00 UNLIMITED
+  D2 ( Rome Bern ) 1 40.00 UNLIMITED
+  D3 ( Rome Oslo ) 1 0.00 UNLIMITED
+)
+ADMISSIBLE_PATHS (
+  D1 (
+    P_0 ( L1 L2 )
+  )
+)
+"""
+GRAPH = """NODES 3
+label x y
+0_Oslo 10.7 59.9
+1_Bern 7.4 46.9
+2_Rome 12.5 41.9
+
+EDGES 4
+label src dest weight bw delay
+edge_0 0 1 1 9953280 10
+edge_1 1 0 1 9953280 10
+edge_2 1 2 1 2000000 10
+edge_3 2 1 1 1000000 10
+"""
+DEMANDS = "DEMANDS 2\nlabel src dest bw\ndemand_0 0 2 1500\ndemand_1 2 1 300000\n"
+YAML = """name: 010
+functions: {zip: {kind: compress, ratio: .5}}
+controllers: [{id: 1, capacity: 1e3}]
+switches:
+  - &plain {id: NO, controller: 1, rules: 20}
+  - {<<: *plain, id: Zürich, middlebox: {capacity_mbps: 5, functions: [zip]}}
+links:
+  - {a: NO, b: Zürich, capacity_mbps: 12.5}
+"""
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(name, text, encoding="utf-8"):
+        (tmp_path / name).write_text(text, encoding)
+        return tmp_path / name
+
+    return save
+
+
+def links(topology):
+    return {(link.a, link.b): link.capacity_mbps for link in topology.links}
+
+
+def demands(scenario):
+    return [
+        (each.source, each.destination, each.rate_mbps, each.requests) for each in scenario.flows
+    ]
+
+
+@pytest.mark.parametrize(
+    ("name", "text"), [("t.gml", GML), ("t.graphml", GRAPHML), ("t.xml", GRAPHML)]
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_the_zoos_quirks(saved, caplog, name, text, encoding):
+    topology = load_topology(saved(name, text, encoding))
+    assert list(topology.switch) == ["São Paulo", "None", "None (2)", "Island"]
+    assert links(topology) == {("São Paulo", "None"): 1155, ("None", "None (2)"): 155}
+    assert topology.switches[0].position == (-46.6, -23.5)
+    assert "1 of 2 links have no speed, and get 155 Mbit/s" in caplog.text
+    assert "1 of 2 links stand for parallel edges" in caplog.text
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_sndlib_with_its_demands(saved, encoding):
+    scenario = load_scenario(saved("net.txt", SNDLIB, encoding))
+    assert links(scenario.topology) == {("Oslo", "Bern"): 622, ("Bern", "Rome"): 622}
+    assert demands(scenario) == [("Rome", "Bern", 40, 200), ("Oslo", "Rome", 10, 50)]
+
+
+def test_an_sndlib_matrix_in_its_own_unit(saved):
+    matrix = SNDLIB.replace("# A comment", "META (\n unit = KBITPERSEC\n)")
+    scenario = load_scenario(saved("net.txt", SNDLIB), saved("matrix.txt", matrix), demands=1)
+    assert demands(scenario) == [("Rome", "Bern", 0.04, 200)]
+
+
+def test_repetita(saved):
+    scenario = load_scenario(saved("n.graph", GRAPH), saved("n.demands", DEMANDS))
+    assert links(scenario.topology) == {("0_Oslo", "1_Bern"): 9953.28, ("1_Bern", "2_Rome"): 1000}
+    assert demands(scenario) == [("2_Rome", "1_Bern", 300, 200), ("0_Oslo", "2_Rome", 1.5, 1)]
+
+
+def test_yaml_keeps_names_as_they_are_written(saved):
+    topology = load_topology(saved("t.yaml", YAML))
+    assert (topology.name, links(topology)) == ("010", {("NO", "Zürich"): 12.5})
+    assert (topology.controllers[0].capacity, topology.switch["Zürich"].rules) == (1000, 20)
+
+
+BOMB = "a0: &a0 [x]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n},' * 9}]\n" for n in range(30))
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("t.gml", GML[:-3], "not valid GML"),
+        ("t.gml", GML.replace("target 2", "target 9"), "undefined target 9"),
+        ("t.gml", GML.replace("155000000.0", "-5"), "edge 0 to 1: -5 is not a finite number"),
+        ("t.gml", "graph [ " + "a [ " * 9999, "not valid GML"),
+        ("t.graphml", GRAPHML[:-20], "not valid GraphML"),
+        ("t.graphml", '<!DOCTYPE a [<!ENTITY b "c">]><graphml/>', "declares XML entities"),
+        (
+            "t.txt",
+            SNDLIB.replace("( Bern Rome", "( Bern Roma"),
+            "line 10: unknown node 'Roma'; did",
+        ),
+        ("t.txt", SNDLIB.replace("40.00 UNL", "nan UNL"), "line 14: 'nan' is not a finite number"),
+        ("t.txt", SNDLIB[: SNDLIB.index("  D2")], "the DEMANDS section is not closed"),
+        ("t.graph", GRAPH[: GRAPH.index("edge_3")], "EDGES: promises 4 records, and has 3"),
+        ("t.graph", GRAPH.replace(" 2000000 10", ""), "line 11: is not a record of the EDGES"),
+        ("t.yaml", YAML + "name: b\n", "line 9: duplicate or compound key 'name'"),
+        (
+            "t.yaml",
+            YAML.replace("12.5", ".inf"),
+            r"links\[0\].capacity_mbps: must be a valid number",
+        ),
+        ("t.yaml", "a: [\n", "line 2: not valid YAML"),
+        ("t.yaml", BOMB, "has over 3,000,000 values"),
+        ("t.yaml", "&a [*a]", "has over 3,000,000 values"),
+        ("t.yaml", "[" * 30 + "]" * 30, "is nested over 20 deep"),
+        ("t.json", json.dumps({"switches": [0] * 6001}), "more than the limit of 6,000"),
+    ],
+    ids=lambda value: value[:24],
+)
+def test_refusals_name_the_cause(saved, name, text, message):
+    with pytest.raises(InputError, match=f"{name}: .*{message}"):
+        load_topology(saved(name, text))
+
+
+def test_a_misspelt_topohub_name_gets_the_nearest():
+    with pytest.raises(InputError, match="did you mean 'topozoo/Abilene'"):
+        load_topology("topozoo/Abeline")
+
+
+def test_every_sndlib_and_zoo_network_of_topohub_plans():
+    names = [name for name in hub_names() if name.startswith(("sndlib/", "topozoo/"))]
+    assert len(names) > 200
+    for name in names:
+        scenario = load_scenario(name)
+        assert plan_slot(scenario.topology, scenario.slots[0]).metrics.accepted > 0, name
+
+
+def test_the_defaults_follow_the_seed_and_domains_are_connected():
+    first, again, other = (
+        load_scenario("sndlib/germany50", options=Options(seed=n)) for n in (1, 1, 2)
+    )
+    assert (first.topology, first.slots) == (again.topology, again.slots)
+    assert first.topology != other.topology
+    for controller in first.topology.controllers:
+        domain = [s.id for s in first.topology.switches if s.controller == controller.id]
+        assert nx.is_connected(first.topology.graph.subgraph(domain))
+
+
+def test_convert_writes_what_a_run_would_use_and_overwrites_nothing(tmp_path):
+    command = ["convert", "--topology", "sndlib/geant", "--out", "mine"]
+    assert "taking the 40 largest of 462 demands" in p4steer(*command, cwd=tmp_path).stderr
+    written = load_scenario(tmp_path / "mine/topology.json", tmp_path / "mine/flows.csv")
+    direct = load_scenario("sndlib/geant")
+    assert (written.topology, written.slots) == (direct.topology, direct.slots)
+    assert p4steer(*command, cwd=tmp_path).returncode == 2

@@ -1,0 +1,150 @@
+"""The CSV format of macroflows, and drawn workloads."""
+
+from dataclasses import replace
+
+import pytest
+
+from tests.builders import ALL, flow, network
+from topologies.errors import InputError
+from topologies.paper import fattree, italynet
+from traffic.flows.file_format import format_flows, read_flows
+from traffic.flows.macroflow import Macroflow, Slot
+from traffic.flows.workloads import draw_slots
+
+TOPOLOGY = network("abé", {"b": ALL})
+HEADER = "slot,id,source,destination,rate_mbps,requests,chain,rules,ratio,frame_bytes\n"
+CLEAN = "source,destination,rate_mbps,chain\na,é,12.5,A>B\né,b,3,\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, encoding="utf-8"):
+        (tmp_path / "flows.csv").write_bytes(text.encode(encoding))
+        return read_flows(tmp_path / "flows.csv", TOPOLOGY)
+
+    return read
+
+
+def test_three_columns_are_enough(read):
+    assert read("source,destination,rate_mbps\na,b,5\na,b,6") == (
+        Slot(0, (Macroflow("f0", "a", "b", 5), Macroflow("f1", "a", "b", 6))),
+    )
+
+
+def test_slots_come_in_order_and_missing_ids_avoid_the_given_ones(read):
+    slots = read(HEADER + "7,,a,b,1,,,,,\n2,x,a,b,1,,,,,\n7,f0,a,b,1,,,,,\n")
+    assert [(s.number, [f.id for f in s.flows]) for s in slots] == [(2, ["x"]), (7, ["f1", "f0"])]
+
+
+@pytest.mark.parametrize(
+    ("cells", "ratio"),
+    [("A>B>D,,,", 1.8), ("T,,,", 1.152), ("T,,,100", 1.76), ("A>T,,,200", 0.98), ("A,,0.5,", 0.5)],
+)
+def test_the_ratio(read, cells, ratio):
+    assert read(f"{HEADER}0,f,a,b,1,1,{cells}\n")[0].flows[0].ratio == pytest.approx(ratio)
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        (CLEAN, "utf-8-sig"),
+        (CLEAN, "cp1252"),
+        (CLEAN.replace("\n", "\r\n").replace(",", "\t"), "utf-16"),
+        (CLEAN.replace(",", ";").replace(".", ","), "utf-8"),
+        ("sep=;\n" + CLEAN.replace(",", ";"), "utf-8"),
+        ("My flows,,,\n\n" + CLEAN + ",,,\n\n", "utf-8"),
+        (CLEAN.replace(",", " , ").replace(">", " > "), "utf-8"),
+        (CLEAN.replace("source", "Source").replace("rate_mbps", '"RATE MBPS"'), "utf-8"),
+        (CLEAN.replace("\n", ",,\n"), "utf-8"),
+        (CLEAN.replace("é", "e\u0301"), "utf-8"),
+    ],
+)
+def test_files_as_people_save_them(read, text, encoding):
+    assert read(text, encoding) == read(CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("0,g,A,b,1,1,,1,,", "source: unknown switch 'A'; did you mean 'a'"),
+        ("0,g,a,,1,1,,1,,", "destination: is empty"),
+        (",g,a,b,1,1,,1,,", "slot: is empty"),
+        ("0,g,a,b,1,1,A>Q,1,,", "chain: unknown function 'Q'"),
+        ("0,g,a,b,-1,1,,1,,", "rate_mbps: must be greater than 0, not -1"),
+        ("0,g,a,b,nan,1,,1,,", "rate_mbps: must be a finite number"),
+        ("0,g,a,b,1e999,1,,1,,", "rate_mbps: must be a finite number"),
+        ("0,g,a,b,1_0,1,,1,,", "rate_mbps: must be a number"),
+        ('0,g,a,b,"1,250",1,,1,,', "rate_mbps: '1,250' is ambiguous: write 1250 or 1.2500"),
+        ("0,g,a,b,1,2.5,,1,,", "requests: must be a whole number"),
+        ("0,g,a,b,1,1,,1,,9000", "frame_bytes: must be a whole number from 60 to 1514"),
+        ("0,f,a,b,1,1,,1,,", "id: duplicate id 'f' in slot 0, also on line 2"),
+        ("0,g,a,b,1,1,,1,2,", "ratio: a flow with no chain has the ratio 1"),
+        ("0,g,a,b,1,1,A,1,2,", "ratio: the chain A cannot produce the ratio 2"),
+        ("0,g,a,b,1,1,B>I,1,0.5,", "ratio: the chain B>I cannot produce the ratio 0.5"),
+        ("0,g,a,b,1", "has 5 cells, but the header has 10"),
+        ("0,g,a,b,1,1,,1,,,x", "'x' is in a column that has no header"),
+    ],
+)
+def test_each_fault_is_named_with_its_line(read, row, message):
+    with pytest.raises(InputError) as caught:
+        read(f"{HEADER}0,f,a,b,1,1,,1,,\n{row}\n")
+    [problem] = caught.value.problems
+    assert f"flows.csv: line 3: {message}" in problem
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding", "message"),
+    [
+        ("source,destination,rate_mbs\n", "utf-8", "did you mean 'rate_mbps'"),
+        ("source,destination\n", "utf-8", "the column 'rate_mbps' is missing"),
+        ("source,source,destination,rate_mbps\n", "utf-8", "duplicate column 'source'"),
+        ("a,b,5\n", "utf-8", "no header found"),
+        (HEADER, "utf-8", "has a header but no flows"),
+        (CLEAN.replace("a,é", "ü,é"), "cp1252", "line 2: byte 0xfc is not UTF-8"),
+        ("source;destination;rate_mbps\na;b;1.250\n", "utf-8", "'1.250' is ambiguous"),
+    ],
+)
+def test_files_that_cannot_be_read(read, text, encoding, message):
+    with pytest.raises(InputError, match=message):
+        read(text, encoding)
+
+
+def test_a_column_of_the_users_own_is_ignored_with_a_warning(read, caplog):
+    assert read(CLEAN.replace("\n", ",remarks\n")) == read(CLEAN)
+    assert "the column 'remarks' is not one of ours" in caplog.text
+
+
+def test_all_faults_come_at_once(read):
+    with pytest.raises(InputError) as caught:
+        read("source,destination,rate_mbps\nq,b,0\na,b,1\na,z,1\n")
+    assert len(caught.value.problems) == 3
+
+
+def test_written_flows_read_back_whole_and_hold_no_formula(read):
+    names = ["=1+1", "'=1", "-", "@a", 'a,"b"', "'plain"]
+    flows = [flow("aé", "AT", 1 / 3, name=name, frame_bytes=300) for name in names]
+    slots = (Slot(3, (*flows, flow("ab", "A", 1.234, ratio=0.5))),)
+    text = format_flows(slots, TOPOLOGY)
+    assert read(text) == slots
+    assert not any(f",{sign}" in text for sign in "=+-@")
+
+
+@pytest.mark.parametrize("topology", [italynet(), fattree()], ids=["italynet", "fattree"])
+def test_drawn_flows_keep_to_the_workload(topology):
+    slots, workload = draw_slots(topology, seed=1, slots=30), topology.workload
+    flows = [each for slot in slots for each in slot.flows]
+    assert all(workload.flows[0] <= len(slot.flows) <= workload.flows[1] for slot in slots)
+    assert all(workload.requests[0] <= each.requests <= workload.requests[1] for each in flows)
+    low, high = workload.rate_mbps or workload.requests
+    assert all(low <= each.rate_mbps <= high and each.source != each.destination for each in flows)
+    assert len({each.chain for each in flows}) == 15
+
+
+def test_a_seed_fixes_the_flows():
+    assert draw_slots(italynet(), 5, 3)[:2] == draw_slots(italynet(), 5, 2)
+    assert draw_slots(italynet(), 5) != draw_slots(italynet(), 6)
+
+
+def test_a_network_without_a_workload_gets_one_in_proportion():
+    flows = draw_slots(replace(network("abc", mbps=1), workload=None), 0)[0].flows
+    assert all(0.08 <= each.rate_mbps <= 0.2 and each.chain == () for each in flows)

@@ -1,0 +1,1 @@
+"""Macroflows, their files, and drawn workloads."""

@@ -1,0 +1,50 @@
+"""What each function of a macroflow's chain must do for the chain to have the flow's ratio."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from topologies.model import Function, Topology
+from traffic.flows.macroflow import Macroflow, chain_ratio
+
+_BISECTIONS = 80
+_MAX_EXPONENT = 25.0
+# The ratio that is raised to a power when a function's own ratio, 1, would not move.
+_BASE = {"compress": 0.5, "encapsulate": 2.0}
+
+
+def chain_of(topology: Topology, flow: Macroflow) -> tuple[Function, ...]:
+    """The flow's functions, with their ratios adjusted if the flow gives its own.
+
+    A lower ratio strengthens the compressors, and a higher one the padded tunnels. A chain without
+    that kind has its other kind weakened. Raises ValueError if no adjustment gives the ratio.
+    """
+    functions = tuple(topology.function[name] for name in flow.chain)
+    natural = chain_ratio(functions, flow.frame_bytes)
+    if math.isclose(natural, flow.ratio, rel_tol=1e-9):
+        return functions
+    kinds = ("compress", "encapsulate") if flow.ratio < natural else ("encapsulate", "compress")
+    for kind in kinds:
+        low, high = 0.0, _MAX_EXPONENT
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            too_large = chain_ratio(_raised(functions, kind, middle), flow.frame_bytes) > flow.ratio
+            low, high = (middle, high) if too_large == (kind == "compress") else (low, middle)
+        adjusted = _raised(functions, kind, low)
+        if math.isclose(chain_ratio(adjusted, flow.frame_bytes), flow.ratio, rel_tol=1e-3):
+            return adjusted
+    raise ValueError(
+        f"the chain {flow.chain_text} cannot produce the ratio {flow.ratio:g}: its functions give "
+        f"{natural:.4g}, and only compress lowers a ratio and only padded encapsulation raises it"
+        if flow.chain
+        else f"a flow with no chain has the ratio 1, not {flow.ratio:g}"
+    )
+
+
+def _raised(functions: Sequence[Function], kind: str, exponent: float) -> tuple[Function, ...]:
+    return tuple(
+        replace(each, ratio=(_BASE[kind] if each.ratio == 1 else each.ratio) ** exponent)
+        if each.kind == kind and not each.overhead_bytes
+        else each
+        for each in functions
+    )

@@ -1,0 +1,124 @@
+"""Seeded random macroflows."""
+
+import random
+from collections.abc import Sequence
+from dataclasses import replace
+from statistics import median
+
+from topologies.errors import InputError
+from topologies.imports.completion import requests_of
+from topologies.imports.sketch import Demand
+from topologies.model import Topology, Workload
+from traffic.flows.macroflow import Macroflow, Slot, chain_ratio
+
+_LONGEST_CHAIN = 4
+
+
+def draw_slots(
+    topology: Topology, seed: int, slots: int = 1, flows: int | None = None
+) -> tuple[Slot, ...]:
+    """Draw `slots` slots from the topology's workload; `flows` fixes the count in each.
+
+    A slot depends only on the seed and its number, so a longer run extends a shorter one.
+    """
+    workload = workload_of(topology)
+    ends = list(dict.fromkeys(host.switch for host in topology.hosts))
+    if len(ends) < 2:
+        ends = list(topology.switch)
+    if len(ends) < 2:
+        raise InputError(f"{topology.name}: drawing flows needs two switches; give a flows file")
+    result = []
+    for number in range(slots):
+        draw = random.Random(f"{seed}/{number}")
+        count = draw.randint(*workload.flows)
+        drawn = (
+            _draw_flow(draw, f"f{index}", topology, workload, ends)
+            for index in range(count if flows is None else flows)
+        )
+        result.append(Slot(number, tuple(drawn)))
+    return tuple(result)
+
+
+def evolving(slots: Sequence[Slot], seed: int) -> tuple[Slot, ...]:
+    """Let flows last: of the last slot's, half go on as they were, and a quarter at a new rate."""
+    draw, result = random.Random(seed), [slots[0]]
+    for slot in slots[1:]:
+        earlier, flows = {flow.id: flow for flow in result[-1].flows}, []
+        for flow in slot.flows:
+            old, luck = earlier.get(flow.id, flow), draw.random()
+            changed = replace(old, rate_mbps=flow.rate_mbps, requests=flow.requests)
+            flows.append(old if luck < 0.5 else changed if luck < 0.75 else flow)
+        result.append(Slot(slot.number, tuple(flows)))
+    return tuple(result)
+
+
+def slot_of_demands(topology: Topology, demands: Sequence[Demand], seed: int) -> Slot:
+    """Each demand at its own rate, with requests in proportion, and a drawn chain and rule cost."""
+    draw, largest = random.Random(seed), max(demand.rate_mbps for demand in demands)
+    rules = workload_of(topology).rules
+    flows = (
+        _with_chain(
+            draw,
+            topology,
+            rules,
+            Macroflow(
+                f"f{n}",
+                d.source,
+                d.destination,
+                d.rate_mbps,
+                requests_of(d, largest),
+                origin=d.origin,
+            ),
+        )
+        for n, d in enumerate(demands)
+    )
+    return Slot(0, tuple(flows))
+
+
+def _draw_flow(
+    draw: random.Random, name: str, topology: Topology, workload: Workload, ends: list[str]
+) -> Macroflow:
+    source, destination = draw.sample(ends, 2)
+    requests = draw.randint(*workload.requests)
+    rate = float(f"{draw.uniform(*workload.rate_mbps):.3g}") if workload.rate_mbps else requests
+    origin = f"drawn for {topology.name}"
+    return _with_chain(
+        draw,
+        topology,
+        workload.rules,
+        Macroflow(name, source, destination, float(rate), requests, origin=origin),
+    )
+
+
+def _with_chain(
+    draw: random.Random, topology: Topology, rules: tuple[int, int], flow: Macroflow
+) -> Macroflow:
+    chain = _draw_chain(draw, topology)
+    ratio = chain_ratio([topology.function[function] for function in chain])
+    return replace(flow, chain=chain, rules=draw.randint(*rules), ratio=ratio)
+
+
+def _draw_chain(draw: random.Random, topology: Topology) -> tuple[str, ...]:
+    """One to four functions that some middlebox has together, in the order of their names."""
+    offers = [sorted(set(s.middlebox.functions)) for s in topology.switches if s.middlebox]
+    longest = min(_LONGEST_CHAIN, max(map(len, offers), default=0))
+    if not longest:
+        return ()
+    length = draw.randint(1, longest)
+    chosen = draw.sample(draw.choice([offer for offer in offers if len(offer) >= length]), length)
+    return tuple(sorted(chosen))
+
+
+def workload_of(topology: Topology) -> Workload:
+    """The topology's own, or ITALYNET's in proportion to its median link and rule budget."""
+    if topology.workload:
+        return topology.workload
+    link_mbps = median([link.capacity_mbps for link in topology.links] or [1.0])
+    budget = median(switch.rules for switch in topology.switches)
+    most_rules = max(1, min(20, int(budget / 10)))
+    return Workload(
+        flows=(8, 20),
+        requests=(10, 110),
+        rules=(max(1, most_rules // 2), most_rules),
+        rate_mbps=(0.08 * link_mbps, 0.2 * link_mbps),
+    )

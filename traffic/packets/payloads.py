@@ -1,0 +1,113 @@
+"""Frame sizes and payloads with which each function of a chain has its ratio."""
+
+import random
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import lru_cache
+
+from topologies.model import Function, Topology
+from traffic.flows.chain import chain_of
+from traffic.flows.macroflow import (
+    DEFAULT_FRAME_BYTES,
+    MAX_FRAME_BYTES,
+    MIN_FRAME_BYTES,
+    Macroflow,
+    chain_ratio,
+)
+from traffic.packets.stages import (
+    BLOCK_BYTES,
+    ETHERNET_BYTES,
+    MAX_GROWTH_BYTES,
+    sizes_after,
+    stages_of,
+)
+
+# IP, UDP and the packet's number: what comes before the part that can be shaped.
+HEAD_BYTES = 32
+# Frames are whole bytes, so a ratio is only ever nearly met. The first bound is used if some size
+# meets it. The second, with the rounding of packet counts, still keeps a link within 2%.
+_TOLERANCES = (0.004, 0.014)
+_ALL_SIZES = range(MIN_FRAME_BYTES, MAX_FRAME_BYTES + 1)
+_HEAD = bytes(range(1, HEAD_BYTES + 1))
+
+Chain = tuple[Function, ...]
+
+
+class Shaper:
+    """The frames that one macroflow can be sent in."""
+
+    def __init__(self, topology: Topology, flow: Macroflow) -> None:
+        """Raises ValueError if the pipeline cannot produce the flow's ratio."""
+        self._chain, self._is_compressible = chain_of(topology, flow), flow.compressible
+        fixed = flow.frame_bytes
+        if any(function.overhead_bytes for function in self._chain):
+            fixed = fixed or DEFAULT_FRAME_BYTES
+        self._sizes = range(fixed, fixed + 1) if fixed else _ALL_SIZES
+        for self._tolerance in _TOLERANCES:
+            if smallest := next(_fitting(self._chain, self._sizes, self._tolerance), None):
+                self.smallest_frame_bytes = smallest
+                return
+        raise ValueError(_why_not(flow, self._chain, fixed))
+
+    def frame_sizes(self, at_most: int) -> Iterator[int]:
+        """The sizes that meet the ratios, largest first."""
+        sizes = range(min(at_most, self._sizes[-1]), self.smallest_frame_bytes - 1, -1)
+        return _fitting(self._chain, sizes, self._tolerance)
+
+    def payload(self, frame_bytes: int, draw: random.Random) -> bytes:
+        """What follows the head: as few zeros as the compressors need, then random bytes."""
+        length = frame_bytes - ETHERNET_BYTES - HEAD_BYTES
+        stages, noise = stages_of(self._chain), draw.randbytes(length)
+        if not self._is_compressible:
+            return noise
+        wanted = sizes_after(stages, _HEAD + bytes(length))
+        for zeros in range(0, length, BLOCK_BYTES):
+            payload = bytes(zeros) + noise[zeros:]
+            if sizes_after(stages, _HEAD + payload) == wanted:
+                return payload
+        return bytes(length)
+
+
+def unproducible(topology: Topology, flows: Iterable[Macroflow]) -> list[str]:
+    """A message for each flow whose ratio the pipeline cannot produce."""
+    problems = []
+    causes: dict[Macroflow, str] = {}
+    for flow in flows:
+        kind = replace(flow, id="", source="", destination="", rate_mbps=1, requests=1, rules=1)
+        if kind not in causes:
+            try:
+                Shaper(topology, flow)
+                causes[kind] = ""
+            except ValueError as error:
+                causes[kind] = str(error)
+        if causes[kind]:
+            problems.append(f"{flow.place}: {causes[kind]}")
+    return problems
+
+
+def _fitting(chain: Chain, sizes: Iterable[int], tolerance: float) -> Iterator[int]:
+    return (size for size in sizes if _error(chain, size) <= tolerance)
+
+
+@lru_cache(maxsize=1 << 16)
+def _error(chain: Chain, frame_bytes: int) -> float:
+    """The furthest that the most compressible frame is from its ideal size, after any function."""
+    packet = _HEAD + bytes(frame_bytes - ETHERNET_BYTES - HEAD_BYTES)
+    return max(
+        (
+            abs(size / (frame_bytes * chain_ratio(chain[:count], frame_bytes)) - 1)
+            for count, size in enumerate(sizes_after(stages_of(chain), packet), 1)
+        ),
+        default=0.0,
+    )
+
+
+def _why_not(flow: Macroflow, chain: Chain, fixed: int | None) -> str:
+    start = f"the pipeline cannot produce the ratio {flow.ratio:.4g} of chain {flow.chain_text}"
+    limit = (
+        f"a switch can add or remove at most {MAX_GROWTH_BYTES} bytes, and must keep the headers"
+    )
+    if fixed and (sizes := list(_fitting(chain, _ALL_SIZES, _TOLERANCES[-1]))):
+        nearest = min(sizes, key=lambda size: abs(size - fixed))
+        return f"{start} in {fixed}-byte frames: {limit}; frame_bytes {nearest} would work"
+    return f"{start} at any frame size: {limit}"
