@@ -10,8 +10,9 @@ from pathlib import Path
 
 from data_plane.backends.catalogue import BMV2_PROGRAM
 from data_plane.child import describe_exit
-from data_plane.emulation.fabric import Blueprint, SwitchFailed
+from data_plane.emulation.fabric import Blueprint
 from data_plane.emulation.mininet_links import MininetLinks
+from data_plane.errors import SwitchFailed
 from topologies.wiring import CPU_PORT, Wiring
 
 _FIRST_THRIFT_PORT = 9090

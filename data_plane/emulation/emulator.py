@@ -14,7 +14,8 @@ from typing import NoReturn
 
 from pydantic import TypeAdapter
 
-from data_plane.emulation.fabric import Blueprint, Fabric, SwitchFailed
+from data_plane.emulation.fabric import Blueprint, Fabric
+from data_plane.errors import SwitchFailed
 
 _CHECK_S = 0.2
 

@@ -16,10 +16,6 @@ MAX_FRAME_BYTES = 65536
 FRAMES_A_TURN = 256
 
 
-class SwitchFailed(Exception):
-    """A switch, or the network around it, could not start or has stopped."""
-
-
 @dataclass(frozen=True)
 class Blueprint:
     """What the module `fabric` is to build. Its sockets, logs and captures go in `folder`."""

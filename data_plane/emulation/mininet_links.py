@@ -15,7 +15,8 @@ from typing import Any
 from mininet.net import Mininet
 from mininet.node import Switch
 
-from data_plane.emulation.fabric import OFFLOADS_OFF, SwitchFailed, interface_name
+from data_plane.emulation.fabric import OFFLOADS_OFF, interface_name
+from data_plane.errors import SwitchFailed
 from data_plane.packet_sockets import ETH_P_IP, raw_socket
 from topologies.wiring import HOST_MTU, LINK_MTU, SINK_PORT, HostPort, Wiring
 

@@ -1,19 +1,15 @@
 """A network's embedded switches, all in one process."""
 
 import asyncio
+import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
-from typing import TYPE_CHECKING
 
 from data_plane.emulation.fabric import Blueprint
+from data_plane.pcap import PcapWriter
 from data_plane.switch.p4runtime.server import serving
 from data_plane.switch.switch import EmbeddedSwitch
 from topologies.wiring import CPU_PORT, Wiring
-
-if TYPE_CHECKING:
-    from scapy.utils import RawPcapWriter
-
-_ETHERNET_LINK_TYPE = 1
 
 
 class SwitchBank:
@@ -23,14 +19,14 @@ class SwitchBank:
             name: EmbeddedSwitch(name, wiring.device_id(name), CPU_PORT) for name in wiring.number
         }
         self.servers = {name: AsyncExitStack() for name in wiring.number}
-        self._captures: dict[tuple[str, int], RawPcapWriter] = {}
+        self._captures: dict[tuple[str, int], PcapWriter] = {}
 
     def link_input(self, switch: str) -> Callable[[int, bytes], None]:
         """What takes a frame from another switch, and captures it if the blueprint says so."""
         receive = self.switches[switch].receive
 
         def capture_and_receive(port: int, frame: bytes) -> None:
-            self._capture(switch, port).write(frame)
+            self._capture(switch, port).write(time.time_ns(), frame)
             receive(port, frame)
 
         return capture_and_receive if self._blueprint.capture else receive
@@ -41,19 +37,17 @@ class SwitchBank:
 
     def kill(self, name: str) -> None:
         """Its tables and its server go. The process stays, because the other switches are in it."""
-        self.switches[name].device, self.switches[name].is_dead = None, True
+        self.switches[name].kill()
         self._stopping = asyncio.create_task(self.servers[name].aclose())
 
     def flush(self) -> None:
         for capture in self._captures.values():
-            capture.flush()
+            capture.file.flush()
 
-    def _capture(self, switch: str, port: int) -> "RawPcapWriter":
+    def _capture(self, switch: str, port: int) -> PcapWriter:
         if (switch, port) not in self._captures:
-            from scapy.utils import RawPcapWriter  # Slow to import, and seldom needed here.
-
-            path = str(self._blueprint.capture_path(self._wiring, switch, port))
-            self._captures[switch, port] = RawPcapWriter(path, linktype=_ETHERNET_LINK_TYPE)
+            path = self._blueprint.capture_path(self._wiring, switch, port)
+            self._captures[switch, port] = PcapWriter(path.open("wb"))
         return self._captures[switch, port]
 
 

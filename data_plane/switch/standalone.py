@@ -1,22 +1,27 @@
-"""One embedded switch on real interfaces, started as simple_switch_grpc would be."""
+"""One embedded switch on interfaces or capture files, started as simple_switch_grpc would be."""
 
 import argparse
 import asyncio
+import itertools
+import logging
 import socket
 import struct
+import sys
 from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
 import grpc
 from finsy.proto import p4r
 
-from data_plane.emulation.fabric import FRAMES_A_TURN, MAX_FRAME_BYTES, SwitchFailed
+from data_plane.emulation.fabric import FRAMES_A_TURN, MAX_FRAME_BYTES
+from data_plane.errors import SwitchFailed
 from data_plane.packet_sockets import ETH_P_ALL, raw_socket
 from data_plane.switch.compiler.layout import Unsupported
-from data_plane.switch.p4runtime.device import Device
+from data_plane.switch.file_ports import attach_files
 from data_plane.switch.p4runtime.server import serving
+from data_plane.switch.pipeline import LOG
 from data_plane.switch.switch import EmbeddedSwitch
 from topologies.errors import InputError
 from topologies.text import read_bytes
@@ -37,6 +42,13 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
         "--no-p4", action="store_true", help="start with no program, as without JSON"
     )
     parser.add_argument("-i", "--interface", action="append", default=[], metavar="PORT@NAME")
+    parser.add_argument(
+        "--use-files",
+        type=int,
+        metavar="SECONDS",
+        help="after this wait, read each port from NAME_in.pcap; write it to NAME_out.pcap",
+    )
+    parser.add_argument("--log-console", action="store_true", help="print what log_msg is given")
     parser.add_argument("--device-id", type=int, default=0)
     parser.add_argument("--cpu-port", type=int, default=-1)
     parser.add_argument("--grpc-server-addr", default="127.0.0.1:9559", help="default: %(default)s")
@@ -53,22 +65,43 @@ async def serve_switch(arguments: argparse.Namespace) -> None:
         raise InputError("the CPU port must not be 0, and the device id must not be negative")
     switch = EmbeddedSwitch(str(arguments.device_id), arguments.device_id, arguments.cpu_port)
     if arguments.json:
+        config = p4r.ForwardingPipelineConfig(p4_device_config=read_bytes(arguments.json))
         try:
-            switch.device = Device(
-                p4r.ForwardingPipelineConfig(p4_device_config=read_bytes(arguments.json))
-            )
-        except (Unsupported, ValueError, LookupError, TypeError) as error:
+            switch.commit(switch.prepare(config))
+        except Unsupported as error:
             raise InputError(f"{arguments.json}: cannot be run: {error}") from None
-    failure = _first_failure()
-    with ExitStack() as stack:
-        for each in arguments.interface:
-            _attach(switch, each, stack)
+    if arguments.log_console:
+        LOG.addHandler(logging.StreamHandler(sys.stdout))
+        LOG.setLevel(logging.INFO)
+    interfaces, failure = _interfaces(arguments.interface), _first_failure()
+    async with AsyncExitStack() as stack:
+        if arguments.use_files is None:
+            for number, name in interfaces.items():
+                _attach(switch, number, name, stack)
+        else:
+            frames = attach_files(switch, interfaces, stack)
         try:
-            async with serving(switch, arguments.grpc_server_addr, _credentials(arguments)):
-                print(f"Server listening on {arguments.grpc_server_addr}", flush=True)
-                await failure
+            address = arguments.grpc_server_addr
+            await stack.enter_async_context(serving(switch, address, _credentials(arguments)))
         except RuntimeError as error:
-            raise InputError(f"cannot listen on {arguments.grpc_server_addr}: {error}") from None
+            raise InputError(f"cannot listen on {address}: {error}") from None
+        print(f"Server listening on {address}", flush=True)
+        if arguments.use_files is not None:
+            await asyncio.wait([failure], timeout=max(0, arguments.use_files))
+            for port, frame in itertools.takewhile(lambda _: not failure.done(), frames):
+                switch.receive(port, frame)
+                await asyncio.sleep(0)
+        await failure
+
+
+def _interfaces(texts: Sequence[str]) -> dict[int, str]:
+    interfaces = {}
+    for text in texts:
+        number, _, name = text.partition("@")
+        if not (number.isdecimal() and len(number) < 10 and name) or int(number) in interfaces:
+            raise InputError(f"-i {text}: write PORT@NAME, with each port once")
+        interfaces[int(number)] = name
+    return interfaces
 
 
 def _credentials(arguments: argparse.Namespace) -> Any:
@@ -97,17 +130,15 @@ def _first_failure() -> asyncio.Future[None]:
     return failure
 
 
-def _attach(switch: EmbeddedSwitch, text: str, stack: ExitStack) -> None:
-    number, _, name = text.partition("@")
-    if not (number.isdecimal() and name) or int(number) in switch.ports:
-        raise InputError(f"-i {text}: write PORT@NAME, with each port once")
+def _attach(switch: EmbeddedSwitch, number: int, name: str, stack: AsyncExitStack) -> None:
     try:
         port = stack.enter_context(raw_socket())
         port.bind((name, ETH_P_ALL))
         membership = struct.pack("iHH8x", socket.if_nametoindex(name), _PROMISCUOUS, 0)
         port.setsockopt(_SOL_PACKET, _ADD_MEMBERSHIP, membership)
     except OSError as error:
-        raise InputError(f"-i {text}: {error.strerror}; a raw socket needs CAP_NET_RAW") from None
+        cause = f"{error.strerror}; a raw socket needs CAP_NET_RAW"
+        raise InputError(f"-i {number}@{name}: {cause}") from None
     port.setblocking(False)
 
     def transmit(frame: bytes) -> None:
@@ -119,7 +150,7 @@ def _attach(switch: EmbeddedSwitch, text: str, stack: ExitStack) -> None:
             for _ in range(FRAMES_A_TURN):
                 frame, (_, _, direction, *_) = port.recvfrom(MAX_FRAME_BYTES)
                 if direction != socket.PACKET_OUTGOING:
-                    switch.receive(int(number), frame)
+                    switch.receive(number, frame)
 
-    switch.ports[int(number)] = transmit
+    switch.ports[number] = transmit
     asyncio.get_running_loop().add_reader(port, read)

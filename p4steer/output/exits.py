@@ -11,7 +11,7 @@ import typer
 
 from control_plane.errors import AlgorithmFailed, ControlError, InvalidPlan
 from data_plane.child import ProcessFailed
-from data_plane.emulation.fabric import SwitchFailed
+from data_plane.errors import SwitchFailed
 from p4src.compiler import CompileError
 from topologies.errors import InputError
 

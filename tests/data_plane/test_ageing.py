@@ -1,7 +1,5 @@
 """When an admitted microflow counts as idle."""
 
-import time
-
 from finsy.proto import p4r
 
 from control_plane.p4runtime.client import schema_of
@@ -12,10 +10,9 @@ from tests.data_plane.parity import entry
 from traffic.packets.scaling import MAX_PACKETS_A_SLOT
 
 
-def test_each_entry_is_reported_at_its_own_time(monkeypatch):
-    schema, clock = schema_of(compiled_program()), [0.0]
-    monkeypatch.setattr(time, "monotonic", lambda: clock[0])
-    device = Device(schema.get_pipeline_config())
+def test_each_entry_is_reported_at_its_own_time():
+    schema, clock = schema_of(compiled_program()), [0]
+    device = Device(schema.get_pipeline_config(), lambda: clock[0] * 10**9)
     key = {field.name: 1 for field in schema.tables["admit"].match_fields}
 
     def write(kind, label, seconds):

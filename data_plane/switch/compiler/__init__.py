@@ -1,1 +1,1 @@
-"""From BMv2's JSON to code that runs."""
+"""From BMv2's JSON to machine code, by way of LLVM. Nothing here knows our P4 program."""

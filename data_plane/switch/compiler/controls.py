@@ -1,133 +1,189 @@
-"""The ingress and egress controls, as Python."""
+"""The ingress and egress controls: conditions, table look-ups, and the actions that they choose."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from functools import partial
+from graphlib import CycleError, TopologicalSorter
+from itertools import accumulate
 
-import networkx as nx
-
-from data_plane.switch.compiler.expressions import expression
-from data_plane.switch.compiler.layout import Json, Layout, Lines, indented
+from data_plane.switch.compiler import abi
+from data_plane.switch.compiler.builder import POINTER, Ir, Value, constant
+from data_plane.switch.compiler.expressions import Expressions
+from data_plane.switch.compiler.layout import Json, TableLayout, refuse
 from data_plane.switch.compiler.primitives import Primitives
-from data_plane.switch.compiler.table_specs import table_spec
-from data_plane.switch.tables import TableSpec
-
-_END = ""
 
 
 class Control:
-    """Turns a control's graph of tables and conditions back into nested `if` statements.
+    def __init__(self, primitives: Primitives, name: str) -> None:
+        self._primitives, self._code, self._layout = primitives, primitives.code, primitives.layout
+        self._control, self._expressions = (
+            self._layout.controls[name],
+            Expressions(primitives.headers),
+        )
+        following = {t["name"]: _successors(t) for t in self._control["tables"]} | {
+            each["name"]: [each["true_next"], each["false_next"]]
+            for each in self._control["conditionals"]
+        }
+        try:
+            TopologicalSorter(following).prepare()
+        except CycleError:
+            refuse(f"the loop in control {name}")
+        self._blocks = {node: self._code.new_block() for node in (*following, None)}
 
-    The branches of a node meet again at its immediate post-dominator. Each table that has state is
-    appended to `tables`, and the generated code knows the nth as `table<n>`.
-    """
-
-    def __init__(self, program: Json, name: str, layout: Layout, tables: list[TableSpec]) -> None:
-        pipeline = next(each for each in program["pipelines"] if each["name"] == name)
-        self._layout, self._primitives = layout, Primitives(program, layout)
-        self._actions = {action["id"]: action for action in program["actions"]}
-        self._tables = {table["name"]: table for table in pipeline["tables"]}
-        self._conditions = {each["name"]: each for each in pipeline["conditionals"]}
-        self._first = pipeline["init_table"] or _END
-        self._number: dict[str, int] = {}
-        backwards: nx.DiGraph[str] = nx.DiGraph()
-        backwards.add_node(_END)
-        for node, table in self._tables.items():
-            backwards.add_edges_from((each or _END, node) for each in table["next_tables"].values())
-            # The compiler wraps plain statements in tables that nobody can write to.
-            if table["key"] or not table["default_entry"]["action_entry_const"]:
-                self._number[node] = len(tables)
-                tables.append(table_spec(table, self._actions, layout))
-        for node, each in self._conditions.items():
-            backwards.add_edges_from(
-                (each[way] or _END, node) for way in ("true_next", "false_next")
-            )
-        self._join = nx.immediate_dominators(backwards, _END)
-
-    def translate(self) -> Lines:
-        """The loop runs once, and is there for `exit` to break out of."""
-        return ["while True:", *indented([*self._run(self._first, _END), "break"])]
-
-    def _run(self, node: str | None, stop: str) -> Lines:
-        lines: Lines = []
-        while node and node != stop:
-            join = self._join[node]
-            if node in self._conditions:
-                each = self._conditions[node]
-                condition = expression(self._layout, each["expression"])
-                lines += self._branch(condition, each["true_next"], each["false_next"], join)
+    def write(self) -> None:
+        code, blocks = self._code, self._blocks
+        code.branch(blocks[self._control["init_table"]])
+        for each in self._control["conditionals"]:
+            code.position_at_end(blocks[each["name"]])
+            holds = self._expressions.truth(each["expression"])
+            code.cbranch(holds, blocks[each["true_next"]], blocks[each["false_next"]])
+        for table in self._control["tables"]:
+            code.position_at_end(blocks[table["name"]])
+            if table["name"] in self._layout.tables:
+                self._apply(self._layout.tables[table["name"]])
             else:
-                lines += self._apply(self._tables[node], join)
-            node = join
-        return lines
-
-    def _branch(self, condition: str, then: str | None, otherwise: str | None, join: str) -> Lines:
-        lines = [f"if {condition}:", *indented(self._run(then, join))]
-        if rest := self._run(otherwise, join):
-            lines += ["else:", *indented(rest)]
-        return lines
-
-    def _apply(self, table: Json, join: str) -> Lines:
-        following, default = table["next_tables"], table["default_entry"]
-        if table["name"] not in self._number:
-            action = self._actions[default["action_id"]]
-            data = [str(int(each, 16)) for each in default["action_data"]]
-            after = following.get("__MISS__", following.get(action["name"]))
-            return self._action(action, data) + self._run(after, join)
-        name = f"table{self._number[table['name']]}"
-        on_hit = ["entry.packets += 1; entry.bytes += received"] if table["with_counters"] else []
-        if table["support_timeout"]:
-            on_hit.append("entry.last_hit = monotonic()")
-        lines = [
-            f"entry = {name}.find({self._key(table)}); hit = entry is not None",
-            "if hit:",
-            *indented(on_hit),
-            f"else: entry = {name}.default",
-            "action = entry.action; data = entry.data",
-        ]
-        for index, number in enumerate(table["action_ids"]):
-            action = self._actions[number]
-            body = self._action(action, [f"data[{n}]" for n in range(len(action["runtime_data"]))])
-            if "__HIT__" not in following:
-                body += self._run(following[action["name"]], join)
-            lines += [f"{'el' if index else ''}if action == {index}:", *indented(body)]
-        if "__HIT__" in following:
-            lines += self._branch("hit", following["__HIT__"], following["__MISS__"], join)
-        return lines
-
-    def _action(self, action: Json, arguments: Sequence[str]) -> Lines:
-        return self._statements(action["primitives"], 0, len(action["primitives"]), arguments)
-
-    def _statements(self, code: list[Json], at: int, end: int, arguments: Sequence[str]) -> Lines:
-        """The compiler writes an `if` inside an action as forward jumps."""
-        lines: Lines = []
-        while at < end:
-            if code[at]["op"] != "_jump_if_zero":
-                lines += self._primitives.translate(code[at], arguments)
-                at += 1
-                continue
-            condition, target = code[at]["parameters"]
-            then_end = otherwise = after = int(target["value"], 16)
-            if code[otherwise - 1]["op"] == "_jump":
-                then_end, after = (
-                    otherwise - 1,
-                    int(code[otherwise - 1]["parameters"][0]["value"], 16),
+                default = table["default_entry"]
+                arguments = [Value.exactly(int(each, 16)) for each in default["action_data"]]
+                self._run(
+                    table, self._layout.actions[default["action_id"]], arguments, constant(0, 1)
                 )
-            lines += [
-                f"if {expression(self._layout, condition, arguments)}:",
-                *indented(self._statements(code, at + 1, then_end, arguments)),
-                "else:",
-                *indented(self._statements(code, otherwise, after, arguments)),
-            ]
-            at = after
-        return lines
+        code.position_at_end(blocks[None])
 
-    def _key(self, table: Json) -> str:
-        """All of a table's key fields as one integer, the first field highest."""
-        key = "0"
-        for part in table["key"]:
-            expression(self._layout, {"type": "field", "value": part["target"]})  # Or refuse it.
-            value = self._layout.field(part["target"]).unsigned
-            if part["mask"]:
-                value += f" & {int(part['mask'], 16)}"
-            bits = self._layout.field(part["target"]).bits
-            key = value if key == "0" else f"({key}) << {bits} | {value}"
-        return key
+    def _run(self, table: Json, action: Json | None, arguments: list[Value], is_hit: Ir) -> None:
+        code, following = self._code, table["next_tables"]
+        if action:
+            self._primitives.action(action, arguments, on_exit=self._blocks[None])
+        if "__HIT__" in following:
+            code.go_if(is_hit, self._blocks[following["__HIT__"]])
+            code.go(self._blocks[following["__MISS__"]])
+        else:
+            code.go(
+                self._blocks[following[action["name"]] if action else table["base_default_next"]]
+            )
+
+    def _apply(self, table: TableLayout) -> None:
+        code, declaration = self._code, table.declaration
+        place = code.at(code.switch_memory, table.offset)
+        entry = code.inttoptr(self._found(table, place), POINTER)
+        is_hit, chosen = code.not_(code.is_null(entry)), code.variable(64)
+        with code.if_else(is_hit) as (hit, miss):
+            with hit:
+                self._on_hit(table, entry)
+                record = self._member(table, entry) if table.profile else entry
+                code.set(chosen, code.ptrtoint(record, chosen.allocated_type))
+            with miss:
+                code.set(chosen, code.read(place, abi.DEFAULT_ENTRY))
+        record = code.inttoptr(code.get(chosen), POINTER)
+
+        def run(action: Json) -> None:
+            sizes = table.parameter_bytes(action)
+            arguments = [
+                Value.of(code.resized(code.read(record, at, 8 * size), parameter["bitwidth"]))
+                for parameter, size, at in zip(
+                    action["runtime_data"], sizes, accumulate(sizes, initial=abi.WORD), strict=False
+                )
+            ]
+            self._run(declaration, action, arguments, is_hit)
+
+        cases: dict[int, Callable[[], object]] = {
+            number: partial(run, action) for number, action in enumerate(table.actions)
+        }
+        code.choose(code.read(record, 0), cases, partial(self._run, declaration, None, [], is_hit))
+
+    def _on_hit(self, table: TableLayout, entry: Ir) -> None:
+        code, primitives = self._code, self._primitives
+        if table.declaration["with_counters"]:
+            primitives.count(code.at(entry, table.counter_at))
+        if table.declaration["support_timeout"]:
+            code.write(entry, table.last_hit_at, code.now_ns)
+        if table.meter:
+            colour = primitives.colour(code.at(entry, table.meter_at), table.meter)
+            self._expressions.store(
+                {"type": "field", "value": table.meter["result_target"]}, colour
+            )
+
+    def _member(self, table: TableLayout, entry: Ir) -> Ir:
+        """A list of members is its length, at least 1, and then their addresses."""
+        code, members = self._code, self._code.read_pointer(entry, 0)
+        [profile] = (p for p in self._control["action_profiles"] if p["name"] == table.profile)
+        number = (
+            self._primitives.hash(profile["selector"]) if "selector" in profile else constant(0)
+        )
+        index = code.urem(number, code.read(members, 0))
+        return code.read_pointer(members, code.times(code.plus(index, 1), abi.WORD))
+
+    def _found(self, table: TableLayout, place: Ir) -> Ir:
+        """The address of the entry that matches, or 0."""
+        code = self._code
+        if not table.keys:
+            return constant(0)
+        key = constant(0, 8 * table.key_bytes)
+        for part, declared in zip(table.keys, table.declaration["key"], strict=True):
+            bits = self._expressions.bits({"type": "field", "value": declared["target"]}, part.bits)
+            bits = code.masked(bits, int(declared["mask"] or "-1", 16))
+            key = code.or_(key, code.shifted(code.resized(bits, key.type.width), part.shift))
+        if table.is_indexed:
+            return code.read(code.read_pointer(place, abi.SLOTS), code.times(key, abi.WORD))
+        return self._probed(table, place, key) if table.is_exact else self._best(table, place, key)
+
+    def _probed(self, table: TableLayout, place: Ir, key: Ir) -> Ir:
+        """Linear probing, in a hash table that always has an empty slot."""
+        code, mixed = self._code, constant(0)
+        for word in range(table.key_bytes // abi.WORD):
+            mixed = code.times(code.plus(mixed, code.shifted(key, -64 * word)), abi.HASH_FACTOR)
+        slots, shift = code.read_pointer(place, abi.SLOTS), code.read(place, abi.SHIFT)
+        index, top, done = code.variable(64), code.new_block(), code.new_block()
+        code.set(index, code.lshr(mixed, shift))
+        code.fall_into(top)
+        address = code.read(slots, code.times(code.get(index), abi.WORD))
+        code.go_if(code.test(address, "==", 0), done)
+        stored = code.read(code.inttoptr(address, POINTER), table.key_at, key.type.width)
+        code.go_if(code.test(stored, "==", key), done)
+        code.set(index, code.and_(code.plus(code.get(index), 1), code.lshr(constant(-1), shift)))
+        code.branch(top)
+        code.position_at_end(done)
+        return address
+
+    def _best(self, table: TableLayout, place: Ir, key: Ir) -> Ir:
+        """One probe for each mask, until no later group can hold a better entry."""
+        code, best, best_rank = self._code, self._code.variable(64), self._code.variable(64)
+        groups, done = code.read_pointer(place, abi.GROUPS), code.new_block()
+        code.set(best, 0)
+        code.set(best_rank, 0)
+        with code.counting(code.read(place, abi.GROUP_COUNT)) as number:
+            group = code.at(groups, code.times(number, abi.GROUP_MASK + table.key_bytes))
+            code.go_if(code.test(code.read(group, abi.BEST_RANK), "<=", code.get(best_rank)), done)
+            mask = code.read(group, abi.GROUP_MASK, key.type.width)
+            address = self._probed(table, group, code.and_(key, mask))
+            if table.has_ranges:
+                address = self._first_in_range(table, address, key)
+            with code.if_then(code.test(address, "!=", 0)):
+                rank = code.read(code.inttoptr(address, POINTER), table.rank_at)
+                with code.if_then(code.test(rank, ">", code.get(best_rank))):
+                    code.set(best, address)
+                    code.set(best_rank, rank)
+        code.fall_into(done)
+        return code.get(best)
+
+    def _first_in_range(self, table: TableLayout, first: Ir, key: Ir) -> Ir:
+        """Entries that differ only in rank and ranges form a list, best first."""
+        code, current = self._code, self._code.variable(64)
+        top, done = code.new_block(), code.new_block()
+        code.set(current, first)
+        code.fall_into(top)
+        code.go_if(code.test(code.get(current), "==", 0), done)
+        entry, is_inside = code.inttoptr(code.get(current), POINTER), constant(1, 1)
+        for comparison, at in ((">=", table.bounds_at), ("<=", table.bounds_at + table.key_bytes)):
+            bound = code.read(entry, at, key.type.width)
+            for part in (each for each in table.keys if each.kind == "range"):
+                mask = (1 << part.bits) - 1 << part.shift
+                holds = code.test(code.masked(key, mask), comparison, code.masked(bound, mask))
+                is_inside = code.and_(is_inside, holds)
+        code.go_if(is_inside, done)
+        code.set(current, code.read(entry, table.next_at))
+        code.branch(top)
+        code.position_at_end(done)
+        return code.get(current)
+
+
+def _successors(table: Json) -> list[str | None]:
+    return [*table["next_tables"].values(), table["base_default_next"]]

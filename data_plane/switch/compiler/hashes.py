@@ -1,67 +1,132 @@
-"""BMv2's hash and checksum algorithms, and the Python that gathers their input."""
+"""v1model's hash and checksum algorithms, as BMv2 computes them."""
 
-import zlib
-from collections.abc import Callable
-from functools import reduce
-from operator import xor
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import groupby
 
-from data_plane.switch.compiler.layout import Json, Layout, Lines, refuse
+from data_plane.switch.compiler.builder import Builder, Ir, constant
+from data_plane.switch.compiler.headers import Headers
+from data_plane.switch.compiler.layout import Header, Json, refuse
 
 
-def _crc16_step(crc: int) -> int:
+@dataclass(frozen=True)
+class _Algorithm:
+    """`step` takes the 64-bit state, a byte and that byte's index, and gives the next state."""
+
+    step: Callable[[Builder, Ir, Ir, Ir], Ir]
+    finish: Callable[[Builder, Ir], Ir] = lambda _, state: state
+    start: int = 0
+
+
+def _reflected_crc(polynomial: int, code: Builder, state: Ir, byte: Ir, _: Ir) -> Ir:
+    remainders = list(range(256))
     for _ in range(8):
-        crc = crc >> 1 ^ (0xA001 if crc & 1 else 0)
-    return crc
+        remainders = [each >> 1 ^ (polynomial if each & 1 else 0) for each in remainders]
+    table = code.table_of(f"crc{polynomial}", remainders)
+    row = code.masked(code.xor(state, byte), 0xFF)
+    return code.xor(code.shifted(state, -8), code.read(table, code.shifted(row, 3)))
 
 
-_CRC16_TABLE = [_crc16_step(byte) for byte in range(256)]
+def _in_its_half(code: Builder, byte: Ir, index: Ir) -> Ir:
+    """A byte as a part of a big-endian 16-bit word."""
+    return code.select(code.resized(index, 1), byte, code.shifted(byte, 8))
 
 
-def crc16(data: bytes) -> int:
-    """CRC-16/ARC."""
-    return reduce(lambda crc, byte: crc >> 8 ^ _CRC16_TABLE[(crc ^ byte) & 0xFF], data, 0)
+def _ones_complement(code: Builder, total: Ir) -> Ir:
+    for _ in range(4):
+        total = code.add(code.masked(total, 0xFFFF), code.shifted(total, -16))
+    return code.xor(total, constant(0xFFFF))
 
 
-def csum16(data: bytes) -> int:
-    """The Internet checksum. A ones' complement sum is the number modulo 65,535."""
-    number = int.from_bytes(data + bytes(len(data) % 2))
-    return 0xFFFF - (number % 0xFFFF or (0xFFFF if number else 0))
+def _first_eight(code: Builder, state: Ir, byte: Ir, index: Ir) -> Ir:
+    return code.select(code.test(index, "<", 8), code.or_(code.shifted(state, 8), byte), state)
 
 
-def xor16(data: bytes) -> int:
-    return reduce(xor, data[::2], 0) << 8 | reduce(xor, data[1::2], 0)
-
-
-ALGORITHMS: dict[str, Callable[[bytes], int]] = {
-    "crc16": crc16,
-    "crc32": zlib.crc32,
-    "csum16": csum16,
-    "xor16": xor16,
-    "identity": lambda data: int.from_bytes(data[:8]),
+_CRC16 = _Algorithm(partial(_reflected_crc, 0xA001))
+_CRC32 = _Algorithm(
+    partial(_reflected_crc, 0xEDB88320),
+    lambda code, state: code.xor(state, constant(0xFFFFFFFF)),
+    0xFFFFFFFF,
+)
+# P4Runtime cannot set a custom CRC's polynomial, so each stays as BMv2 starts it.
+ALGORITHMS = {
+    "crc16": _CRC16,
+    "crc16_custom": _CRC16,
+    "crc32": _CRC32,
+    "crc32_custom": _CRC32,
+    "csum16": _Algorithm(
+        lambda code, state, *byte: code.add(state, _in_its_half(code, *byte)), _ones_complement
+    ),
+    "xor16": _Algorithm(lambda code, state, *byte: code.xor(state, _in_its_half(code, *byte))),
+    "identity": _Algorithm(_first_eight),
 }
 
 
-def calculation(program: Json, layout: Layout, name: str) -> Lines:
-    """Python that leaves the hash in `hashed`. Fields of invalid headers are left out."""
-    found = next(each for each in program["calculations"] if each["name"] == name)
-    if found["algo"] not in ALGORITHMS:
-        refuse(f"the hash algorithm {found['algo']}")
-    lines, payload = ["bits = width = 0"], ""
-    for part in found["input"]:
-        match part["type"]:
-            case "field":
-                field, header = layout.field(part["value"]), layout.headers[part["value"][0]]
-                width = field.length or field.bits
-                lines.append(
-                    f"if {header.valid}: bits = bits << {width} | {field.unsigned}; "
-                    f"width += {width}"
-                )
-            case "hexstr":
-                width = int(part["bitwidth"])
-                lines.append(f"bits = bits << {width} | {int(part['value'], 16)}; width += {width}")
-            case "payload":
-                payload = " + frame[at:]"
-            case other:
-                refuse(f"hashing a {other}")
-    data = f"(bits << -width % 8).to_bytes(width + 7 >> 3){payload}"
-    return [*lines, f"hashed = hash_{found['algo']}({data})"]
+def hashed(headers: Headers, calculation: Json, payload: tuple[Ir, Ir]) -> Ir:
+    """The 64-bit result. `payload` is the address and the length of what the parser left."""
+    code = headers.code
+    if calculation["algo"] not in ALGORITHMS:
+        refuse(f"the hash algorithm {calculation['algo']}")
+    algorithm, state = ALGORITHMS[calculation["algo"]], code.variable(64)
+    buffers = [_gathered(headers, calculation["input"])]
+    if any(part["type"] == "payload" for part in calculation["input"]):
+        buffers.append(payload)
+    code.set(state, algorithm.start)
+    before = constant(0)
+    for address, length in buffers:
+        with code.counting(length) as index:
+            byte = code.resized(code.read(address, index, 8), 64)
+            code.set(state, algorithm.step(code, code.get(state), byte, code.add(before, index)))
+        before = length
+    return algorithm.finish(code, code.get(state))
+
+
+def _gathered(headers: Headers, parts: list[Json]) -> tuple[Ir, Ir]:
+    """The parts one after another, without those of invalid headers, padded to whole bytes."""
+    code, layout = headers.code, headers.layout
+    buffer, used = headers.address(layout.scratch_offset), code.variable(64)
+    staging = headers.address(layout.scratch_offset + layout.scratch_bytes + 1)
+
+    def append(source: Ir, count: Ir) -> None:
+        code.copy_bits(buffer, code.get(used), source, 0, count)
+        code.set(used, code.plus(code.get(used), count))
+
+    def append_numbers(numbers: list[Ir]) -> None:
+        count = left = sum(each.type.width for each in numbers)
+        whole = constant(0, count + -count % 8)
+        for each in numbers:
+            left -= each.type.width
+            moved = code.shifted(code.resized(each, whole.type.width), left + -count % 8)
+            whole = code.or_(whole, moved)
+        code.write(staging, 0, code.byte_swapped(whole), whole.type.width)
+        append(staging, count)
+
+    code.set(used, 0)
+    for header, is_stretchy, run in _runs(headers, parts):
+        if header is None:
+            append_numbers([constant(int(each["value"], 16), each["bitwidth"]) for each in run])
+            continue
+        with code.if_then(headers.is_valid(header)):
+            if is_stretchy and header.length:
+                for _ in run:
+                    count = code.shifted(headers.get(header.length), 3)
+                    append(headers.address(header.extra_offset), count)
+            else:
+                append_numbers([headers.read(header, each["value"][1]).ir for each in run])
+    code.write(staging, 0, 0, 8)
+    append(staging, code.masked(code.neg(code.get(used)), 7))
+    return buffer, code.shifted(code.get(used), -3)
+
+
+def _runs(headers: Headers, parts: list[Json]) -> Iterator[tuple[Header | None, bool, list[Json]]]:
+    """Neighbours that can be appended together: constants, or like fields of one header."""
+
+    def kind(part: Json) -> tuple[Header | None, bool]:
+        if part["type"] == "hexstr":
+            return None, False
+        header, name = headers.layout.headers[part["value"][0]], part["value"][1]
+        return header, name != "$valid$" and not header.fields[name].bits
+
+    present = (p for p in parts if p["type"] != "payload" and p.get("bitwidth") != 0)
+    return ((*key, list(run)) for key, run in groupby(present, kind))

@@ -1,186 +1,228 @@
-"""The parser and the deparser, as Python that reads `frame` and keeps its place in `at`."""
+"""The parser and the deparser. They alone move along the frame, and check every step."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
-import networkx as nx
-
-from data_plane.switch.compiler.expressions import expression
-from data_plane.switch.compiler.hashes import calculation
-from data_plane.switch.compiler.layout import Header, Json, Layout, Lines, indented, refuse
+from data_plane.switch.compiler import abi
+from data_plane.switch.compiler.builder import Ir, Value, constant
+from data_plane.switch.compiler.expressions import Expressions
+from data_plane.switch.compiler.layout import Header, Json, refuse
 from data_plane.switch.compiler.primitives import Primitives
 
 # BMv2 would go round a loop that reads nothing for ever.
 _MOST_LOOPS = 10_000
+_LONGEST_BITS = 1 << 40
 
 
 class Parser:
-    """The states are laid out so that only a loop jumps back. Each is guarded by its number."""
+    """Reads from the `payload` offset on, and leaves that after the last header."""
 
-    def __init__(self, program: Json, layout: Layout) -> None:
-        self._layout, self._primitives = layout, Primitives(program, layout)
-        self._errors = {name: int(code) for name, code in program["errors"]}
-        parser = program["parsers"][0]
-        self._states = {state["name"]: state for state in parser["parse_states"]}
-        graph: nx.DiGraph[str] = nx.DiGraph()
-        graph.add_nodes_from(self._states)
-        for name, state in self._states.items():
-            graph.add_edges_from(
-                (name, t["next_state"]) for t in state["transitions"] if t["next_state"]
-            )
-        self._order = list(nx.dfs_postorder_nodes(graph, parser["init_state"]))[::-1]
-        self._loop = (
-            "while True:"
-            if nx.is_directed_acyclic_graph(graph)
-            else f"for _ in range({_MOST_LOOPS}):"
+    def __init__(self, primitives: Primitives) -> None:
+        self._primitives, self._headers = primitives, primitives.headers
+        self._code, self._layout = primitives.code, primitives.layout
+        self._expressions = Expressions(self._headers, look_ahead=self._look_ahead)
+        self._errors = {name: int(code) for name, code in self._layout.program["errors"]}
+        self._error, self._done = self._code.variable(32), self._code.new_block()
+
+    def write(self) -> None:
+        code, parser = self._code, self._layout.program["parsers"][0]
+        states = {state["name"]: state for state in parser["parse_states"]}
+        blocks = {name: code.new_block() for name in states} | {None: self._done}
+        # Every loop has a step back in any order of the states, so only such steps are counted.
+        place = {
+            name: number for number, name in enumerate(_in_order(states, parser["init_state"]))
+        }
+        loops = code.variable(32)
+        code.set(self._error, self._errors["NoError"])
+        code.branch(blocks[parser["init_state"]])
+        for name in place:
+            code.position_at_end(blocks[name])
+            for operation in states[name]["parser_ops"]:
+                self._operation(operation)
+            key = self._key(states[name]["transition_key"])
+            for transition in states[name]["transitions"]:
+                with code.if_then(self._matches(key, transition)):
+                    if place.get(transition["next_state"], len(place)) <= place[name]:
+                        code.set(loops, code.plus(code.get(loops), 1))
+                        code.go_if(code.test(code.get(loops), ">", _MOST_LOOPS), self._done)
+                    code.go(blocks[transition["next_state"]])
+            code.branch(self._done)
+        code.position_at_end(self._done)
+        is_wrong = reduce(
+            code.or_, map(self._is_wrong, _checksums(self._primitives, "verify")), constant(0, 1)
         )
+        self._headers.set_standard(parser_error=code.get(self._error), checksum_error=is_wrong)
 
-    def translate(self) -> Lines:
-        body = []
-        for number, name in enumerate(self._order):
-            state = self._states[name]
-            steps = [line for step in state["parser_ops"] for line in self._operation(step)]
-            body += [f"if state == {number}:", *indented(steps + self._transitions(state, number))]
-        return ["at = state = 0", self._loop, *indented([*body, "break"])]
+    def _is_wrong(self, checksum: Json) -> Ir:
+        code, headers, is_wrong = self._code, self._headers, self._code.variable(1)
+        header, name = self._layout.headers[checksum["target"][0]], checksum["target"][1]
+        with code.if_then(
+            code.and_(headers.is_valid(header), _applies(self._primitives, checksum))
+        ):
+            found = self._primitives.hash(checksum["calculation"])
+            code.set(is_wrong, code.test(found, "!=", headers.read(header, name)))
+        return code.get(is_wrong)
 
-    def _unless(self, condition: str, error: str) -> str:
-        variable = self._layout.standard("parser_error")
-        return f"if {condition}: {variable} = {self._errors[error]}; break"
+    def _fail_if(self, condition: Ir, error: Ir) -> None:
+        with self._code.if_then(condition, likely=False):
+            self._code.set(self._error, self._errors[error] if isinstance(error, str) else error)
+            self._code.go(self._done)
 
-    def _need(self, end: str) -> str:
-        return self._unless(f"{end} > received", "PacketTooShort")
+    def _next_bytes(self, count: Ir) -> Ir:
+        """Their address, if the frame has that many more."""
+        code, at = self._code, self._code.get(self._primitives.payload)
+        left = code.sub(code.get(self._primitives.end), at)
+        self._fail_if(code.test(left, "<", count), "PacketTooShort")
+        return code.at(code.packet, at)
 
-    def _guards(self, node: Any) -> Iterator[str]:
-        """What must hold before an expression looks ahead, or at a stack's last header."""
-        if isinstance(node, dict) and node.get("type") == "lookahead":
-            yield self._need(f"at + {(int(sum(node['value'])) + 7) // 8}")
-        elif isinstance(node, dict) and node.get("type") == "stack_field":
-            yield self._unless(
-                f"not {self._layout.stacks[node['value'][0]].next}", "StackOutOfBounds"
-            )
+    def _advance(self, count: Ir) -> None:
+        payload = self._primitives.payload
+        self._code.set(payload, self._code.plus(self._code.get(payload), count))
+
+    def _look_ahead(self, offset: int, bits: int) -> Value:
+        code, first, end = self._code, offset // 8, (offset + bits + 7) // 8
+        if not bits:
+            return Value.exactly(0)
+        number = code.byte_swapped(code.read(self._next_bytes(end), first, 8 * (end - first)))
+        return Value.of(code.resized(code.shifted(number, offset + bits - 8 * end), bits))
+
+    def _guard(self, node: Any) -> None:
+        """An empty stack has no last element."""
+        if isinstance(node, dict) and node.get("type") in ("stack_field", "union_stack_field"):
+            count = self._headers.get(self._layout.stacks[node["value"][0]].next)
+            self._fail_if(self._code.test(count, "==", 0), "StackOutOfBounds")
         elif isinstance(node, dict | list):
             for part in node.values() if isinstance(node, dict) else node:
-                yield from self._guards(part)
+                self._guard(part)
 
-    def _operation(self, operation: Json) -> Lines:
-        parameters, lines = operation["parameters"], list(self._guards(operation))
+    def _operation(self, operation: Json) -> None:
+        parameters, expressions = operation["parameters"], self._expressions
+        self._guard(parameters)
         match operation["op"]:
             case "extract":
-                return self._extract_into(parameters[0])
+                self._extract_into(parameters[0], constant(0))
             case "extract_VL":
-                return [
-                    *lines,
-                    *self._whole_bytes(parameters[1]),
-                    *self._extract_into(parameters[0]),
-                ]
+                self._extract_into(parameters[0], self._whole_bytes(parameters[1]))
             case "set":
-                return lines + self._primitives.translate(operation)
+                self._primitives.statement(operation, expressions)
             case "primitive":
-                return lines + self._primitives.translate(parameters[0])
+                self._primitives.statement(parameters[0], expressions)
             case "verify":
-                holds, code = (expression(self._layout, each) for each in parameters)
-                return [
-                    *lines,
-                    f"if not {holds}: {self._layout.standard('parser_error')} = {code}; break",
-                ]
+                fails = self._code.not_(expressions.truth(parameters[0]))
+                self._fail_if(fails, expressions.bits(parameters[1], 32))
             case "advance":
-                skip = [self._need("at + (width >> 3)"), "at += width >> 3"]
-                return [*lines, *self._whole_bytes(parameters[0]), *skip]
-        refuse(f"the parser operation {operation['op']}")
+                self._next_bytes(count := self._whole_bytes(parameters[0]))
+                self._advance(count)
+            case other:
+                refuse(f"the parser operation {other}")
 
-    def _whole_bytes(self, bits: Json) -> Lines:
-        return [
-            f"width = {expression(self._layout, bits)}",
-            self._unless("width & 7", "ParserInvalidArgument"),
-        ]
+    def _whole_bytes(self, node: Json) -> Ir:
+        code, expressions = self._code, self._expressions
+        bits = code.resized(expressions.clamped(expressions.value(node), 0, _LONGEST_BITS), 64)
+        self._fail_if(code.test(code.masked(bits, 7), "!=", 0), "ParserInvalidArgument")
+        return code.shifted(bits, -3)
 
-    def _extract_into(self, target: Json) -> Lines:
+    def _extract_into(self, target: Json, extra: Ir) -> None:
+        code, headers = self._code, self._headers
         if target["type"] == "regular":
-            return self._extract(self._layout.headers[target["value"]])
-        if target["type"] != "stack":
+            self._extract(self._layout.headers[target["value"]], extra)
+            return
+        if target["type"] not in ("stack", "union_stack"):
             refuse(f"extracting into a {target['type']}")
-        stack = self._layout.stacks[target["value"]]
-        lines = [self._unless(f"{stack.next} >= {len(stack.headers)}", "StackOutOfBounds")]
-        for index, header in enumerate(stack.headers):
-            lines += [f"elif {stack.next} == {index}:", *indented(self._extract(header))]
-        return [*lines, f"{stack.next} += 1"]
+        is_plain = target["type"] == "stack"
+        stack = self._layout.stacks[target["value"] if is_plain else target["value"][0]]
+        member = 0 if is_plain else stack.members.index(target["value"][1])
+        index = headers.get(stack.next)
+        self._fail_if(code.test(index, ">=", len(stack.elements)), "StackOutOfBounds")
+        headers.with_element(
+            stack, Value.of(index), lambda n: self._extract(stack.elements[n][member], extra)
+        )
+        headers.set(stack.next, code.plus(index, 1))
 
-    def _extract(self, header: Header) -> Lines:
-        """A variable-length field takes `width` bits."""
-        lines = [f"{header.length} = width"] if header.length else []
-        lines += [f"end = at + {header.bytes}", self._need("end")]
+    def _extract(self, header: Header, extra: Ir) -> None:
+        """A variable-length field takes `extra` bytes."""
+        size = self._code.plus(extra if header.length else constant(0), header.bytes)
+        wire = self._next_bytes(size)
         if header.length:
-            lines.append(self._unless(f"end - at > {header.most_bytes}", "HeaderTooShort"))
-        fields = list(header.fields.values())
-        is_whole = len(fields) == 1 and not fields[0].is_signed
-        return [
-            *lines,
-            f"{fields[0].variable if is_whole else 'bits'} = from_bytes(frame[at:end])",
-            f"at = end; {header.valid} = 1",
-            *(field.set_to(f"bits >> {field.shift}") for field in fields if not is_whole),
-        ]
+            self._fail_if(self._code.test(extra, ">", header.room), "HeaderTooShort")
+            self._headers.set(header.length, extra)
+        self._headers.extract(header, wire)
+        self._advance(size)
 
-    def _transitions(self, state: Json, number: int) -> Lines:
-        key = "0"
-        for part in state["transition_key"]:
-            # BMv2 pads each part of a key to whole bytes.
-            bits = self._bits(part)
-            value = f"{expression(self._layout, part)} & {(1 << bits) - 1}"
-            key = f"({key} << {(bits + 7) // 8 * 8} | {value})"
-        start = [*self._guards(state["transition_key"]), f"key = {key}"]
-        tests: Lines = []
-        for transition in state["transitions"]:
-            target = transition["next_state"] and self._order.index(transition["next_state"])
-            go = (
-                "break"
-                if target is None
-                else f"state = {target}{'; continue' * (target <= number)}"
-            )
-            if transition.get("type") == "default" or transition["value"] == "default":
-                return [*start, *tests, f"else: {go}"] if tests else [go]
-            bits, mask = int(transition["value"], 16), int(transition["mask"] or "-1", 16)
-            tests.append(f"{'el' if tests else ''}if key & {mask} == {bits & mask}: {go}")
-        return start + tests
+    def _key(self, parts: list[Json]) -> Ir:
+        """BMv2 pads each part to whole bytes."""
+        code, key = self._code, constant(0, 8)
+        self._guard(parts)
+        for bits in (self._expressions.value(part).ir for part in parts):
+            padded = bits.type.width + -bits.type.width % 8
+            key = code.shifted(code.resized(key, key.type.width + padded), padded)
+            key = code.or_(key, code.resized(bits, key.type.width))
+        return key
 
-    def _bits(self, part: Json) -> int:
-        if part["type"] == "lookahead":
-            return int(part["value"][1])
-        if part["type"] == "stack_field":
-            return self._layout.stacks[part["value"][0]].headers[0].fields[part["value"][1]].bits
-        if part["type"] != "field":
-            refuse(f"selecting on a {part['type']}")
-        return self._layout.field(part["value"]).bits
-
-
-def translate_checksums(program: Json, layout: Layout, purpose: str) -> Lines:
-    """`purpose` is "verify", after the parser, or "update", before the deparser."""
-    lines = []
-    for checksum in (each for each in program["checksums"] if each[purpose]):
-        target, condition = layout.field(checksum["target"]), checksum.get("if_cond")
-        holds = expression(layout, condition) if condition else "True"
-        use = target.set_to("hashed")
-        if purpose == "verify":
-            holds += f" and {layout.headers[checksum['target'][0]].valid}"
-            use = f"if hashed != {target.variable}: {layout.standard('checksum_error')} = 1"
-        lines += [
-            f"if {holds}:",
-            *indented([*calculation(program, layout, checksum["calculation"]), use]),
-        ]
-    return lines
-
-
-def translate_deparser(program: Json, layout: Layout) -> Lines:
-    """Python that replaces `frame` with the valid headers and what the parser left."""
-    deparser = program["deparsers"][0]
-    if deparser.get("primitives"):
-        refuse("statements in the deparser")
-    lines = [*translate_checksums(program, layout, "update"), "head = b''"]
-    for name in deparser["order"]:
-        header = layout.headers[name]
-        parts = (
-            f"{f.unsigned} << {f.shift}".removesuffix(" << (0)") for f in header.fields.values()
+    def _matches(self, key: Ir, transition: Json) -> Ir:
+        if transition.get("type") == "default" or transition["value"] == "default":
+            return constant(1, 1)
+        if transition.get("type") == "parse_vset":
+            return constant(0, 1)  # BMv2's P4Runtime server cannot fill a value set, nor can ours.
+        mask = int(transition["mask"] or "-1", 16)
+        return self._code.test(
+            self._code.masked(key, mask), "==", int(transition["value"], 16) & mask
         )
-        lines.append(
-            f"if {header.valid}: head += ({' | '.join(parts) or 0}).to_bytes({header.bytes})"
+
+
+def _in_order(states: dict[str, Json], first: str) -> list[str]:
+    """The states that can be reached, so that only a loop leads back to an earlier one."""
+    import networkx as nx  # Slow to import, and not needed once the program is in the cache.
+
+    graph: nx.DiGraph[str] = nx.DiGraph()
+    graph.add_nodes_from(states)
+    for name, state in states.items():
+        graph.add_edges_from(
+            (name, t["next_state"]) for t in state["transitions"] if t["next_state"]
         )
-    return [*lines, "frame = head + frame[at:]"]
+    return list(nx.dfs_postorder_nodes(graph, states[first]["name"]))[::-1]
+
+
+def _checksums(primitives: Primitives, purpose: str) -> list[Json]:
+    return [each for each in primitives.layout.program["checksums"] if each[purpose]]
+
+
+def _applies(primitives: Primitives, checksum: Json) -> Ir:
+    condition = checksum.get("if_cond")
+    return Expressions(primitives.headers).truth(condition) if condition else constant(1, 1)
+
+
+def deparse(primitives: Primitives) -> Ir:
+    """Write the valid headers just before the payload, and give the frame's new start."""
+    code, headers, layout = primitives.code, primitives.headers, primitives.layout
+    deparser = layout.program["deparsers"][0]
+    for checksum in _checksums(primitives, "update"):
+        with code.if_then(_applies(primitives, checksum)):
+            header, name = checksum["target"]
+            headers.write(layout.headers[header], name, primitives.hash(checksum["calculation"]))
+    for statement in deparser.get("primitives") or ():
+        primitives.statement(statement, Expressions(headers))
+    order = [layout.headers[name] for name in deparser["order"]]
+    start, floor, overgrown = code.variable(64), code.of_packet("floor"), code.new_block()
+
+    def emit(some: Sequence[Header]) -> None:
+        """Last first. One test passes over a whole run of invalid headers."""
+        with code.if_then(headers.any_valid(some)):
+            if len(some) > 1:
+                emit(some[len(some) // 2 :])
+                emit(some[: len(some) // 2])
+            elif some:
+                code.set(start, code.sub(code.get(start), headers.size(some[0])))
+                with code.if_then(code.icmp_signed("<", code.get(start), floor), likely=False):
+                    code.go(overgrown)
+                headers.emit(some[0], code.at(code.packet, code.get(start)))
+
+    code.set(start, code.get(primitives.payload))
+    emit(order)
+    with code.goto_block(overgrown):
+        sizes = (code.select(headers.is_valid(h), headers.size(h), constant(0)) for h in order)
+        lowest = reduce(code.sub, sizes, code.get(primitives.payload))
+        code.set_packet(growth=code.plus(code.sub(floor, lowest), abi.HEADROOM_BYTES))
+        code.ret(constant(abi.OVERGROWN, 32))
+    return code.get(start)

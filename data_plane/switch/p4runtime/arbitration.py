@@ -1,26 +1,19 @@
 """Which client is primary. As on BMv2, roles are ignored and the highest election id wins."""
 
-import asyncio
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 
 from finsy.proto import U128, p4r, rpc_code
 
 from data_plane.switch.p4runtime.values import invalid
 
-# A primary that stops reading loses messages past this many, rather than filling the memory.
-_MOST_QUEUED = 50_000
-
 
 @dataclass(eq=False)
 class Client:
-    """An open stream, with the messages that wait to be written to it."""
+    """An open stream, and what writes a message to it."""
 
+    send: Callable[[p4r.StreamMessageResponse], object]
     election_id: int = 0
-    outbox: asyncio.Queue[p4r.StreamMessageResponse] = field(default_factory=asyncio.Queue)
-
-    def send(self, message: p4r.StreamMessageResponse) -> None:
-        if self.outbox.qsize() < _MOST_QUEUED:
-            self.outbox.put_nowait(message)
 
 
 class Arbiter:

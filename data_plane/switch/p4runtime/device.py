@@ -1,82 +1,106 @@
 """A loaded program, seen through its P4Info: entities, and the headers of packet I/O."""
 
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 from finsy.proto import p4r
 from grpc import StatusCode
 
-from data_plane.switch.compiler.translator import Pipeline
+from data_plane.switch.compiler import abi
+from data_plane.switch.compiler.layout import Unsupported
+from data_plane.switch.p4runtime.actions import ActionProfile
+from data_plane.switch.p4runtime.cells import Cell
+from data_plane.switch.p4runtime.digests import Digests
 from data_plane.switch.p4runtime.replication import read_replication, write_replication
-from data_plane.switch.p4runtime.table_access import TableAccess
+from data_plane.switch.p4runtime.tables import TableAccess
 from data_plane.switch.p4runtime.values import Refusal, decode, encode, invalid
-from data_plane.switch.tables import Counter
+from data_plane.switch.pipeline import Clock, Pipeline
+
+Part = TypeVar("Part")
 
 
 class Device:
-    def __init__(self, config: p4r.ForwardingPipelineConfig) -> None:
-        self.config = config
-        self.pipeline = Pipeline(config.p4_device_config)
-        info = config.p4info
+    """Registers and value sets cannot be read or written, as on BMv2."""
+
+    def __init__(
+        self,
+        config: p4r.ForwardingPipelineConfig,
+        clock: Clock,
+        seed: int = 0,
+        send: Callable[[p4r.StreamMessageResponse], object] = lambda _: None,
+    ) -> None:
+        """Raises Unsupported if the program cannot be run. `send` takes its digests."""
+        self.config, self.digests = config, Digests(config.p4info, clock, send)
+        try:
+            self.pipeline = Pipeline(config.p4_device_config, clock, seed)
+            self._index()
+        except (ValueError, LookupError, TypeError, AttributeError) as error:
+            raise Unsupported(
+                f"not a v1model program that fits its P4Info: {error!r:.300}"
+            ) from None
+        self.pipeline.on_digest = self.digests.learn
+
+    def _index(self) -> None:
+        info, pipeline = self.config.p4info, self.pipeline
         actions = {action.preamble.id: action for action in info.actions}
         self._tables = {
-            table.preamble.id: TableAccess(
-                table, actions, self.pipeline.tables[table.preamble.name]
+            each.preamble.id: TableAccess(
+                each, actions, pipeline.tables[each.preamble.name], pipeline.clock
             )
-            for table in info.tables
+            for each in info.tables
         }
-        self._counted = {counter.direct_table_id for counter in info.direct_counters}
-        self._counters = {counter.preamble.id: counter for counter in info.counters}
+        self._profiles = {}
+        for each in (each for each in info.action_profiles if each.table_ids):
+            tables = [self._tables[number] for number in each.table_ids]
+            self._profiles[each.preamble.id] = ActionProfile(each, tables[0].actions)
+            for table in tables:
+                table.use_profile(self._profiles[each.preamble.id])
+        self._counters, self._meters = (
+            {e.preamble.id: (cells[e.preamble.name], arrays[e.preamble.name].size) for e in infos}
+            for infos, cells, arrays in (
+                (info.counters, pipeline.counters, pipeline.layout.counters),
+                (info.meters, pipeline.meters, pipeline.layout.meters),
+            )
+        )
         self._headers = {
             header.preamble.name: [(field.id, field.bitwidth) for field in header.metadata]
             for header in info.controller_packet_metadata
         }
 
     def write(self, update: p4r.Update) -> None:
-        kind = update.entity.WhichOneof("entity")
-        if update.type == p4r.Update.UNSPECIFIED:
-            raise invalid("the update has no type")
-        if kind == "table_entry":
-            entry = update.entity.table_entry
-            self._table(entry.table_id).write(update.type, entry)
-            return
-        if kind == "packet_replication_engine_entry":
-            write_replication(self.pipeline, update.type, getattr(update.entity, kind))
-            return
-        if kind not in ("counter_entry", "direct_counter_entry"):
-            raise Refusal(StatusCode.UNIMPLEMENTED, f"the embedded switch has no {kind}")
-        if update.type != p4r.Update.MODIFY:
-            raise invalid("a counter can only be modified")
+        kind, change = update.entity.WhichOneof("entity"), update.type
+        if change == p4r.Update.UNSPECIFIED or kind is None:
+            raise invalid("the update has no type or no entity")
         message = getattr(update.entity, kind)
-        cell: Counter
-        if kind == "direct_counter_entry":
-            cell = self._table(message.table_entry.table_id).existing(message.table_entry)
-        elif message.HasField("index") and message.counter_id:
-            _, _, cell = next(self._cells(message))
-        else:
-            raise Refusal(StatusCode.UNIMPLEMENTED, "counters cannot be written by wildcard")
-        cell.packets, cell.bytes = message.data.packet_count, message.data.byte_count
+        match kind:
+            case "table_entry":
+                _by_id(self._tables, message.table_id).write(change, message)
+            case "packet_replication_engine_entry":
+                write_replication(self.pipeline, change, message)
+            case "action_profile_member":
+                _by_id(self._profiles, message.action_profile_id).write_member(change, message)
+            case "action_profile_group":
+                _by_id(self._profiles, message.action_profile_id).write_group(change, message)
+            case "digest_entry":
+                self.digests.write(change, message)
+            case "counter_entry" | "direct_counter_entry":
+                self._written_cell(change, kind, message).set_counted(message.data)
+            case "meter_entry" | "direct_meter_entry":
+                config = message.config if message.HasField("config") else None
+                self._written_cell(change, kind, message).set_meter_config(config)
+            case _:
+                raise Refusal(StatusCode.UNIMPLEMENTED, f"a {kind} cannot be written")
 
     def read(self, wanted: p4r.Entity) -> Iterator[p4r.Entity]:
-        match kind := wanted.WhichOneof("entity"):
-            case "table_entry":
-                yield from self._read_tables(wanted.table_entry)
-            case "direct_counter_entry":
-                yield from self._read_direct_counters(wanted.direct_counter_entry.table_entry)
-            case "packet_replication_engine_entry":
-                yield from read_replication(self.pipeline, wanted.packet_replication_engine_entry)
-            case "counter_entry":
-                for number, index, cell in self._cells(wanted.counter_entry):
-                    found = p4r.CounterEntry(counter_id=number, data=_data(cell))
-                    found.index.index = index
-                    yield p4r.Entity(counter_entry=found)
-            case _:
-                raise Refusal(StatusCode.UNIMPLEMENTED, f"the embedded switch has no {kind}")
+        if (kind := wanted.WhichOneof("entity")) == "packet_replication_engine_entry":
+            return read_replication(self.pipeline, wanted.packet_replication_engine_entry)
+        if kind is None:
+            raise invalid("the read names no entity")
+        return (p4r.Entity(**{kind: each}) for each in self._found(kind, getattr(wanted, kind)))
 
     def idle_entries(self) -> list[p4r.TableEntry]:
-        now = time.monotonic()
         ageing = (table for table in self._tables.values() if table.info.idle_timeout_behavior)
-        return [entry for table in ageing for entry in table.idle(now)]
+        return [entry for table in ageing for entry in table.idle()]
 
     def packet_in(self, frame: bytes) -> p4r.PacketIn:
         """The message for a frame that left by the CPU port."""
@@ -99,37 +123,90 @@ class Device:
             raise invalid("unknown metadata id in a packet-out")
         return (header << -width % 8).to_bytes((width + 7) // 8) + message.payload
 
-    def _table(self, number: int) -> TableAccess:
-        if number not in self._tables:
-            raise invalid(f"Invalid P4 id {number}")
-        return self._tables[number]
+    def _found(self, kind: str, wanted: Any) -> Iterator[Any]:
+        match kind:
+            case "table_entry":
+                yield from self._table_entries(wanted)
+            case "action_profile_member":
+                for profile in _one_or_all(self._profiles, wanted.action_profile_id).values():
+                    yield from profile.read_members(wanted.member_id)
+            case "action_profile_group":
+                for profile in _one_or_all(self._profiles, wanted.action_profile_id).values():
+                    yield from profile.read_groups(wanted.group_id)
+            case "digest_entry":
+                yield from self.digests.read(wanted)
+            case "counter_entry":
+                for number, index, cell in self._cells(kind, wanted):
+                    yield p4r.CounterEntry(counter_id=number, index=index, data=cell.counted())
+            case "meter_entry":
+                for number, index, cell in self._cells(kind, wanted):
+                    yield p4r.MeterEntry(meter_id=number, index=index, config=cell.meter_config())
+            case "direct_counter_entry":
+                for key, cell in self._direct_cells(kind, wanted.table_entry):
+                    yield p4r.DirectCounterEntry(table_entry=key, data=cell.counted())
+            case "direct_meter_entry":
+                for key, cell in self._direct_cells(kind, wanted.table_entry):
+                    yield p4r.DirectMeterEntry(table_entry=key, config=cell.meter_config())
+            case _:
+                raise Refusal(StatusCode.UNIMPLEMENTED, f"a {kind} cannot be read")
 
-    def _read_tables(self, wanted: p4r.TableEntry) -> Iterator[p4r.Entity]:
-        for number in [wanted.table_id] if wanted.table_id else self._tables:
-            for message, entry in self._table(number).read(wanted):
-                if wanted.HasField("counter_data") and number in self._counted:
-                    message.counter_data.CopyFrom(_data(entry))
-                yield p4r.Entity(table_entry=message)
+    def _table_entries(self, wanted: p4r.TableEntry) -> Iterator[p4r.TableEntry]:
+        for table in _one_or_all(self._tables, wanted.table_id).values():
+            is_counted = wanted.HasField("counter_data") and table.has_counter
+            is_metered = wanted.HasField("meter_config") and table.has_meter
+            for message, entry in table.read(wanted):
+                if is_counted:
+                    message.counter_data.CopyFrom(table.counter(entry).counted())
+                if is_metered and (config := table.meter(entry).meter_config()) is not None:
+                    message.meter_config.CopyFrom(config)
+                yield message
 
-    def _read_direct_counters(self, wanted: p4r.TableEntry) -> Iterator[p4r.Entity]:
-        for number in [wanted.table_id] if wanted.table_id else sorted(self._counted):
-            if number not in self._counted:
-                raise invalid("the table has no direct counter")
-            for message, entry in self._table(number).read(wanted):
+    def _written_cell(self, change: int, kind: str, message: Any) -> Cell:
+        if change != p4r.Update.MODIFY:
+            raise invalid("a counter or a meter can only be modified")
+        if kind.startswith("direct"):
+            table = _by_id(self._tables, message.table_entry.table_id)
+            entry = table.existing(message.table_entry)
+            return table.counter(entry) if "counter" in kind else table.meter(entry)
+        if not (message.HasField("index") and _array_id(kind, message)):
+            raise Refusal(StatusCode.UNIMPLEMENTED, "a write needs an id and an index")
+        return next(self._cells(kind, message))[2]
+
+    def _direct_cells(
+        self, kind: str, wanted: p4r.TableEntry
+    ) -> Iterator[tuple[p4r.TableEntry, Cell]]:
+        for table in _one_or_all(self._tables, wanted.table_id).values():
+            if not (table.has_counter if "counter" in kind else table.has_meter):
+                if wanted.table_id:
+                    raise invalid(f"the table has no {kind}")
+                continue
+            for message, entry in table.read(wanted):
                 message.ClearField("action")
-                found = p4r.DirectCounterEntry(table_entry=message, data=_data(entry))
-                yield p4r.Entity(direct_counter_entry=found)
+                yield message, table.counter(entry) if "counter" in kind else table.meter(entry)
 
-    def _cells(self, wanted: p4r.CounterEntry) -> Iterator[tuple[int, int, Counter]]:
-        for number in [wanted.counter_id] if wanted.counter_id else self._counters:
-            if number not in self._counters:
-                raise invalid(f"Invalid P4 id {number}")
-            info = self._counters[number]
-            if not 0 <= wanted.index.index < info.size:
-                raise invalid(f"{info.preamble.name} has no index {wanted.index.index}")
-            for index in [wanted.index.index] if wanted.HasField("index") else range(info.size):
-                yield number, index, self.pipeline.counters[info.preamble.name][index]
+    def _cells(self, kind: str, wanted: Any) -> Iterator[tuple[int, p4r.Index, Cell]]:
+        arrays, cell_bytes = (
+            (self._counters, abi.COUNTER_BYTES)
+            if kind == "counter_entry"
+            else (self._meters, abi.METER_BYTES)
+        )
+        for number, (cells, size) in _one_or_all(arrays, _array_id(kind, wanted)).items():
+            if not 0 <= wanted.index.index < size:
+                raise invalid(f"an array of {size} has no index {wanted.index.index}")
+            for index in [wanted.index.index] if wanted.HasField("index") else range(size):
+                yield number, p4r.Index(index=index), Cell(cells, index * cell_bytes)
 
 
-def _data(cell: Counter) -> p4r.CounterData:
-    return p4r.CounterData(packet_count=cell.packets, byte_count=cell.bytes)
+def _array_id(kind: str, message: Any) -> int:
+    return int(message.counter_id if kind == "counter_entry" else message.meter_id)
+
+
+def _by_id(parts: dict[int, Part], number: int) -> Part:
+    if number not in parts:
+        raise invalid(f"Invalid P4 id {number}")
+    return parts[number]
+
+
+def _one_or_all(parts: dict[int, Part], number: int) -> dict[int, Part]:
+    """In a read, the id 0 is a wildcard."""
+    return {number: _by_id(parts, number)} if number else parts

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from finsy.proto import p4r
 from grpc import StatusCode
 
-from data_plane.switch.compiler.translator import Pipeline, Replicas
-from data_plane.switch.p4runtime.values import Refusal, invalid
+from data_plane.switch.p4runtime.values import Refusal, check_presence, invalid
+from data_plane.switch.pipeline import Pipeline, Replicas
 
 _IDS = range(1, 32768)
 
@@ -30,15 +30,14 @@ def write_replication(
         raise invalid(f"the id must be from 1 to {_IDS[-1]}")
     if getattr(message, "packet_length_bytes", 0):
         raise Refusal(StatusCode.UNIMPLEMENTED, "clones cannot be truncated")
-    if (number in known) == (change == p4r.Update.INSERT):
-        code = StatusCode.ALREADY_EXISTS if number in known else StatusCode.NOT_FOUND
-        raise Refusal(code, f"{kind} {number}")
+    check_presence(change, f"{kind} {number}", number in known)
     if change == p4r.Update.DELETE:
         del known[number]
     else:
-        known[number] = [
-            (int.from_bytes(r.port) or r.egress_port, r.instance) for r in message.replicas
-        ]
+        replicas = [(int.from_bytes(r.port) or r.egress_port, r.instance) for r in message.replicas]
+        if any(port >> 31 or instance >> 16 for port, instance in replicas):
+            raise invalid("a replica's port or instance is too large")
+        known[number] = replicas
 
 
 def read_replication(

@@ -1,0 +1,81 @@
+"""What compiled code and its callers agree on.
+
+A program becomes one function, `run(switch, packet, now_ns)`. It takes the packet one step and
+returns an outcome. It never allocates, copies a packet or recirculates one: its caller does that.
+
+`switch` is the address of a switch's own memory, which layout.py arranges. `packet` is the address
+of a Packet. That is followed by room for the program's saved state, and then by the frame.
+"""
+
+import ctypes
+
+HEADROOM_BYTES = 512
+"""How much BMv2 lets a frame grow in one switch."""
+MAX_PASSES = 1000
+"""BMv2 would recirculate for ever, but here that would stop every other switch of the process."""
+ENTRY_POINT = "run"
+DROP_PORT, NO_PORT = 511, -1
+WORD = 8
+
+# Where a packet goes on: its `stage`.
+ARRIVAL, NEXT_PASS, EGRESS, INGRESS_CLONE, EGRESS_CLONE = range(5)
+
+# Outcomes. After LOOPED (a recirculation or a resubmission) and QUEUED (between ingress and
+# egress), the packet's stage is set for the next call.
+DROPPED, SENT, LOOPED, QUEUED, MULTICAST = range(5)
+# These abort BMv2, so they stop this switch too.
+OVERGROWN, ASSERTION_FAILED, BAD_INDEX, DIVISION_BY_ZERO = range(8, 12)
+# Either may be added to an outcome: a clone was asked for, or a digest or log message was noted.
+CLONED, NOTED = 16, 32
+
+
+class Packet(ctypes.Structure):
+    """`start`, `end`, `floor` and `payload` count bytes from this structure's own address.
+
+    For an ARRIVAL the caller sets `stage`, `start`, `end` and `port`.
+    """
+
+    _fields_ = (
+        ("stage", ctypes.c_int32),
+        ("start", ctypes.c_int32),
+        ("end", ctypes.c_int32),
+        ("floor", ctypes.c_int32),  # The lowest that `start` may become.
+        ("port", ctypes.c_int32),
+        ("out_port", ctypes.c_int32),
+        ("passes", ctypes.c_int32),
+        ("growth", ctypes.c_int32),  # By how much an OVERGROWN frame grew.
+        ("group", ctypes.c_int32),
+        ("session", ctypes.c_int32),
+        ("instance", ctypes.c_int32),  # A replica's egress_rid, or -1 for the packet itself.
+        ("payload", ctypes.c_int32),
+        ("clone_stage", ctypes.c_int32),  # What to set as a clone's `stage` and `end`.
+        ("clone_end", ctypes.c_int32),
+        ("size", ctypes.c_int32),
+        ("received", ctypes.c_int32),
+        ("truncated", ctypes.c_int32),
+        ("enqueued_behind", ctypes.c_int32),  # Frames in the queue when it joined.
+        ("dequeued_before", ctypes.c_int32),  # And when it left.
+        ("enqueued_ns", ctypes.c_int64),
+    )
+
+
+PACKET_BYTES = ctypes.sizeof(Packet)
+Run = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
+
+# The start of a switch's memory: the state of `random`, and how many bytes of notes are waiting.
+RANDOM_STATE, NOTES_USED, FIRST_FREE = 0, 8, 16
+NOTES_BYTES = 1 << 16
+
+# A table's place in that memory. An exact table has one hash table, and any other has an array of
+# groups, one for each mask in use, with the group that holds the best entry first.
+DEFAULT_ENTRY, SLOTS, SHIFT, GROUPS, GROUP_COUNT, TABLE_BYTES = 0, 8, 16, 8, 16, 24
+# A group has SLOTS and SHIFT too, and ends with its mask.
+BEST_RANK, GROUP_MASK = 0, 24
+NO_ACTION = -1
+HASH_FACTOR = 0x9E3779B97F4A7C15
+"""A key's slot is the top bits of ((word0 × this + word1) × this + ...) × this."""
+
+# A meter is a flag that says it is configured, then the peak bucket, then the committed one.
+METER_BUCKETS, METER_BYTES = (8, 40), 72
+TOKENS_A_MICROSECOND, BURST, TOKENS, TOKENS_SO_FAR = 0, 8, 16, 24
+COUNTER_BYTES = 16

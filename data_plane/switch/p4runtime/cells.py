@@ -1,0 +1,63 @@
+"""A counter or a meter, between its memory and P4Runtime's messages."""
+
+import struct
+from dataclasses import dataclass
+
+from finsy.proto import p4r
+from grpc import StatusCode
+
+from data_plane.switch.compiler import abi
+from data_plane.switch.memory import Block
+from data_plane.switch.p4runtime.values import Refusal, invalid
+
+_MOST_BURST = (1 << 32) - 1
+
+
+@dataclass(frozen=True)
+class Cell:
+    """The place of one counter or meter: in an array of them, or in a table entry."""
+
+    block: Block
+    offset: int
+
+    def counted(self) -> p4r.CounterData:
+        packets, size = (self.block[self.offset + at] % (1 << 63) for at in (0, abi.WORD))
+        return p4r.CounterData(packet_count=packets, byte_count=size)
+
+    def set_counted(self, data: p4r.CounterData) -> None:
+        self.block[self.offset] = data.packet_count
+        self.block[self.offset + abi.WORD] = data.byte_count
+
+    def meter_config(self) -> p4r.MeterConfig | None:
+        if not self.block[self.offset]:
+            return None
+        (pir, pburst), (cir, cburst) = (
+            (
+                round(1e6 * struct.unpack("d", self.block.bytes(at, abi.WORD))[0]),
+                self.block[at + abi.BURST],
+            )
+            for at in (self.offset + bucket for bucket in abi.METER_BUCKETS)
+        )
+        return p4r.MeterConfig(cir=cir, cburst=cburst, pir=pir, pburst=pburst)
+
+    def set_meter_config(self, config: p4r.MeterConfig | None) -> None:
+        """A meter with no configuration marks every packet green."""
+        if config is not None:
+            check_meter_config(config)
+            buckets = ((config.pir, config.pburst), (config.cir, config.cburst))
+            for bucket, (rate, burst) in zip(abi.METER_BUCKETS, buckets, strict=True):
+                at = self.offset + bucket
+                [bits] = struct.unpack("Q", struct.pack("d", rate / 1e6))
+                self.block[at + abi.TOKENS_A_MICROSECOND] = bits
+                self.block[at + abi.BURST] = self.block[at + abi.TOKENS] = burst
+                self.block[at + abi.TOKENS_SO_FAR] = 0
+        self.block[self.offset] = config is not None
+
+
+def check_meter_config(config: p4r.MeterConfig) -> None:
+    if min(config.cir, config.cburst, config.pir, config.pburst) < 0:
+        raise invalid("a meter's rates and bursts must not be negative")
+    if max(config.cburst, config.pburst) > _MOST_BURST:
+        raise Refusal(StatusCode.UNIMPLEMENTED, f"a burst can be at most {_MOST_BURST}")
+    if config.cir > config.pir:
+        raise Refusal(StatusCode.UNKNOWN, "the committed rate is above the peak rate")

@@ -1,0 +1,114 @@
+"""What the embedded switch does for each P4Runtime call, however the call reaches it."""
+
+import asyncio
+import itertools
+from collections.abc import Iterator
+from contextlib import suppress
+
+from finsy.proto import U128, p4r
+from grpc import StatusCode
+
+from data_plane.switch.compiler.layout import Unsupported
+from data_plane.switch.p4runtime.arbitration import Client
+from data_plane.switch.p4runtime.device import Device
+from data_plane.switch.p4runtime.values import Refusal, invalid
+from data_plane.switch.switch import EmbeddedSwitch
+
+_SWEEP_S = 1.0
+_ENTITIES_A_RESPONSE = 2000
+
+
+class Service:
+    """A call that fails raises Refusal."""
+
+    def __init__(self, switch: EmbeddedSwitch) -> None:
+        self._switch = switch
+
+    async def sweep(self) -> None:
+        """Look for idle entries, until cancelled."""
+        while True:
+            await asyncio.sleep(_SWEEP_S)
+            self._switch.report_idle_entries()
+
+    def set_pipeline(self, request: p4r.SetForwardingPipelineConfigRequest) -> None:
+        self._check_primary(request.device_id, request.election_id)
+        if request.action not in (request.VERIFY, request.VERIFY_AND_COMMIT):
+            raise Refusal(StatusCode.UNIMPLEMENTED, "use VERIFY or VERIFY_AND_COMMIT")
+        try:
+            device = self._switch.prepare(request.config)
+        except Unsupported as error:
+            raise invalid(str(error)) from None
+        if request.action == request.VERIFY_AND_COMMIT:
+            self._switch.commit(device)
+
+    def get_pipeline(
+        self, request: p4r.GetForwardingPipelineConfigRequest
+    ) -> p4r.GetForwardingPipelineConfigResponse:
+        config = self._device(request.device_id).config
+        response = p4r.GetForwardingPipelineConfigResponse(config=config)
+        if request.response_type in (request.COOKIE_ONLY, request.DEVICE_CONFIG_AND_COOKIE):
+            response.config.ClearField("p4info")
+        if request.response_type in (request.COOKIE_ONLY, request.P4INFO_AND_COOKIE):
+            response.config.ClearField("p4_device_config")
+        return response
+
+    def write(self, request: p4r.WriteRequest) -> None:
+        """Not atomic: every update is tried, and a failed batch has one p4.v1.Error an update."""
+        device = self._device(request.device_id)
+        self._check_primary(request.device_id, request.election_id)
+        errors: dict[int, p4r.Error] = {}
+        for index, update in enumerate(request.updates):
+            try:
+                device.write(update)
+            except Refusal as refusal:
+                errors[index] = p4r.Error(
+                    canonical_code=refusal.code.value[0], message=str(refusal)
+                )
+        if errors:
+            details = [errors.get(index, p4r.Error()) for index in range(len(request.updates))]
+            raise Refusal(StatusCode.UNKNOWN, "", details)
+
+    def read(self, request: p4r.ReadRequest) -> Iterator[p4r.ReadResponse]:
+        found = itertools.chain(*map(self._device(request.device_id).read, request.entities))
+        while batch := list(itertools.islice(found, _ENTITIES_A_RESPONSE)):
+            yield p4r.ReadResponse(entities=batch)
+
+    def on_message(self, client: Client, message: p4r.StreamMessageRequest) -> None:
+        switch = self._switch
+        if message.HasField("arbitration"):
+            self._check_device_id(message.arbitration.device_id)
+            switch.arbiter.bid(client, U128.decode(message.arbitration.election_id))
+        elif client is not switch.arbiter.primary or not switch.device:
+            return
+        elif message.HasField("packet"):
+            # Outside this call, a fault in the pipeline is not mistaken for one in the stream.
+            asyncio.get_running_loop().call_soon(self._packet_out, message.packet)
+        elif message.HasField("digest_ack"):
+            switch.device.digests.acknowledge(message.digest_ack)
+
+    def leave(self, client: Client) -> None:
+        self._switch.arbiter.leave(client)
+
+    def _packet_out(self, packet: p4r.PacketOut) -> None:
+        with suppress(Refusal):  # BMv2 drops a malformed packet-out too.
+            if device := self._switch.device:
+                self._switch.packet_out(device, packet)
+
+    def _check_device_id(self, device_id: int) -> None:
+        if device_id != self._switch.device_id:
+            raise Refusal(StatusCode.NOT_FOUND, f"this is device {self._switch.device_id}")
+
+    def _check_primary(self, device_id: int, election_id: p4r.Uint128) -> None:
+        self._check_device_id(device_id)
+        if not self._switch.arbiter.is_primary(election_id):
+            raise Refusal(StatusCode.PERMISSION_DENIED, "Not primary")
+
+    def _device(self, device_id: int) -> Device:
+        self._check_device_id(device_id)
+        if self._switch.is_dead:
+            raise Refusal(StatusCode.UNAVAILABLE, "the switch has stopped")
+        if self._switch.device is None:
+            raise Refusal(
+                StatusCode.FAILED_PRECONDITION, "No forwarding pipeline config set for this device"
+            )
+        return self._switch.device
