@@ -3,7 +3,8 @@ BIN := .venv/bin
 TOPO ?= fattree
 
 # A user's values reach the shell through the environment, so neither make nor sh interprets them.
-SETTINGS := TOPO FLOWS ALGO BACKEND SLOTS SEED OUT PCAP QUICK SCHEDULER SW TABLE FLOW DIFF JSON FAIL SWITCHES
+SETTINGS := TOPO FLOWS ALGO BACKEND SLOTS SEED OUT PCAP QUICK SCHEDULER SW TABLE FLOW DIFF JSON FAIL SWITCHES \
+	DURATION LOAD
 $(foreach name,$(SETTINGS),$(eval override $(name) := $$(value $(name))))
 export $(SETTINGS)
 option = $(if $($(2)),--$(1)="$$$(2)")
@@ -19,9 +20,9 @@ help: ## List the targets
 
 install: .venv/installed ## Create .venv, with .venv/bin/p4steer
 
-run: install ## Plan, send packets and compare: TOPO= FLOWS= ALGO= BACKEND= SLOTS= SEED= OUT= PCAP=1 FAIL=
+run: install ## Plan, send packets and compare: TOPO= FLOWS= ALGO= BACKEND= SLOTS= SEED= OUT= PCAP=1 FAIL= DURATION= LOAD=
 	@$(BIN)/p4steer run $(INPUTS) $(call option,slots,SLOTS) $(call option,backend,BACKEND) $(call option,out,OUT) \
-		$(call flag,pcap,PCAP) $(call option,fail,FAIL)
+		$(call flag,pcap,PCAP) $(call option,fail,FAIL) $(call option,duration,DURATION) $(call option,load,LOAD)
 
 plan: install ## Plan without packets: TOPO= FLOWS= ALGO= SLOTS= SEED=
 	@$(BIN)/p4steer plan $(INPUTS) $(call option,slots,SLOTS)
@@ -73,7 +74,7 @@ bench: .venv/installed-dev ## Measure this machine: CASES=
 	@echo "Installing p4steer into .venv" >&2
 	@test -x $(BIN)/pip || $(PYTHON) -m venv .venv >&2
 	@$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e . >&2
-	@$(BIN)/python -c 'import control_plane.planning.joint.planner' # compiles and caches its loops
+	@$(BIN)/python -c 'import control_plane.planning.joint.planner, data_plane.simulator.engine' # compiles and caches their loops
 	@touch $@
 
 .venv/installed-dev: .venv/installed

@@ -4,6 +4,7 @@ import os
 import platform
 import sys
 
+from benchmarks.bottleneck import bottleneck
 from benchmarks.dynamics import recovery, setup_times
 from benchmarks.planners import against_best_known, speed
 from benchmarks.runs import whole_runs
@@ -17,6 +18,7 @@ SECTIONS = {
     "planning": speed,
     "runs": whole_runs,
     "switch": switch_speed,
+    "bottleneck": bottleneck,
     "large": large_network,
     "help": help_imports,
     "recovery": recovery,

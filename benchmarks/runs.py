@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import psutil
 
-from data_plane.backends.catalogue import BACKENDS
+from data_plane.backends.catalogue import EMULATED
 
 _SAMPLE_S = 0.25
 
@@ -58,7 +58,7 @@ def whole_runs() -> Iterator[str]:
     """One drawn slot with the seed 0, on each backend that is present."""
     for topology in ("italynet", "fattree"):
         embedded_s = 0.0
-        for backend in reversed(BACKENDS.values()):
+        for backend in reversed(EMULATED.values()):
             if lacks := backend.missing():
                 yield f"{topology} on {backend.name}: not run: {'; '.join(lacks)}"
                 continue

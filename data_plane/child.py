@@ -35,6 +35,20 @@ class Child:
     process: asyncio.subprocess.Process
     log: Path
 
+    @property
+    def has_ended(self) -> bool:
+        return self.process.returncode is not None
+
+    @property
+    def was_killed(self) -> bool:
+        return (self.process.returncode or 0) < 0
+
+    def kill(self) -> None:
+        self.process.kill()
+
+    async def wait(self) -> None:
+        await self.process.wait()
+
     async def watch(self) -> None:
         """Raise ProcessFailed, with the process's standard error, once it has ended."""
         await self.process.wait()
@@ -42,6 +56,38 @@ class Child:
 
     def failure(self) -> ProcessFailed:
         return ProcessFailed(describe_exit(self.name, self.process.returncode or 0, self.log))
+
+
+@dataclass(frozen=True)
+class Task:
+    """What stands for a Child where everything runs in one process."""
+
+    name: str
+    future: asyncio.Future[None]
+
+    @property
+    def has_ended(self) -> bool:
+        return self.future.done()
+
+    @property
+    def was_killed(self) -> bool:
+        return self.future.cancelled()
+
+    def kill(self) -> None:
+        self.future.cancel()
+
+    async def wait(self) -> None:
+        await asyncio.wait([self.future])
+
+    async def stop(self) -> None:
+        self.kill()
+        await asyncio.gather(self.future, return_exceptions=True)
+
+    def failure(self) -> BaseException:
+        error = None if self.was_killed else self.future.exception()
+        while isinstance(error, ExceptionGroup):
+            error = error.exceptions[0]
+        return error or ProcessFailed(f"{self.name} stopped")
 
 
 def describe_exit(name: str, status: int, log: Path) -> str:

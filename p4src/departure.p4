@@ -29,7 +29,10 @@ control Departure(inout headers_t hdr, inout metadata_t meta, inout standard_met
                 deliver.apply();
             } else {
                 meta.stage = STAGE_RESTORE;
+                std.egress_spec = LOOP_PORT;
             }
+        } else if (meta.stage == STAGE_CHAIN) {
+            std.egress_spec = meta.step == 0 ? MIDDLEBOX_PORT : LOOP_PORT;
         } else if (meta.stage == STAGE_REPORT) {
             std.egress_spec = CPU_PORT;
             hdr.packet_in = {

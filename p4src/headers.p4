@@ -10,6 +10,10 @@ typedef bit<3> stage_t;
 
 const port_t CPU_PORT = 510;
 const port_t TO_HOST = 0;
+// A recirculated frame still takes its turn at an egress port. At the first of these it waits for
+// the middlebox, in the simulator. Nothing waits at the second.
+const port_t MIDDLEBOX_PORT = 0;
+const port_t LOOP_PORT = CPU_PORT;
 const label_t NO_MACROFLOW = 0;
 
 const bit<16> TYPE_IPV4 = 0x0800;

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from topologies.errors import InputError
     from topologies.model import Topology
     from traffic.flows.macroflow import Macroflow, Slot
+    from traffic.packets.true_rates import Simulation
 
 __all__ = [
     "Decision",
@@ -22,6 +23,7 @@ __all__ = [
     "InvalidPlan",
     "Macroflow",
     "Options",
+    "Simulation",
     "Slot",
     "Topology",
     "fits",
@@ -38,6 +40,7 @@ _HOMES = {
     "InvalidPlan": "control_plane.errors",
     "Macroflow": "traffic.flows.macroflow",
     "Options": "control_plane.planning.model.plan",
+    "Simulation": "traffic.packets.true_rates",
     "Slot": "traffic.flows.macroflow",
     "Topology": "topologies.model",
     "fits": "control_plane.planning.model.validator",

@@ -1,22 +1,25 @@
 """A run from start to end."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 from control_plane.planning.model.feedback import FlowStatistics
 from control_plane.planning.planner import SlotPlan
-from data_plane.backends.catalogue import choose_backend
+from data_plane.backends.catalogue import SIMULATOR, Backend, choose_backend
+from data_plane.simulator.clock import in_virtual_time
 from p4src.compiler import compiled_program
 from p4steer.checking.verdict import Verdict, judge
 from p4steer.experiment.handover import hand_over
 from p4steer.experiment.measurement import measure
-from p4steer.experiment.testbed import Testbed, open_testbed
+from p4steer.experiment.testbed import AnyTestbed, open_simulation, open_testbed
 from p4steer.inputs.dynamics import Dynamics
 from p4steer.inputs.failures import parse_failures
 from p4steer.inputs.preflight import checked_wiring
 from p4steer.inputs.scenario import Scenario
+from p4steer.inputs.simulated_load import SimulatedLoad
 from p4steer.output.documents import result_document
 from p4steer.output.progress import Observer
 from p4steer.output.report.page import View, render
@@ -26,6 +29,7 @@ from topologies.model import Topology
 from topologies.outage import Part, ids_of
 from traffic.flows.macroflow import Identity, Slot
 from traffic.flows.workloads import evolving
+from traffic.packets.true_rates import Simulation
 
 
 @dataclass(frozen=True)
@@ -46,40 +50,75 @@ async def run_scenario(
     pcap: bool = False,
     observer: Observer | None = None,
     dynamics: Dynamics | None = None,
+    simulation: Simulation | None = None,
 ) -> RunResult:
     """Plan each slot, send its packets and compare. With `out`, save the results after each."""
     observer, dynamics = observer or Observer(), dynamics or Dynamics()
     if dynamics.continuous and scenario.is_drawn:
         scenario = replace(scenario, slots=evolving(scenario.slots, scenario.options.seed))
+    chosen, program = choose_backend(backend), compiled_program()
+    simulation = _checked_settings(scenario, chosen, dynamics, simulation)
+    load = SimulatedLoad(scenario, simulation, out if pcap else None) if simulation else None
+    wiring = checked_wiring(scenario, program, 1 + dynamics.holds_two_plans, load)
+    numbers = [slot.number for slot in scenario.slots]
+    failures = parse_failures(dynamics.failures, wiring.topology, numbers, dynamics.flat)
+    folder = ResultsFolder(out, scenario) if out else None
+    settings = replace(dynamics.conduct(), seed=scenario.options.seed)
+    observer.started(chosen)
+    observer.working(f"starting {len(wiring.number)} switches and their controllers")
+
+    async def play(opening: AbstractAsyncContextManager[AnyTestbed]) -> RunResult:
+        async with opening as testbed:
+            run = _Run(scenario, dynamics, testbed, observer)
+            for slot in scenario.slots:
+                await run.play(slot, [each.part for each in failures if each.slot == slot.number])
+                if folder:
+                    run.save(folder, chosen.name, await testbed.network.captures() if pcap else {})
+                observer.judged(*run.slots[-1])
+            observer.working("stopping")
+        return RunResult(chosen.name, tuple(run.slots))
+
+    if not (simulation and load):
+        return await play(
+            open_testbed(
+                wiring, chosen, capture=pcap and bool(out), program=program, settings=settings
+            )
+        )
+    settings = replace(settings, idle_timeout_s=load.idle_timeout_s)
+    return await in_virtual_time(
+        play(
+            open_simulation(
+                wiring, simulation, capture=pcap and bool(out), program=program, settings=settings
+            )
+        )
+    )
+
+
+def _checked_settings(
+    scenario: Scenario, backend: Backend, dynamics: Dynamics, simulation: Simulation | None
+) -> Simulation | None:
+    """Refuse settings that do not go together, and give the simulator's if it is the backend."""
     if dynamics.failures and not isinstance(scenario.planner, str):
         raise InputError(
             "--fail needs a built-in algorithm, because the controllers plan again by themselves"
         )
-    chosen, program = choose_backend(backend), compiled_program()
-    wiring = checked_wiring(scenario, program, plans_at_once=1 + dynamics.holds_two_plans)
-    numbers = [slot.number for slot in scenario.slots]
-    failures = parse_failures(dynamics.failures, wiring.topology, numbers, dynamics.flat)
-    folder = ResultsFolder(out, scenario) if out else None
-    observer.started(chosen)
-    observer.working(f"starting {len(wiring.number)} switches and their controllers")
-    async with open_testbed(
-        wiring, chosen, capture=pcap, program=program, settings=dynamics.conduct()
-    ) as testbed:
-        run = _Run(scenario, dynamics, testbed, observer)
-        for slot in scenario.slots:
-            await run.play(slot, [each.part for each in failures if each.slot == slot.number])
-            if folder:
-                run.save(folder, chosen.name, await testbed.network.captures() if pcap else {})
-            observer.judged(*run.slots[-1])
-        observer.working("stopping")
-    return RunResult(chosen.name, tuple(run.slots))
+    if backend is not SIMULATOR:
+        if simulation:
+            raise InputError("--duration, --arrivals and --load need --backend simulator")
+        return None
+    if dynamics.seconds_a_slot:
+        raise InputError(
+            "--serve-at-capacity is not for the simulator, whose controllers always serve at their "
+            "capacity; --duration sets a slot's length"
+        )
+    return simulation or Simulation()
 
 
 class _Run:
     """What one slot leaves for the next."""
 
     def __init__(
-        self, scenario: Scenario, dynamics: Dynamics, testbed: Testbed, observer: Observer
+        self, scenario: Scenario, dynamics: Dynamics, testbed: AnyTestbed, observer: Observer
     ) -> None:
         self._scenario, self._dynamics, self._testbed, self._observer = (
             scenario,
@@ -126,6 +165,7 @@ class _Run:
             handover=handover,
             learning=dynamics.feedback,
             dead_switches=self._dead_switches,
+            topology=testbed.planned_topology,
         )
         self.slots.append((plan, verdict))
         self._topologies.append(testbed.planned_topology)

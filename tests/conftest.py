@@ -4,8 +4,10 @@ from contextlib import ExitStack
 import pytest
 from hypothesis import HealthCheck, settings
 
-from data_plane.backends.catalogue import BACKENDS
+from data_plane.backends.catalogue import EMULATED
+from data_plane.simulator.clock import VirtualLoop
 from tests.lab import LAB_NETWORK, open_lab
+from traffic.packets.true_rates import Simulation
 
 settings.register_profile(
     "seeded",
@@ -18,12 +20,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.fixture(scope="session", params=reversed(BACKENDS))
+@pytest.fixture(scope="session", params=reversed(EMULATED))
 def backend(request):
-    """Each backend in turn; one that cannot run here is skipped with what it lacks."""
-    if lacks := BACKENDS[request.param].missing():
+    """Each emulated backend in turn; one that cannot run here is skipped with what it lacks."""
+    if lacks := EMULATED[request.param].missing():
         pytest.skip("; ".join(lacks))
-    return BACKENDS[request.param]
+    return EMULATED[request.param]
 
 
 @pytest.fixture(scope="session")
@@ -38,6 +40,19 @@ def labs(runner):
     """Opens testbeds that last for one test."""
     with ExitStack() as stack:
         yield lambda *args, **options: stack.enter_context(open_lab(runner, *args, **options))
+
+
+@pytest.fixture
+def simulated():
+    """Opens a lab on the simulator, with the settings of a Simulation."""
+    with ExitStack() as stack:
+
+        def open_one(topology, program=None, **settings):
+            virtual = stack.enter_context(asyncio.Runner(loop_factory=VirtualLoop))
+            opening = open_lab(virtual, topology, Simulation(**settings), program=program)
+            return stack.enter_context(opening)
+
+        yield open_one
 
 
 @pytest.fixture(scope="module")

@@ -8,12 +8,13 @@ from control_plane.planning.model.plan import Decision, Options
 from control_plane.planning.planner import checked_plan
 from p4steer.checking.verdict import judge
 from p4steer.experiment.measurement import measure
-from p4steer.experiment.testbed import open_testbed
+from p4steer.experiment.testbed import open_simulation, open_testbed
 from tests.builders import ALL, network
 from topologies.model import Host
 from topologies.wiring import Wiring
 from traffic.flows.macroflow import Slot
 from traffic.packets.sender import listening
+from traffic.packets.true_rates import Simulation
 
 #  a - b - c - d - e      Every switch has every function. a and e have two hosts each.
 #      | \   /
@@ -70,9 +71,11 @@ class Lab:
 
 @contextmanager
 def open_lab(runner, topology, backend, **options):
+    """`backend` is an emulated one, or a Simulation if the runner's loop is in virtual time."""
     stack = AsyncExitStack()
     try:
-        opening = stack.enter_async_context(open_testbed(Wiring(topology), backend, **options))
+        start = open_simulation if isinstance(backend, Simulation) else open_testbed
+        opening = stack.enter_async_context(start(Wiring(topology), backend, **options))
         yield Lab(runner, runner.run(opening))
     finally:
         runner.run(stack.aclose())

@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from dataclasses import asdict
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -69,7 +69,12 @@ def format_topology(topology: Topology) -> str:
         return json.dumps(value, ensure_ascii=False)
 
     def entry(value: Any) -> dict[str, object]:
-        return {key: field for key, field in asdict(value).items() if field is not None}
+        """Without the keys that have their default."""
+        return {
+            field.name: entry(part) if is_dataclass(part) else part
+            for field in fields(value)
+            if (part := getattr(value, field.name)) != field.default
+        }
 
     functions = {
         function.id: {"kind": function.kind, "overhead_bytes": function.overhead_bytes}
@@ -121,20 +126,20 @@ def _to_model(file: TopologyFile) -> Topology:
             Function(name, entry.kind, entry.ratio or 1.0, entry.overhead_bytes or 0)
             for name, entry in file.functions.items()
         ),
-        controllers=tuple(Controller(entry.id, entry.capacity) for entry in file.controllers),
+        controllers=tuple(Controller(**dict(entry)) for entry in file.controllers),
         switches=tuple(
             Switch(
                 entry.id,
                 entry.controller,
                 entry.rules,
-                Middlebox(box.capacity_mbps, tuple(box.functions))
+                Middlebox(box.capacity_mbps, tuple(box.functions), box.queue_bytes)
                 if (box := entry.middlebox)
                 else None,
                 (entry.position[0], entry.position[1]) if entry.position else None,
             )
             for entry in file.switches
         ),
-        links=tuple(Link(entry.a, entry.b, entry.capacity_mbps) for entry in file.links),
+        links=tuple(Link(**dict(entry)) for entry in file.links),
         hosts=tuple(Host(entry.id, entry.switch) for entry in file.hosts),
         workload=Workload(**{key: ends and tuple(ends) for key, ends in file.workload})
         if file.workload

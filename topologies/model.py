@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     import networkx as nx
 
 FunctionKind = Literal["compress", "encapsulate", "inspect"]
+QUEUE_BYTES = 150_000
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Function:
 class Middlebox:
     capacity_mbps: float
     functions: tuple[str, ...]
+    queue_bytes: int = QUEUE_BYTES
 
     def serves(self, chain: tuple[str, ...]) -> bool:
         return all(function in self.functions for function in chain)
@@ -31,10 +33,14 @@ class Middlebox:
 
 @dataclass(frozen=True)
 class Controller:
-    """A local controller, which serves `capacity` (α) flow requests a second."""
+    """A local controller, which serves `capacity` (α) flow requests a second.
+
+    A message between it and one of its switches takes `delay_ms` on the simulator.
+    """
 
     id: str
     capacity: float
+    delay_ms: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -51,11 +57,16 @@ class Switch:
 
 @dataclass(frozen=True)
 class Link:
-    """A full-duplex link, with `capacity_mbps` in each direction."""
+    """A full-duplex link, with `capacity_mbps` in each direction.
+
+    Only the simulator uses its propagation delay, and the queue that each direction has.
+    """
 
     a: str
     b: str
     capacity_mbps: float
+    delay_ms: float = 0.0
+    queue_bytes: int = QUEUE_BYTES
 
 
 @dataclass(frozen=True)

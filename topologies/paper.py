@@ -15,6 +15,8 @@ from topologies.model import (
 )
 
 MAX_FATTREE_K = 64
+# The paper gives no delays. We assume 200 km of fibre between cities, and 200 m in a building.
+_ITALYNET_DELAY_MS, _FATTREE_DELAY_MS = 1.0, 0.001
 
 # The ratios, and ITALYNET's links and middleboxes, are from the data that the paper's authors
 # published at github.com/iris0102/ModelTest. The domains are ours.
@@ -51,7 +53,9 @@ def italynet() -> Topology:
         controllers=tuple(Controller(f"c{index}", 1600) for index in range(4)),
         switches=tuple(Switch(f"s{n}", f"c{domain[n]}", 200, boxes.get(n)) for n in sorted(domain)),
         links=tuple(
-            Link(f"s{a}", f"s{b}", 150) for a, ends in _ITALYNET_NEIGHBOURS.items() for b in ends
+            Link(f"s{a}", f"s{b}", 150, _ITALYNET_DELAY_MS)
+            for a, ends in _ITALYNET_NEIGHBOURS.items()
+            for b in ends
         ),
         workload=Workload(flows=(8, 20), requests=(10, 110), rules=(10, 20), rate_mbps=(12, 30)),
     )
@@ -82,7 +86,7 @@ def fattree(k: int = 8) -> Topology:
         functions=FUNCTIONS,
         controllers=tuple(Controller(f"c{index}", 18000) for index in range(domains)),
         switches=tuple(Switch(f"s{n}", f"c{c}", 400, boxes.get(n)) for n, c in enumerate(masters)),
-        links=tuple(Link(f"s{a}", f"s{b}", 2000) for a, b in links),
+        links=tuple(Link(f"s{a}", f"s{b}", 2000, _FATTREE_DELAY_MS) for a, b in links),
         hosts=tuple(Host(f"h{n}", f"s{edges[n // half]}") for n in range(len(edges) * half)),
         workload=Workload(flows=(20, 40), requests=(100, 300), rules=(10, 20)),
     )

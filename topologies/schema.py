@@ -5,12 +5,13 @@ from typing import Annotated, Self, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from topologies.model import FunctionKind
+from topologies.model import QUEUE_BYTES, FunctionKind
 
 MAX_NAME_LENGTH = 100
 MAX_SWITCHES, MAX_LINKS = 6000, 200_000
 # Sums and products of numbers in this range stay finite and keep their precision.
 SMALLEST, LARGEST = 1e-9, 1e12
+LONGEST_DELAY_MS = 10_000
 
 
 def checked_name(text: str) -> str:
@@ -57,6 +58,7 @@ Name = Annotated[str, AfterValidator(checked_name)]
 Amount = Annotated[float, AfterValidator(checked_amount)]
 Count = Annotated[int, Field(ge=0, le=int(LARGEST)), BeforeValidator(_whole)]
 Positive = Annotated[int, Field(ge=1, le=1_000_000), BeforeValidator(_whole)]
+Delay = Annotated[float, Field(ge=0, le=LONGEST_DELAY_MS)]
 Range = Annotated[list[_Number], Field(min_length=2, max_length=2), AfterValidator(_ascending)]
 
 
@@ -88,11 +90,13 @@ class FunctionEntry(Entry):
 class ControllerEntry(Entry):
     id: Name
     capacity: Amount
+    delay_ms: Delay = 0.0
 
 
 class MiddleboxEntry(Entry):
     capacity_mbps: Amount
     functions: list[Name]
+    queue_bytes: Count = QUEUE_BYTES
 
 
 class SwitchEntry(Entry):
@@ -109,6 +113,8 @@ class LinkEntry(Entry):
     a: Name
     b: Name
     capacity_mbps: Amount
+    delay_ms: Delay = 0.0
+    queue_bytes: Count = QUEUE_BYTES
 
 
 class HostEntry(Entry):

@@ -12,7 +12,7 @@ from ipaddress import IPv4Address
 from topologies.errors import InputError
 from topologies.model import Host, Topology
 
-CPU_PORT = 510
+CPU_PORT, MIDDLEBOX_PORT = 510, 0
 HOST_MTU = 1500
 # Room for a host's largest packet and all that a chain can add to it.
 LINK_MTU = HOST_MTU + 1024

@@ -9,13 +9,14 @@ from pydantic import TypeAdapter
 
 from control_plane.controllers.messages import Deployment
 from control_plane.controllers.node import Node
+from control_plane.controllers.transport import Transport
 from control_plane.errors import ControlError
 
 
 async def _run(deployment: Deployment, rank: int) -> None:
     # Standard input closes when the parent ends, however it ends.
     asyncio.get_running_loop().add_reader(sys.stdin, os._exit, 0)
-    await Node(list(deployment.controller_addresses)[rank], deployment).run()
+    await Node(list(deployment.controller_addresses)[rank], deployment, Transport()).run()
 
 
 def main(path: str, rank: str) -> None:

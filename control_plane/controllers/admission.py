@@ -32,12 +32,18 @@ class Admission:
         flow_of: Callable[[int], LabelledFlow | None],
         idle_timeout_s: float,
         server: Server | None,
+        recount_expired: bool = False,
     ) -> None:
         self._switch, self._flow_of = switch, flow_of
         self._idle_timeout_s, self._server = idle_timeout_s, server
         self.admitted: set[Microflow] = set()
         self.microflows = self.packet_ins = self.refused = self._unserved = 0
         self._requested: set[Microflow] = set()
+        self._recount_expired = recount_expired
+        # A microflow's frames are held while its request is at the server. It is then `_served`
+        # until its entry has been written. In neither time is another frame a new request.
+        self._held: dict[Microflow, list[bytes]] = {}
+        self._served: set[Microflow] = set()
         self._waiting: asyncio.Queue[tuple[Microflow, bytes]] = asyncio.Queue()
         self._idle: asyncio.Queue[list[Microflow]] = asyncio.Queue()
         self._writing = asyncio.Lock()
@@ -68,16 +74,27 @@ class Admission:
             self.refused += 1
             return
         self._unserved += 1
-        if self._server and (each := self._flow_of(microflow[0])):
+        if microflow in self._held:
+            self._held[microflow].append(frame)
+        elif (
+            self._server
+            and microflow not in self.admitted
+            and microflow not in self._served
+            and (each := self._flow_of(microflow[0]))
+        ):
+            self._held[microflow] = [frame]
             delay_s = self._server.delay_s(f"{each.flow}/{microflow[1:]}")
-            asyncio.get_running_loop().call_later(
-                delay_s, self._waiting.put_nowait, (microflow, frame)
-            )
+            asyncio.get_running_loop().call_later(delay_s, self._end_service, microflow)
         else:
             self._waiting.put_nowait((microflow, frame))
 
     def on_idle(self, rules: Iterable[Rule]) -> None:
         self._idle.put_nowait(self._keys(rule for rule in rules if rule.table == "admit"))
+
+    def _end_service(self, microflow: Microflow) -> None:
+        self._served.add(microflow)
+        for frame in self._held.pop(microflow):
+            self._waiting.put_nowait((microflow, frame))
 
     async def _admit(self) -> None:
         while True:
@@ -93,6 +110,7 @@ class Admission:
                 ]
                 await self._switch.write("insert", map(self._rule, new))
                 self.admitted.update(new)
+                self._served.difference_update(key for key, _ in batch)
                 served = [(key[0], frame) for key, frame in due if key in self.admitted]
             self.refused += len(due) - len(served)
             await self._switch.packets_out(served)
@@ -101,7 +119,9 @@ class Admission:
         while True:
             idle = await self._idle.get()
             async with self._writing:
-                await self._forget(self.admitted.intersection(idle))
+                await self._forget(expired := self.admitted.intersection(idle))
+                if self._recount_expired:
+                    self._requested -= expired
 
     async def _forget(self, microflows: set[Microflow]) -> None:
         await self._switch.write("delete", map(self._rule, microflows))

@@ -4,7 +4,7 @@ import asyncio
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import AsyncExitStack, contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from control_plane.controllers import messages
 from control_plane.controllers.admission import Admission
@@ -20,21 +20,30 @@ from control_plane.controllers.messages import (
 )
 from control_plane.controllers.pacing import Server
 from control_plane.controllers.probing import Prober
+from control_plane.controllers.rpc import Handler
 from control_plane.errors import SwitchGone
+from control_plane.p4runtime.channel import Connector
 from control_plane.p4runtime.client import PRIMARY_ELECTION_ID, connect
 from control_plane.planning.paper.directing import Assignment, Directed, l_rd
 from control_plane.rules.labelling import LabelledFlow
 from control_plane.rules.rule import Rule
 from control_plane.rules.rulebook import Rulebook
 from topologies.outage import Outage, Part, degraded
+from traffic.packets.distribution import Histogram
 
 Result = TypeVar("Result")
 
 
 class LocalController:
     def __init__(
-        self, name: str, deployment: Deployment, members: Membership, tasks: asyncio.TaskGroup
+        self,
+        name: str,
+        deployment: Deployment,
+        members: Membership,
+        tasks: asyncio.TaskGroup,
+        connector: Connector,
     ) -> None:
+        self._connector = connector
         self._name, self._deployment, self._members, self._tasks = name, deployment, members, tasks
         self._settings, self._rulebook = deployment.settings, Rulebook(deployment.wiring())
         self.configuration = Configuration()
@@ -48,9 +57,9 @@ class LocalController:
             each.capacity for each in deployment.topology.controllers if each.id == name
         )
         seconds = self._settings.seconds_a_slot
-        self._server = Server(capacity / seconds) if seconds else None
+        self._server = Server(capacity / seconds, self._settings.seed) if seconds else None
 
-    def handlers(self) -> list[tuple[str, Any]]:
+    def handlers(self) -> list[Handler]:
         return [
             messages.CONNECT.served_by(lambda _: self.adopt_switches()),
             messages.DIRECT.served_by(self._direct),
@@ -61,6 +70,9 @@ class LocalController:
             messages.RESET_DOMAIN.served_by(self._reset),
         ]
 
+    async def aclose(self) -> None:
+        await self._connections.aclose()
+
     async def adopt_switches(self) -> None:
         """Become primary of every switch that this controller is now master of."""
         async with self._adopting:
@@ -70,14 +82,14 @@ class LocalController:
                 for name in self._deployment.topology.switch
                 if self._members.master(name) == self._name
             }
-            await asyncio.gather(*map(self._adopt, ours - self._agents.keys() - self._gone))
+            await asyncio.gather(*map(self._adopt, sorted(ours - self._agents.keys() - self._gone)))
             self._dealt_with = dead
 
     async def _adopt(self, name: str) -> None:
         """An inherited switch keeps its program and its entries, which are only read."""
         deployment, wiring = self._deployment, self._rulebook.wiring
         with self._tolerating_switch_loss(name):
-            opening = connect(deployment.switches[name], deployment.program)
+            opening = connect(deployment.switches[name], deployment.program, self._connector)
             switch = await self._connections.enter_async_context(opening)
             # The switch may not have noticed yet that its last master is dead.
             await switch.become_primary(PRIMARY_ELECTION_ID + len(self._members.dead))
@@ -85,7 +97,11 @@ class LocalController:
             if not is_inherited:
                 await switch.load_program()
             admission = Admission(
-                switch, self._flows.get, self._settings.idle_timeout_s, self._server
+                switch,
+                self._flows.get,
+                self._settings.idle_timeout_s,
+                self._server,
+                self._settings.recount_expired,
             )
             if is_inherited:
                 await admission.adopt()
@@ -166,6 +182,7 @@ class LocalController:
             sum(each.microflows for each in domain),
             sum(each.packet_ins for each in domain),
             sum(each.refused for each in domain),
+            self._server.response_ms.summary() if self._server else None,
         )
         found = sorted(
             (each for some in readings for each in some), key=lambda each: each.rule.switch
@@ -177,3 +194,5 @@ class LocalController:
     async def _reset(self, _: None) -> None:
         for agent in self._agents.values():
             agent.admission.reset_counts()
+        if self._server:
+            self._server.response_ms = Histogram()

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from control_plane.controllers.messages import LIVE, Deployment
-from control_plane.controllers.rpc import Argument, Method, Peer, Result
+from control_plane.controllers.rpc import Argument, Method, Result
+from control_plane.controllers.transport import Transport
 from control_plane.errors import ControlError
 from topologies.outage import DEDICATED_ROOT, heirs
 
@@ -13,10 +14,10 @@ from topologies.outage import DEDICATED_ROOT, heirs
 class Membership:
     """All see the same deaths and rank the living alike, so all elect the same root."""
 
-    def __init__(self, deployment: Deployment) -> None:
+    def __init__(self, deployment: Deployment, transport: Transport) -> None:
         self._topology = deployment.topology
         self._peers = {
-            name: Peer(f"controller {name or 'root'}", address)
+            name: transport.peer(f"controller {name or 'root'}", address)
             for name, address in deployment.controller_addresses.items()
         }
         self.dead: set[str] = set()

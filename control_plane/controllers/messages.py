@@ -14,6 +14,7 @@ from topologies.model import Topology
 from topologies.outage import Outage, Part
 from topologies.wiring import Wiring
 from traffic.flows.macroflow import Macroflow
+from traffic.packets.distribution import Distribution
 
 Flows = tuple[LabelledFlow, ...]
 Tables = tuple[str, ...]
@@ -24,13 +25,17 @@ class ControllerSettings:
     """How the control plane works.
 
     A `flat` one has no dedicated root. With `detect_failures`, it probes for failures and plans
-    around them. With `seconds_a_slot`, a controller of capacity α serves α requests in that time.
+    around them. With `seconds_a_slot`, a controller of capacity α serves α requests in that time,
+    with service times drawn from `seed`. With `recount_expired`, it forgets a microflow along with
+    its entry, so that its memory does not grow with the slot.
     """
 
     flat: bool = False
     detect_failures: bool = False
     seconds_a_slot: float | None = None
     idle_timeout_s: float = 30.0
+    recount_expired: bool = False
+    seed: int = 0
 
 
 @dataclass(frozen=True)
@@ -88,7 +93,7 @@ class Configuration:
 
     Packets are let into the `open` flows. The `staged` ones have every rule but that. `plan` is the
     newest that is open, and `history` has each decision that this slot has had. `recovered` says
-    when, by the monotonic clock, each failure had been dealt with.
+    when, by the event loop's clock, each failure had been dealt with.
     """
 
     open: Flows = ()
@@ -111,11 +116,13 @@ class Requests:
     """A local controller's count in this slot. A microflow can cause several packet-ins.
 
     A packet-in is `refused` when too many are waiting, or when the switch's table is full.
+    `response_ms` is a request's waiting and service, where service is given a time.
     """
 
     microflows: int
     packet_ins: int
     refused: int = 0
+    response_ms: Distribution | None = None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
-"""A controller's process: a local controller, the root, or once elected, both."""
+"""One controller: a local controller, the root, or once elected, both."""
 
 import asyncio
+from contextlib import aclosing, nullcontext
 from typing import Any
 
 from control_plane.controllers import messages
@@ -8,7 +9,8 @@ from control_plane.controllers.local import LocalController
 from control_plane.controllers.membership import Membership
 from control_plane.controllers.messages import Configuration, Deployment
 from control_plane.controllers.root import RootController
-from control_plane.controllers.rpc import Method, serving
+from control_plane.controllers.rpc import Handler, Method
+from control_plane.controllers.transport import Transport
 from topologies.outage import DEDICATED_ROOT
 
 _ROOT_METHODS: dict[Method[Any, Any], str] = {
@@ -23,13 +25,15 @@ _ROOT_METHODS: dict[Method[Any, Any], str] = {
 
 
 class Node:
-    def __init__(self, name: str, deployment: Deployment) -> None:
-        self._name, self._deployment = name, deployment
-        self._members, self._tasks = Membership(deployment), asyncio.TaskGroup()
+    def __init__(self, name: str, deployment: Deployment, transport: Transport) -> None:
+        self._name, self._deployment, self._transport = name, deployment, transport
+        self._members, self._tasks = Membership(deployment, transport), asyncio.TaskGroup()
         self._root: asyncio.Future[RootController] = asyncio.Future()
         is_local = name != DEDICATED_ROOT
         self._local = (
-            LocalController(name, deployment, self._members, self._tasks) if is_local else None
+            LocalController(name, deployment, self._members, self._tasks, transport.connector)
+            if is_local
+            else None
         )
 
     async def run(self) -> None:
@@ -40,7 +44,8 @@ class Node:
             *(self._local.handlers() if self._local else ()),
         ]
         async with (
-            serving(self._deployment.controller_addresses[self._name], *handlers),
+            self._transport.serving(self._deployment.controller_addresses[self._name], *handlers),
+            aclosing(self._local) if self._local else nullcontext(),
             self._tasks,
         ):
             self._stand_for_root()
@@ -48,7 +53,7 @@ class Node:
                 await self._members.watch(self._on_death)
             await asyncio.Future()
 
-    def _as_root(self, method: Method[Any, Any], name: str) -> tuple[str, Any]:
+    def _as_root(self, method: Method[Any, Any], name: str) -> Handler:
         """A call for the root waits until this controller has been elected."""
 
         async def handle(argument: Any) -> Any:

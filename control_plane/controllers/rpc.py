@@ -4,7 +4,7 @@ import traceback
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import grpc
 from pydantic import TypeAdapter
@@ -39,18 +39,19 @@ class Method(Generic[Argument, Result]):
     def result(self) -> TypeAdapter[Result]:
         return TypeAdapter(self._types[1])
 
-    def served_by(self, function: Callable[[Argument], Awaitable[Result]]) -> tuple[str, Any]:
-        async def handle(request: bytes, context: Any) -> bytes:
-            try:
-                return self.result.dump_json(await function(self.argument.validate_json(request)))
-            except ControlError as error:
-                cause = str(error)[:_LONGEST_MESSAGE]
-            except Exception:  # noqa: BLE001 - the caller reports it, and has no other way to see it
-                cause = traceback.format_exc()[-_LONGEST_MESSAGE:]
-            await context.abort(grpc.StatusCode.ABORTED, cause)
-            raise AssertionError("abort() returns only by raising")
+    def served_by(self, function: Callable[[Argument], Awaitable[Result]]) -> "Handler":
+        return self, function
 
-        return self.name, grpc.unary_unary_rpc_method_handler(handle)
+
+Handler = tuple[Method[Any, Any], Callable[[Any], Awaitable[Any]]]
+
+
+class Caller(Protocol):
+    """Another controller. A call raises ControlError if it fails there, or gets no answer."""
+
+    async def call(self, method: Method[Argument, Result], argument: Argument) -> Result: ...
+
+    async def close(self) -> None: ...
 
 
 class Peer:
@@ -75,12 +76,30 @@ class Peer:
         await self._channel.close()
 
 
+def cause_of(error: Exception) -> str:
+    """What a caller is told of an error, which it has no other way to see."""
+    if isinstance(error, ControlError):
+        return str(error)[:_LONGEST_MESSAGE]
+    return "".join(traceback.format_exception(error))[-_LONGEST_MESSAGE:]
+
+
+def _over_grpc(method: Method[Any, Any], function: Callable[[Any], Awaitable[Any]]) -> Any:
+    async def handle(request: bytes, context: Any) -> bytes:
+        try:
+            return method.result.dump_json(await function(method.argument.validate_json(request)))
+        except Exception as error:  # noqa: BLE001 - the caller reports it
+            cause = cause_of(error)
+        await context.abort(grpc.StatusCode.ABORTED, cause)
+        raise AssertionError("abort() returns only by raising")
+
+    return grpc.unary_unary_rpc_method_handler(handle)
+
+
 @asynccontextmanager
-async def serving(address: str, *handlers: tuple[str, Any]) -> AsyncIterator[None]:
+async def serving(address: str, *handlers: Handler) -> AsyncIterator[None]:
+    by_name = {method.name: _over_grpc(method, function) for method, function in handlers}
     server = grpc.aio.server(options=_OPTIONS[:1])
-    server.add_generic_rpc_handlers(
-        [grpc.method_handlers_generic_handler(_SERVICE, dict(handlers))]
-    )
+    server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(_SERVICE, by_name)])
     server.add_insecure_port(address)
     await server.start()
     try:

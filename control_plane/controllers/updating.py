@@ -1,7 +1,6 @@
 """Replacing one plan with another while packets flow."""
 
 import asyncio
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -15,6 +14,10 @@ from topologies.outage import Outage, Part
 _POLL_S = 0.03
 # Packets that the counters have missed for this long are lost, and are not waited for.
 _QUIET_S = 1.0
+
+
+def _now() -> float:
+    return asyncio.get_running_loop().time()
 
 
 class Updater:
@@ -67,7 +70,7 @@ class Updater:
     def stamped(self, outage: Outage) -> tuple[tuple[Part, float], ...]:
         """When each part of the outage was dealt with: now, unless it was before."""
         earlier = dict(self.configuration.recovered)
-        return tuple((part, earlier.get(part, time.monotonic())) for part in sorted(outage))
+        return tuple((part, earlier.get(part, _now())) for part in sorted(outage))
 
     async def _drain(self, flows: Sequence[LabelledFlow]) -> None:
         """Wait until each flow's last rules have counted as many packets as its first let in."""
@@ -89,6 +92,6 @@ class Updater:
             counts = {each.rule.key: each.packets for report in reports for each in report.readings}
             inside = [counts.get(first, 0) - counts.get(final, 0) for first, final in ends]
             if inside != last:
-                last, deadline = inside, time.monotonic() + _QUIET_S
-            if not any(inside) or time.monotonic() > deadline:
+                last, deadline = inside, _now() + _QUIET_S
+            if not any(inside) or _now() > deadline:
                 return

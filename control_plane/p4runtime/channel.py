@@ -1,16 +1,24 @@
-"""The gRPC connection to a switch, and what its failures mean.
+"""The connection to a switch, and what its failures mean.
 
-It is grpclib's, which works in the event loop. grpcio passes every message between threads, and so
-spends twice the processor time on a flow request.
+Over gRPC it is grpclib's, which works in the event loop. grpcio passes every message between
+threads, and so spends twice the processor time on a flow request.
 """
 
 import asyncio
 import ssl
-from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, closing, contextmanager
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from contextlib import (
+    AbstractAsyncContextManager,
+    AsyncExitStack,
+    asynccontextmanager,
+    closing,
+    contextmanager,
+    suppress,
+)
+from typing import Protocol
 
 from finsy.proto import p4r, rpc_status
-from grpclib.client import Channel
+from grpclib.client import Channel, StreamStreamMethod, UnaryStreamMethod, UnaryUnaryMethod
 from grpclib.const import Status
 from grpclib.encoding.base import StatusDetailsCodecBase
 from grpclib.encoding.proto import ProtoCodec
@@ -20,7 +28,8 @@ from h2.exceptions import ProtocolError
 from control_plane.errors import ControlError, SwitchGone
 from topologies.endpoints import Endpoint, Tls, socket_of
 
-_CONNECT_TIMEOUT_S = 20.0
+_SERVICE = "/p4.v1.P4Runtime"
+TIMEOUT_S, _CONNECT_TIMEOUT_S = 120.0, 20.0
 _GONE = {Status.UNAVAILABLE, Status.DEADLINE_EXCEEDED, Status.CANCELLED, Status.INTERNAL}
 
 
@@ -36,8 +45,75 @@ class _FailedUpdates(StatusDetailsCodecBase):
         raise TypeError("a client sends no status")
 
 
+class Connection(Protocol):
+    """P4Runtime's calls to one switch. They fail as grpclib's do: see `explaining`."""
+
+    async def set_pipeline(self, request: p4r.SetForwardingPipelineConfigRequest) -> None: ...
+
+    async def write(self, request: p4r.WriteRequest) -> None: ...
+
+    async def read(self, request: p4r.ReadRequest) -> Sequence[p4r.ReadResponse]: ...
+
+    async def send(self, message: p4r.StreamMessageRequest) -> None:
+        """The first message opens the stream, which then lasts as long as the connection."""
+
+    async def receive(self) -> p4r.StreamMessageResponse | None:
+        """None once the stream has ended."""
+
+
+Connector = Callable[[Endpoint], AbstractAsyncContextManager[Connection]]
+
+
+class _GrpcConnection:
+    def __init__(self, channel: Channel) -> None:
+        self._set_pipeline = UnaryUnaryMethod(
+            channel,
+            f"{_SERVICE}/SetForwardingPipelineConfig",
+            p4r.SetForwardingPipelineConfigRequest,
+            p4r.SetForwardingPipelineConfigResponse,
+        )
+        self._write = UnaryUnaryMethod(
+            channel, f"{_SERVICE}/Write", p4r.WriteRequest, p4r.WriteResponse
+        )
+        self._read = UnaryStreamMethod(
+            channel, f"{_SERVICE}/Read", p4r.ReadRequest, p4r.ReadResponse
+        )
+        self._stream = StreamStreamMethod(
+            channel,
+            f"{_SERVICE}/StreamChannel",
+            p4r.StreamMessageRequest,
+            p4r.StreamMessageResponse,
+        ).open()
+        self._streaming, self._is_streaming = AsyncExitStack(), False
+
+    async def set_pipeline(self, request: p4r.SetForwardingPipelineConfigRequest) -> None:
+        await self._set_pipeline(request, timeout=TIMEOUT_S)
+
+    async def write(self, request: p4r.WriteRequest) -> None:
+        await self._write(request, timeout=TIMEOUT_S)
+
+    async def read(self, request: p4r.ReadRequest) -> Sequence[p4r.ReadResponse]:
+        return await self._read(request, timeout=TIMEOUT_S)
+
+    async def send(self, message: p4r.StreamMessageRequest) -> None:
+        if not self._is_streaming:
+            self._is_streaming = True
+            await self._streaming.enter_async_context(self._stream)
+        await self._stream.send_message(message)
+
+    async def receive(self) -> p4r.StreamMessageResponse | None:
+        with suppress(StreamTerminatedError):
+            if (message := await self._stream.recv_message()) is not None:
+                return message
+        # Leaving the stream in this way raises the status that it ended with, if it has one.
+        with suppress(StreamTerminatedError):
+            async with self._streaming:
+                raise StreamTerminatedError
+        return None
+
+
 @asynccontextmanager
-async def open_channel(endpoint: Endpoint) -> AsyncIterator[Channel]:
+async def grpc_connection(endpoint: Endpoint) -> AsyncIterator[Connection]:
     place = socket_of(endpoint.address)
     host, port, path = (None, None, place) if isinstance(place, str) else (*place, None)
     channel = Channel(
@@ -51,7 +127,7 @@ async def open_channel(endpoint: Endpoint) -> AsyncIterator[Channel]:
     with closing(channel):
         with explaining(endpoint.id, "a connection"):
             await asyncio.wait_for(channel.__connect__(), _CONNECT_TIMEOUT_S)
-        yield channel
+        yield _GrpcConnection(channel)
 
 
 def _context(switch: str, tls: Tls) -> ssl.SSLContext:

@@ -6,24 +6,26 @@ queue is full, and logs a refused pipeline where the caller needs the error.
 
 import asyncio
 from collections.abc import AsyncIterator, Iterable
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from functools import cached_property, lru_cache
 
 import finsy as fy
 from finsy.proto import U128, p4r, rpc_code
-from grpclib.client import Channel, StreamStreamMethod, UnaryStreamMethod, UnaryUnaryMethod
-from grpclib.exceptions import StreamTerminatedError
 
 from control_plane.errors import ControlError, SwitchGone
-from control_plane.p4runtime.channel import explaining, open_channel
+from control_plane.p4runtime.channel import (
+    TIMEOUT_S,
+    Connection,
+    Connector,
+    explaining,
+    grpc_connection,
+)
 from control_plane.p4runtime.entries import EntryCodec
 from control_plane.rules.rule import Change, Reading, Rule
 from p4src.compiler import Program
 from topologies.endpoints import Endpoint
 
 PRIMARY_ELECTION_ID = 1 << 32
-_SERVICE = "/p4.v1.P4Runtime"
-_TIMEOUT_S = 120.0
 # A failed batch has an error for each update, and they must all fit in 64 KiB of HTTP/2 headers.
 _UPDATES_A_WRITE = 256
 _UPDATE_TYPES = {
@@ -41,30 +43,19 @@ def schema_of(program: Program) -> fy.P4Schema:
 class SwitchClient:
     """Anyone may read. Writing and packet I/O need `become_primary` first."""
 
-    def __init__(self, name: str, channel: Channel, device_id: int, schema: fy.P4Schema) -> None:
+    def __init__(
+        self, name: str, connection: Connection, device_id: int, schema: fy.P4Schema
+    ) -> None:
         self.name, self.schema, self._codec = name, schema, EntryCodec(schema)
-        self._channel, self._device_id, self._election_id = channel, device_id, U128.encode(0)
-        self._write = UnaryUnaryMethod(
-            channel, f"{_SERVICE}/Write", p4r.WriteRequest, p4r.WriteResponse
-        )
-        self._read = UnaryStreamMethod(
-            channel, f"{_SERVICE}/Read", p4r.ReadRequest, p4r.ReadResponse
-        )
-        self._stream = StreamStreamMethod(
-            channel,
-            f"{_SERVICE}/StreamChannel",
-            p4r.StreamMessageRequest,
-            p4r.StreamMessageResponse,
-        ).open()
-        self._streaming, self._sending = AsyncExitStack(), asyncio.Lock()
+        self._connection, self._device_id = connection, device_id
+        self._election_id, self._sending = U128.encode(0), asyncio.Lock()
 
     async def become_primary(self, election_id: int = PRIMARY_ELECTION_ID) -> None:
         """The claim lasts as long as the connection."""
         self._election_id = U128.encode(election_id)
-        await self._streaming.enter_async_context(self._stream)
         bid = p4r.MasterArbitrationUpdate(device_id=self._device_id, election_id=self._election_id)
         with explaining(self.name, "its stream"):
-            async with asyncio.timeout(_TIMEOUT_S):
+            async with asyncio.timeout(TIMEOUT_S):
                 await self._send([p4r.StreamMessageRequest(arbitration=bid)])
                 answer = await self.receive()
         if answer.arbitration.status.code != rpc_code.OK:
@@ -78,14 +69,8 @@ class SwitchClient:
             action=p4r.SetForwardingPipelineConfigRequest.VERIFY_AND_COMMIT,
             config=self.schema.get_pipeline_config(),
         )
-        load = UnaryUnaryMethod(
-            self._channel,
-            f"{_SERVICE}/SetForwardingPipelineConfig",
-            p4r.SetForwardingPipelineConfigRequest,
-            p4r.SetForwardingPipelineConfigResponse,
-        )
         with explaining(self.name, "the P4 program"):
-            await load(request, timeout=_TIMEOUT_S)
+            await self._connection.set_pipeline(request)
 
     async def write(self, change: Change, rules: Iterable[Rule]) -> None:
         """Deleting an entry that is not there is no error."""
@@ -100,7 +85,7 @@ class SwitchClient:
             self._codec.encode(rule, update.entity.table_entry, key_only=is_delete)
         for request in requests:
             with explaining(self.name, f"to {change} a rule", may_be_missing=is_delete):
-                await self._write(request, timeout=_TIMEOUT_S)
+                await self._connection.write(request)
 
     async def read(self, tables: Iterable[str]) -> list[Reading]:
         """The tables' entries, with their counters where they have them."""
@@ -113,7 +98,7 @@ class SwitchClient:
         if not request.entities:
             return []
         with explaining(self.name, "a read"):
-            replies = await self._read(request, timeout=_TIMEOUT_S)
+            replies = await self._connection.read(request)
         return [self.reading(each.table_entry) for reply in replies for each in reply.entities]
 
     def reading(self, message: p4r.TableEntry) -> Reading:
@@ -130,15 +115,8 @@ class SwitchClient:
 
     async def receive(self) -> p4r.StreamMessageResponse:
         with explaining(self.name, "its stream"):
-            try:
-                if (message := await self._stream.recv_message()) is not None:
-                    return message
-            except StreamTerminatedError:
-                pass
-            # Leaving the stream in this way raises the status that it ended with, if it has one.
-            with suppress(StreamTerminatedError):
-                async with self._streaming:
-                    raise StreamTerminatedError
+            if (message := await self._connection.receive()) is not None:
+                return message
         raise SwitchGone(f"switch {self.name} closed its P4Runtime stream")
 
     def packet_in_header(self, packet: p4r.PacketIn) -> dict[str, int]:
@@ -160,10 +138,12 @@ class SwitchClient:
         async with self._sending:
             with explaining(self.name, "a stream message"):
                 for message in messages:
-                    await self._stream.send_message(message)
+                    await self._connection.send(message)
 
 
 @asynccontextmanager
-async def connect(endpoint: Endpoint, program: Program) -> AsyncIterator[SwitchClient]:
-    async with open_channel(endpoint) as channel:
-        yield SwitchClient(endpoint.id, channel, endpoint.device_id, schema_of(program))
+async def connect(
+    endpoint: Endpoint, program: Program, connector: Connector = grpc_connection
+) -> AsyncIterator[SwitchClient]:
+    async with connector(endpoint) as connection:
+        yield SwitchClient(endpoint.id, connection, endpoint.device_id, schema_of(program))

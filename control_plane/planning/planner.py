@@ -10,7 +10,7 @@ from importlib import import_module
 from control_plane.planning.model.metrics import Metrics, metrics_of
 from control_plane.planning.model.plan import Algorithm, Decision, Options, Solution
 from control_plane.planning.model.rejection import explained
-from control_plane.planning.model.validator import PlannedLoads, validate
+from control_plane.planning.model.validator import PlannedLoads, rate_blind, validate
 from control_plane.planning.paper.rl_rfrd import Delegate
 from topologies.errors import InputError, unknown
 from topologies.model import Topology
@@ -119,11 +119,14 @@ def solve(
 ) -> tuple[Solution, float]:
     """The algorithm's answer, not yet validated, and the seconds that it took."""
     started = time.perf_counter()
-    seen = tuple(replace(flow, ratio=1.0) for flow in flows) if options.rate_blind else flows
+    seen = rate_blind(flows) if options.rate_blind else flows
     solution = _as_solution(algorithm(topology, seen, options))
     if options.rate_blind:
         validate(topology, seen, solution.decisions, options)
-        solution = Solution(_at_true_rates(topology, flows, solution.decisions, options))
+        blind = solution.decisions
+        solution = Solution(
+            blind if options.allow_overload else _at_true_rates(topology, flows, blind, options)
+        )
     return solution, time.perf_counter() - started
 
 

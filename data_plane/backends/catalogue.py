@@ -25,7 +25,7 @@ _PROBE = "ip link add va type veth && tc qdisc add dev va root tbf rate 1mbit bu
 
 @dataclass(frozen=True)
 class Backend:
-    """`fabric` is the module whose `open_fabric` builds the network.
+    """`fabric` is the module whose `open_fabric` builds the network. The simulator has none.
 
     One that `is_lossless` has room for all the frames that a sender keeps in flight.
     """
@@ -47,11 +47,12 @@ class Backend:
     def announcement(self) -> str:
         """The first line of a run: this backend, and what is missing for real BMv2."""
         line = f"backend: {self.name} ({self.description})"
-        if self.needs_bmv2 or self is EXTERNAL:
+        if self.needs_bmv2 or self in (EXTERNAL, SIMULATOR):
             return line
         return f"{line}; missing for bmv2: {'; '.join(BACKENDS['bmv2'].missing()) or 'nothing'}"
 
 
+SIMULATOR = Backend("simulator", "the embedded switch at true rates, in virtual time", "")
 BACKENDS = {
     backend.name: backend
     for backend in (
@@ -63,10 +64,11 @@ BACKENDS = {
             "data_plane.backends.embedded",
             is_lossless=True,
         ),
+        SIMULATOR,
     )
 }
-
-
+EMULATED = {name: backend for name, backend in BACKENDS.items() if backend is not SIMULATOR}
+"""Those that run in real time, as processes."""
 EXTERNAL = Backend("external", "switches that run elsewhere", "data_plane.backends.external")
 
 

@@ -1,9 +1,10 @@
 """Comparing what a slot's packets did with what its plan said."""
 
-from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import astuple, dataclass, replace
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
+from math import isclose
 
 from control_plane.planning.model.feedback import predict
 from control_plane.planning.model.plan import Decision
@@ -13,8 +14,11 @@ from control_plane.rules.rule import Rule
 from control_plane.rules.rulebook import Rulebook
 from p4steer.experiment.handover import Handover
 from p4steer.experiment.measurement import Measurement
+from topologies.model import Switch, Topology
+from traffic.packets.distribution import Distribution
+from traffic.packets.true_rates import Simulation
 
-LINK_TOLERANCE = 0.02
+LINK_TOLERANCE, _OFFER_TOLERANCE = 0.02, 0.005
 _SLOW = 1.5
 
 
@@ -62,6 +66,16 @@ class ControllerLoad:
     requests: int
     packet_ins: int
     refused: int
+    response_ms: Distribution | None = None
+
+
+@dataclass(frozen=True)
+class MiddleboxLoad:
+    """What entered it and was served."""
+
+    switch: str
+    planned_mbps: float
+    measured_mbps: float
 
 
 @dataclass(frozen=True)
@@ -76,10 +90,16 @@ class Verdict:
     mismatches: tuple[str, ...]
     notes: tuple[str, ...]
     handover: Handover | None = None
+    middleboxes: tuple[MiddleboxLoad, ...] = ()
 
     @property
     def passed(self) -> bool:
         return not self.mismatches
+
+    @property
+    def dropped(self) -> int:
+        """The packets that the simulator's full queues dropped."""
+        return sum(tally.dropped for tally in self.seen.tallies.values())
 
 
 def judge(
@@ -91,12 +111,14 @@ def judge(
     handover: Handover | None = None,
     learning: bool = False,
     dead_switches: Collection[str] = (),
+    topology: Topology | None = None,
 ) -> Verdict:
     """The mismatches come causes first: rules, then flows, then controllers and links.
 
     A slot with a failure is held only to what must survive one: no packet arrives damaged, twice,
     or by a way that no plan of the slot gave it. While `learning`, a flow that is not as predicted
-    is a note, and links are held to its measured rates.
+    is a note, and links are held to its measured rates. `topology` is the one that was planned on,
+    if something had failed by then.
     """
     evidence = Evidence(rulebook, seen, dead_switches)
     results = tuple(evidence.result(each) for each in flows)
@@ -106,9 +128,19 @@ def judge(
         for ends, count in seen.link_bytes.items()
         if count or ends in plan.loads.link_mbps
     )
+    requests, excused = dict(plan.loads.requests), Counter[str]()
+    if seen.simulated:
+        masters = (topology or rulebook.wiring.topology).switch
+        requests, excused = _requests_due(masters, flows, seen.simulated.simulation, evidence)
     controllers = tuple(
-        ControllerLoad(name, plan.loads.requests.get(name, 0), *astuple(count))
+        ControllerLoad(name, requests.get(name, 0), *vars(count).values())
         for name, count in seen.requests.items()
+    )
+    middleboxes = tuple(
+        MiddleboxLoad(
+            switch, plan.loads.middlebox_mbps.get(switch, 0.0), count / seen.bytes_per_mbps
+        )
+        for switch, count in evidence.middlebox_bytes(plan.loads.middlebox_mbps).items()
     )
     mismatches = [
         f"flow {each.flow.id}: {cause}" for each in flows for cause in evidence.problems(each)
@@ -118,15 +150,18 @@ def judge(
         late = (each for each in seen.disruption.recoveries if each.recovery_seconds is None)
         mismatches += [f"the control plane did not recover from {each.what}" for each in late]
     else:
-        expected = _at_measured_rates(plan, seen) if learning else plan.loads.link_mbps
+        expected = plan.loads.link_mbps
+        if learning or seen.simulated:
+            expected = _expected_link_mbps(plan, flows, seen, evidence, learning)
         mismatches = [
             *evidence.rule_problems(flows),
             *mismatches,
-            *_load_problems(controllers, links, expected),
+            *_load_problems(controllers, excused, links, expected),
         ]
-    if handover and (handover.lost or handover.astray):
+    if handover and (handover.lost != handover.dropped or handover.astray):
         mismatches.append(
-            f"of {handover.sent} packets sent during the change of plan, {handover.lost} were lost "
+            f"of {handover.sent} packets sent during the change of plan, "
+            f"{handover.lost - handover.dropped} were lost "
             f"and {handover.astray} followed neither plan"
         )
     if seen.unrecognised:
@@ -136,6 +171,7 @@ def judge(
             f"this machine could not keep up with the offered packets, so the slot took "
             f"{seen.seconds:.1f} s in place of {seen.paced_seconds:.1f} s; that changes no load"
         )
+    notes += _offers_off_their_rate(flows, seen)
     packets = Packets(
         sent=sum(result.sent for result in served),
         delivered=sum(result.delivered for result in served),
@@ -143,7 +179,15 @@ def judge(
         misrouted=sum(result.misrouted for result in served),
     )
     return Verdict(
-        seen, packets, links, controllers, results, tuple(mismatches), tuple(notes), handover
+        seen,
+        packets,
+        links,
+        controllers,
+        results,
+        tuple(mismatches),
+        tuple(notes),
+        handover,
+        middleboxes,
     )
 
 
@@ -205,18 +249,39 @@ class Evidence:
         skipped = tally.trails[self._trail(each, ())] if each.flow.chain else 0
         skipped = min(skipped, result.misrouted)  # Two digests can collide.
         for count, what in (
-            (0, "") if is_disrupted else (tally.lost, f"were lost {self._where_lost(each)}"),
+            (0, "") if is_disrupted else (tally.lost - tally.dropped, self._how_lost(each)),
             (skipped, f"skipped the middlebox that has {each.flow.chain_text}"),
             (result.misrouted - skipped, "did not take the planned route and chain"),
             (tally.corrupted, "arrived corrupted"),
             (tally.duplicated, "arrived twice"),
         ):
-            if count:
+            if count > 0:
                 yield f"{count} of {tally.sent} packets {what}"
+        if tally.dropped > tally.lost and not tally.duplicated:
+            yield f"queues say they dropped {tally.dropped} packets, but {tally.lost} are missing"
         functions = [] if is_disrupted else self._rulebook.chain_rules(each)
         for name, rule in zip(each.flow.chain, functions, strict=False):
             if not tally.delivered <= (count := self._packets(rule)) <= tally.sent:
                 yield f"function {name} at {rule.switch} counted {count} of {tally.sent} packets"
+
+    def middlebox_bytes(self, planned: Iterable[str]) -> Counter[str]:
+        """By switch, what the first functions of its chains counted."""
+        counts = Counter(dict.fromkeys(planned, 0))
+        for each in self._readings.values():
+            if each.rule.table == "chain" and each.rule.match["step"] == 0:
+                counts[each.rule.switch] += each.bytes
+        return counts
+
+    def dropped_before(self, each: LabelledFlow, hop: int) -> int:
+        """How many of the packets that queues dropped had not reached this hop."""
+        tally = self._seen.tallies[each.flow.id]
+        missing = tally.sent - self._packets(self._rulebook.hop_rule(each, hop))
+        return max(0, min(tally.dropped, missing))
+
+    def _how_lost(self, each: LabelledFlow) -> str:
+        if self._seen.tallies[each.flow.id].dropped:
+            return "were lost, and not to a full queue"
+        return f"were lost {self._where_lost(each)}"
 
     def _trail(self, each: LabelledFlow, chain: Sequence[str]) -> int:
         return self._rulebook.trail(each.decision.route, each.decision.middlebox_hop, chain)
@@ -239,31 +304,86 @@ class Evidence:
 
 def _load_problems(
     controllers: Sequence[ControllerLoad],
+    excused: Counter[str],
     links: Sequence[LinkLoad],
     expected: Mapping[tuple[str, str], float],
 ) -> Iterator[str]:
     for each in controllers:
-        if each.requests != each.planned_requests:
+        if not 0 <= each.planned_requests - each.requests <= excused[each.id]:
             got, planned = each.requests, each.planned_requests
             yield f"controller {each.id} got {got} requests; planned {planned}"
         if each.refused:
             yield f"controller {each.id} could not keep up, and refused {each.refused} packet-ins"
     for link in links:
-        if replace(link, planned_mbps=expected.get(link.ends, 0.0)).error > LINK_TOLERANCE:
+        due_mbps = expected.get(link.ends, 0.0)
+        if abs(link.measured_mbps - due_mbps) > LINK_TOLERANCE * due_mbps:
             yield (
                 f"link {link.ends[0]} to {link.ends[1]} carried {link.measured_mbps:.4g} Mbit/s; "
                 f"planned {link.planned_mbps:.4g}"
+                + (
+                    ""
+                    if isclose(due_mbps, link.planned_mbps, rel_tol=_OFFER_TOLERANCE)
+                    else f", and {due_mbps:.4g} was due"
+                )
             )
 
 
-def _at_measured_rates(plan: SlotPlan, seen: Measurement) -> dict[tuple[str, str], float]:
+def _requests_due(
+    switches: Mapping[str, Switch],
+    flows: Sequence[LabelledFlow],
+    simulation: Simulation,
+    evidence: Evidence,
+) -> tuple[Counter[str], Counter[str]]:
+    """Each controller's planned requests over a simulated slot, and how many may be missing.
+
+    A microflow makes none if queues drop all its frames before the report switch.
+    """
+    requests, excused = Counter[str](), Counter[str]()
+    for each in filter(lambda each: each.decision.accepted, flows):
+        controller, opened = (
+            switches[each.report_switch].controller,
+            simulation.microflows(each.flow),
+        )
+        requests[controller] += opened
+        excused[controller] += min(opened, evidence.dropped_before(each, each.decision.report_hop))
+    return requests, excused
+
+
+def _offered_mbps(each: LabelledFlow, seen: Measurement) -> float:
+    return seen.tallies[each.flow.id].sent * seen.frame_bytes[each.flow.id] / seen.bytes_per_mbps
+
+
+def _expected_link_mbps(
+    plan: SlotPlan,
+    flows: Sequence[LabelledFlow],
+    seen: Measurement,
+    evidence: Evidence,
+    learning: bool,
+) -> dict[tuple[str, str], float]:
+    """The plan's loads at the rates that were sent, less what full queues dropped on the way."""
     loads: dict[tuple[str, str], float] = defaultdict(float)
-    for flow, decision in zip(
-        predict(plan.slot.flows, seen.statistics), plan.decisions, strict=True
-    ):
+    believed = predict(plan.slot.flows, seen.statistics if learning else ())
+    for each, flow, decision in zip(flows, believed, plan.decisions, strict=True):
+        rate_mbps = flow.rate_mbps if learning else _offered_mbps(each, seen)
         for hop, ends in enumerate(pairwise(decision.route)):
-            loads[ends] += flow.rate_mbps * (flow.ratio if decision.is_processed_after(hop) else 1)
+            ratio = flow.ratio if decision.is_processed_after(hop) else 1
+            dropped = evidence.dropped_before(each, hop + 1) / seen.tallies[flow.id].sent
+            loads[ends] += rate_mbps * ratio * (1 - dropped)
     return loads
+
+
+def _offers_off_their_rate(flows: Sequence[LabelledFlow], seen: Measurement) -> Iterator[str]:
+    for each in flows:
+        if seen.simulated and each.decision.accepted:
+            due, offered = (
+                seen.simulated.simulation.load * each.flow.rate_mbps,
+                _offered_mbps(each, seen),
+            )
+            if abs(offered / due - 1) > _OFFER_TOLERANCE:
+                yield (
+                    f"flow {each.flow.id} sent {offered:.4g} Mbit/s in place of {due:.4g}: frames "
+                    "are whole, and each microflow needs one"
+                )
 
 
 def _surprises(plan: SlotPlan, seen: Measurement) -> Iterator[str]:

@@ -31,7 +31,7 @@ def up(
     out: Annotated[Path, typer.Option(help="A folder for this network alone.")] = DEFAULT_FOLDER,
 ) -> None:
     """Start the network with the first slot's plan installed, and leave it running."""
-    from data_plane.backends.catalogue import EXTERNAL, choose_backend
+    from data_plane.backends.catalogue import EXTERNAL, SIMULATOR, choose_backend
     from p4steer.inputs.scenario import load_scenario
     from p4steer.live.lifecycle import start
 
@@ -41,6 +41,8 @@ def up(
     if switches and backend != "auto":
         raise InputError("--switches and --backend exclude each other")
     chosen = EXTERNAL if switches else choose_backend(backend)
+    if chosen is SIMULATOR:
+        raise InputError("the simulator's time passes only in a run, so it cannot be left up")
     print(chosen.announcement(), flush=True)
     start(scenario, chosen, out, switches)
     print(f"{scenario.topology.name} is up in {out}")

@@ -18,7 +18,7 @@ Flows = Annotated[Path | None, typer.Option(help="A CSV or demand file. Default:
 Algorithm = Annotated[
     str, typer.Option(help="rl_rfrd, joint, opt, rdmar, mat, shortest, or your FILE.py:FUNCTION.")
 ]
-Backend = Annotated[str, typer.Option(help="auto, bmv2, mininet or embedded.")]
+Backend = Annotated[str, typer.Option(help="auto, bmv2, mininet, embedded or, for run, simulator.")]
 Slots = Annotated[
     int | None, typer.Option(help="Take the first N slots. Default: a file's all, or one drawn.")
 ]
@@ -36,6 +36,7 @@ _PLANNING = {
     "simple_paths": ("--simple-paths", "Let no route come to a switch twice."),
     "randomised_rounding": ("--randomised-rounding", "Have L_RD draw routes by their LP shares."),
     "rate_blind": ("--rate-blind", "Plan as if no middlebox changed a rate."),
+    "allow_overload": ("--allow-overload", "Keep a rate-blind plan even if it overfills links."),
 }
 
 

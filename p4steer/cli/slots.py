@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -83,6 +83,15 @@ def run(
             metavar="SECONDS", help="Measure set-up time, with a slot's second stretched to this."
         ),
     ] = None,
+    duration: Annotated[
+        float | None, typer.Option(help="On the simulator: virtual seconds a slot (1).")
+    ] = None,
+    arrivals: Annotated[
+        str | None, typer.Option(help="On the simulator: poisson (the default) or even.")
+    ] = None,
+    load: Annotated[
+        float | None, typer.Option(help="On the simulator: send this many times each rate (1).")
+    ] = None,
     out: Out = None,
     json: Json = False,
 ) -> None:
@@ -94,6 +103,7 @@ def run(
     from p4steer.output.results_folder import default_folder
     from p4steer.output.terminal import plain_console
     from p4steer.run import run_scenario
+    from traffic.packets.true_rates import Simulation
 
     console = plain_console(stderr=json)
     scenario = load_scenario(
@@ -101,10 +111,18 @@ def run(
     )
     out = out or default_folder(scenario.topology, Path(algorithm).name)
     dynamics = Dynamics(continuous, feedback, flat, tuple(fail or ()), serve_at_capacity)
+    asked: dict[str, Any] = {"duration_s": duration, "arrivals": arrivals, "load": load}
+    given = {name: value for name, value in asked.items() if value is not None}
     with observing(console) as observer:
         result = interruptible(
             run_scenario(
-                scenario, backend, out=out, pcap=pcap, observer=observer, dynamics=dynamics
+                scenario,
+                backend,
+                out=out,
+                pcap=pcap,
+                observer=observer,
+                dynamics=dynamics,
+                simulation=Simulation(**given) if given else None,
             )
         )
     if json:
@@ -112,4 +130,10 @@ def run(
     if not result.passed:
         console.print(f"FAIL: the packets contradicted the plan. Results: {out}", style="bold red")
         raise typer.Exit(FAILED)
-    console.print(f"PASS: the packets did what the plan said. Results: {out}", style="bold green")
+    dropped = sum(verdict.dropped for _, verdict in result.slots)
+    outcome = (
+        f"full queues dropped {dropped:,} packets, and the rest did what the plan said"
+        if dropped
+        else "the packets did what the plan said"
+    )
+    console.print(f"PASS: {outcome}. Results: {out}", style="bold green")

@@ -1,17 +1,16 @@
 """Breaking a part of a running network, and measuring what that cost."""
 
 import asyncio
-import time
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
 from control_plane.errors import ControlError
 from control_plane.planning.model.plan import Decision
 from control_plane.rules.rule import Rule
-from p4steer.experiment.testbed import Testbed
+from p4steer.experiment.testbed import AnyTestbed
 from p4steer.inputs.failures import THE_ROOT
 from topologies.outage import Part
-from traffic.packets.sender import Sender
 
 _RECOVERY_TIMEOUT_S = 30.0
 _POLL_S = 0.05
@@ -40,7 +39,19 @@ class Disruption:
     history: tuple[Decision, ...]
 
 
-async def cause(testbed: Testbed, part: Part) -> Part:
+async def fail_after(
+    testbed: AnyTestbed, parts: Sequence[Part], seconds: float
+) -> dict[Part, float]:
+    """Gives when each part was broken, by the event loop's clock."""
+    await asyncio.sleep(seconds)
+    failed = {}
+    for part in sorted(parts, key=lambda part: part.kind != "middlebox"):
+        at = asyncio.get_running_loop().time()
+        failed[await _cause(testbed, part)] = at
+    return failed
+
+
+async def _cause(testbed: AnyTestbed, part: Part) -> Part:
     """Break a part, and tell no controller. Gives the part, with the root as whoever it was."""
     match part.kind:
         case "controller":
@@ -59,10 +70,12 @@ async def cause(testbed: Testbed, part: Part) -> Part:
 
 
 async def await_recovery(
-    testbed: Testbed, failed_at: dict[Part, float], sender: Sender
+    testbed: AnyTestbed, failed_at: dict[Part, float], last_lost_at: Mapping[str, float]
 ) -> Disruption:
-    deadline = time.monotonic() + _RECOVERY_TIMEOUT_S
-    while time.monotonic() < deadline:
+    """`last_lost_at` says when each flow sent the last packet that it lost."""
+    loop = asyncio.get_running_loop()
+    deadline = loop.time() + _RECOVERY_TIMEOUT_S
+    while loop.time() < deadline:
         with suppress(ControlError):  # A new root may still be calling the dead.
             state = await testbed.state()
             if all(_recovered_at(part, dict(state.recovered)) for part in failed_at):
@@ -76,7 +89,7 @@ async def await_recovery(
         for part, at in failed_at.items()
     )
     served = {each.flow.id for each in state.plan if each.decision.accepted}
-    losses = [at for (name, _), at in sender.unarrived.items() if name in served]
+    losses = [at for name, at in last_lost_at.items() if name in served]
     return Disruption(
         tuple(recoveries),
         max(0.0, max(losses) - min(failed_at.values())) if losses else None,

@@ -1,10 +1,12 @@
 """A network with its controllers, running."""
 
 import asyncio
+from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Iterable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import replace
-from typing import TypeVar
+from functools import partial
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from pydantic import TypeAdapter
 
@@ -19,7 +21,9 @@ from control_plane.controllers.messages import (
     Report,
     Update,
 )
-from control_plane.controllers.rpc import Argument, Method, Peer
+from control_plane.controllers.node import Node
+from control_plane.controllers.rpc import Argument, Caller, Method, Peer
+from control_plane.controllers.transport import MemoryBus, Transport
 from control_plane.errors import ControlError
 from control_plane.planning.model.feedback import FlowStatistics, predict
 from control_plane.planning.model.plan import Algorithm, Options
@@ -27,42 +31,52 @@ from control_plane.planning.planner import SlotPlan, checked_plan, plan_slot
 from control_plane.rules.rule import Change, Rule
 from control_plane.rules.rulebook import Rulebook
 from data_plane.backends.catalogue import Backend
-from data_plane.child import Child, child_process
+from data_plane.child import Child, Task, child_process
 from data_plane.emulation.network import Network, start_network
 from p4src.compiler import Program, compiled_program
 from topologies.endpoints import Endpoints
 from topologies.model import Topology
 from topologies.outage import Outage, degraded, ranked_controllers
 from topologies.wiring import Wiring
-from traffic.flows.macroflow import Macroflow, Slot
+from traffic.flows.macroflow import Identity, Macroflow, Slot
+from traffic.packets.true_rates import Simulation
+
+if TYPE_CHECKING:
+    from data_plane.simulator.network import SimulatedNetwork
 
 Result = TypeVar("Result")
+Net = TypeVar("Net", Network, "SimulatedNetwork")
 
 # When a call fails, the process that caused it has this long to be seen dying.
 _POST_MORTEM_S = 1.0
 
 
-class Testbed:
+class Testbed(Generic[Net]):
     """Every method raises ProcessFailed, with its standard error, if a part has died unasked."""
 
     __test__ = False  # Not a test case, whatever pytest makes of the name.
 
     def __init__(
         self,
-        network: Network,
+        network: Net,
         settings: ControllerSettings,
-        controllers: dict[str, tuple[Child, Peer]],
+        controllers: dict[str, tuple[Child | Task, Caller]],
+        simulation: Simulation | None = None,
     ) -> None:
-        self.network, self.wiring, self.settings = network, network.wiring, settings
+        self.simulation = simulation
+        self.network: Net = network
+        self.wiring, self.settings = network.wiring, settings
         self.rulebook = Rulebook(network.wiring)
         self._controllers = controllers
         self._planning: Planning | None = None
         self._outage: Outage = frozenset()
         self._ports_used = 0
+        self.microflows_used: Counter[Identity] = Counter()
+        """On the simulator, how many each flow has opened so far."""
 
     @property
-    def children(self) -> list[Child]:
-        """The processes that should be alive."""
+    def children(self) -> list[Child | Task]:
+        """The parts that should be alive."""
         return [self.network.child, *(child for child, _ in self._controllers.values())]
 
     @property
@@ -122,11 +136,11 @@ class Testbed:
         return await self.guard(self._controllers[self.root][1].call(method, argument))
 
     async def kill_controller(self, name: str | None) -> str:
-        """By SIGKILL; the root if there is no name. Gives the one that it was."""
+        """Without warning; the root if there is no name. Gives the one that it was."""
         name = self.root if name is None else name
         child, _ = self._controllers.pop(name)
-        child.process.kill()
-        await child.process.wait()
+        child.kill()
+        await child.wait()
         return name
 
     def fresh_ports(self, flows: Iterable[Macroflow]) -> int:
@@ -138,7 +152,9 @@ class Testbed:
     async def guard(self, work: Awaitable[Result]) -> Result:
         """Await `work`, but not beyond the death of a switch or a controller."""
         task = asyncio.ensure_future(work)
-        watchers = [asyncio.create_task(self._death_of(child)) for child in self.children]
+        watchers: list[asyncio.Task[None]] = [
+            asyncio.create_task(self._death_of(child)) for child in self.children
+        ]
         try:
             await asyncio.wait([task, *watchers], return_when=asyncio.FIRST_COMPLETED)
             if not task.done() or isinstance(task.exception(), ControlError | OSError):
@@ -150,17 +166,20 @@ class Testbed:
                 each.cancel()
             await asyncio.gather(task, *watchers, return_exceptions=True)
 
-    async def _death_of(self, child: Child) -> None:
-        await child.process.wait()
+    async def _death_of(self, child: Child | Task) -> None:
+        await child.wait()
         if child not in self.children:
             await asyncio.Future()  # It was killed on purpose.
 
     def _raise_for_the_dead(self) -> None:
         """One death causes others. The network's, or else one by a signal, came first."""
-        dead = [child for child in self.children if child.process.returncode is not None]
+        dead = [child for child in self.children if child.has_ended]
         if dead:
-            causes = (c for c in dead if c is self.network.child or (c.process.returncode or 0) < 0)
+            causes = (c for c in dead if c is self.network.child or c.was_killed)
             raise next(causes, dead[0]).failure()
+
+
+AnyTestbed = Testbed[Any]
 
 
 @asynccontextmanager
@@ -172,8 +191,8 @@ async def open_testbed(
     program: Program | None = None,
     settings: ControllerSettings | None = None,
     external_switches: Endpoints | None = None,
-) -> AsyncIterator[Testbed]:
-    """Start the network and the controllers. Plain traffic flows once this is entered.
+) -> AsyncIterator[Testbed[Network]]:
+    """Start an emulated network and the controllers. Plain traffic flows once this is entered.
 
     `external_switches` are the switches of the external backend.
     """
@@ -193,7 +212,7 @@ async def open_testbed(
             folder / "deployment.json",
         )
         file.write_bytes(TypeAdapter(Deployment).dump_json(deployment))
-        controllers = {}
+        controllers: dict[str, tuple[Child | Task, Caller]] = {}
         for rank, name in enumerate(names):
             title, log = f"controller {name or 'root'}", folder / f"controller{rank}.log"
             process = child_process(title, "control_plane.controllers", [str(file), str(rank)], log)
@@ -204,5 +223,39 @@ async def open_testbed(
             stack.push_async_callback(controllers[name][1].close)
         testbed = Testbed(network, settings, controllers)
         await testbed.guard(network.ready())
+        await testbed.ask(messages.START, None)
+        yield testbed
+
+
+@asynccontextmanager
+async def open_simulation(
+    wiring: Wiring,
+    simulation: Simulation,
+    *,
+    capture: bool = False,
+    program: Program | None = None,
+    settings: ControllerSettings | None = None,
+) -> AsyncIterator["Testbed[SimulatedNetwork]"]:
+    """The same on the simulator, with the controllers as tasks. It needs a VirtualLoop."""
+    from data_plane.backends.simulator import simulate  # It loads compiled code.
+
+    settings = replace(settings or ControllerSettings(), seconds_a_slot=1.0, recount_expired=True)
+    topology, bus = wiring.topology, MemoryBus()
+    delays_s = {each.id: each.delay_ms / 1e3 for each in topology.controllers}
+    async with AsyncExitStack() as stack:
+        network = await stack.enter_async_context(simulate(wiring, settings.seed, capture))
+        addresses = {name: name for name in ranked_controllers(topology, settings.flat)}
+        switches = {switch: network.endpoint(switch) for switch in wiring.number}
+        deployment = Deployment(
+            topology, program or compiled_program(), switches, addresses, settings
+        )
+        controllers: dict[str, tuple[Child | Task, Caller]] = {}
+        for name in addresses:
+            connector = partial(network.connect, delay_s=delays_s.get(name, 0.0))
+            node = Node(name, deployment, Transport(bus.peer, bus.serving, connector))
+            task = Task(f"controller {name or 'root'}", asyncio.create_task(node.run()))
+            stack.push_async_callback(task.stop)
+            controllers[name] = task, bus.peer(task.name, name)
+        testbed = Testbed(network, settings, controllers, simulation)
         await testbed.ask(messages.START, None)
         yield testbed

@@ -15,6 +15,7 @@ from control_plane.controllers.rpc import serving
 from control_plane.planning.planner import SlotPlan
 from control_plane.rules.labelling import LabelledFlow
 from data_plane.backends.catalogue import Backend
+from data_plane.emulation.network import Network
 from p4src.compiler import Program
 from p4steer.experiment.testbed import Testbed, open_testbed
 from p4steer.live import state
@@ -36,7 +37,7 @@ class DaemonConfig:
 
 class Daemon:
     def __init__(
-        self, config: DaemonConfig, testbed: Testbed, flows: tuple[LabelledFlow, ...]
+        self, config: DaemonConfig, testbed: Testbed[Network], flows: tuple[LabelledFlow, ...]
     ) -> None:
         self._config, self._testbed = config, testbed
         self._flows = {each.flow.id: each for each in flows}

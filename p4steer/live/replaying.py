@@ -4,7 +4,8 @@ from contextlib import suppress
 from dataclasses import replace
 
 from control_plane.rules.labelling import LabelledFlow
-from p4steer.experiment.measurement import PACKETS_A_SECOND
+from data_plane.emulation.network import Network
+from p4steer.experiment.scaled_traffic import PACKETS_A_SECOND
 from p4steer.experiment.testbed import Testbed
 from p4steer.live.state import Replay, Replayed
 from traffic.packets.captures import CaptureStream
@@ -16,7 +17,7 @@ from traffic.packets.timetable import evenly
 _PATIENCE_S = 2.0
 
 
-async def replay(testbed: Testbed, each: LabelledFlow, request: Replay) -> Replayed:
+async def replay(testbed: Testbed[Network], each: LabelledFlow, request: Replay) -> Replayed:
     """Generated packets have source ports of their own, so their microflows make new requests."""
     wiring, flow, decision = testbed.wiring, each.flow, each.decision
     skipped: dict[str, int] = {}

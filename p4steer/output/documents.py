@@ -7,12 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 from control_plane.planning.model.plan import Decision
 from control_plane.planning.planner import SlotPlan
+from data_plane.simulator.history import STEPS, QueueHistory
 from p4steer.inputs.scenario import Scenario
+from traffic.packets.distribution import PERCENTILES, Distribution, rounded
 
 if TYPE_CHECKING:
     from p4steer.checking.verdict import Verdict
+    from p4steer.experiment.played import Simulated
 
 FORMAT = 1
+_QUEUES_IN_A_TIMELINE = 6
 Document = dict[str, Any]
 
 
@@ -70,7 +74,7 @@ def _measured(verdict: "Verdict") -> Document:
     statistics = {
         each.flow.id: {"rate_mbps": each.rate_mbps, "ratio": each.ratio} for each in seen.statistics
     }
-    return {
+    document = {
         "passed": verdict.passed,
         "mismatches": list(verdict.mismatches),
         "notes": list(verdict.notes),
@@ -88,9 +92,67 @@ def _measured(verdict: "Verdict") -> Document:
             }
             for link in verdict.links
         ],
-        "controllers": [asdict(controller) for controller in verdict.controllers],
+        "controllers": [
+            {key: value for key, value in vars(each).items() if key != "response_ms"}
+            for each in verdict.controllers
+        ],
         "flows": [asdict(flow) | statistics.get(flow.id, {}) for flow in verdict.flows],
         **_dynamics(verdict),
+    }
+    if seen.simulated:
+        _add_simulated(document, verdict, seen.simulated)
+    return document
+
+
+def _add_simulated(document: Document, verdict: "Verdict", simulated: "Simulated") -> None:
+    seen, settings = verdict.seen, simulated.simulation
+    for flow in document["flows"]:
+        tally = seen.tallies[flow["id"]]
+        flow["lost"], flow["dropped"] = tally.lost, tally.dropped
+        flow["goodput_mbps"] = tally.delivered * flow["frame_bytes"] / seen.bytes_per_mbps
+        flow["delay_ms"] = _optional(simulated.flow_delays_ms[flow["id"]])
+    for link in document["links"]:
+        link |= _queue(simulated.links[link["from"], link["to"]])
+    for entry, controller in zip(document["controllers"], verdict.controllers, strict=True):
+        entry["response_ms"] = _optional(controller.response_ms)
+    document["packets"]["dropped"] = verdict.dropped
+    document |= {
+        "simulation": asdict(settings),
+        "packet_hops": simulated.packet_hops,
+        "delay_ms": _optional(simulated.delay_ms),
+        "percentiles": list(PERCENTILES),
+        "middleboxes": [
+            asdict(each) | _queue(simulated.middleboxes[each.switch])
+            for each in verdict.middleboxes
+        ],
+        "timeline": _timeline(simulated),
+    }
+
+
+def _optional(distribution: Distribution | None) -> Document | None:
+    return asdict(distribution) if distribution else None
+
+
+def _queue(queue: QueueHistory) -> Document:
+    return {
+        "dropped": queue.dropped,
+        "queue_bytes": {"mean": rounded(queue.mean_bytes), "max": queue.most_bytes},
+    }
+
+
+def _timeline(simulated: "Simulated") -> Document:
+    """The whole network's drops, and the queues that dropped most or else grew longest."""
+    queues = [({"from": a, "to": b}, queue) for (a, b), queue in simulated.links.items()]
+    queues += [({"middlebox": name}, queue) for name, queue in simulated.middleboxes.items()]
+    queues.sort(key=lambda each: (-each[1].dropped, -each[1].most_bytes))
+    return {
+        "step_s": simulated.simulation.duration_s / STEPS,
+        "dropped": [sum(queue.drops[step] for _, queue in queues) for step in range(STEPS)],
+        "queues": [
+            name | {"max_bytes": list(queue.peak_bytes), "dropped": list(queue.drops)}
+            for name, queue in queues[:_QUEUES_IN_A_TIMELINE]
+            if queue.most_bytes
+        ],
     }
 
 

@@ -11,7 +11,7 @@ from data_plane.backends.catalogue import Backend
 from p4steer.checking.verdict import Verdict
 from p4steer.output.terminal import print_verdict
 
-_PACKETS_AN_UPDATE = 100
+_UPDATES = 200
 
 
 class Observer:
@@ -32,20 +32,21 @@ class ConsoleObserver(Observer):
 
     def __init__(self, console: Console, bar: Progress) -> None:
         self._console, self._bar = console, bar
-        self._activity = ""
+        self._activity, self._shown = "", 0
 
     def started(self, backend: Backend) -> None:
         self._console.print(backend.announcement())
 
     def working(self, activity: str, done: int = 0, total: int | None = None) -> None:
         if activity != self._activity:
-            self._activity = activity
+            self._activity, self._shown = activity, 0
             for task in self._bar.task_ids:
                 self._bar.remove_task(task)
             self._bar.add_task(activity, total=total)
             if not self._console.is_terminal:
                 self._console.print(activity)
-        elif done % _PACKETS_AN_UPDATE == 0:
+        elif total and done - self._shown >= total / _UPDATES:
+            self._shown = done
             self._bar.update(self._bar.task_ids[0], completed=done)
 
     def judged(self, plan: SlotPlan, verdict: Verdict) -> None:

@@ -12,8 +12,10 @@ from control_plane.planning.planner import SlotPlan
 
 if TYPE_CHECKING:
     from p4steer.checking.verdict import Verdict
+    from p4steer.experiment.played import Simulated
+    from traffic.packets.distribution import Distribution
 
-_MOST_LINES = 20
+_MOST_LINES, _MOST_QUEUES = 20, 3
 
 
 def plain_console(*, stderr: bool = False) -> Console:
@@ -62,8 +64,43 @@ def print_verdict(console: Console, plan: SlotPlan, verdict: "Verdict") -> None:
             name = f"{title}, {link.ends[0]} to {link.ends[1]} (Mbit/s)"
             table.add_row(name, f"{link.planned_mbps:.6g}", f"{link.measured_mbps:.6g}")
     console.print(table)
+    if verdict.seen.simulated:
+        _print_some(console, list(_queueing(verdict, verdict.seen.simulated)))
     _print_some(console, [*_dynamics(plan, verdict), *verdict.notes])
     _print_some(console, [f"MISMATCH {each}" for each in verdict.mismatches], "red")
+
+
+def _queueing(verdict: "Verdict", simulated: "Simulated") -> Iterator[str]:
+    seen, settings, packets = verdict.seen, simulated.simulation, verdict.packets
+    pace = "true rates" if settings.load == 1 else f"{settings.load:g} times the planned rates"
+    yield f"{settings.duration_s:g} s at {pace}, {simulated.packet_hops:,} packet-hops"
+    goodput = sum(f.delivered * f.frame_bytes for f in verdict.flows) / seen.bytes_per_mbps
+    yield (
+        f"loss: full queues dropped {verdict.dropped:,} packets "
+        f"({verdict.dropped / max(1, packets.sent):.3%}); goodput {goodput:.6g} Mbit/s"
+    )
+    if simulated.delay_ms:
+        yield f"delay, host to host: {_times(simulated.delay_ms)}"
+    queues = {f"link {a} to {b}": queue for (a, b), queue in simulated.links.items()}
+    queues |= {f"middlebox {name}": queue for name, queue in simulated.middleboxes.items()}
+    worst = sorted(queues.items(), key=lambda each: (-each[1].dropped, -each[1].most_bytes))
+    for place, (name, queue) in enumerate(worst[:_MOST_QUEUES]):
+        if queue.dropped or (place == 0 and queue.most_bytes):
+            yield (
+                f"{'full' if queue.dropped else 'longest'} queue, {name}: mean "
+                f"{queue.mean_bytes:,.0f} bytes, at most {queue.most_bytes:,}; "
+                f"{queue.dropped:,} dropped"
+            )
+    for each in verdict.controllers:
+        if each.response_ms:
+            yield f"response time at {each.id}: {_times(each.response_ms)}"
+
+
+def _times(times_ms: "Distribution") -> str:
+    return (
+        f"mean {times_ms.mean:.3g} ms, median {times_ms.p50:.3g}, "
+        f"99th percentile {times_ms.p99:.3g}, longest {times_ms.max:.3g}"
+    )
 
 
 def _dynamics(plan: SlotPlan, verdict: "Verdict") -> Iterator[str]:
@@ -71,6 +108,7 @@ def _dynamics(plan: SlotPlan, verdict: "Verdict") -> Iterator[str]:
         yield (
             f"change of plan: {change.changed_flows} flows moved with {change.rule_writes} writes; "
             f"{change.lost} of {change.sent} packets lost"
+            + (f", {change.dropped} of them to full queues" if change.dropped else "")
         )
     if setup := verdict.seen.setup_time:
         modelled = plan.metrics.response_time_s

@@ -34,4 +34,13 @@ def test_against_a_running_bmv2(runner, seed):
 def test_small_programs_against_the_recording_of_bmv2(runner, backend, name):
     recorded = json.loads(RECORDING.read_text())["small"][name]
     assert sum(map(len, recorded)) > 60
-    assert runner.run(small_answers(backend, name, recorded)) == recorded
+    assert runner.run(small_answers(backend, name, expected=recorded)) == recorded
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_small_programs_against_a_running_bmv2(runner, name):
+    if lacks := BACKENDS["bmv2"].missing():
+        pytest.skip("; ".join(lacks))
+    embedded = runner.run(small_answers(BACKENDS["embedded"], name, seed=1))
+    assert sum(map(len, embedded)) > 60
+    assert runner.run(small_answers(BACKENDS["bmv2"], name, 1, embedded)) == embedded

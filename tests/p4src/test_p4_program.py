@@ -1,6 +1,7 @@
 """Keeping the compiled program current, and loading it."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -10,7 +11,6 @@ from data_plane.backends.catalogue import BACKENDS
 from data_plane.child import ProcessFailed
 from p4src.compiler import COMPILER, SOURCES, CompileError, compiled_program
 from tests.builders import flow
-from tests.data_plane.small_programs import PROGRAMS
 from tests.lab import LAB_NETWORK, decide
 
 needs_p4c = pytest.mark.skipif(not shutil.which(COMPILER), reason=f"{COMPILER} is not on PATH")
@@ -65,7 +65,9 @@ def test_an_edit_to_the_p4_alone_changes_the_embedded_switch(sources, labs):
         lab.play()
 
 
-def test_the_embedded_switch_refuses_a_construct_by_name(labs):
-    program = compiled_program(PROGRAMS / "meter")
-    with pytest.raises(ControlError, match=r"does not support meters \(Inward.policer\)"):
-        labs(LAB_NETWORK, BACKENDS["embedded"], program=program)
+def test_the_embedded_switch_refuses_a_construct_by_name(labs, tmp_path):
+    program = compiled_program()
+    edited = tmp_path / "main.json"
+    edited.write_text(program.pipeline.read_text().replace('"op":"recirculate"', '"op":"teleport"'))
+    with pytest.raises(ControlError, match="does not support the primitive teleport"):
+        labs(LAB_NETWORK, BACKENDS["embedded"], program=replace(program, pipeline=edited))

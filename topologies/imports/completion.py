@@ -36,6 +36,7 @@ def complete(sketch: Sketch, demands: Sequence[Demand], seed: int) -> Topology:
     default_mbps = median_low(speeds) if speeds else _room_for(graph, demands)
     links = sketch.links(default_mbps)
     sketch.note_changes(default_mbps)
+    delays_ms = sketch.delays_ms()
     total_mbps = math.fsum(demand.rate_mbps for demand in demands)
     box_mbps = max(median_low(list(links.values()) or [default_mbps]), _rounded_up(total_mbps / 2))
     linked = [name for name in names if graph[name]] or names
@@ -60,7 +61,7 @@ def complete(sketch: Sketch, demands: Sequence[Demand], seed: int) -> Topology:
         switches=tuple(
             Switch(n, f"c{domain[n]}", rules, boxes.get(n), sketch.positions[n]) for n in names
         ),
-        links=tuple(Link(a, b, mbps) for (a, b), mbps in links.items()),
+        links=tuple(Link(a, b, mbps, delays_ms[a, b]) for (a, b), mbps in links.items()),
     )
 
 

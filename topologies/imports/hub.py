@@ -6,7 +6,7 @@ from pathlib import Path
 import topohub
 
 from topologies.errors import InputError, unknown
-from topologies.imports.sketch import Sketch
+from topologies.imports.sketch import FIBRE_KM_A_MS, Sketch
 
 _DATA = Path(topohub.__file__).parent / "data"
 
@@ -24,15 +24,17 @@ def is_hub_name(name: str) -> bool:
 
 
 def read_hub(name: str) -> Sketch:
-    """TopoHub has no link speeds."""
+    """TopoHub has no link speeds. Its Gabriel graphs lie on a plane, and the rest on the globe."""
     found = {each.casefold(): each for each in hub_names()}.get(name.casefold())
     if found is None:
         raise InputError(unknown("TopoHub network", name, hub_names()))
     document, sketch = topohub.get(found), Sketch(found, found)
+    sketch.is_on_the_globe = not found.startswith("gabriel/")
     for node in document["nodes"]:
         sketch.add_node("nodes", str(node["id"]), node.get("name"), *node.get("pos", ()))
     for edge in document["edges"]:
-        sketch.add_edge("edges", str(edge["source"]), str(edge["target"]), None)
+        delay_ms = None if sketch.is_on_the_globe else edge["dist"] / FIBRE_KM_A_MS
+        sketch.add_edge("edges", str(edge["source"]), str(edge["target"]), None, delay_ms=delay_ms)
     for source, row in document["graph"].get("demands", {}).items():
         for target, value in row.items():
             sketch.add_demand("demands", str(source), str(target), sketch.amount("demands", value))

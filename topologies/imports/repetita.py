@@ -1,4 +1,4 @@
-"""REPETITA's graph and demand files. They number nodes from 0, and count in kbit/s."""
+"""REPETITA's graph and demand files. They number nodes from 0, and count in kbit/s and µs."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from pathlib import Path
 from topologies.imports.sketch import Sketch
 from topologies.text import read_text
 
-_MBPS_A_UNIT = 1e-3
+_MBPS_A_UNIT = _MS_A_UNIT = 1e-3
 
 
 def read_repetita(path: Path, switches: Sequence[str] | None = None) -> Sketch:
@@ -29,9 +29,14 @@ def read_repetita(path: Path, switches: Sequence[str] | None = None) -> Sketch:
                 continue
             case "NODES", [*label, x, y] if label:
                 sketch.add_node(place, str(found[section]), " ".join(label), x, y)
-            case "EDGES", [_, a, b, _, speed, _]:
+            case "EDGES", [_, a, b, _, speed, delay]:
                 sketch.add_edge(
-                    place, a, b, sketch.amount(place, speed, _MBPS_A_UNIT), one_way=True
+                    place,
+                    a,
+                    b,
+                    sketch.amount(place, speed, _MBPS_A_UNIT),
+                    one_way=True,
+                    delay_ms=sketch.delay(place, delay, _MS_A_UNIT),
                 )
             case "DEMANDS", [_, a, b, value]:
                 sketch.add_demand(place, a, b, sketch.amount(place, value, _MBPS_A_UNIT))

@@ -4,12 +4,24 @@ import math
 import unicodedata
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
+from statistics import median_low
 
 from topologies.errors import InputError, unknown, warn
-from topologies.schema import LARGEST, MAX_LINKS, MAX_NAME_LENGTH, MAX_SWITCHES, SMALLEST
+from topologies.schema import (
+    LARGEST,
+    LONGEST_DELAY_MS,
+    MAX_LINKS,
+    MAX_NAME_LENGTH,
+    MAX_SWITCHES,
+    SMALLEST,
+)
 
 Position = tuple[float, float]
+
+FIBRE_KM_A_MS = 200
+_EARTH_RADIUS_KM = 6371
 
 
 @dataclass(frozen=True)
@@ -24,12 +36,17 @@ class Demand:
 
 @dataclass
 class Sketch:
-    """A reader adds to it, and `check` then raises all the problems that it noted."""
+    """A reader adds to it, and `check` then raises all the problems that it noted.
+
+    With `is_on_the_globe`, positions are longitudes and latitudes, if they all can be.
+    """
 
     name: str
     origin: str
     positions: dict[str, Position | None] = field(default_factory=dict)
     demands: list[Demand] = field(default_factory=list)
+    is_on_the_globe: bool = False
+    _delays_ms: dict[frozenset[str], float] = field(default_factory=dict)
     _switch_of: dict[Hashable, str] = field(default_factory=dict)
     _speeds: dict[tuple[str, str], list[float | None]] = field(
         default_factory=lambda: defaultdict(list)
@@ -53,11 +70,20 @@ class Sketch:
         self.positions[name] = _position(x, y)
 
     def add_edge(
-        self, place: str, a: Hashable, b: Hashable, mbps: float | None, one_way: bool = False
+        self,
+        place: str,
+        a: Hashable,
+        b: Hashable,
+        mbps: float | None,
+        one_way: bool = False,
+        delay_ms: float | None = None,
     ) -> None:
         ends = self._ends(place, a, b)
         if ends and ends[0] != ends[1]:
             self._speeds[ends].append(mbps or None)
+            if delay_ms is not None:
+                pair = frozenset(ends)
+                self._delays_ms[pair] = max(delay_ms, self._delays_ms.get(pair, 0.0))
             if not one_way:
                 self._speeds[ends[1], ends[0]].append(mbps or None)
 
@@ -74,6 +100,14 @@ class Sketch:
         if mbps == 0 or SMALLEST <= mbps <= LARGEST:
             return float(f"{mbps:.12g}")
         self.complain(place, f"{value!r:.40} is not a finite number from 0 up")
+        return None
+
+    def delay(self, place: str, value: object, ms_a_unit: float = 1.0) -> float | None:
+        """In milliseconds. One that makes no sense is left out, because planning needs none."""
+        with suppress(ValueError):
+            if 0 <= (delay_ms := float(str(value)) * ms_a_unit) <= LONGEST_DELAY_MS:
+                return delay_ms
+        warn(f"{self.origin}: {place}: {value!r:.40} is not a delay from 0 to 10 s, and is ignored")
         return None
 
     def check(self) -> "Sketch":
@@ -99,6 +133,22 @@ class Sketch:
             if (b, a) not in links:
                 links[a, b] = min(mbps, total.get((b, a), mbps))
         return links
+
+    def delays_ms(self) -> dict[tuple[str, str], float]:
+        """Each link's longest stated delay, else that of a straight fibre, else the median."""
+        known = [position for position in self.positions.values() if position]
+        has_map = self.is_on_the_globe and all(abs(x) <= 180 and abs(y) <= 90 for x, y in known)
+        links, delays = self.links(1), {}
+        for a, b in links:
+            if frozenset((a, b)) in self._delays_ms:
+                delays[a, b] = self._delays_ms[frozenset((a, b))]
+            elif has_map and (one := self.positions[a]) and (other := self.positions[b]):
+                delays[a, b] = _great_circle_km(one, other) / FIBRE_KM_A_MS
+        usual = round(median_low(delays.values() or [0.0]), 6)
+        if missing := len(links) - len(delays):
+            change = f"have no delay, and get {usual:g} ms"
+            warn(f"{self.origin}: {missing} of {len(links)} links {change}")
+        return {ends: round(delays.get(ends, usual), 6) for ends in links}
 
     def note_changes(self, default_mbps: float) -> None:
         """Tell the user how the edges became links."""
@@ -132,6 +182,14 @@ class Sketch:
                 self.complain(place, unknown("node", str(key), map(str, self._switch_of)))
                 return None
         return self._switch_of[a], self._switch_of[b]
+
+
+def _great_circle_km(one: Position, other: Position) -> float:
+    x1, y1, x2, y2 = map(math.radians, (*one, *other))
+    haversine = (
+        math.sin((y2 - y1) / 2) ** 2 + math.cos(y1) * math.cos(y2) * math.sin((x2 - x1) / 2) ** 2
+    )
+    return 2 * _EARTH_RADIUS_KM * math.asin(math.sqrt(min(1.0, haversine)))
 
 
 def _as_name(label: object) -> str:

@@ -16,7 +16,7 @@ def read_sndlib(path: Path, switches: Sequence[str] | None = None) -> Sketch:
 
     A link's speed is its pre-installed capacity. Modules, which could be bought, give none.
     """
-    sketch, unit = Sketch(path.stem, str(path)), 1.0
+    sketch, unit = Sketch(path.stem, str(path), is_on_the_globe=True), 1.0
     if switches is not None:
         sketch.use_switches(zip(switches, switches, strict=True))
     for place, section, words in _records(read_text(path), sketch):

@@ -58,6 +58,7 @@ def _sketch(graph: Any, path: Path) -> Sketch:
     for key, attributes in graph.nodes(data=True):
         found = {name.casefold(): value for name, value in attributes.items()}
         x, y = found.get("longitude", found.get("x")), found.get("latitude", found.get("y"))
+        sketch.is_on_the_globe |= "longitude" in found
         sketch.add_node(f"node {key}", key, found.get("label"), x, y)
     for a, b, attributes in graph.edges(data=True):
         place, found = (
@@ -69,5 +70,6 @@ def _sketch(graph: Any, path: Path) -> Sketch:
             for name, unit in _SPEEDS.items()
             if name in found
         )
-        sketch.add_edge(place, a, b, next(speeds, None), one_way=graph.is_directed())
+        delay_ms = sketch.delay(place, found["delay_ms"]) if "delay_ms" in found else None
+        sketch.add_edge(place, a, b, next(speeds, None), graph.is_directed(), delay_ms)
     return sketch.check()

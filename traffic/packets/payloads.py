@@ -27,6 +27,7 @@ HEAD_BYTES = 32
 # Frames are whole bytes, so a ratio is only ever nearly met. The first bound is used if some size
 # meets it. The second, with the rounding of packet counts, still keeps a link within 2%.
 _TOLERANCES = (0.004, 0.014)
+_CLOSE = 0.001
 _ALL_SIZES = range(MIN_FRAME_BYTES, MAX_FRAME_BYTES + 1)
 _HEAD = bytes(range(1, HEAD_BYTES + 1))
 
@@ -53,6 +54,12 @@ class Shaper:
         """The sizes that meet the ratios, largest first."""
         sizes = range(min(at_most, self._sizes[-1]), self.smallest_frame_bytes - 1, -1)
         return _fitting(self._chain, sizes, self._tolerance)
+
+    def sizes_near(self, frame_bytes: int) -> Iterator[int]:
+        """The sizes that meet the ratios closely, then all that meet them; each nearest first."""
+        sizes = sorted(self._sizes, key=lambda size: abs(size - frame_bytes))
+        for tolerance in (_CLOSE, self._tolerance):
+            yield from _fitting(self._chain, sizes, tolerance)
 
     def payload(self, frame_bytes: int, draw: random.Random) -> bytes:
         """What follows the head: as few zeros as the compressors need, then random bytes."""

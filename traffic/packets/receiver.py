@@ -8,7 +8,7 @@ from traffic.packets.streams import ADDRESSES, Source
 
 # The last switch writes the frame's trail into the source MAC address; see delivery_t.
 TRAIL = slice(10, 12)
-_FROM_ETHER_TYPE = slice(12, None)
+FROM_ETHER_TYPE = slice(12, None)
 
 
 @dataclass
@@ -16,6 +16,7 @@ class Tally:
     """What became of one macroflow's packets.
 
     `trails` counts those that reached the right host intact, by the trail that they came with.
+    Of those that were lost, full queues of the simulator `dropped` so many.
     """
 
     sent: int = 0
@@ -23,6 +24,7 @@ class Tally:
     duplicated: int = 0
     at_wrong_host: int = 0
     trails: Counter[int] = field(default_factory=Counter)
+    dropped: int = 0
 
     @property
     def delivered(self) -> int:
@@ -58,7 +60,7 @@ class Receiver:
             tally.corrupted += 1
             return None
         _, destination, sent = stream.frame(number)
-        if frame[_FROM_ETHER_TYPE] != sent[_FROM_ETHER_TYPE]:
+        if frame[FROM_ETHER_TYPE] != sent[FROM_ETHER_TYPE]:
             tally.corrupted += 1
         elif self._seen[name][number]:
             tally.duplicated += 1

@@ -14,8 +14,8 @@ from traffic.packets.scaling import FlowTraffic
 # Where the parts of a generated frame lie.
 ADDRESSES = slice(26, 34)
 NUMBER = slice(42, 46)
-_SOURCE_PORT = slice(34, 36)
-_SOURCE_PORTS = range(1024, 65536)
+SOURCE_PORT = slice(34, 36)
+SOURCE_PORTS = range(1024, 65536)
 _NO_ADDRESS = "0.0.0.0"
 
 
@@ -66,18 +66,16 @@ class Stream:
     def frame(self, number: int) -> tuple[str, str, bytes]:
         port, pair = divmod(number % self.flow.requests, len(self.pairs))
         frame = bytearray(self.templates[pair])
-        frame[_SOURCE_PORT] = _SOURCE_PORTS[
-            (self._first_port + port) % len(_SOURCE_PORTS)
-        ].to_bytes(2)
+        frame[SOURCE_PORT] = SOURCE_PORTS[(self._first_port + port) % len(SOURCE_PORTS)].to_bytes(2)
         frame[NUMBER] = number.to_bytes(4)
         source, destination = self.pairs[pair]
         return source.id, destination.id, bytes(frame)
 
 
-def check_microflows(wiring: Wiring, flow: Macroflow) -> None:
-    """Raise an InputError if the flow's hosts have too few ports for its microflows."""
+def check_microflows(wiring: Wiring, flow: Macroflow, at_once: int) -> None:
+    """Raise an InputError if the flow's hosts have too few ports for so many microflows."""
     pairs = len(wiring.hosts_at[flow.source]) * len(wiring.hosts_at[flow.destination])
-    if flow.requests > (most := pairs * len(_SOURCE_PORTS)):
+    if at_once > (most := pairs * len(SOURCE_PORTS)):
         raise InputError(
-            f"{flow.place}: has {flow.requests} requests, and its hosts have ports for {most}"
+            f"{flow.place}: has {at_once} requests, and its hosts have ports for {most}"
         )

@@ -33,6 +33,8 @@ class Options:
     """L_RD draws each route with its LP share as the probability."""
     rate_blind: bool = False
     """Plan as if no middlebox changed a rate. The plan is still judged by the true rates."""
+    allow_overload: bool = False
+    """Keep a rate-blind plan as its planner believed it, also where it overfills a link."""
 
     def __post_init__(self) -> None:
         problems = [
@@ -46,6 +48,8 @@ class Options:
             problems.append(
                 f"the time limit must be a finite number above 0, not {self.time_limit_s:g}"
             )
+        if self.allow_overload and not self.rate_blind:
+            problems.append("--allow-overload needs --rate-blind: no other plan overfills a link")
         if problems:
             raise InputError(*problems)
 

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import pairwise
 
@@ -36,10 +36,16 @@ def validate(
         problems = list(_route_problems(topology, flows, decisions, options))
     if not problems:
         loads = _loads(topology, flows, decisions)
-        problems = list(_capacity_problems(topology, loads))
+        judged = _loads(topology, rate_blind(flows), decisions) if options.allow_overload else loads
+        problems = list(_capacity_problems(topology, judged))
     if problems:
         raise InvalidPlan("\n".join(problems))
     return loads
+
+
+def rate_blind(flows: Sequence[Macroflow]) -> tuple[Macroflow, ...]:
+    """The flows as a planner sees them that believes no middlebox changes a rate."""
+    return tuple(replace(flow, ratio=1.0) for flow in flows)
 
 
 def fits(

@@ -270,13 +270,22 @@ class Expressions:
 
     def _divided(self, name: str, left: Value, right: Value) -> Value:
         """P4 divides only unsigned numbers."""
-        code, needed = self._code, max(left.ir.type.width, right.ir.type.width)
-        # From 65 to 128 bits LLVM would call a library, which the process may lack.
-        bits = needed if needed <= 64 else max(needed, 129)
-        divisor = code.resized(right.ir, bits)
+        code, bits = self._code, max(left.ir.type.width, right.ir.type.width)
+        dividend, divisor = code.resized(left.ir, bits), code.resized(right.ir, bits)
         code.leave_if(code.test(divisor, "==", 0), abi.DIVISION_BY_ZERO)
-        divide = code.udiv if name == "/" else code.urem
-        return Value.of(divide(code.resized(left.ir, bits), divisor))
+        if bits <= 64:
+            return Value.of((code.udiv if name == "/" else code.urem)(dividend, divisor))
+        # Long division, because for more bits LLVM may call a library that the process lacks.
+        quotient, remainder = code.variable(bits), code.variable(bits + 1)
+        code.set(quotient, dividend)
+        code.set(remainder, 0)
+        with code.counting(bits):
+            rest = code.get(quotient)
+            part = code.plus(code.shifted(code.get(remainder), 1), code.shifted(rest, 1 - bits))
+            fits = code.test(part, ">=", divisor)
+            code.set(remainder, code.select(fits, code.minus(part, divisor), part))
+            code.set(quotient, code.plus(code.shifted(rest, 1), fits))
+        return Value.of(code.get(quotient if name == "/" else remainder))
 
     def _same_headers(self, left: Json, right: Json) -> Ir:
         """To BMv2, two invalid headers differ."""

@@ -9,7 +9,7 @@ from functools import partial, reduce
 
 from data_plane.switch.compiler import abi
 from data_plane.switch.compiler.builder import Builder, Ir, Value, constant
-from data_plane.switch.compiler.layout import Field, Header, Layout, Stack, Variable
+from data_plane.switch.compiler.layout import Field, Header, Layout, Stack, Variable, words
 
 # A longer header is copied in one piece.
 _MOST_BYTES_BY_WORDS = 24
@@ -67,9 +67,12 @@ class Headers:
     def set_valid(self, header: Header, is_valid: bool) -> None:
         """Making one header of a union valid makes the others invalid."""
         for each in self.layout.union_of.get(header, (header,)) if is_valid else (header,):
-            word, bit = self.layout.validity[each.number // 64], 1 << each.number % 64
-            others = self.code.masked(self.get(word), ~bit)
-            self.set(word, self.code.or_(others, constant(bit * (is_valid and each is header))))
+            self._set_validity(each, constant(is_valid and each is header, 1))
+
+    def _set_validity(self, header: Header, is_valid: Ir) -> None:
+        code, word, place = self.code, self.layout.validity[header.number // 64], header.number % 64
+        others = code.masked(self.get(word), ~(1 << place))
+        self.set(word, code.or_(others, code.shifted(code.resized(is_valid, 64), place)))
 
     def size(self, header: Header) -> Ir:
         fixed = constant(header.bytes)
@@ -140,14 +143,18 @@ class Headers:
             )
 
     def shift(self, stack: Stack, by: int) -> None:
-        """Move a stack's elements `by` places towards its end. The places left are invalid."""
+        """Move a stack's elements `by` places towards its end.
+
+        The places left become invalid. As on BMv2, those of a stack of unions do not: they get the
+        elements that were pushed out.
+        """
         code, elements = self.code, stack.elements
         for index in reversed(range(len(elements))) if by > 0 else range(len(elements)):
-            for member, header in enumerate(elements[index]):
-                if 0 <= index - by < len(elements):
-                    self.assign(header, elements[index - by][member])
-                else:
-                    self.set_valid(header, False)
+            if 0 <= index - by < len(elements):
+                for pair in zip(elements[index], elements[index - by], strict=True):
+                    self._swap(*pair)
+            elif not stack.members:
+                self.set_valid(elements[index][0], False)
         count = self.get(stack.next)
         moved = code.plus(count, by) if by > 0 else code.minus(count, code.least(count, -by))
         self.set(stack.next, code.least(moved, len(elements)))
@@ -185,6 +192,23 @@ class Headers:
             for at in range(0, header.bytes, abi.WORD):
                 word = code.read(memory, header.offset + at)
                 code.write(wire, at, word, 8 * min(abi.WORD, header.bytes - at))
+
+    def _swap(self, one: Header, other: Header) -> None:
+        code, memory = self.code, self.code.switch_memory
+        if (one.bytes, one.room) != (other.bytes, other.room):
+            raise ValueError("the elements of a stack differ in size")
+        size = abi.WORD * (words(8 * one.bytes) + words(8 * one.room))
+        for at in range(0, size, abi.WORD):
+            first, second = (code.read(memory, each.offset + at) for each in (one, other))
+            code.write(memory, one.offset + at, second)
+            code.write(memory, other.offset + at, first)
+        first, second = self.is_valid(one), self.is_valid(other)
+        self._set_validity(one, second)
+        self._set_validity(other, first)
+        if one.length and other.length:
+            first, second = self.get(one.length), self.get(other.length)
+            self.set(one.length, second)
+            self.set(other.length, first)
 
     def _stretchy_parts(self, header: Header, length: Variable) -> list[tuple[int, int, Ir, Ir]]:
         """Before, in and after the field: the offset and bit here, the wire's bit, and how many."""

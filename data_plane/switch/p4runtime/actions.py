@@ -2,6 +2,7 @@
 
 import heapq
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass, field
 
 from finsy.proto import p4i, p4r
@@ -113,13 +114,17 @@ class ActionProfile:
             return
         if message.max_size != earlier.max_size or not 0 <= message.max_size <= (most or 1 << 31):
             raise invalid("a group's max_size is fixed, and within the selector's max_group_size")
+        if change == p4r.Update.INSERT:  # As on BMv2, a bad list of members leaves the group empty.
+            self._groups[number] = (empty := copy(message)), choice
+            empty.ClearField("members")
+            self._set_members(choice, {})
         weights = {each.member_id: each.weight for each in message.members}
         if len(weights) < len(message.members):
             raise invalid("a member is listed twice; give it a weight")
         self._check_weights(list(weights.values()), message.max_size or most)
         self._set_members(choice, {self._member(each): weights[each] for each in sorted(weights)})
         self._groups[number] = (
-            p4r.ActionProfileGroup.FromString(message.SerializeToString()),
+            copy(message),
             choice,
         )
 
@@ -137,16 +142,16 @@ class ActionProfile:
     def attach(self, entry: Entry, message: p4r.TableAction) -> None:
         """Give an entry a member, a group, or a set of actions that are its own."""
         kind, choice = message.WhichOneof("type"), _Choice()
-        if kind == "action_profile_member_id":
-            self._set_members(choice, {self._member(message.action_profile_member_id): 1})
-        elif kind == "action_profile_group_id":
-            choice = self._group(message.action_profile_group_id)[1]
+        if kind == "action_profile_member_id" and message.action_profile_member_id in self._members:
+            self._set_members(choice, {self._members[message.action_profile_member_id]: 1})
+        elif kind == "action_profile_group_id" and message.action_profile_group_id in self._groups:
+            choice = self._groups[message.action_profile_group_id][1]
         elif kind == "action_profile_action_set":
             self._set_members(choice, self._own_members(message.action_profile_action_set))
         else:
-            raise invalid("an entry of this table takes a member, a group or a set of actions")
+            raise invalid("an entry of this table takes a member or group that exists, or actions")
         self.detach(entry)
-        self._uses[entry] = p4r.TableAction.FromString(message.SerializeToString()), choice
+        self._uses[entry] = copy(message), choice
         choice.users.add(entry)
         entry[0] = choice.listed.address
 

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import dataclass, field
 
 from finsy.proto import p4d, p4i, p4r
@@ -43,7 +44,7 @@ class Digests:
         if change == p4r.Update.DELETE:
             del self._enabled[number]
         else:
-            config = p4r.DigestEntry.Config.FromString(entry.config.SerializeToString())
+            config = copy(entry.config)
             self._enabled.setdefault(number, _Digest(config)).config = config
 
     def read(self, wanted: p4r.DigestEntry) -> Iterator[p4r.DigestEntry]:

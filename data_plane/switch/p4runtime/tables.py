@@ -137,9 +137,8 @@ class TableAccess:
     def _set_resources(self, entry: Entry, message: p4r.TableEntry) -> None:
         if message.HasField("counter_data"):
             Cell(entry, self._layout.counter_at).set_counted(message.counter_data)
-        if self.has_meter:
-            is_given = message.HasField("meter_config")
-            self.meter(entry).set_meter_config(message.meter_config if is_given else None)
+        if message.HasField("meter_config"):
+            self.meter(entry).set_meter_config(message.meter_config)
         entry.idle_timeout_ns, entry.metadata = message.idle_timeout_ns, message.metadata
         if entry.idle_timeout_ns > 0:
             self._none_idle_before = min(self._none_idle_before, self._idle_at(entry))

@@ -43,11 +43,12 @@ function domainColour(id) {
 // Each direction of each link that has a planned or a measured load, busiest first.
 function linkLoads() {
   const planned = new Map(view.planned_links.map(([a, b, mbps]) => [pair(a, b), mbps]));
-  const measured = new Map(view.measured?.links.map((link) => [pair(link.from, link.to), link.measured_mbps]));
+  const measured = new Map(view.measured?.links.map((link) => [pair(link.from, link.to), link]));
   return network.links
     .flatMap((link) => [[link.a, link.b], [link.b, link.a]].map(([from, to]) => {
       const load = { link, from, to, planned: planned.get(pair(from, to)) ?? 0 };
-      load.measured = view.measured ? measured.get(pair(from, to)) ?? 0 : null;
+      load.seen = measured.get(pair(from, to));
+      load.measured = view.measured ? load.seen?.measured_mbps ?? 0 : null;
       return { ...load, share: (load.measured ?? load.planned) / link.capacity_mbps };
     }))
     .filter((load) => load.planned || load.measured)
@@ -108,6 +109,7 @@ function chooseFlow(index) {
   byId("notes").replaceChildren();
   byId("map").classList.toggle("focused", Boolean(flow));
   [...byId("flows").tBodies[0].rows].forEach((row, at) => row.classList.toggle("chosen", at === index));
+  if (view.measured?.simulation) drawDelays(index);
   const passed = new Set(flow?.route ?? [flow?.source, flow?.destination]);
   for (const each of document.querySelectorAll(".switch")) each.classList.toggle("on-route", passed.has(each.dataset.id));
   byId("story").textContent = !flow ? "Choose a macroflow to see its route." : flow.accepted ? showRoute(flow) : `${flow.id} is rejected: ${flow.reason}.`;
@@ -137,23 +139,37 @@ function showRoute(flow) {
 }
 
 function fillTables(loads) {
-  const flowRows = view.flows.map((flow) => [
+  // Columns that only the simulator fills.
+  const simulated = (cells) => (view.measured?.simulation ? cells() : []);
+  const queueTitles = simulated(() => ["Dropped", "Mean queue, B", "Longest, B"]);
+  const queueCells = (seen) => simulated(() => [seen?.dropped ?? 0, number(seen?.queue_bytes.mean), seen?.queue_bytes.max ?? "–"]);
+  const flowRows = view.flows.map((flow, at) => [
     flow.id, flow.source, flow.destination, flow.chain.join(">"), number(flow.rate_mbps), flow.requests,
     flow.accepted ? flow.route[flow.middlebox_hop] ?? "–" : "rejected", flow.accepted ? flow.route[flow.report_hop] : "–",
+    ...simulated(() => {
+      const seen = view.measured.flows[at];
+      return flow.accepted ? [seen.lost, number(seen.goodput_mbps), number(seen.delay_ms?.p99)] : ["–", "–", "–"];
+    }),
   ]);
-  table("flows", ["Flow", "From", "To", "Chain", "Mbit/s", "Requests", "Middlebox", "Reports at"], flowRows)
+  const flowTitles = ["Flow", "From", "To", "Chain", "Mbit/s", "Requests", "Middlebox", "Reports at"];
+  table("flows", [...flowTitles, ...simulated(() => ["Lost", "Goodput", "p99, ms"])], flowRows)
     .forEach((row, index) => row.addEventListener("click", () => {
       chooseFlow(index);
       byId("map").scrollIntoView({ block: "nearest" });
     }));
   const planned = new Map(view.planned_requests);
-  const measured = new Map(view.measured?.controllers.map((each) => [each.id, each.requests]));
-  table("controllers", ["Controller", "Capacity", "Planned", "Measured"],
-    network.controllers.map(({ id, capacity }) => [id, capacity, planned.get(id) ?? 0, measured.get(id) ?? "–"]));
-  table("links", ["From", "To", "Utilisation", "Planned", "Measured", "Difference"], loads.map((load) => [
+  const measured = new Map(view.measured?.controllers.map((each) => [each.id, each]));
+  table("controllers", ["Controller", "Capacity", "Planned", "Measured", ...simulated(() => ["Mean, ms", "p99, ms"])],
+    network.controllers.map(({ id, capacity }) => [
+      id, capacity, measured.get(id)?.planned_requests ?? planned.get(id) ?? 0, measured.get(id)?.requests ?? "–",
+      ...simulated(() => ["mean", "p99"].map((key) => number(measured.get(id)?.response_ms?.[key]))),
+    ]));
+  table("links", ["From", "To", "Utilisation", "Planned", "Measured", "Difference", ...queueTitles], loads.map((load) => [
     load.from, load.to, percent(load.share), number(load.planned), number(load.measured),
-    load.measured == null || !load.planned ? "–" : percent(load.measured / load.planned - 1),
+    load.measured == null || !load.planned ? "–" : percent(load.measured / load.planned - 1), ...queueCells(load.seen),
   ]));
+  table("middleboxes", ["Switch", "Planned", "Measured", ...queueTitles],
+    (view.measured?.middleboxes ?? []).map((each) => [each.switch, number(each.planned_mbps), number(each.measured_mbps), ...queueCells(each)]));
   const rejected = view.flows.filter((flow) => !flow.accepted).map((flow) => [flow.id, flow.reason]);
   table("rejections", rejected.length ? ["Flow", "Reason"] : ["None"], rejected);
 }
@@ -175,6 +191,8 @@ function chooseView(index) {
   const loads = linkLoads();
   drawNetwork(loads);
   fillTables(loads);
+  byId("plots").hidden = byId("boxes").hidden = !measured?.simulation;
+  if (measured?.simulation) drawPlots();
   chooseFlow(-1);
 }
 

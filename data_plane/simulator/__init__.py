@@ -1,0 +1,1 @@
+"""The simulator: embedded switches, links with queues, and hosts, in virtual time."""

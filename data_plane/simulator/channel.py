@@ -1,0 +1,98 @@
+"""P4Runtime in memory: the same messages and errors as over gRPC, after a delay each way."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import TypeVar
+
+from finsy.proto import p4r
+from grpclib.const import Status
+from grpclib.exceptions import GRPCError
+
+from data_plane.switch.p4runtime.arbitration import Client
+from data_plane.switch.p4runtime.service import Service
+from data_plane.switch.p4runtime.values import Refusal
+
+Result = TypeVar("Result")
+
+
+class MemoryConnection:
+    """A client's end. It is what the control plane calls a Connection."""
+
+    def __init__(self, service: Service, delay_s: float) -> None:
+        self._service, self._delay_s = service, delay_s
+        self._to_switch, self._to_client = _Pipe(delay_s), _Pipe(delay_s)
+        self._inbox: asyncio.Queue[p4r.StreamMessageResponse | Refusal | None] = asyncio.Queue()
+        self._client = Client(self._answer)
+
+    async def set_pipeline(self, request: p4r.SetForwardingPipelineConfigRequest) -> None:
+        await self._call(lambda: self._service.set_pipeline(request))
+
+    async def write(self, request: p4r.WriteRequest) -> None:
+        await self._call(lambda: self._service.write(request))
+
+    async def read(self, request: p4r.ReadRequest) -> Sequence[p4r.ReadResponse]:
+        return await self._call(lambda: list(self._service.read(request)))
+
+    async def send(self, message: p4r.StreamMessageRequest) -> None:
+        self._to_switch.carry(partial(self._deliver, message))
+
+    async def receive(self) -> p4r.StreamMessageResponse | None:
+        with _as_grpc_errors():
+            if isinstance(message := await self._inbox.get(), Refusal):
+                raise message
+        return message
+
+    def close(self) -> None:
+        """As the client does."""
+        self._to_switch.carry(partial(self._service.leave, self._client))
+
+    def break_off(self) -> None:
+        """As a dying switch does."""
+        self._answer(None)
+
+    async def _call(self, work: Callable[[], Result]) -> Result:
+        await asyncio.sleep(self._delay_s)
+        try:
+            with _as_grpc_errors():
+                return work()
+        finally:
+            await asyncio.sleep(self._delay_s)
+
+    def _deliver(self, message: p4r.StreamMessageRequest) -> None:
+        try:
+            self._service.on_message(self._client, message)
+        except Refusal as refusal:
+            self._answer(refusal)
+
+    def _answer(self, message: p4r.StreamMessageResponse | Refusal | None) -> None:
+        self._to_client.carry(partial(self._inbox.put_nowait, message))
+
+
+class _Pipe:
+    """Keeps its messages in order, which asyncio's timers of one instant do not."""
+
+    def __init__(self, delay_s: float) -> None:
+        self._delay_s = delay_s
+        self._on_the_way: deque[Callable[[], object]] = deque()
+
+    def carry(self, arrive: Callable[[], object]) -> None:
+        if self._delay_s:
+            self._on_the_way.append(arrive)
+            asyncio.get_running_loop().call_later(self._delay_s, self._deliver_first)
+        else:
+            arrive()
+
+    def _deliver_first(self) -> None:
+        self._on_the_way.popleft()()
+
+
+@contextmanager
+def _as_grpc_errors() -> Iterator[None]:
+    try:
+        yield
+    except Refusal as refusal:
+        failed = [each for each in refusal.details if each.canonical_code]
+        raise GRPCError(Status(refusal.code.value[0]), str(refusal), failed) from None

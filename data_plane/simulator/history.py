@@ -1,0 +1,22 @@
+"""What a queue did in a slot. This loads no compiled code."""
+
+from dataclasses import dataclass
+
+STEPS = 100
+
+
+@dataclass(frozen=True)
+class QueueHistory:
+    """The longest that a queue was in each of the slot's STEPS, and the frames that it dropped.
+
+    `dropped` also counts those from just before and after the slot.
+    """
+
+    dropped: int
+    mean_bytes: float
+    peak_bytes: tuple[int, ...]
+    drops: tuple[int, ...]
+
+    @property
+    def most_bytes(self) -> int:
+        return max(self.peak_bytes)

@@ -1,0 +1,52 @@
+"""What the hosts saw of a slot's packets, and what the simulator's clock and queues add to that."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Protocol
+
+from data_plane.simulator.history import QueueHistory
+from p4steer.experiment.failures import Disruption
+from p4steer.experiment.setup_time import SetupTime
+from traffic.packets.distribution import Distribution
+from traffic.packets.receiver import Tally
+from traffic.packets.true_rates import Simulation
+
+Progress = Callable[[int, int], object]
+"""Gets the packets sent so far and their total."""
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """Delays are host to host."""
+
+    simulation: Simulation
+    packet_hops: int
+    delay_ms: Distribution | None
+    flow_delays_ms: dict[str, Distribution | None]
+    links: dict[tuple[str, str], QueueHistory]
+    middleboxes: dict[str, QueueHistory]
+
+
+@dataclass(frozen=True)
+class Played:
+    """A flow of r Mbit/s sent r × `bytes_per_mbps` bytes. `seconds` are by the network's clock."""
+
+    bytes_per_mbps: float
+    seconds: float
+    paced_seconds: float
+    frame_bytes: dict[str, int]
+    tallies: dict[str, Tally]
+    unrecognised: int
+    setup_time: SetupTime | None
+    disruption: Disruption | None
+    simulated: Simulated | None
+
+
+class Background(Protocol):
+    """Flows that keep sending while something else happens."""
+
+    def expect_nothing_of(self, flows: Iterable[str]) -> None:
+        """These are about to be rejected."""
+
+    async def stop(self) -> dict[str, Tally]:
+        """Wait for the packets that are under way, and say what became of each flow's."""

@@ -1,0 +1,125 @@
+"""Sending packets through an emulated network, at rates that are scaled down."""
+
+import asyncio
+import itertools
+import time
+from collections.abc import AsyncIterator, Iterable, Sequence
+from contextlib import asynccontextmanager
+from dataclasses import replace
+
+from control_plane.rules.labelling import LabelledFlow
+from data_plane.emulation.network import Network
+from p4steer.experiment.failures import await_recovery, fail_after
+from p4steer.experiment.played import Background, Played, Progress
+from p4steer.experiment.setup_time import setup_time
+from p4steer.experiment.testbed import Testbed
+from topologies.outage import Part
+from traffic.packets import timetable
+from traffic.packets.receiver import Tally
+from traffic.packets.scaling import scale_down, token_traffic
+from traffic.packets.sender import Sender
+from traffic.packets.streams import Stream
+
+PACKETS_A_SECOND = 8000
+_SHORTEST_SLOT_S = 0.1
+# Where time itself is measured, packets go slowly, and whether or not the earlier ones arrived.
+_GENTLE_PACKETS_A_SECOND, _SHORTEST_FAILING_SLOT_S = 300, 3.0
+_BACKGROUND_PACKETS_A_SECOND, _LONGEST_BACKGROUND_S, _BACKGROUND_MICROFLOWS = 400, 600, 4
+
+
+async def play_slot(
+    testbed: Testbed[Network],
+    flows: Sequence[LabelledFlow],
+    seed: int,
+    progress: Progress,
+    failing: Sequence[Part],
+    patience_s: float,
+    first_port: int,
+) -> Played:
+    topology, network = testbed.wiring.topology, testbed.network
+    scale = scale_down(topology, [each.flow for each in flows if each.decision.accepted], seed)
+    traffic = {each.flow.id: each for each in scale.flow_traffic}
+    rejected = [each.flow for each in flows if not each.decision.accepted]
+    traffic |= {flow.id: token_traffic(topology, flow) for flow in rejected}
+    streams = [Stream(testbed.wiring, traffic[f.flow.id], f.last_byte, first_port) for f in flows]
+    total, request_s = sum(stream.packets for stream in streams), testbed.settings.seconds_a_slot
+    seconds = max(_SHORTEST_SLOT_S, total / PACKETS_A_SECOND)
+    if failing:
+        seconds = max(_SHORTEST_FAILING_SLOT_S, total / _GENTLE_PACKETS_A_SECOND)
+    await network.shape(scale.bytes_per_mbps / (_SHORTEST_SLOT_S if failing else seconds))
+    unanswered = [flow.id for flow in rejected]
+    sender = Sender(network.hosts, streams, unanswered, patience_s, network.backend.is_lossless)
+    sender.on_sent = lambda sent: progress(sent, total)
+    started, disruption, setup = time.perf_counter(), None, None
+    if failing:
+        playing = sender.play(timetable.evenly(streams, seconds), timed=True)
+        _, failed_at = await testbed.guard(
+            asyncio.gather(playing, fail_after(testbed, failing, seconds / 2))
+        )
+        last_lost_at = {name: at for (name, _), at in sender.unarrived.items()}
+        disruption = await await_recovery(testbed, failed_at, last_lost_at)
+    elif request_s:
+        for times in (
+            timetable.requests_at_random(streams, request_s, seed),
+            timetable.after_requests(streams, 2 * _GENTLE_PACKETS_A_SECOND),
+        ):
+            await testbed.guard(sender.play(times, timed=True))
+        setup = setup_time([each.flow for each in flows], sender.latencies_s, request_s)
+    else:
+        await testbed.guard(sender.play(timetable.evenly(streams, seconds)))
+    elapsed = time.perf_counter() - started
+    return Played(
+        bytes_per_mbps=scale.bytes_per_mbps,
+        seconds=elapsed,
+        paced_seconds=elapsed if failing or request_s else seconds,
+        frame_bytes={stream.flow.id: stream.frame_bytes for stream in streams},
+        tallies=sender.receiver.tallies,
+        unrecognised=sender.receiver.unrecognised,
+        setup_time=setup,
+        disruption=disruption,
+        simulated=None,
+    )
+
+
+class _Trickle:
+    def __init__(self, testbed: Testbed[Network], streams: Sequence[Stream]) -> None:
+        self._testbed, self._is_stopping = testbed, False
+        self._sender = Sender(testbed.network.hosts, streams)
+        times = timetable.evenly(streams, _LONGEST_BACKGROUND_S)
+        self.playing = asyncio.create_task(
+            self._sender.play(itertools.takewhile(lambda _: not self._is_stopping, times))
+        )
+
+    def expect_nothing_of(self, flows: Iterable[str]) -> None:
+        self._sender.expect_nothing_of(flows)
+
+    async def stop(self) -> dict[str, Tally]:
+        self._is_stopping = True
+        await self._testbed.guard(self.playing)
+        return self._sender.receiver.tallies
+
+
+@asynccontextmanager
+async def in_background(
+    testbed: Testbed[Network], flows: Sequence[LabelledFlow]
+) -> AsyncIterator[Background]:
+    """A few microflows of each flow, at a gentle pace."""
+    topology = testbed.wiring.topology
+    thinned = [replace(each.flow, requests=_BACKGROUND_MICROFLOWS) for each in flows]
+    first_port = testbed.fresh_ports(thinned)
+    packets = _BACKGROUND_PACKETS_A_SECOND * _LONGEST_BACKGROUND_S // max(1, len(flows))
+    streams = [
+        Stream(
+            testbed.wiring,
+            replace(token_traffic(topology, flow), packets=packets),
+            each.last_byte,
+            first_port,
+        )
+        for each, flow in zip(flows, thinned, strict=True)
+    ]
+    trickle = _Trickle(testbed, streams)
+    try:
+        yield trickle
+    finally:
+        trickle.playing.cancel()
+        await asyncio.gather(trickle.playing, return_exceptions=True)
