@@ -1,5 +1,6 @@
 """Whole runs, from the start of the command to its exit."""
 
+import json
 import sys
 import tempfile
 import time
@@ -9,7 +10,7 @@ from dataclasses import dataclass
 
 import psutil
 
-from data_plane.backends.catalogue import EMULATED
+from data_plane.backends.catalogue import EMULATED, SIMULATOR
 
 _SAMPLE_S = 0.25
 
@@ -57,14 +58,13 @@ def _resident_bytes(process: psutil.Process) -> int:
 def whole_runs() -> Iterator[str]:
     """One drawn slot with the seed 0, on each backend that is present."""
     for topology in ("italynet", "fattree"):
-        embedded_s = 0.0
-        for backend in reversed(EMULATED.values()):
+        for backend in (SIMULATOR, *reversed(EMULATED.values())):
             if lacks := backend.missing():
                 yield f"{topology} on {backend.name}: not run: {'; '.join(lacks)}"
                 continue
-            cost = cost_of("run", "--topology", topology, "--backend", backend.name)
-            embedded_s = embedded_s or cost.seconds
+            cost = cost_of("run", "--topology", topology, "--backend", backend.name, "--json")
+            packets = json.loads(cost.output)["slots"][0]["measured"]["packets"]["sent"]
             yield (
-                f"{topology} on {backend.name}: {cost.seconds:.1f} s "
-                f"({cost.seconds / embedded_s:.1f} x embedded), {cost.peak_bytes / 1e9:.2f} GB"
+                f"{topology} on {backend.name}: {packets:,} packets, {cost.seconds:.1f} s, "
+                f"{cost.peak_bytes / 1e9:.2f} GB"
             )

@@ -1,5 +1,6 @@
 """The command line."""
 
+import gc
 import io
 import sys
 
@@ -14,6 +15,8 @@ COMMANDS = (
     *(live.up, live.status, live.rules, live.trace, live.replay, live.shell, live.host, live.down),
     *(setup.convert, setup.doctor),
 )
+# At Python's default of 700, a large run spends an eighth of its time looking for garbage.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 app = typer.Typer(
     help="Plan traffic-aware middlebox steering, and check the plan on P4 switches.",
@@ -31,6 +34,7 @@ app.command(context_settings=_PASS_THROUGH, add_help_option=False)(command(setup
 
 def main() -> None:
     use_library_settings()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # Names may not fit the terminal's code.

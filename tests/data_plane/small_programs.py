@@ -195,4 +195,6 @@ async def small_answers(backend, name, seed=0, expected=None):
     for each in found:
         for unordered in {"replicas", "members"}.intersection(dir(each)):
             setattr(each, unordered, sorted(getattr(each, unordered) or (), key=repr))
+    if backend.needs_bmv2:  # It lists a member once for each unit of its weight.
+        found = list({repr(each): each for each in found}.values())
     return [*rounds, sorted(map(repr, found)), sorted(digests)]

@@ -5,6 +5,7 @@ import shutil
 from dataclasses import replace
 from itertools import combinations
 from math import dist
+from statistics import correlation
 
 import pytest
 from playwright.sync_api import sync_playwright
@@ -118,3 +119,27 @@ def test_no_two_switches_overlap(name):
 def test_tiny_and_broken_networks_have_a_layout(paths):
     places, _, _ = layout(network(paths))
     assert len(set(places.values())) == len(paths.replace(" ", ""))
+
+
+@pytest.mark.parametrize("width", [1280, 390], ids=["laptop", "phone"])
+def test_the_simulator_s_plots(tmp_path, opened, width):
+    arguments = inputs(tmp_path, network("abcd", {"b": "ABC"}, "ab cd"), FLOWS)
+    p4steer("run", *arguments, "--backend", "simulator", "--load", 3, "--out", "o", cwd=tmp_path)
+    measured = json.loads((tmp_path / "o/result.json").read_text())["slots"][0]["measured"]
+    page = opened(tmp_path / "o/report.html")
+    page.set_viewport_size({"width": width, "height": 800})
+    assert page.evaluate("document.documentElement.scrollWidth") == width
+    assert f"dropped {measured['packets']['dropped']:,} packets" in page.text_content("#queueing")
+    assert measured["packets"]["dropped"] > 0
+
+    def heights(plot):
+        points = page.locator(f"#{plot} .series").first.get_attribute("points").split()
+        return [-float(point.split(",")[1]) for point in points]
+
+    assert correlation(heights("delays"), measured["delay_ms"]["percentiles"]) > 0.999
+    assert correlation(heights("drops")[::2], measured["timeline"]["dropped"]) > 0.999
+    longest = measured["timeline"]["queues"][0]["max_bytes"]
+    assert correlation(heights("queues")[::2], longest) > 0.999
+    assert page.locator("#responses .series").count() == 2
+    page.select_option("#flow", index=3)
+    assert page.locator("#delays + figcaption").text_content() == f"all packets{HOSTILE}"

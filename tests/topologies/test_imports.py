@@ -219,3 +219,24 @@ def test_convert_writes_what_a_run_would_use_and_overwrites_nothing(tmp_path):
     direct = load_scenario("sndlib/geant")
     assert (written.topology, written.slots) == (direct.topology, direct.slots)
     assert p4steer(*command, cwd=tmp_path).returncode == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "delays_ms"),
+    [
+        # Oslo to Bern is 1,461 km, and Bern to Rome 687.
+        ("net.txt", SNDLIB, [7.31, 3.44]),
+        ("net.gml", GML.replace("target 1 ", "target 1 delay_ms 2.5 "), [2.5, 2.5]),
+        ("net.gml", GML.replace("target 1 ", "target 1 delay_ms -1 "), [0, 0]),
+        (
+            "net.graph",
+            "NODES 2\nlabel x y\na 0 0\nb 0 0\n\nEDGES 2\nlabel src dest weight bw delay\n"
+            "e0 0 1 1 1000 1500\ne1 1 0 1 1000 1700\n",
+            [1.7],
+        ),
+    ],
+)
+def test_delays_come_from_the_file_or_the_map(tmp_path, name, text, delays_ms):
+    (tmp_path / name).write_text(text)
+    links = load_topology(str(tmp_path / name)).links
+    assert [link.delay_ms for link in links] == pytest.approx(delays_ms, abs=0.01)

@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from dataclasses import replace
 
 import networkx as nx
 import pytest
@@ -164,3 +165,17 @@ def test_a_switch_gets_a_host_only_if_it_has_none():
 def test_a_network_too_large_to_address_is_refused():
     with pytest.raises(InputError, match="has 1280 switches; a run can have at most 1024"):
         Wiring(load_topology("fattree:32"))
+
+
+def test_delays_and_queue_sizes_are_written_and_read_again(tmp_path):
+    plain = network("ab", {"a": "A"})
+    first, second = plain.switches
+    topology = replace(
+        plain,
+        links=(replace(plain.links[0], delay_ms=0.25, queue_bytes=9000),),
+        controllers=(replace(plain.controllers[0], delay_ms=2),),
+        switches=(replace(first, middlebox=replace(first.middlebox, queue_bytes=7000)), second),
+    )
+    (tmp_path / "t.json").write_text(format_topology(topology))
+    assert load_topology(str(tmp_path / "t.json")) == topology
+    assert "delay_ms" not in format_topology(plain)
