@@ -9,7 +9,7 @@ STEPS = 100
 class QueueHistory:
     """The longest that a queue was in each of the slot's STEPS, and the frames that it dropped.
 
-    `dropped` also counts those from just before and after the slot.
+    The first and last steps include the drops from just before and after the slot.
     """
 
     dropped: int

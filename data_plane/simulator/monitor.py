@@ -15,15 +15,14 @@ class QueueMonitor:
     def __init__(self, network: SimulatedNetwork) -> None:
         self._network = network
         self._queues = as_array(network.queues)
-        self._dropped_before = self._queues["dropped"].copy()
         self._peaks = np.zeros((STEPS, len(self._queues)))
         self._drops = np.zeros((STEPS + 1, len(self._queues)), np.int64)
+        self._drops[0] = self._queues["dropped"]
         self._mean_bytes = np.zeros(len(self._queues))
 
     async def watch(self, seconds: float, on_step: Callable[[], object]) -> None:
         queues, loop = self._queues, self._network.loop
         start_s, integral = loop.time(), self._integral()
-        self._drops[0] = queues["dropped"]
         for step in range(STEPS):
             queues["peak_bytes"] = queues["waiting_bytes"] + self._unsent_bytes()
             await asyncio.sleep(start_s + seconds * (step + 1) / STEPS - loop.time())
@@ -33,8 +32,9 @@ class QueueMonitor:
 
     def histories(self) -> list[QueueHistory]:
         """In the order of the network's queues."""
+        self._drops[-1] = self._queues["dropped"]
         columns = (
-            (self._queues["dropped"] - self._dropped_before).tolist(),
+            (self._drops[-1] - self._drops[0]).tolist(),
             np.maximum(self._mean_bytes, 0).tolist(),
             map(tuple, self._peaks.round().astype(np.int64).T.tolist()),
             map(tuple, np.diff(self._drops, axis=0).T.tolist()),
