@@ -30,9 +30,9 @@ def recovery() -> Iterator[str]:
             [(_, verdict)] = result.slots
             if not result.passed or verdict.seen.disruption is None:
                 raise SystemExit(f"{what} on {backend}: {verdict.mismatches}")
-            seconds = verdict.seen.disruption.recoveries[0].recovery_seconds
+            seconds = verdict.seen.disruption.delivered_again_seconds
             cells.append(
-                f"{what} {seconds:.2f} s, {verdict.packets.sent - verdict.packets.delivered} lost"
+                f"{what} {seconds:.3f} s, {verdict.packets.sent - verdict.packets.delivered} lost"
             )
         yield f"{backend}: {'; '.join(cells)}"
 

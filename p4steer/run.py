@@ -1,5 +1,6 @@
 """A run from start to end."""
 
+import asyncio
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, replace
@@ -7,13 +8,14 @@ from functools import partial
 from pathlib import Path
 
 from control_plane.planning.model.feedback import FlowStatistics
-from control_plane.planning.planner import SlotPlan
+from control_plane.planning.planner import SlotPlan, plan_slot
 from data_plane.backends.catalogue import SIMULATOR, Backend, choose_backend
 from data_plane.simulator.clock import in_virtual_time
 from p4src.compiler import compiled_program
 from p4steer.checking.verdict import Verdict, judge
 from p4steer.experiment.handover import hand_over
 from p4steer.experiment.measurement import measure
+from p4steer.experiment.recovery import Disruption
 from p4steer.experiment.testbed import AnyTestbed, open_simulation, open_testbed
 from p4steer.inputs.dynamics import Dynamics
 from p4steer.inputs.failures import parse_failures
@@ -26,7 +28,7 @@ from p4steer.output.report.page import View, render
 from p4steer.output.results_folder import ResultsFolder
 from topologies.errors import InputError
 from topologies.model import Topology
-from topologies.outage import Part, ids_of
+from topologies.outage import Outage, Part, degraded, ids_of
 from traffic.flows.macroflow import Identity, Slot
 from traffic.flows.workloads import evolving
 from traffic.packets.true_rates import Simulation
@@ -129,7 +131,7 @@ class _Run:
         self.slots: list[tuple[SlotPlan, Verdict]] = []
         self._topologies: list[Topology] = []
         self._statistics: dict[Identity, FlowStatistics] = {}
-        self._dead_switches: set[str] = set()
+        self._failed: Outage = frozenset()
 
     async def play(self, slot: Slot, failing: Sequence[Part]) -> None:
         scenario, testbed, dynamics = self._scenario, self._testbed, self._dynamics
@@ -164,14 +166,24 @@ class _Run:
             seen,
             handover=handover,
             learning=dynamics.feedback,
-            dead_switches=self._dead_switches,
-            topology=testbed.planned_topology,
+            dead_switches=ids_of(self._failed, "switch"),
+            outage=testbed.outage,
+            servable=await self._servable(plan, seen.disruption) if seen.disruption else 0,
         )
         self.slots.append((plan, verdict))
         self._topologies.append(testbed.planned_topology)
-        self._dead_switches |= ids_of(frozenset(failing), "switch")
+        self._failed |= seen.disruption.failed if seen.disruption else set()
         if dynamics.feedback:
             self._statistics |= {each.flow.identity: each for each in seen.statistics}
+
+    async def _servable(self, plan: SlotPlan, disruption: Disruption) -> int:
+        """If the root gave flows up: how many the algorithm serves around what really failed."""
+        if sum(each.accepted for each in disruption.decisions) >= plan.metrics.accepted:
+            return 0
+        left = degraded(self._testbed.wiring.topology, self._failed | disruption.failed)
+        planner, options = self._scenario.planner, self._scenario.options
+        again = await asyncio.to_thread(plan_slot, left, plan.slot, planner, options)
+        return again.metrics.accepted
 
     def save(
         self, folder: ResultsFolder, backend: str, captures: Mapping[tuple[str, str], Path]

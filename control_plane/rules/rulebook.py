@@ -24,6 +24,7 @@ _TRAIL_START, _TRAIL_FACTOR, _TRAIL_MASK = 1, 40503, 0xFFFF
 _ANY_HOST_MASK = 0xFFFFFFFF ^ (MAX_HOSTS_A_SWITCH - 1) << HOST_SHIFT
 # The tables whose entries belong to a slot.
 SLOT_TABLES = ("classify", "redirect", "admit", "direct", "chain")
+TABLES = ("port", "probe", "route", "deliver", "outage", *SLOT_TABLES)
 
 
 def is_standing(rule: Rule) -> bool:

@@ -149,6 +149,8 @@ def receive(world: Any, host: int, address: int) -> None:
         source.at_wrong_host += 1
     else:
         seen[bit >> 3] |= np.int64(is_remembered) << (bit & 7)
+        if source.resumed_after_ps < source.last_vanished_ps < frame.sent_ps:
+            source.resumed_ps, source.resumed_after_ps = world.now_ps, source.last_vanished_ps
         trail = bytes_at(data + world.trail_at)
         _count(source, np.int64(trail[0]) << 8 | trail[1], world.now_ps - frame.sent_ps)
 

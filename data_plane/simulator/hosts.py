@@ -49,7 +49,8 @@ class Offer:
 class Outcome:
     """`trails` and `delays_ms` count the frames that arrived intact, by trail and by delay.
 
-    `last_vanished_s` is when the last frame was sent that was lost, but not to a full queue.
+    `last_vanished_s` is when the last frame was sent that was lost, but not to a full queue, and
+    `resumed_s` is when a later one first arrived.
     """
 
     sent: int
@@ -63,6 +64,7 @@ class Outcome:
     delay_sum_ms: float
     delay_range_ms: tuple[float, float]
     last_vanished_s: float | None
+    resumed_s: float | None
 
 
 class Hosts:
@@ -164,6 +166,7 @@ class Hosts:
         source.seen_bits = 1 << max(10, remembered.bit_length())
         source.seen = self._kept(np.zeros(source.seen_bits // 8, np.uint8))
         source.delay_least_ps, source.last_vanished_ps = records.NEVER, -1
+        source.resumed_after_ps = -1
 
     def _kept(self, array: np.ndarray) -> int:
         self._arrays.append(array)
@@ -175,6 +178,7 @@ class Hosts:
             np.float64
         )
         trails = zip([*source.trails, -1], source.trail_counts, strict=True)
+        has_resumed = source.resumed_after_ps == source.last_vanished_ps >= 0
         return Outcome(
             source.sent,
             source.opened,
@@ -187,4 +191,5 @@ class Hosts:
             source.delay_sum_ps / 1e9,
             (source.delay_least_ps / 1e9, source.delay_most_ps / 1e9),
             source.last_vanished_ps / PS_A_SECOND if source.last_vanished_ps >= 0 else None,
+            source.resumed_ps / PS_A_SECOND if has_resumed else None,
         )

@@ -126,6 +126,8 @@ class Source(ctypes.Structure):
         ("at_wrong_host", c_int64),
         ("dropped", c_int64),
         ("last_vanished_ps", c_int64),  # When it sent the last frame that was lost in another way.
+        ("resumed_ps", c_int64),  # When a frame that it sent after that one first arrived,
+        ("resumed_after_ps", c_int64),  # if this is still `last_vanished_ps`.
         ("trails", c_int32 * TRAILS),
         ("trail_counts", c_int64 * (TRAILS + 1)),  # The last is for all that found no place.
     )

@@ -12,9 +12,13 @@ from control_plane.planning.planner import SlotPlan
 from control_plane.rules.labelling import LabelledFlow
 from control_plane.rules.rule import Rule
 from control_plane.rules.rulebook import Rulebook
+from p4steer.checking.capacities import exceeded_budgets, overloaded_middleboxes
+from p4steer.checking.rules import differences
 from p4steer.experiment.handover import Handover
 from p4steer.experiment.measurement import Measurement
-from topologies.model import Switch, Topology
+from p4steer.experiment.recovery import Disruption
+from topologies.model import Switch
+from topologies.outage import Outage, Part, degraded
 from traffic.packets.distribution import Distribution
 from traffic.packets.true_rates import Simulation
 
@@ -111,15 +115,17 @@ def judge(
     handover: Handover | None = None,
     learning: bool = False,
     dead_switches: Collection[str] = (),
-    topology: Topology | None = None,
+    outage: Outage = frozenset(),
+    servable: int = 0,
 ) -> Verdict:
     """The mismatches come causes first: rules, then flows, then controllers and links.
 
     A slot with a failure is held only to what must survive one: no packet arrives damaged, twice,
-    or by a way that no plan of the slot gave it. While `learning`, a flow that is not as predicted
-    is a note, and links are held to its measured rates. `topology` is the one that was planned on,
-    if something had failed by then.
+    or by a way that no plan of the slot gave it, and at least `servable` flows are delivered again.
+    While `learning`, a flow that is not as predicted is a note, and links are held to its measured
+    rates. `outage` is what had failed when the slot was planned.
     """
+    topology = degraded(rulebook.wiring.topology, outage)
     evidence = Evidence(rulebook, seen, dead_switches)
     results = tuple(evidence.result(each) for each in flows)
     served = [r for r, each in zip(results, flows, strict=True) if each.decision.accepted]
@@ -130,8 +136,9 @@ def judge(
     )
     requests, excused = dict(plan.loads.requests), Counter[str]()
     if seen.simulated:
-        masters = (topology or rulebook.wiring.topology).switch
-        requests, excused = _requests_due(masters, flows, seen.simulated.simulation, evidence)
+        requests, excused = _requests_due(
+            topology.switch, flows, seen.simulated.simulation, evidence
+        )
     controllers = tuple(
         ControllerLoad(name, requests.get(name, 0), *vars(count).values())
         for name, count in seen.requests.items()
@@ -147,17 +154,23 @@ def judge(
     ]
     notes = list(_surprises(plan, seen)) if learning else []
     if seen.disruption:
-        late = (each for each in seen.disruption.recoveries if each.recovery_seconds is None)
-        mismatches += [f"the control plane did not recover from {each.what}" for each in late]
+        mismatches += _recovery_problems(seen.disruption, servable)
     else:
         expected = plan.loads.link_mbps
         if learning or seen.simulated:
             expected = _expected_link_mbps(plan, flows, seen, evidence, learning)
+        living = dict.fromkeys(name for name in topology.switch if name not in dead_switches)
+        held = (rule for rule in seen.rules if not _is_asked_failure(rule, outage))
         mismatches = [
-            *evidence.rule_problems(flows),
+            *map(str, differences(rulebook, flows, held, living, outage)),
+            *exceeded_budgets(topology, flows, seen),
             *mismatches,
             *_load_problems(controllers, excused, links, expected),
         ]
+        served_mbps = {each.switch: each.measured_mbps for each in middleboxes}
+        (notes if learning else mismatches).extend(
+            overloaded_middleboxes(topology, served_mbps, seen)
+        )
     if handover and (handover.lost != handover.dropped or handover.astray):
         mismatches.append(
             f"of {handover.sent} packets sent during the change of plan, "
@@ -218,22 +231,6 @@ class Evidence:
             misrouted=tally.delivered - by_plan + tally.at_wrong_host,
             dropped_at_source=drop.packets if drop and drop.rule.action == "reject" else 0,
         )
-
-    def rule_problems(self, flows: Sequence[LabelledFlow]) -> Iterator[str]:
-        extra = dict(self._readings)
-        for each in flows:
-            for rule in self._rulebook.all_of(each):
-                if rule.switch in self._dead:
-                    continue
-                if (reading := extra.pop(rule.key, None)) is None:
-                    yield f"missing rule on {rule.switch}: flow {each.flow.id} needs [{rule}]"
-                elif reading.rule != rule:
-                    yield (
-                        f"wrong rule on {rule.switch}: it has [{reading.rule}], and flow "
-                        f"{each.flow.id} needs [{rule}]"
-                    )
-        for reading in extra.values():
-            yield f"unplanned rule on {reading.rule.switch}: [{reading.rule}]"
 
     def problems(self, each: LabelledFlow) -> Iterator[str]:
         tally, result = self._seen.tallies[each.flow.id], self.result(each)
@@ -300,6 +297,21 @@ class Evidence:
                 where = f"between {route[hop - 1]} and {switch}" if hop else f"at {switch}"
                 return where + (" or at its controller" if hop == each.decision.report_hop else "")
         return f"between {route[-1]} and the destination host"
+
+
+def _is_asked_failure(rule: Rule, outage: Outage) -> bool:
+    """--fail breaks a middlebox with an entry."""
+    return rule.table == "outage" and Part("middlebox", (rule.switch,)) in outage
+
+
+def _recovery_problems(disruption: Disruption, servable: int) -> Iterator[str]:
+    for each in disruption.recoveries:
+        if each.recovery_seconds is None:
+            yield f"the control plane did not recover from {each.what}"
+    for name in disruption.undelivered:
+        yield f"flow {name}: is planned again after the failure, but its packets do not arrive"
+    if (served := sum(each.accepted for each in disruption.decisions)) < servable:
+        yield f"{served} flows are served after the failure, and {servable} could be"
 
 
 def _load_problems(

@@ -2,14 +2,12 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
-from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 
 from control_plane.controllers.messages import Installed
 from control_plane.planning.planner import SlotPlan
 from control_plane.rules.labelling import LabelledFlow
-from p4steer.experiment import scaled_traffic
-from p4steer.experiment.played import Background
+from p4steer.experiment.background import in_background
 from p4steer.experiment.testbed import AnyTestbed
 from traffic.flows.macroflow import Slot
 from traffic.packets.receiver import Tally
@@ -44,23 +42,13 @@ async def hand_over(
 ) -> tuple[SlotPlan, Installed, Handover]:
     staying = {flow.identity for flow in slot.flows}
     common = [each for each in old if each.decision.accepted and each.flow.identity in staying]
-    async with _in_background(testbed, common) as background:
+    async with in_background(testbed, common) as background:
         await asyncio.sleep(_LEAD_S)
         plan = await planning()
         background.expect_nothing_of(each.id for each in plan.decisions if not each.accepted)
         installed = await testbed.install(plan, hitless=True)
         await asyncio.sleep(_LEAD_S)
         return plan, installed, _count(testbed, common, installed, await background.stop())
-
-
-def _in_background(
-    testbed: AnyTestbed, flows: Sequence[LabelledFlow]
-) -> AbstractAsyncContextManager[Background]:
-    if testbed.simulation:
-        from p4steer.experiment.simulated_traffic import in_background  # It loads compiled code.
-
-        return in_background(testbed, flows, testbed.simulation)
-    return scaled_traffic.in_background(testbed, flows)
 
 
 def _count(

@@ -7,26 +7,32 @@ from control_plane.controllers import messages
 from control_plane.controllers.messages import Requests
 from control_plane.planning.model.feedback import FlowStatistics
 from control_plane.rules.labelling import LabelledFlow
-from control_plane.rules.rule import Reading
-from control_plane.rules.rulebook import is_standing
+from control_plane.rules.rule import Reading, Rule
+from control_plane.rules.rulebook import TABLES, is_standing
 from p4steer.experiment import scaled_traffic
 from p4steer.experiment.played import Played, Progress
+from p4steer.experiment.recovery import Disruption, assess, await_recovery
 from p4steer.experiment.testbed import AnyTestbed
 from topologies.outage import Part
 from traffic.packets.sender import PATIENCE_S
 
-_TABLES = ("port", "classify", "redirect", "direct", "chain")
+_COUNTED_TABLES = ("port", "classify", "redirect", "direct", "chain")
 
 
 @dataclass(frozen=True)
 class Measurement(Played):
-    """One slot's observations. Nothing in it comes from the plan but the scale of the traffic."""
+    """One slot's observations. Nothing in it comes from the plan but the scale of the traffic.
+
+    `rules` are all that the switches held at its end, and `readings` the flows' own with counters.
+    """
 
     link_bytes: dict[tuple[str, str], int]
     requests: dict[str, Requests]
+    rules: tuple[Rule, ...]
     readings: tuple[Reading, ...]
     admitted: int
     statistics: tuple[FlowStatistics, ...]
+    disruption: Disruption | None
 
 
 async def measure(
@@ -43,7 +49,9 @@ async def measure(
     `patience_s` and `first_port` are for an emulated network.
     """
     await testbed.ask(messages.RESET_COUNTS, None)
-    before = {reading.rule.key: reading for reading in (await testbed.read(*_TABLES)).readings}
+    before = {
+        reading.rule.key: reading for reading in (await testbed.read(*_COUNTED_TABLES)).readings
+    }
     if testbed.simulation:
         from p4steer.experiment.simulated_traffic import play_slot  # It loads compiled code.
 
@@ -52,15 +60,22 @@ async def measure(
         played = await scaled_traffic.play_slot(
             testbed, flows, seed, progress, failing, patience_s, first_port
         )
-    report = await testbed.read(*_TABLES)
-    counted = {each.rule.key: each.since(before.get(each.rule.key)) for each in report.readings}
+    state = await await_recovery(testbed, played.failed_at) if failing else None
+    report = await testbed.read(*TABLES)
+    counted = {
+        each.rule.key: each.since(before.get(each.rule.key))
+        for each in report.readings
+        if each.rule.table in _COUNTED_TABLES
+    }
     return Measurement(
         **vars(played),
         link_bytes=_link_bytes(testbed, counted),
         requests=report.requests,
+        rules=tuple(each.rule for each in report.readings),
         readings=tuple(each for each in counted.values() if not is_standing(each.rule)),
         admitted=report.admitted,
         statistics=() if failing else _statistics(testbed, flows, counted, played.bytes_per_mbps),
+        disruption=await assess(testbed, state, played) if state else None,
     )
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from data_plane.simulator.history import QueueHistory
-from p4steer.experiment.failures import Disruption
 from p4steer.experiment.setup_time import SetupTime
+from topologies.outage import Part
 from traffic.packets.distribution import Distribution
 from traffic.packets.receiver import Tally
 from traffic.packets.true_rates import Simulation
@@ -28,8 +28,19 @@ class Simulated:
 
 
 @dataclass(frozen=True)
+class Gap:
+    """When a flow sent the last packet that it lost, and when a later one arrived, if any did."""
+
+    last_lost_at: float
+    resumed_at: float | None
+
+
+@dataclass(frozen=True)
 class Played:
-    """A flow of r Mbit/s sent r × `bytes_per_mbps` bytes. `seconds` are by the network's clock."""
+    """A flow of r Mbit/s sent r × `bytes_per_mbps` bytes. Times are by the network's clock.
+
+    `gaps` are those of a slot with failures, in the flows that lost packets to them.
+    """
 
     bytes_per_mbps: float
     seconds: float
@@ -38,7 +49,8 @@ class Played:
     tallies: dict[str, Tally]
     unrecognised: int
     setup_time: SetupTime | None
-    disruption: Disruption | None
+    failed_at: dict[Part, float]
+    gaps: dict[str, Gap]
     simulated: Simulated | None
 
 

@@ -9,8 +9,8 @@ from dataclasses import replace
 
 from control_plane.rules.labelling import LabelledFlow
 from data_plane.emulation.network import Network
-from p4steer.experiment.failures import await_recovery, fail_after
-from p4steer.experiment.played import Background, Played, Progress
+from p4steer.experiment.failures import fail_after
+from p4steer.experiment.played import Background, Gap, Played, Progress
 from p4steer.experiment.setup_time import setup_time
 from p4steer.experiment.testbed import Testbed
 from topologies.outage import Part
@@ -24,7 +24,7 @@ PACKETS_A_SECOND = 8000
 _SHORTEST_SLOT_S = 0.1
 # Where time itself is measured, packets go slowly, and whether or not the earlier ones arrived.
 _GENTLE_PACKETS_A_SECOND, _SHORTEST_FAILING_SLOT_S = 300, 3.0
-_BACKGROUND_PACKETS_A_SECOND, _LONGEST_BACKGROUND_S, _BACKGROUND_MICROFLOWS = 400, 600, 4
+BACKGROUND_PACKETS_A_SECOND, _LONGEST_BACKGROUND_S, _BACKGROUND_MICROFLOWS = 400, 600, 4
 
 
 async def play_slot(
@@ -50,14 +50,12 @@ async def play_slot(
     unanswered = [flow.id for flow in rejected]
     sender = Sender(network.hosts, streams, unanswered, patience_s, network.backend.is_lossless)
     sender.on_sent = lambda sent: progress(sent, total)
-    started, disruption, setup = time.perf_counter(), None, None
+    started, failed_at, setup = time.perf_counter(), dict[Part, float](), None
     if failing:
         playing = sender.play(timetable.evenly(streams, seconds), timed=True)
         _, failed_at = await testbed.guard(
             asyncio.gather(playing, fail_after(testbed, failing, seconds / 2))
         )
-        last_lost_at = {name: at for (name, _), at in sender.unarrived.items()}
-        disruption = await await_recovery(testbed, failed_at, last_lost_at)
     elif request_s:
         for times in (
             timetable.requests_at_random(streams, request_s, seed),
@@ -76,9 +74,18 @@ async def play_slot(
         tallies=sender.receiver.tallies,
         unrecognised=sender.receiver.unrecognised,
         setup_time=setup,
-        disruption=disruption,
+        failed_at=failed_at,
+        gaps=_gaps(sender),
         simulated=None,
     )
+
+
+def _gaps(sender: Sender) -> dict[str, Gap]:
+    last_lost = {name: (number, at) for (name, number), at in sender.unarrived.items()}
+    return {
+        name: Gap(at, sender.arrived_at.get((name, number + 1)))
+        for name, (number, at) in last_lost.items()
+    }
 
 
 class _Trickle:
@@ -107,7 +114,7 @@ async def in_background(
     topology = testbed.wiring.topology
     thinned = [replace(each.flow, requests=_BACKGROUND_MICROFLOWS) for each in flows]
     first_port = testbed.fresh_ports(thinned)
-    packets = _BACKGROUND_PACKETS_A_SECOND * _LONGEST_BACKGROUND_S // max(1, len(flows))
+    packets = BACKGROUND_PACKETS_A_SECOND * _LONGEST_BACKGROUND_S // max(1, len(flows))
     streams = [
         Stream(
             testbed.wiring,

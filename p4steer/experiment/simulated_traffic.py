@@ -10,8 +10,8 @@ from control_plane.rules.labelling import LabelledFlow
 from data_plane.simulator.hosts import FrameFormat, Hosts, Offer, Outcome
 from data_plane.simulator.monitor import QueueMonitor
 from data_plane.simulator.network import SimulatedNetwork
-from p4steer.experiment.failures import await_recovery, fail_after
-from p4steer.experiment.played import Background, Played, Progress, Simulated
+from p4steer.experiment.failures import fail_after
+from p4steer.experiment.played import Background, Gap, Played, Progress, Simulated
 from p4steer.experiment.testbed import Testbed
 from topologies.outage import Part
 from traffic.packets.distribution import Histogram
@@ -108,12 +108,9 @@ async def play_slot(
     _, failed_at = await testbed.guard(
         asyncio.gather(watching, fail_after(testbed, failing, seconds / 2))
     )
-    outcomes, disruption = await sending.finish(), None
+    outcomes = await sending.finish()
     elapsed_s = network.loop.time() - started_s
     hops, queues = network.world.packet_hops - hops_before, monitor.histories()
-    if failing:
-        lost = {n: o.last_vanished_s for n, o in outcomes.items() if o.last_vanished_s is not None}
-        disruption = await await_recovery(testbed, failed_at, lost)
     delays = {
         name: Histogram(Counter(each.delays_ms), each.delay_sum_ms, *each.delay_range_ms)
         for name, each in outcomes.items()
@@ -134,7 +131,12 @@ async def play_slot(
         tallies=_tallies(outcomes),
         unrecognised=network.world.unrecognised,
         setup_time=None,
-        disruption=disruption,
+        failed_at=failed_at,
+        gaps={
+            name: Gap(each.last_vanished_s, each.resumed_s)
+            for name, each in outcomes.items()
+            if each.last_vanished_s is not None
+        },
         simulated=simulated,
     )
 

@@ -69,7 +69,8 @@ class Testbed(Generic[Net]):
         self.rulebook = Rulebook(network.wiring)
         self._controllers = controllers
         self._planning: Planning | None = None
-        self._outage: Outage = frozenset()
+        self.outage: Outage = frozenset()
+        """What the root knew to have failed when it made the last plan."""
         self._ports_used = 0
         self.microflows_used: Counter[Identity] = Counter()
         """On the simulator, how many each flow has opened so far."""
@@ -86,7 +87,7 @@ class Testbed(Generic[Net]):
     @property
     def planned_topology(self) -> Topology:
         """The network of the last plan: without what had failed by then."""
-        return degraded(self.wiring.topology, self._outage)
+        return degraded(self.wiring.topology, self.outage)
 
     async def plan(
         self,
@@ -104,7 +105,7 @@ class Testbed(Generic[Net]):
                 plan_slot, self.wiring.topology, predicted, algorithm, options
             )
         planned = await self.ask(messages.PLAN, self._planning)
-        self._outage = planned.outage
+        self.outage = planned.outage
         return checked_plan(
             self.planned_topology, predicted, planned.solution, options, planned.seconds
         )
@@ -118,7 +119,7 @@ class Testbed(Generic[Net]):
         if not hitless:
             await self.ask(messages.RESET_COUNTS, None)
         return await self.ask(
-            messages.INSTALL, Installation(planning, plan.decisions, self._outage, hitless)
+            messages.INSTALL, Installation(planning, plan.decisions, self.outage, hitless)
         )
 
     async def write(self, change: Change, rules: Iterable[Rule]) -> None:

@@ -6,8 +6,9 @@ from dataclasses import asdict
 
 from control_plane.rules.labelling import LabelledFlow
 from control_plane.rules.rule import Reading
+from p4steer.checking.rules import Difference
 from p4steer.live.observing import Event, Observation, function_sizes
-from p4steer.live.reading import Difference, Inspector
+from p4steer.live.reading import Inspector
 from p4steer.live.state import Live
 from p4steer.output.documents import as_json
 from p4steer.output.terminal import print_rows, route_text

@@ -2,31 +2,13 @@
 
 import asyncio
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 
 from control_plane.p4runtime.client import connect, schema_of
 from control_plane.rules.rule import Reading, Rule
 from control_plane.rules.rulebook import TO_HOST
+from p4steer.checking.rules import Difference, differences
 from p4steer.live.state import Live
 from topologies.errors import InputError, unknown
-
-
-@dataclass(frozen=True)
-class Difference:
-    """An entry that is not what the plan calls for. One side is None if it has no such entry."""
-
-    planned: Rule | None
-    found: Rule | None
-
-    @property
-    def rule(self) -> Rule:
-        rule = self.found or self.planned
-        assert rule is not None
-        return rule
-
-    @property
-    def kind(self) -> str:
-        return "missing" if not self.found else "unplanned" if not self.planned else "wrong"
 
 
 class Inspector:
@@ -60,19 +42,9 @@ class Inspector:
     def differences(
         self, found: Iterable[Reading], switches: Sequence[str], tables: Sequence[str]
     ) -> Iterator[Difference]:
-        """Admitted microflows come and go, so one differs only if its label has no place there."""
-        rules = [rule for switch in switches for rule in self._book.standing(switch)]
-        rules += [rule for each in self._live.flows for rule in self._book.all_of(each)]
-        planned = {
-            rule.key: rule for rule in rules if rule.switch in switches and rule.table in tables
-        }
-        reports = {(e.report_switch, e.label) for e in self._live.flows if e.decision.accepted}
-        for rule in (reading.rule for reading in found):
-            if rule.table == "admit" and (rule.switch, rule.match["label"]) in reports:
-                continue
-            if (wanted := planned.pop(rule.key, None)) != rule:
-                yield Difference(wanted, rule)
-        yield from (Difference(rule, None) for rule in planned.values())
+        rules = (reading.rule for reading in found)
+        every = differences(self._book, self._live.flows, rules, switches)
+        return (each for each in every if each.rule.table in tables)
 
     def flow_of(self, rule: Rule) -> str | None:
         label = rule.match.get("label", rule.parameters.get("label"))

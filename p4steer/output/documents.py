@@ -164,6 +164,7 @@ def _dynamics(verdict: "Verdict") -> Document:
             "parts": [asdict(each) for each in disruption.recoveries],
             "packets_lost": verdict.packets.sent - verdict.packets.delivered,
             "last_loss_seconds": disruption.last_loss_seconds,
+            "delivered_again_seconds": disruption.delivered_again_seconds,
             "root": disruption.root,
             "flows": [_decision(decision) for decision in disruption.decisions],
         }

@@ -120,7 +120,9 @@ def _dynamics(plan: SlotPlan, verdict: "Verdict") -> Iterator[str]:
     if disruption := verdict.seen.disruption:
         for each in disruption.recoveries:
             if each.recovery_seconds is not None:
-                yield f"{each.what} failed; recovered in {each.recovery_seconds:.2f} s"
+                yield f"{each.what} failed; controllers reacted in {each.recovery_seconds:.3f} s"
+        if seconds := disruption.delivered_again_seconds:
+            yield f"every flow that is still served was delivered again after {seconds:.3f} s"
         lost = verdict.packets.sent - verdict.packets.delivered
         yield f"{lost} packets lost; loads are not judged in this slot"
         for before, after in zip(plan.decisions, disruption.decisions, strict=True):

@@ -129,7 +129,7 @@ def test_packets_flow_again_after_a_failure(run, what):
     (before, failing), (after, _) = run([FLOWS] * 2, failures=(f"{what}@0",))
     assert sorted(routes(before)[:2]) == ["abd", "acd"]
     assert {decision.route[decision.middlebox_hop] for decision in after.decisions[:2]} == {"c"}
-    recovery_s = failing.seen.disruption.recoveries[0].recovery_seconds
+    recovery_s = failing.seen.disruption.delivered_again_seconds
     lost = sum(each.sent - each.delivered for each in failing.flows[:2])
     assert lost == pytest.approx(recovery_s * 2500, rel=0.15, abs=5)  # One flow's frames a second.
 

@@ -4,11 +4,15 @@ from dataclasses import replace
 
 import pytest
 
+from control_plane.controllers.updating import Updater
 from control_plane.rules.rule import Rule
 from data_plane.simulator.network import SimulatedNetwork
+from p4steer import Decision, Dynamics, Options, Slot, run_scenario
 from p4steer.checking.verdict import judge
+from p4steer.inputs.scenario import Scenario
 from tests.builders import flow
 from tests.lab import LAB_NETWORK, decide
+from tests.p4steer.test_dynamics import DIAMOND, FLOWS
 
 
 @pytest.fixture
@@ -82,3 +86,34 @@ def test_drops_must_account_for_exactly_what_is_missing(simulated, error, named)
     lab.seen.tallies["f"].dropped += error
     [mismatch] = judge(lab.rulebook, lab.plan, lab.flows, lab.seen).mismatches
     assert named in mismatch
+
+
+@pytest.mark.parametrize(
+    ("sabotage", "named"),
+    [
+        (
+            lambda order, old: replace(order, decisions=tuple(each.decision for each in old)),
+            "is planned again after the failure, but its packets do not arrive",
+        ),
+        (
+            lambda order, old: replace(
+                order, decisions=tuple(Decision(each.flow.id, reason="tired") for each in old)
+            ),
+            "0 flows are served after the failure, and 3 could be",
+        ),
+    ],
+    ids=["keeps the dead route", "rejects everything"],
+)
+def test_a_root_that_only_says_it_has_recovered(runner, monkeypatch, sabotage, named):
+    install = Updater.install
+
+    async def sabotaged(updater, order, is_new_slot=True):
+        changed = order if is_new_slot else sabotage(order, updater.configuration.plan)
+        return await install(updater, changed, is_new_slot)
+
+    monkeypatch.setattr(Updater, "install", sabotaged)
+    scenario = Scenario(DIAMOND, (Slot(0, FLOWS),), "rl_rfrd", Options())
+    dynamics = Dynamics(failures=("link:a,b@0",))
+    [(_, verdict)] = runner.run(run_scenario(scenario, "simulator", dynamics=dynamics)).slots
+    assert verdict.seen.disruption.recoveries[0].recovery_seconds > 0
+    assert named in verdict.mismatches[0]

@@ -1,15 +1,21 @@
 """The verdict can fail: each fault is put into a running network, and must be caught and named."""
 
+import re
 from dataclasses import replace
 
 import pytest
 
+from control_plane.p4runtime.client import schema_of
 from control_plane.planning.model.plan import Decision
 from control_plane.rules.rule import Rule
+from control_plane.rules.rulebook import TABLES
+from p4src.compiler import compiled_program
 from p4steer.checking.verdict import judge
 from tests.builders import flow
 from tests.lab import decide
 from traffic.packets.sender import Sender
+
+MICROFLOW_KEY = ("source_host", "destination_host", "protocol", "source_port", "destination_port")
 
 
 @pytest.fixture
@@ -48,6 +54,47 @@ def test_a_wrong_rule(lab, each):
     )
     assert "link b to c carried 0 Mbit/s; planned 10" in verdict.mismatches
     assert "link b to x carried 10 Mbit/s; planned 0" in verdict.mismatches
+
+
+@pytest.mark.parametrize("table", ["port", "probe", "route", "deliver", "classify"])
+def test_a_standing_rule_that_no_packet_needs(lab, each, table):
+    rule = next(rule for rule in lab.rulebook.standing("m") if rule.table == table)
+    lab.write("delete", rule)
+    assert lab.play().mismatches == (f"missing rule on m: the network needs [{rule}]",)
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        Rule("x", "outage", {}, "out_of_order", priority=1),
+        Rule("x", "admit", {"label": 1} | dict.fromkeys(MICROFLOW_KEY, 1), "admitted"),
+    ],
+    ids=["outage", "admit"],
+)
+def test_a_stray_entry_off_the_route(lab, each, rule):
+    lab.write("insert", rule)
+    [mismatch] = lab.play().mismatches
+    lab.write("delete", rule)
+    assert mismatch.startswith(f"unplanned rule on x: [{rule.table} ")
+
+
+def test_the_verdict_reads_every_table_of_the_program():
+    assert set(TABLES) == {table.alias for table in schema_of(compiled_program()).tables}
+
+
+def test_a_middlebox_over_its_capacity(lab, each):
+    lab.flows = [replace(each, flow=replace(each.flow, rate_mbps=1100))]
+    mismatch = lab.play().mismatches[-1]
+    assert re.fullmatch(
+        r"the middlebox at b served 1[01]\d\d Mbit/s; its capacity is 1000", mismatch
+    )
+
+
+def test_a_switch_over_its_rule_budget(lab):
+    [each] = lab.install([flow("ae", rules=600)], [decide("abcde")])
+    visit = lab.rulebook.hop_rule(each, 2)
+    lab.write("insert", replace(visit, match=visit.match | {"processed": 1}))
+    assert "the entries on c stand for 1200 rules; its budget is 1000" in lab.play().mismatches
 
 
 def test_a_skipped_middlebox(lab, each):

@@ -70,6 +70,7 @@ class Sender:
         """Gets the number of frames sent so far."""
         self.unarrived: dict[Key, float] = {}
         """When each timed frame that has not arrived was sent, by the monotonic clock."""
+        self.arrived_at: dict[Key, float] = {}
         self.latencies_s: dict[Key, float] = {}
         self._hosts, self._streams, self._patience_s = hosts, streams, patience_s
         self._unanswered = set(unanswered)
@@ -116,7 +117,8 @@ class Sender:
         if key := self.receiver.check(host, frame):
             self._in_flight.discard(key)
             if sent_at := self.unarrived.pop(key, None):
-                self.latencies_s[key] = time.monotonic() - sent_at
+                self.arrived_at[key] = time.monotonic()
+                self.latencies_s[key] = self.arrived_at[key] - sent_at
         self._arrival.set()
 
     async def _drain_to(self, most: int, patience_s: float) -> None:
