@@ -11,6 +11,7 @@ from pydantic_core import ErrorDetails
 
 from topologies.errors import InputError, unknown
 from topologies.model import (
+    TUNNEL_OVERHEAD_BYTES,
     Controller,
     Function,
     Host,
@@ -21,7 +22,7 @@ from topologies.model import (
     Workload,
 )
 from topologies.references import broken_references
-from topologies.schema import ENTRY_UNDER, MAX_LINKS, MAX_SWITCHES, TopologyFile
+from topologies.schema import ENTRY_UNDER, MAX_LINKS, MAX_SWITCHES, FunctionEntry, TopologyFile
 from topologies.text import read_text
 from topologies.yaml_text import parse_yaml
 
@@ -59,7 +60,7 @@ def read_topology(path: Path) -> Topology:
         problems = [_describe(each) for each in error.errors()]
     if problems := problems + list(broken_references(document)):
         raise InputError(*(f"{path}: {problem}" for problem in problems))
-    return _to_model(file)
+    return _to_model(file, path.parent)
 
 
 def format_topology(topology: Topology) -> str:
@@ -76,12 +77,12 @@ def format_topology(topology: Topology) -> str:
             if (part := getattr(value, field.name)) != field.default
         }
 
-    functions = {
-        function.id: {"kind": function.kind, "overhead_bytes": function.overhead_bytes}
-        if function.overhead_bytes
-        else {"kind": function.kind, "ratio": function.ratio}
-        for function in topology.functions
-    }
+    def function(value: Function) -> dict[str, object]:
+        keys = entry(value) | ({} if value.overhead_bytes else {"ratio": value.ratio})
+        implied = ("id", "overhead_bytes") if value.protocol else ("id",)
+        return {key: part for key, part in keys.items() if key not in implied}
+
+    functions = {each.id: function(each) for each in topology.functions}
     parts = [f'"name": {line(topology.name)}', f'"functions": {line(functions)}']
     if topology.workload:
         parts.append(f'"workload": {line(entry(topology.workload))}')
@@ -119,13 +120,25 @@ def _describe(error: ErrorDetails) -> str:
     return f"{place.removeprefix('.') or 'top level'}: {cause}"
 
 
-def _to_model(file: TopologyFile) -> Topology:
+def _function(name: str, entry: FunctionEntry, folder: Path) -> Function:
+    return Function(
+        name,
+        entry.kind,
+        entry.ratio or 1.0,
+        TUNNEL_OVERHEAD_BYTES[entry.protocol] if entry.protocol else entry.overhead_bytes or 0,
+        entry.protocol,
+        entry.codec,
+        entry.python,
+        entry.undo,
+        tuple(entry.command or ()),
+        str((folder / (entry.folder or "")).resolve()) if entry.kind == "program" else None,
+    )
+
+
+def _to_model(file: TopologyFile, folder: Path) -> Topology:
     return Topology(
         name=file.name,
-        functions=tuple(
-            Function(name, entry.kind, entry.ratio or 1.0, entry.overhead_bytes or 0)
-            for name, entry in file.functions.items()
-        ),
+        functions=tuple(_function(name, entry, folder) for name, entry in file.functions.items()),
         controllers=tuple(Controller(**dict(entry)) for entry in file.controllers),
         switches=tuple(
             Switch(
@@ -140,7 +153,7 @@ def _to_model(file: TopologyFile) -> Topology:
             for entry in file.switches
         ),
         links=tuple(Link(**dict(entry)) for entry in file.links),
-        hosts=tuple(Host(entry.id, entry.switch) for entry in file.hosts),
+        hosts=tuple(Host(entry.id, entry.switch, tuple(entry.addresses)) for entry in file.hosts),
         workload=Workload(**{key: ends and tuple(ends) for key, ends in file.workload})
         if file.workload
         else None,

@@ -7,18 +7,40 @@ from typing import TYPE_CHECKING, Literal
 if TYPE_CHECKING:
     import networkx as nx
 
-FunctionKind = Literal["compress", "encapsulate", "inspect"]
+FunctionKind = Literal["compress", "encapsulate", "inspect", "program"]
+TunnelProtocol = Literal["vxlan", "geneve", "gre"]
+Codec = Literal["deflate", "zstd"]
+TUNNEL_OVERHEAD_BYTES = {"vxlan": 50, "geneve": 50, "gre": 24}
 QUEUE_BYTES = 150_000
 
 
 @dataclass(frozen=True)
 class Function:
-    """A middlebox function, which multiplies a frame's size by `ratio` or adds `overhead_bytes`."""
+    """A middlebox function, which multiplies a frame's size by `ratio` or adds `overhead_bytes`.
+
+    A tunnel may follow a standard `protocol`, and a compressor use a real `codec`. A program is a
+    `python` function, perhaps with an `undo`, or a `command`; their paths start from `folder`.
+    """
 
     id: str
     kind: FunctionKind
     ratio: float = 1.0
     overhead_bytes: int = 0
+    protocol: TunnelProtocol | None = None
+    codec: Codec | None = None
+    python: str | None = None
+    undo: str | None = None
+    command: tuple[str, ...] = ()
+    folder: str | None = None
+
+    @property
+    def is_attached(self) -> bool:
+        """Whether it runs on a switch's port, and not in its pipeline. Its ratio is then a guess."""
+        return bool(self.codec or self.kind == "program")
+
+    @property
+    def has_attached_undo(self) -> bool:
+        return bool(self.codec or self.undo)
 
 
 @dataclass(frozen=True)
@@ -71,8 +93,11 @@ class Link:
 
 @dataclass(frozen=True)
 class Host:
+    """`addresses` are the user's own, each with the length of its prefix."""
+
     id: str
     switch: str
+    addresses: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

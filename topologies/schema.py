@@ -1,17 +1,31 @@
 """The shape of a topology file, and the checks that need only one entry of it."""
 
+import ipaddress
 import unicodedata
 from typing import Annotated, Self, TypeVar
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    field_validator,
+    model_validator,
+)
 
-from topologies.model import QUEUE_BYTES, FunctionKind
+from topologies.model import QUEUE_BYTES, Codec, FunctionKind, TunnelProtocol
 
 MAX_NAME_LENGTH = 100
 MAX_SWITCHES, MAX_LINKS = 6000, 200_000
 # Sums and products of numbers in this range stay finite and keep their precision.
 SMALLEST, LARGEST = 1e-9, 1e12
 LONGEST_DELAY_MS = 10_000
+_KIND_WITH_KEY = {
+    **dict.fromkeys(("overhead_bytes", "protocol"), "encapsulate"),
+    "codec": "compress",
+    **dict.fromkeys(("python", "undo", "command", "folder"), "program"),
+}
 
 
 def checked_name(text: str) -> str:
@@ -41,6 +55,31 @@ def _function_name(name: str) -> str:
     return name
 
 
+def _word(text: str) -> str:
+    if any(character == "\0" or unicodedata.category(character) == "Cs" for character in text):
+        raise ValueError(f"{text!r} cannot be part of a path or a command")
+    return text
+
+
+def _python_function(text: str) -> str:
+    file, _, name = text.rpartition(":")
+    if not (file and name.isidentifier()):
+        raise ValueError(f"write FILE.py:FUNCTION, not {text!r}")
+    return text
+
+
+def _address(text: str) -> str:
+    try:
+        interface = ipaddress.ip_interface(text.strip())
+    except ValueError:
+        raise ValueError(f"{text!r} is not an address such as 192.0.2.10/24") from None
+    if "%" in text or any(
+        getattr(interface.ip, f"is_{kind}") for kind in ("multicast", "loopback", "unspecified")
+    ):
+        raise ValueError(f"{text} cannot be a host's own address")
+    return str(interface)
+
+
 def _whole(value: object) -> object:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
@@ -55,6 +94,8 @@ def _ascending(ends: list[_Number]) -> list[_Number]:
 
 
 Name = Annotated[str, AfterValidator(checked_name)]
+Word = Annotated[str, AfterValidator(_word)]
+PythonFunction = Annotated[Word, AfterValidator(_python_function)]
 Amount = Annotated[float, AfterValidator(checked_amount)]
 Count = Annotated[int, Field(ge=0, le=int(LARGEST)), BeforeValidator(_whole)]
 Positive = Annotated[int, Field(ge=1, le=1_000_000), BeforeValidator(_whole)]
@@ -70,11 +111,30 @@ class FunctionEntry(Entry):
     kind: FunctionKind
     ratio: Amount | None = None
     overhead_bytes: Positive | None = None
+    protocol: TunnelProtocol | None = None
+    codec: Codec | None = None
+    python: PythonFunction | None = None
+    undo: PythonFunction | None = None
+    command: list[Word] | None = Field(None, min_length=1)
+    folder: Word | None = None
 
     @model_validator(mode="after")
     def _fits_its_kind(self) -> Self:
-        if self.kind != "encapsulate" and self.overhead_bytes is not None:
-            raise ValueError("only an encapsulate function has overhead_bytes")
+        for key, kind in _KIND_WITH_KEY.items():
+            if self.kind != kind and getattr(self, key) is not None:
+                raise ValueError(
+                    f"only {'an' if kind[0] == 'e' else 'a'} {kind} function has {key}"
+                )
+        if self.kind == "program" and (self.python is None) == (self.command is None):
+            raise ValueError("a program needs either python or command")
+        if self.undo and not self.python:
+            raise ValueError("only a python function has an undo")
+        if self.protocol:
+            if self.ratio is not None or self.overhead_bytes is not None:
+                raise ValueError(
+                    f"{self.protocol} has its own overhead; give no other, nor a ratio"
+                )
+            return self
         if self.kind == "compress" and (self.ratio is None or self.ratio > 1):
             raise ValueError("a compress function needs a ratio of at most 1")
         if self.kind == "inspect" and self.ratio not in (None, 1):
@@ -120,6 +180,7 @@ class LinkEntry(Entry):
 class HostEntry(Entry):
     id: Name
     switch: Name
+    addresses: list[Annotated[str, AfterValidator(_address)]] = Field([], max_length=64)
 
 
 class WorkloadEntry(Entry):
@@ -138,6 +199,17 @@ class TopologyFile(Entry):
     links: list[LinkEntry]
     hosts: list[HostEntry] = []
     workload: WorkloadEntry | None = None
+
+    @field_validator("hosts")
+    @classmethod
+    def _have_their_own_addresses(cls, hosts: list[HostEntry]) -> list[HostEntry]:
+        owners: dict[str, str] = {}
+        for host in hosts:
+            for address in (each.partition("/")[0] for each in host.addresses):
+                if address in owners:
+                    raise ValueError(f"{address} belongs to both {owners[address]} and {host.id}")
+                owners[address] = host.id
+        return hosts
 
 
 # The entry that each key of the file holds, for suggesting the key that was meant.

@@ -14,10 +14,11 @@ from topologies.model import Topology
 from topologies.schema import LARGEST, checked_amount, checked_name
 from traffic.flows.chain import chain_of
 from traffic.flows.macroflow import MAX_FRAME_BYTES, MIN_FRAME_BYTES, Macroflow, Slot, chain_ratio
+from traffic.flows.match import parse_match
 from traffic.flows.spreadsheet import Sheet, guarded, read_sheet
 
 REQUIRED = ("source", "destination", "rate_mbps")
-OPTIONAL = ("ratio", "frame_bytes", "compressible")
+OPTIONAL = ("ratio", "frame_bytes", "compressible", "match", "replies")
 COLUMNS = ("slot", "id", *REQUIRED, "requests", "chain", "rules", *OPTIONAL)
 MAX_CHAIN_LENGTH = 16
 _TRUTHS = {"yes": True, "true": True, "1": True, "no": False, "false": False, "0": False}
@@ -80,6 +81,8 @@ def format_flows(slots: Iterable[Slot], topology: Topology) -> str:
             "ratio": None if flow.ratio == _natural_ratio(topology, flow) else flow.ratio,
             "frame_bytes": flow.frame_bytes,
             "compressible": None if flow.compressible else "no",
+            "match": flow.match,
+            "replies": None if flow.replies == "shortest" else flow.replies,
         }
         for slot in slots
         for flow in slot.flows
@@ -104,6 +107,13 @@ def _parse(sheet: Sheet, column: str, text: str, topology: Topology) -> object:
             if text.casefold() not in _TRUTHS:
                 raise ValueError(f"must be yes or no, not {text!r}")
             return _TRUTHS[text.casefold()]
+        case "match":
+            parse_match(text)
+            return " ".join(text.split())
+        case "replies":
+            if text.casefold() not in ("shortest", "same"):
+                raise ValueError(f"must be shortest or same, not {text!r}")
+            return text.casefold()
         case "chain":
             return _parse_chain(text, topology)
         case "rate_mbps" | "ratio":

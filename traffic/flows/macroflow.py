@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 from topologies.model import Function
 
@@ -9,6 +10,7 @@ MIN_FRAME_BYTES, MAX_FRAME_BYTES = 60, 1514
 # A fixed overhead has a ratio only for a given frame size.
 DEFAULT_FRAME_BYTES = 500
 
+Replies = Literal["shortest", "same"]
 Identity = tuple[str, str, str]
 
 
@@ -18,7 +20,8 @@ class Macroflow:
 
     `ratio` is the rate after the chain over the rate before it. `frame_bytes` fixes the size of its
     frames, and one that is not `compressible` sends random bytes whatever ratio it declares.
-    `origin` is the file and line that it came from, for messages.
+    `match` says which packets are its own; without one, it is given an address. Its `replies` take
+    shortest paths, or the `same` way back. `origin` is the file and line that it came from, for messages.
     """
 
     id: str
@@ -32,6 +35,8 @@ class Macroflow:
     frame_bytes: int | None = None
     compressible: bool = True
     origin: str = field(default="", compare=False, repr=False)
+    match: str = ""
+    replies: Replies = "shortest"
 
     @property
     def identity(self) -> Identity:
