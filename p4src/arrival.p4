@@ -14,13 +14,17 @@ control Arrival(inout headers_t hdr, inout metadata_t meta, in standard_metadata
         meta.from_host = 1;
     }
 
+    action from_middlebox() {
+        meta.from_middlebox = 1;
+    }
+
     action unknown_port() {
         meta.stage = STAGE_DROP;
     }
 
     table port {
         key = { std.ingress_port: exact @name("port"); }
-        actions = { from_switch; from_host; unknown_port; }
+        actions = { from_switch; from_host; from_middlebox; unknown_port; }
         const default_action = unknown_port();
         counters = port_counter;
         size = PORTS;
@@ -39,5 +43,6 @@ control Arrival(inout headers_t hdr, inout metadata_t meta, in standard_metadata
             port.apply();
         }
         meta.peak_length = meta.arrival_length;
+        meta.length = meta.arrival_length;
     }
 }

@@ -12,35 +12,51 @@
 #include "deparser.p4"
 #include "arrival.p4"
 #include "probing.p4"
+#include "attachment.p4"
+#include "neighbours.p4"
 #include "classifier.p4"
 #include "steering.p4"
 #include "shortest_paths.p4"
 #include "compressor.p4"
 #include "tunnel.p4"
+#include "standard_tunnel.p4"
 #include "padding.p4"
 #include "middlebox.p4"
 #include "restorer.p4"
+#include "undo.p4"
 #include "departure.p4"
+#include "checksums.p4"
 
 control SteerIngress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     Arrival() arrival;
     Probing() probing;
+    Attachment() attachment;
+    Neighbours() neighbours;
     Classifier() classifier;
     Steering() steering;
     ShortestPaths() shortest_paths;
     Middlebox() middlebox;
     Restorer() restorer;
+    Undo() undo;
     Departure() departure;
 
     apply {
+        meta.length = (length_t)std.packet_length;
         if (meta.stage == STAGE_ARRIVE && hdr.tag.isValid() && hdr.tag.ether_type == TYPE_PROBE) {
             probing.apply(hdr, meta, std);
         } else if (meta.stage == STAGE_ARRIVE) {
             arrival.apply(hdr, meta, std);
             if (meta.from_host == 1) {
-                classifier.apply(hdr, meta);
+                if (hdr.arp.isValid() ||
+                    (hdr.discovery.isValid() && hdr.discovery.type_and_code == SOLICITATION)) {
+                    neighbours.apply(hdr, meta);
+                } else {
+                    classifier.apply(hdr, meta);
+                }
+            } else if (meta.from_middlebox == 1) {
+                attachment.apply(hdr, meta);
             }
-            if (meta.stage != STAGE_DROP) {
+            if (meta.stage == STAGE_ARRIVE) {
                 if (hdr.tag.label == NO_MACROFLOW) {
                     shortest_paths.apply(hdr, meta);
                 } else {
@@ -50,7 +66,10 @@ control SteerIngress(inout headers_t hdr, inout metadata_t meta, inout standard_
         } else if (meta.stage == STAGE_CHAIN) {
             middlebox.apply(hdr, meta, std);
         } else {
-            restorer.apply(hdr, meta, std);
+            restorer.apply(hdr, meta);
+        }
+        if (meta.stage == STAGE_LEAVE && meta.out_port == TO_HOST) {
+            undo.apply(hdr, meta);
         }
         departure.apply(hdr, meta, std);
     }
@@ -58,16 +77,11 @@ control SteerIngress(inout headers_t hdr, inout metadata_t meta, inout standard_
 
 control SteerEgress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     apply {
-        if (meta.stage == STAGE_CHAIN || meta.stage == STAGE_RESTORE) {
+        if (NEEDS_ANOTHER_PASS(meta.stage)) {
             recirculate_preserving_field_list(NEXT_PASS);
         }
     }
 }
 
-// No IP header is ever changed, so there is no checksum to verify or update.
-control NoChecksum(inout headers_t hdr, inout metadata_t meta) {
-    apply {}
-}
-
-V1Switch(SteerParser(), NoChecksum(), SteerIngress(), SteerEgress(), NoChecksum(), SteerDeparser())
+V1Switch(SteerParser(), NoChecksum(), SteerIngress(), SteerEgress(), Checksums(), SteerDeparser())
 main;

@@ -6,19 +6,20 @@ control Middlebox(inout headers_t hdr, inout metadata_t meta, in standard_metada
 
     Compressor() compressor;
     Tunnel() tunnel;
+    StandardTunnel() standard_tunnel;
     Padding() padding;
 
     length_t target = 0;
     length_t tunnel_reserve = 0;
+    tunnel_ends_t ends = {0, 0, 0};
 
     action inspect(mark_t function) {
         EXTEND_TRAIL(function);
-        meta.step = meta.step + 1;
+        hdr.tag.step = hdr.tag.step + 1;
     }
 
     // A step of its own, because only a new pass can count what the last function left.
     action finish() {
-        hdr.tag.processed = 1;
         meta.stage = STAGE_LEAVE;
     }
 
@@ -34,6 +35,22 @@ control Middlebox(inout headers_t hdr, inout metadata_t meta, in standard_metada
         tunnel_reserve = reserve;
     }
 
+#define STANDARD_TUNNEL(NAME, PORT) \
+    action NAME(mark_t function, bit<32> source, bit<32> destination) { \
+        inspect(function); \
+        ends = {source, destination, PORT}; \
+    }
+    STANDARD_TUNNEL(vxlan, PORT_VXLAN)
+    STANDARD_TUNNEL(geneve, PORT_GENEVE)
+    STANDARD_TUNNEL(gre, 0)
+
+    // The trail and the step move on only when the frame comes back.
+    action hand_off(mark_t function, port_t port) {
+        hdr.handoff = {hdr.tag.ether_type, function, 0, 0, meta.out_port};
+        meta.attached_port = port;
+        meta.stage = STAGE_HAND_OFF;
+    }
+
     // A frame never leaves a middlebox with part of its chain.
     action no_function() {
         meta.stage = STAGE_DROP;
@@ -42,9 +59,9 @@ control Middlebox(inout headers_t hdr, inout metadata_t meta, in standard_metada
     table chain {
         key = {
             hdr.tag.label: exact @name("label");
-            meta.step: exact @name("step");
+            hdr.tag.step: exact @name("step");
         }
-        actions = { compress; encapsulate; inspect; finish; no_function; }
+        actions = { compress; encapsulate; vxlan; geneve; gre; hand_off; inspect; finish; no_function; }
         const default_action = no_function();
         counters = chain_counter;
         size = CHAIN_STEPS;
@@ -73,6 +90,11 @@ control Middlebox(inout headers_t hdr, inout metadata_t meta, in standard_metada
                     }
                     encapsulate: {
                         tunnel.apply(hdr, meta, (length_t)std.packet_length, target, tunnel_reserve);
+                    }
+                    vxlan:
+                    geneve:
+                    gre: {
+                        standard_tunnel.apply(hdr, meta, ends);
                     }
                 }
             }

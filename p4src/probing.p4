@@ -5,9 +5,9 @@
 
 control Probing(inout headers_t hdr, inout metadata_t meta, in standard_metadata_t std) {
     action answer() {
-        meta.stage = hdr.tag.processed == 1 ? STAGE_REPORT : STAGE_LEAVE;
+        meta.stage = hdr.tag.step == 1 ? STAGE_REPORT : STAGE_LEAVE;
         meta.out_port = std.ingress_port;
-        hdr.tag.processed = 1;
+        hdr.tag.step = 1;
     }
 
     action ignore() {
@@ -24,7 +24,8 @@ control Probing(inout headers_t hdr, inout metadata_t meta, in standard_metadata
     apply {
         if (hdr.packet_out.isValid()) {
             hdr.packet_out.setInvalid();
-            meta.out_port = (port_t)hdr.tag.source_port;
+            meta.out_port = (port_t)hdr.tag.microflow;
+            meta.enters_middlebox = 1;
             meta.stage = meta.out_port == TO_HOST ? STAGE_CHAIN : STAGE_LEAVE;
         } else {
             probe.apply();

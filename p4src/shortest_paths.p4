@@ -3,13 +3,15 @@
 control ShortestPaths(in headers_t hdr, inout metadata_t meta) {
     direct_counter(CounterType.packets_and_bytes) route_counter;
 
+    bit<32> destination = hdr.tag.microflow[31:0];
+
     action next_hop(port_t port) {
         meta.out_port = port;
         meta.stage = STAGE_LEAVE;
     }
 
     table route {
-        key = { hdr.ipv4.destination: lpm @name("destination"); }
+        key = { destination: lpm @name("destination"); }
         actions = { next_hop; @defaultonly NoAction; }
         const default_action = NoAction();
         counters = route_counter;
@@ -18,8 +20,6 @@ control ShortestPaths(in headers_t hdr, inout metadata_t meta) {
 
     apply {
         meta.stage = STAGE_DROP;
-        if (hdr.ipv4.isValid()) {
-            route.apply();
-        }
+        route.apply();
     }
 }

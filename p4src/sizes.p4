@@ -16,6 +16,10 @@ const bit<32> MICROFLOWS = 32768;
 #define TUNNEL_BYTES 4
 #define COMPRESSED_BYTES 8
 #define PACKET_OUT_BYTES 2
+#define HANDOFF_BYTES 6
+#define ETHERNET_BYTES 14
+#define OVERLAY_BYTES 50
+#define GRE_BYTES 24
 #define MAX_HOPS 255
 
 // X(block, the block before it), over the blocks that a compressor may leave out.

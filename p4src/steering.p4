@@ -1,12 +1,5 @@
 // A macroflow's way: wildcard rules up to the report switch, admission there, directing rules on.
-// Rules match on "processed" because a route may come back through a switch after its middlebox.
-
-#define MICROFLOW_KEY(KIND) \
-    hdr.tag.source_host: KIND @name("source_host"); \
-    hdr.tag.destination_host: KIND @name("destination_host"); \
-    hdr.tag.protocol: KIND @name("protocol"); \
-    hdr.tag.source_port: KIND @name("source_port"); \
-    hdr.tag.destination_port: KIND @name("destination_port");
+// Rules match on the step because a route may come back through a switch after its middlebox.
 
 control Steering(inout headers_t hdr, inout metadata_t meta) {
     direct_counter(CounterType.packets_and_bytes) redirect_counter;
@@ -20,6 +13,7 @@ control Steering(inout headers_t hdr, inout metadata_t meta) {
     action process_and_forward(port_t port) {
         meta.out_port = port;
         meta.stage = STAGE_CHAIN;
+        meta.enters_middlebox = 1;
     }
 
     action admitted() {
@@ -37,8 +31,8 @@ control Steering(inout headers_t hdr, inout metadata_t meta) {
     table redirect {
         key = {
             hdr.tag.label: exact @name("label");
-            hdr.tag.processed: exact @name("processed");
-            MICROFLOW_KEY(ternary)
+            hdr.tag.step: exact @name("step");
+            hdr.tag.microflow: ternary @name("microflow");
         }
         actions = { forward; process_and_forward; @defaultonly NoAction; }
         const default_action = NoAction();
@@ -49,7 +43,7 @@ control Steering(inout headers_t hdr, inout metadata_t meta) {
     table admit {
         key = {
             hdr.tag.label: exact @name("label");
-            MICROFLOW_KEY(exact)
+            hdr.tag.microflow: exact @name("microflow");
         }
         actions = { admitted; @defaultonly report; }
         const default_action = report();
@@ -60,7 +54,7 @@ control Steering(inout headers_t hdr, inout metadata_t meta) {
     table direct {
         key = {
             hdr.tag.label: exact @name("label");
-            hdr.tag.processed: exact @name("processed");
+            hdr.tag.step: exact @name("step");
         }
         actions = { forward; process_and_forward; no_rule; }
         const default_action = no_rule();

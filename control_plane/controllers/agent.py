@@ -8,10 +8,10 @@ from control_plane.controllers.probing import Prober
 from control_plane.errors import ControlError
 from control_plane.p4runtime.client import SwitchClient
 from control_plane.rules.rule import Change, Rule
-from control_plane.rules.rulebook import NO_MACROFLOW
+from control_plane.rules.rulebook import NO_MACROFLOW, TABLES
 
 # Every table that a configuration decides.
-_TABLES = ("port", "probe", "deliver", "route", "classify", "redirect", "direct", "chain")
+_TABLES = tuple(table for table in TABLES if table not in ("admit", "outage"))
 
 
 class Agent:
@@ -61,7 +61,7 @@ class Agent:
                             tuple(header[f] for f in fields), message.packet.payload
                         )
                     elif self.prober:
-                        self.prober.on_answer(header["source_port"])
+                        self.prober.on_answer(header["microflow"])
                 case "idle_timeout_notification":
                     entries = message.idle_timeout_notification.table_entry
                     self.admission.on_idle(switch.reading(entry).rule for entry in entries)

@@ -149,7 +149,7 @@ class LocalController:
         self._flows.update((each.label, each) for each in flows if each.decision.accepted)
         rules: dict[str, list[Rule]] = defaultdict(list)
         for rule in (
-            *map(book.classifying, configuration.open),
+            *(r for f in configuration.open for r in book.opening(f)),
             *(r for f in flows for r in book.steering(f)),
         ):
             rules[rule.switch].append(rule)

@@ -50,5 +50,5 @@ class Prober:
 
 
 def _probe(port: int) -> bytes:
-    """A tag with the port as its source port, and LLDP's EtherType; see probing.p4."""
-    return b"\x02" + bytes(7) + port.to_bytes(2) + bytes(2) + b"\x88\xcc"
+    """A tag with the port as its microflow, and LLDP's EtherType; see probing.p4."""
+    return b"\x02" + port.to_bytes(5) + b"\x02" + bytes(5) + b"\x88\xcc"

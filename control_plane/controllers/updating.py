@@ -82,12 +82,13 @@ class Updater:
             for rule in (
                 book.hop_rule(each, len(each.decision.route) - 1),
                 *book.chain_rules(each)[-1:],
+                *book.undo_rules(each)[-1:],
             )
         ]
         while True:
             await asyncio.sleep(_POLL_S)
             reports = await self._members.call_locals(
-                messages.READ_DOMAIN, ("classify", "direct", "chain")
+                messages.READ_DOMAIN, ("classify", "direct", "chain", "undo")
             )
             counts = {each.rule.key: each.packets for report in reports for each in report.readings}
             inside = [counts.get(first, 0) - counts.get(final, 0) for first, final in ends]

@@ -1,6 +1,7 @@
 """Giving each flow its label and address, so that two plans can be in the switches at once."""
 
 import itertools
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -8,15 +9,18 @@ from control_plane.planning.model.plan import Decision
 from topologies.errors import InputError
 from traffic.flows.addressing import last_bytes
 from traffic.flows.macroflow import Macroflow
+from traffic.flows.match import parse_match
 
 MAX_FLOWS_A_SLOT = 16384
+_BUILT_IN_ADDRESSES = "src=10.0.0.0/8 dst=10.0.0.0/8"
 
 
 @dataclass(frozen=True)
 class LabelledFlow:
     """A flow with its decision, its label inside the network, and its last address byte.
 
-    `generation` is the priority of its classifying rule, so a newer plan's rule hides an older's.
+    A newer `generation`'s classifying rule hides an older's. Among one's flows from a switch with
+    matches, a higher `rank` hides a lower. `earlier` are the matches that hide part of its own.
     """
 
     flow: Macroflow
@@ -24,6 +28,8 @@ class LabelledFlow:
     label: int
     last_byte: int
     generation: int = 1
+    rank: int = 0
+    earlier: tuple[str, ...] = ()
 
     @property
     def report_switch(self) -> str:
@@ -32,7 +38,7 @@ class LabelledFlow:
     def has_rules_for(self, flow: Macroflow, decision: Decision) -> bool:
         """Whether its rules would be the same. A rate, or the reason of a rejection, is in none."""
         ours, theirs = (
-            (f.chain, f.ratio, f.frame_bytes, replace(d, reason=""))
+            (f.chain, f.ratio, f.frame_bytes, f.match, f.replies, replace(d, reason=""))
             for f, d in ((self.flow, self.decision), (flow, decision))
         )
         return ours == theirs
@@ -46,7 +52,8 @@ def label_flows(
 ) -> list[LabelledFlow]:
     """A flow of `current` keeps its address, and if its rules are the same, its label too.
 
-    Any other gets the lowest label that nothing `installed` has.
+    Any other gets the lowest label that nothing `installed` has. Where a switch has matches, their
+    order must hold, so its flows keep their labels only if all of them can.
     """
     if len(flows) > MAX_FLOWS_A_SLOT:
         raise InputError(
@@ -57,12 +64,50 @@ def label_flows(
     taken = {each.label for each in installed}
     free = (label for label in itertools.count(1) if label not in taken)
     generation = 1 + max((each.generation for each in installed), default=0)
+    ranks, earlier = _ranks(flows), earlier_matches(flows)
+    kept = {
+        flow.id: old
+        for flow, decision in zip(flows, decisions, strict=True)
+        if (old := before.get(flow.identity))
+        and old.has_rules_for(flow, decision)
+        and old.rank == ranks[flow.id]
+    }
+    reordered = {flow.source for flow in flows if ranks[flow.id] and flow.id not in kept}
     return [
-        replace(old, flow=flow, decision=decision)
-        if (old := before.get(flow.identity)) and old.has_rules_for(flow, decision)
-        else LabelledFlow(flow, decision, next(free), last_byte[flow.id], generation)
+        replace(kept[flow.id], flow=flow, decision=decision)
+        if flow.id in kept and flow.source not in reordered
+        else LabelledFlow(
+            flow,
+            decision,
+            next(free),
+            last_byte[flow.id],
+            generation,
+            ranks[flow.id],
+            earlier[flow.id],
+        )
         for flow, decision in zip(flows, decisions, strict=True)
     ]
+
+
+def earlier_matches(flows: Sequence[Macroflow]) -> dict[str, tuple[str, ...]]:
+    """For each flow, the matches of earlier rows from its switch that may overlap its own."""
+    so_far: dict[str, list[str]] = defaultdict(list)
+    found = dict.fromkeys((flow.id for flow in flows), tuple[str, ...]())
+    for flow in flows:
+        own = parse_match(flow.match or _BUILT_IN_ADDRESSES)
+        found[flow.id] = tuple(m for m in so_far[flow.source] if parse_match(m).may_overlap(own))
+        so_far[flow.source] += [flow.match] if flow.match else []
+    return found
+
+
+def _ranks(flows: Sequence[Macroflow]) -> dict[str, int]:
+    """From 1 for a switch's last row up. Addresses alone never overlap, and all have the rank 0."""
+    ranked, later = {flow.source for flow in flows if flow.match}, Counter[str]()
+    ranks = {}
+    for flow in reversed(flows):
+        later[flow.source] += flow.source in ranked
+        ranks[flow.id] = later[flow.source]
+    return ranks
 
 
 def tombstones(old: Sequence[LabelledFlow], new: Sequence[LabelledFlow]) -> list[LabelledFlow]:
@@ -70,7 +115,10 @@ def tombstones(old: Sequence[LabelledFlow], new: Sequence[LabelledFlow]) -> list
     staying = {each.flow.identity for each in new}
     return [
         replace(
-            each, decision=Decision(each.flow.id, reason="ended"), generation=each.generation + 1
+            each,
+            decision=Decision(each.flow.id, reason="ended"),
+            generation=each.generation + 1,
+            rank=0,
         )
         for each in old
         if each.flow.identity not in staying

@@ -1,10 +1,10 @@
 """A table entry in the P4 program's own names."""
 
 from dataclasses import dataclass, field
-from ipaddress import IPv4Address
+from ipaddress import IPv4Address, IPv6Address
 from typing import Literal
 
-# An exact value, a (value, mask) pair, or a (value, prefix length) pair.
+# An exact value, a (value, mask) pair, a (value, prefix length) pair, or a range's ends.
 Value = int | tuple[int, int]
 Change = Literal["insert", "modify", "delete"]
 
@@ -50,7 +50,13 @@ class Reading:
 def _show(name: str, value: Value) -> str:
     if isinstance(value, int):
         return str(value)
-    if name != "destination":
+    if name.endswith("_ports"):
+        return f"{value[0]}-{value[1]}"
+    if name in ("version", "protocol", "has_ports"):
+        return str(value[0])
+    if name.removesuffix("6") not in ("source", "destination"):
         return f"{value[0]}&{value[1]:#x}"
-    is_prefix = value[1] <= 32
-    return f"{IPv4Address(value[0])}{f'/{value[1]}' if is_prefix else f'&{IPv4Address(value[1])}'}"
+    kind, bits = (IPv6Address, 128) if name.endswith("6") else (IPv4Address, 32)
+    length = value[1] if value[1] <= 32 else value[1].bit_count()
+    is_prefix = value[1] in (length, (1 << bits) - (1 << bits - length))
+    return f"{kind(value[0])}{f'/{length}' if is_prefix else f'&{kind(value[1])}'}"

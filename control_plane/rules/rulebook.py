@@ -1,11 +1,14 @@
 """The rules that a topology and a plan call for."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import networkx as nx
 
+from control_plane.rules.functions import applying, undoing
 from control_plane.rules.labelling import LabelledFlow
-from control_plane.rules.rule import Rule
+from control_plane.rules.matching import host_key, match_key
+from control_plane.rules.rule import Rule, Value
 from topologies.outage import Outage, degraded
 from topologies.wiring import (
     HOST_SHIFT,
@@ -14,22 +17,33 @@ from topologies.wiring import (
     SWITCH_PREFIX_LENGTH,
     Wiring,
 )
-from traffic.flows.chain import chain_of
-from traffic.packets.stages import stages_of
+from traffic.flows.match import parse_match
 
 # These follow p4src/headers.p4.
 TO_HOST = NO_MACROFLOW = 0
 PACKET_OUT_BYTES = 2
 _TRAIL_START, _TRAIL_FACTOR, _TRAIL_MASK = 1, 40503, 0xFFFF
+_STANDING_PRIORITY = 1
 _ANY_HOST_MASK = 0xFFFFFFFF ^ (MAX_HOSTS_A_SWITCH - 1) << HOST_SHIFT
 # The tables whose entries belong to a slot.
-SLOT_TABLES = ("classify", "redirect", "admit", "direct", "chain")
+SLOT_TABLES = ("classify", "redirect", "admit", "direct", "chain", "owner", "undo")
+REPLY = 0x8000
+"""Set in the label of a flow's replies."""
+_RANKS = 2048
 TABLES = ("port", "probe", "route", "deliver", "outage", *SLOT_TABLES)
 
 
 def is_standing(rule: Rule) -> bool:
     """Whether a rule belongs to the network and not to a slot."""
-    return rule.table not in SLOT_TABLES or rule.parameters.get("label") == NO_MACROFLOW
+    return rule.table not in SLOT_TABLES or (
+        rule.priority == _STANDING_PRIORITY and rule.table == "classify"
+    )
+
+
+def is_reply(rule: Rule) -> bool:
+    """Whether it steers a flow's replies, which are no part of the planned load."""
+    label = rule.match.get("label", rule.parameters.get("label", 0))
+    return isinstance(label, int) and label >= REPLY
 
 
 class Rulebook:
@@ -38,7 +52,8 @@ class Rulebook:
         self._trees: dict[Outage, dict[str, dict[str, str]]] = {}
         topology = wiring.topology
         self._link_mark = {ends: mark for mark, ends in enumerate(topology.capacity_mbps, 1)}
-        self.function_marks = {name: _TRAIL_MASK - n for n, name in enumerate(topology.function)}
+        self._aliases = [(host, each) for host in wiring.hosts.values() for each in host.addresses]
+        self.function_marks = wiring.function_marks
 
     def standing(self, switch: str, outage: Outage = frozenset()) -> Iterator[Rule]:
         """What a switch holds in every slot: its ports, its hosts, and shortest paths."""
@@ -49,7 +64,14 @@ class Rulebook:
             yield Rule(switch, "probe", {"port": port}, "answer")
         if wiring.hosts_at[switch]:
             plain = {"destination": (OWN_ADDRESS_BYTE, 0xFF)}
-            yield Rule(switch, "classify", {**plain}, "join", {"label": NO_MACROFLOW}, priority=1)
+            yield Rule(
+                switch, "classify", {**plain}, "join", {"label": NO_MACROFLOW}, _STANDING_PRIORITY
+            )
+            for host, address in self._aliases:
+                own = {"address": host.prefix | OWN_ADDRESS_BYTE}
+                yield Rule(switch, "classify", host_key(address), "alias", own, _STANDING_PRIORITY)
+        if attachment := wiring.attachments.get(switch):
+            yield Rule(switch, "port", {"port": attachment.port}, "from_middlebox")
         for host in wiring.hosts_at[switch]:
             yield Rule(switch, "port", {"port": host.port}, "from_host")
             delivery = {"port": host.port, "mac": int(host.mac.replace(":", ""), 16)}
@@ -62,29 +84,58 @@ class Rulebook:
 
     def all_of(self, each: LabelledFlow) -> list[Rule]:
         """Every rule that a flow has, but for its admitted microflows."""
-        return [self.classifying(each), *self.steering(each)]
+        return [*self.opening(each), *self.steering(each)]
+
+    def opening(self, each: LabelledFlow) -> list[Rule]:
+        """The rules that let its packets in, and its replies if they take the same way."""
+        flow, rules = each.flow, [self.classifying(each)]
+        if not _steers_replies(each):
+            return rules
+        back: dict[str, Value] = {
+            "source": (self.wiring.prefix(flow.destination) | each.last_byte, _ANY_HOST_MASK),
+            "destination": (self.wiring.prefix(flow.source) | OWN_ADDRESS_BYTE, _ANY_HOST_MASK),
+        }
+        match = match_key(parse_match(flow.match).reverse) if flow.match else back
+        # Below every flow's own rule, and another for each label.
+        priority = _STANDING_PRIORITY + 1 + each.label % (_RANKS - _STANDING_PRIORITY - 1)
+        label = {"label": each.label | REPLY}
+        return [*rules, Rule(flow.destination, "classify", match, _joining(each), label, priority)]
 
     def classifying(self, each: LabelledFlow) -> Rule:
         """The wildcard rule that labels the flow at its first switch, or drops it there."""
-        address = self.wiring.prefix(each.flow.destination) | each.last_byte
-        action = ("join", {"label": each.label}) if each.decision.accepted else ("reject", {})
-        match = {"destination": (address, _ANY_HOST_MASK)}
-        return Rule(each.flow.source, "classify", {**match}, *action, priority=each.generation)
+        flow, address = each.flow, self.wiring.prefix(each.flow.destination) | each.last_byte
+        own: dict[str, Value] = {"destination": (address, _ANY_HOST_MASK)}
+        match = match_key(parse_match(flow.match)) if flow.match else own
+        action = (
+            (_joining(each), {"label": each.label}) if each.decision.accepted else ("reject", {})
+        )
+        return Rule(flow.source, "classify", match, *action, each.generation * _RANKS + each.rank)
 
     def steering(self, each: LabelledFlow) -> list[Rule]:
         """The wildcard rules up to the report switch, the directing rules on, and the chain."""
-        hops = range(len(each.decision.route))
-        return [*(self.hop_rule(each, hop) for hop in hops), *self.chain_rules(each)]
+        ways = [each, _reversed(each)] if _steers_replies(each) else [each]
+        return [
+            rule
+            for way in ways
+            if way.decision.accepted
+            for rule in (
+                *(self.hop_rule(way, hop) for hop in range(len(way.decision.route))),
+                *self.chain_rules(way),
+                *self.undo_rules(way),
+                *self._owner_rules(way),
+            )
+        ]
 
     def hop_rule(self, each: LabelledFlow, hop: int) -> Rule:
         """The one rule that takes the flow onward from a visit."""
         decision, route = each.decision, each.decision.route
         is_redirect = hop < decision.report_hop
         port = self.wiring.port[route[hop], route[hop + 1]] if hop + 1 < len(route) else TO_HOST
+        step = len(each.flow.chain) * decision.is_processed_after(hop - 1)
         return Rule(
             route[hop],
             "redirect" if is_redirect else "direct",
-            {"label": each.label, "processed": int(decision.is_processed_after(hop - 1))},
+            {"label": each.label, "step": step},
             "process_and_forward" if hop == decision.middlebox_hop else "forward",
             {"port": port},
             priority=int(is_redirect),
@@ -92,20 +143,31 @@ class Rulebook:
 
     def chain_rules(self, each: LabelledFlow) -> list[Rule]:
         """The middlebox's settings for the flow, one for each function, and one to finish."""
-        if each.decision.middlebox_hop is None:
+        route, hop = each.decision.route, each.decision.middlebox_hop
+        if hop is None:
             return []
-        switch = each.decision.route[each.decision.middlebox_hop]
-        stages = stages_of(chain_of(self.wiring.topology, each.flow))
-        rules = []
-        for step, (name, stage) in enumerate(zip(each.flow.chain, stages, strict=True)):
-            parameters = {"function": self.function_marks[name]}
-            if stage.kind != "inspect":
-                parameters["ratio"] = stage.ratio
-            if stage.kind == "encapsulate":
-                parameters |= {"overhead": stage.overhead_bytes, "reserve": stage.reserve_bytes}
-            match = {"label": each.label, "step": step}
-            rules.append(Rule(switch, "chain", {**match}, stage.kind, parameters))
-        return [*rules, Rule(switch, "chain", {"label": each.label, "step": len(rules)}, "finish")]
+        actions = applying(self.wiring, each.flow, route[hop], is_reply=each.label >= REPLY)
+        return [
+            Rule(route[hop], "chain", {"label": each.label, "step": step}, *action)
+            for step, action in enumerate(actions)
+        ]
+
+    def undo_rules(self, each: LabelledFlow) -> list[Rule]:
+        """What its last switch takes off a packet, if the layers do not say so themselves."""
+        actions = [] if each.label >= REPLY else undoing(self.wiring, each.flow)
+        return [
+            Rule(each.flow.destination, "undo", {"label": each.label, "undone": undone}, *action)
+            for undone, action in enumerate(actions)
+        ]
+
+    def _owner_rules(self, each: LabelledFlow) -> list[Rule]:
+        hosts = self.wiring.hosts_at[each.flow.destination][1:] if each.flow.match else []
+        return [
+            Rule(each.flow.source, "owner", key, "owned_by", {"host": host.number}, priority=1)
+            for host in hosts
+            for address in (*host.addresses, host.address())
+            if (key := {"label": each.label, **host_key(address)})
+        ]
 
     def trail(self, route: Sequence[str], middlebox_hop: int | None, chain: Sequence[str]) -> int:
         """The trail that a frame has after this route, with this chain at this hop."""
@@ -127,3 +189,29 @@ class Rulebook:
                 outage: {each: dict(nx.bfs_predecessors(graph, each)) for each in targets}
             }
         return self._trees[outage]
+
+
+def _joining(each: LabelledFlow) -> str:
+    return "join_matched" if each.flow.match else "join"
+
+
+def _steers_replies(each: LabelledFlow) -> bool:
+    return each.flow.replies == "same" and each.decision.accepted
+
+
+def _reversed(each: LabelledFlow) -> LabelledFlow:
+    """Its replies, as a flow of their own. They need no admission, so all their rules direct."""
+    flow, route, hop = each.flow, each.decision.route, each.decision.middlebox_hop
+    return replace(
+        each,
+        flow=replace(
+            flow, source=flow.destination, destination=flow.source, chain=flow.chain[::-1]
+        ),
+        decision=replace(
+            each.decision,
+            route=route[::-1],
+            middlebox_hop=None if hop is None else len(route) - 1 - hop,
+            report_hop=0,
+        ),
+        label=each.label | REPLY,
+    )

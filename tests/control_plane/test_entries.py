@@ -36,7 +36,7 @@ def test_a_run_of_like_rules_is_encoded_as_finsy_encodes_each(rows):
 @pytest.mark.parametrize(
     "rules",
     [
-        [Rule("s", "direct", {"label": n, "processed": 0}, "forward", {"port": n}) for n in (1, 2)],
+        [Rule("s", "direct", {"label": n, "step": 0}, "forward", {"port": n}) for n in (1, 2)],
         [Rule("s", "classify", {"destination": (n, 7)}, "reject", priority=1) for n in (1, 2)],
         [Rule("s", "port", {"port": 1}, "from_host"), Rule("s", "probe", {"port": 2}, "answer")],
     ],

@@ -37,6 +37,11 @@ def entry(table, match, action, priority=0, **parameters):
 def function(draw, label, step):
     match, common = {"label": label, "step": step}, {"function": draw.getrandbits(16)}
     kind = draw.choice(["compress", "compress", "encapsulate", "encapsulate", "inspect"])
+    if draw.random() < 0.3:
+        ends = {"source": draw.getrandbits(32), "destination": draw.getrandbits(32)}
+        return entry("chain", match, draw.choice(["vxlan", "geneve", "gre"]), **common, **ends)
+    if draw.random() < 0.1:
+        return entry("chain", match, "hand_off", **common, port=4)
     if kind == "compress":
         common["ratio"] = draw.choice([0, 13107, 39322, 60000, 65536])
     if kind == "encapsulate":
@@ -57,6 +62,7 @@ def rules(draw):
     yield from (
         entry("port", {"port": p}, "from_switch", link=draw.getrandbits(16)) for p in (2, 3)
     )
+    yield entry("port", {"port": 4}, "from_middlebox")
     yield entry("probe", {"port": 2}, "answer")
     yield entry("outage", {"label": (draw.choice([3, 4, 4, 4]), 7)}, "out_of_order", 1)
     for host in (0, 1):
@@ -66,6 +72,24 @@ def rules(draw):
         yield entry("route", {"destination": prefix}, "next_hop", port=draw.choice([0, 3, 4]))
     yield entry("classify", {"destination": (0, 3)}, "join", 101, label=0)
     yield entry("classify", {"destination": (0x107, 0x1FF)}, "reject", 100)
+    yield entry(
+        "classify", {"destination6": (2, 3), "version": (6, 15)}, "alias", 102, address=0x64400100
+    )
+    yield entry(
+        "classify",
+        {"source_ports": (2, 9), "has_ports": (1, 1), "protocol": (6, 255)},
+        "join_matched",
+        103,
+        label=2,
+    )
+    yield entry("owner", {"label": 2, "destination": (1, 1)}, "owned_by", 1, host=1)
+    layers = [
+        ("restore", {}),
+        ("decapsulate", {"overhead": 24}),
+        ("hand_back", {"function": 7, "port": 4}),
+    ]
+    for undone, (action, parameters) in enumerate([draw.choice(layers), ("done", {})]):
+        yield entry("undo", {"label": 3, "undone": undone}, action, **parameters)
     for label in LABELS:
         yield entry(
             "classify", {"destination": (label, label)}, "join", next(priorities), label=label
@@ -73,13 +97,12 @@ def rules(draw):
         steps = draw.randint(1, 4)
         yield from (function(draw, label, n) for n in range(steps))
         yield entry("chain", {"label": label, "step": steps}, "finish")
-        for processed in (0, 1):
-            key = {"label": label, "processed": processed}
+        for step in (0, 1):
+            key = {"label": label, "step": step}
             yield forwarding(draw, "direct", key)
-            yield forwarding(draw, "redirect", key | {"source_port": (1, 1)}, next(priorities))
-            yield forwarding(draw, "redirect", key | {"protocol": (6, 255)}, next(priorities))
-        microflow = {"label": label, "source_host": 0, "destination_host": 0, "protocol": 17}
-        yield entry("admit", microflow | {"source_port": 2, "destination_port": 9}, "admitted")
+            yield forwarding(draw, "redirect", key | {"microflow": (1, 1)}, next(priorities))
+            yield forwarding(draw, "redirect", key | {"microflow": (6, 6)}, next(priorities))
+        yield entry("admit", {"label": label, "microflow": 0x64400002}, "admitted")
 
 
 def ip_packet(draw):
@@ -96,26 +119,51 @@ def ip_packet(draw):
     return start[: draw.choice([980] * 9 + [draw.randrange(30)])]
 
 
+def ipv6_packet(draw):
+    """With up to three extension headers, or as a neighbour solicitation."""
+    addresses = draw.randbytes(32)
+    if draw.random() < 0.3:
+        return bytes.fromhex("6000000000203aff") + addresses + b"\x87\0" + draw.randbytes(30)
+    protocol, body = draw.choice([6, 17, 44]), bytes([0, draw.randint(1, 2)]) + draw.randbytes(30)
+    for _ in range(draw.randrange(4)):
+        length = draw.choice([0, 1, 15, 16])
+        body = bytes([protocol, length]) + bytes(6 + 8 * length) + body
+        protocol = draw.choice([0, 43, 60])
+    whole = b"\x60" + bytes(5) + bytes([protocol, 64]) + addresses + body
+    return whole[: draw.choice([980] * 5 + [draw.randrange(60)])]
+
+
 def frame(draw):
     """A tag, up to two layers with any settings, and a packet that may be cut short."""
-    ether_type, body = draw.choice([0x0800] * 20 + [0x86DD, 0x88CC, 0x88CC]), ip_packet(draw)
+    ether_type, body = (
+        draw.choice([0x0800] * 14 + [0x86DD] * 5 + [0x0806, 0x88CC, 0x88CC]),
+        ip_packet(draw),
+    )
+    if ether_type == 0x86DD:
+        body = ipv6_packet(draw)
+    if ether_type == 0x0806:
+        body = bytes.fromhex("000108000604000" + draw.choice("112")) + draw.randbytes(20)
     for _ in range(draw.choice([0, 0, 0, 1, 2])):
         padding, is_tunnel = draw.randrange(40), draw.random() < 0.5
         maps = [draw.choice([0, 0xFFFF, draw.getrandbits(16), draw.getrandbits(3)]) for _ in "zr"]
         fields = [ether_type, draw.choice([padding] * 9 + [2000]), *([] if is_tunnel else maps)]
         body = b"".join(field.to_bytes(2) for field in fields) + bytes(padding) + body
         ether_type = 0x88B5 if is_tunnel else 0x88B6
-    tag = bytes([2, draw.randrange(8), 0, draw.choice([0, *LABELS, *LABELS, 4])]) + draw.randbytes(
-        2
+    tag = bytes(
+        [4 * draw.randrange(4) + 2, 0, 100, 64, 0, draw.randrange(8), 4 * draw.randrange(2) + 2]
     )
-    tag += bytes(
-        [draw.choice([0, 1, *[200] * 9]), draw.choice([17, 6]), 0, draw.randint(1, 2), 0, 9]
-    )
+    tag += bytes([draw.choice([0, 1, *[200] * 9]), 0, draw.choice([0, *LABELS, *LABELS, 4])])
+    tag += draw.randbytes(2)
     return tag + ether_type.to_bytes(2) + body[:980]
 
 
 def stimulus(draw):
-    port = draw.choice([1, 1, 1, 2, 2, 3, 3, PORTS[-1], CPU_PORT])
+    port = draw.choice([1, 1, 1, 1, 2, 2, 3, 3, PORTS[-1], CPU_PORT])
+    if port == PORTS[-1] and draw.random() < 0.8:  # As from an attached middlebox.
+        plain, flags = frame(draw), draw.choice([0, 3, 0x8200])
+        return port, plain[:12] + b"\x88\xb7" + plain[12:14] + b"\0\7" + flags.to_bytes(2) + plain[
+            14:
+        ]
     if port == CPU_PORT:
         return port, fy.P4PacketOut(frame(draw), label=draw.choice(LABELS))
     return port, frame(draw)

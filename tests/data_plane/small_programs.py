@@ -110,6 +110,8 @@ def _extern_writes(draw):
         fy.P4MeterEntry(
             "by_packets", index=0, config=fy.P4MeterConfig(cir=9, cburst=1, pir=1, pburst=1)
         ),
+        # BMv2 has kept half of what it refused, so the meter is set again before it is used.
+        fy.P4MeterEntry("by_packets", index=0, config=config(0, 5)),
     ]
     yield [fy.P4MeterEntry("by_packets", index=0, config=config(1, 2))]
     yield [fy.P4DirectMeterEntry(table_entry=metered(3), config=config(1, 3))]

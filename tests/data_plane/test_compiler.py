@@ -143,9 +143,7 @@ def test_an_exact_table_keeps_every_entry_while_it_grows_and_shrinks():
     (device, write), draw = device_of("ours"), random.Random(0)
     write("INSERT", parity.entry("port", {"port": 1}, "from_switch", link=0))
     labels = draw.sample(range(1, 65536), 2000)
-    rules = [
-        parity.entry("direct", {"label": n, "processed": 0}, "forward", port=7) for n in labels
-    ]
+    rules = [parity.entry("direct", {"label": n, "step": 0}, "forward", port=7) for n in labels]
     write("INSERT", *rules)
     write("DELETE", *rules[::2])
 

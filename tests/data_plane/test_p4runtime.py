@@ -14,7 +14,7 @@ from p4src.compiler import compiled_program
 from tests.data_plane.lone_switch import lone_switch
 from tests.data_plane.parity import entry
 
-RULE = Rule("a", "direct", {"label": 9, "processed": 0}, "forward", {"port": 1})
+RULE = Rule("a", "direct", {"label": 9, "step": 0}, "forward", {"port": 1})
 
 
 def as_another_client(lab, work):
@@ -54,7 +54,7 @@ def test_another_device_id_is_named_as_the_cause(lab):
 
 
 def test_a_long_batch_in_which_every_update_fails_keeps_its_cause(lab):
-    rules = [replace(RULE, match={"label": 100 + n, "processed": 0}) for n in range(1200)]
+    rules = [replace(RULE, match={"label": 100 + n, "step": 0}) for n in range(1200)]
     lab.write("insert", *rules)
     with pytest.raises(ControlError, match="refused to insert a rule: ALREADY_EXISTS"):
         lab.write("insert", *rules)

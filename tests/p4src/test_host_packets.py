@@ -101,7 +101,7 @@ def test_traffic_of_no_macroflow_takes_a_shortest_path(lab):
 def forged_tag(lab, label):
     """Processed, admitted, and with the trail of a frame that has been through the chain."""
     trail = lab.rulebook.trail("a", 0, "D")
-    return b"\x02\x07" + label.to_bytes(2) + trail.to_bytes(2) + b"\xff\x11" + bytes(4)
+    return b"\x0e" + bytes(5) + b"\x06\xff" + label.to_bytes(2) + trail.to_bytes(2)
 
 
 @pytest.mark.parametrize("source", ["10.0.0.1", "10.9.9.9"])
@@ -115,7 +115,9 @@ def test_a_packet_that_looks_processed_still_goes_through_its_middlebox(lab, sou
     assert report.requests["c0"].microflows == 1
 
 
-@pytest.mark.parametrize("layer", ["88b5 0800 0000", "88b6 0800 0000 0000 0000"])
+@pytest.mark.parametrize(
+    "layer", ["88b5 0800 0000", "88b6 0800 0000 0000 0000", "88b7 0800 ffff 0001"]
+)
 def test_a_host_cannot_send_a_layer_of_its_own(lab, layer):
     [each] = lab.install([flow("ae", "D")], [decide("abcde", 2)])
     packet, before = packet_to(lab, each.last_byte, bytes(99)), link_bytes(lab, "a", "b")

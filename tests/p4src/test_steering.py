@@ -125,13 +125,13 @@ def test_a_visit_takes_one_steering_rule_and_the_last_slot_leaves_none(lab):
     passes(lab, [flow("ae", "A", requests=3)], [decide("abmbcde", 2, 3)])
     rules = {f"{r.rule.switch}: {r.rule}" for r in lab.read("redirect", "direct").readings}
     assert rules == {
-        "a: redirect label=1 processed=0 -> forward(port=1)",
-        "b: redirect label=1 processed=0 -> forward(port=3)",
-        "m: redirect label=1 processed=0 -> process_and_forward(port=1)",
-        "b: direct label=1 processed=1 -> forward(port=2)",
-        "c: direct label=1 processed=1 -> forward(port=2)",
-        "d: direct label=1 processed=1 -> forward(port=2)",
-        "e: direct label=1 processed=1 -> forward(port=0)",
+        "a: redirect label=1 step=0 -> forward(port=1)",
+        "b: redirect label=1 step=0 -> forward(port=3)",
+        "m: redirect label=1 step=0 -> process_and_forward(port=1)",
+        "b: direct label=1 step=1 -> forward(port=2)",
+        "c: direct label=1 step=1 -> forward(port=2)",
+        "d: direct label=1 step=1 -> forward(port=2)",
+        "e: direct label=1 step=1 -> forward(port=0)",
     }
     assert [reading.rule.switch for reading in lab.read("admit").readings] == ["b"] * 3
 
