@@ -4,7 +4,7 @@ TOPO ?= fattree
 
 # A user's values reach the shell through the environment, so neither make nor sh interprets them.
 SETTINGS := TOPO FLOWS ALGO BACKEND SLOTS SEED OUT PCAP QUICK SCHEDULER SW TABLE FLOW DIFF JSON FAIL SWITCHES \
-	DURATION LOAD
+	DURATION LOAD TRAFFIC ALLOW_PROGRAMS
 $(foreach name,$(SETTINGS),$(eval override $(name) := $$(value $(name))))
 export $(SETTINGS)
 option = $(if $($(2)),--$(1)="$$$(2)")
@@ -20,15 +20,17 @@ help: ## List the targets
 
 install: .venv/installed ## Create .venv, with .venv/bin/p4steer
 
-run: install ## Plan, send packets and compare: TOPO= FLOWS= ALGO= BACKEND= SLOTS= SEED= OUT= PCAP=1 FAIL= DURATION= LOAD=
+run: install ## Plan, send packets and compare: TOPO= FLOWS= ALGO= BACKEND= SLOTS= SEED= OUT= PCAP=1 FAIL= DURATION= LOAD= TRAFFIC= ALLOW_PROGRAMS=1
 	@$(BIN)/p4steer run $(INPUTS) $(call option,slots,SLOTS) $(call option,backend,BACKEND) $(call option,out,OUT) \
-		$(call flag,pcap,PCAP) $(call option,fail,FAIL) $(call option,duration,DURATION) $(call option,load,LOAD)
+		$(call flag,pcap,PCAP) $(call option,fail,FAIL) $(call option,duration,DURATION) $(call option,load,LOAD) \
+		$(call option,traffic,TRAFFIC) $(call flag,allow-programs,ALLOW_PROGRAMS)
 
 plan: install ## Plan without packets: TOPO= FLOWS= ALGO= SLOTS= SEED=
 	@$(BIN)/p4steer plan $(INPUTS) $(call option,slots,SLOTS)
 
-up: install ## Leave a network running: TOPO= FLOWS= ALGO= BACKEND= SWITCHES= SEED= OUT=
-	@$(BIN)/p4steer up $(INPUTS) $(call option,switches,SWITCHES) $(call option,backend,BACKEND) $(call option,out,OUT)
+up: install ## Leave a network running: TOPO= FLOWS= ALGO= BACKEND= SWITCHES= SEED= OUT= ALLOW_PROGRAMS=1
+	@$(BIN)/p4steer up $(INPUTS) $(call option,switches,SWITCHES) $(call option,backend,BACKEND) $(call option,out,OUT) \
+		$(call flag,allow-programs,ALLOW_PROGRAMS)
 
 status: install ## Show its flows and their addresses: OUT=
 	@$(BIN)/p4steer status $(call option,out,OUT)

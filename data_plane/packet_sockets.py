@@ -2,8 +2,9 @@
 
 import socket
 
-ETH_P_ALL, ETH_P_IP = 0x0003, 0x0800
+ETH_P_ALL = 0x0003
 _SO_RCVBUFFORCE, _SO_SNDBUFFORCE = 33, 32
+_SOL_PACKET, _IGNORE_OUTGOING = 263, 23
 _SOCKET_BUFFER_BYTES = 1 << 23
 
 
@@ -18,4 +19,12 @@ def raw_socket(protocol: int = 0) -> socket.socket:
             port.setsockopt(socket.SOL_SOCKET, forced, _SOCKET_BUFFER_BYTES)
         except PermissionError:
             port.setsockopt(socket.SOL_SOCKET, capped, _SOCKET_BUFFER_BYTES)
+    return port
+
+
+def incoming_socket(interface: str, protocol: int) -> socket.socket:
+    """One that reads what arrives on an interface, and not what other programs send there."""
+    port = raw_socket()
+    port.setsockopt(_SOL_PACKET, _IGNORE_OUTGOING, 1)
+    port.bind((interface, protocol))
     return port

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+from control_plane.controllers.messages import ControllerSettings
 from control_plane.planning.model.feedback import FlowStatistics
 from control_plane.planning.planner import SlotPlan, plan_slot
 from data_plane.backends.catalogue import SIMULATOR, Backend, choose_backend
@@ -19,7 +20,7 @@ from p4steer.experiment.recovery import Disruption
 from p4steer.experiment.testbed import AnyTestbed, open_simulation, open_testbed
 from p4steer.inputs.dynamics import Dynamics
 from p4steer.inputs.failures import parse_failures
-from p4steer.inputs.preflight import checked_wiring
+from p4steer.inputs.preflight import check_backend, checked_wiring
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.simulated_load import SimulatedLoad
 from p4steer.output.documents import result_document
@@ -32,6 +33,7 @@ from topologies.outage import Outage, Part, degraded, ids_of
 from traffic.flows.macroflow import Identity, Slot
 from traffic.flows.workloads import evolving
 from traffic.packets.true_rates import Simulation
+from traffic.packets.user_traffic import Capture, survey
 
 
 @dataclass(frozen=True)
@@ -53,25 +55,38 @@ async def run_scenario(
     observer: Observer | None = None,
     dynamics: Dynamics | None = None,
     simulation: Simulation | None = None,
+    traffic: str | Path | None = None,
+    allow_programs: bool = False,
 ) -> RunResult:
-    """Plan each slot, send its packets and compare. With `out`, save the results after each."""
+    """Plan each slot, send its packets and compare. With `out`, save the results after each.
+
+    `traffic` is a capture file, which each slot then sends in place of generated frames.
+    """
     observer, dynamics = observer or Observer(), dynamics or Dynamics()
     if dynamics.continuous and scenario.is_drawn:
         scenario = replace(scenario, slots=evolving(scenario.slots, scenario.options.seed))
     chosen, program = choose_backend(backend), compiled_program()
-    simulation = _checked_settings(scenario, chosen, dynamics, simulation)
-    load = SimulatedLoad(scenario, simulation, out if pcap else None) if simulation else None
-    wiring = checked_wiring(scenario, program, 1 + dynamics.holds_two_plans, load)
+    check_backend(scenario, chosen, allow_programs)
+    capture = _checked_capture(scenario, Path(traffic), dynamics, simulation) if traffic else None
+    simulation, load = _checked_settings(scenario, chosen, dynamics, simulation), None
+    if capture:
+        scenario = replace(scenario, files=(*scenario.files, capture.path))
+        simulation = simulation and Simulation(capture.seconds)
+    elif simulation:
+        load = SimulatedLoad(scenario, simulation, out if pcap else None)
+    wiring = checked_wiring(scenario, program, 1 + dynamics.holds_two_plans, load, bool(capture))
     numbers = [slot.number for slot in scenario.slots]
     failures = parse_failures(dynamics.failures, wiring.topology, numbers, dynamics.flat)
     folder = ResultsFolder(out, scenario) if out else None
     settings = replace(dynamics.conduct(), seed=scenario.options.seed)
+    if capture:  # It may have more microflows than a table has room for at once.
+        settings = replace(settings, idle_timeout_s=ControllerSettings.idle_timeout_s)
     observer.started(chosen)
     observer.working(f"starting {len(wiring.number)} switches and their controllers")
 
     async def play(opening: AbstractAsyncContextManager[AnyTestbed]) -> RunResult:
         async with opening as testbed:
-            run = _Run(scenario, dynamics, testbed, observer)
+            run = _Run(scenario, dynamics, testbed, observer, capture)
             for slot in scenario.slots:
                 await run.play(slot, [each.part for each in failures if each.slot == slot.number])
                 if folder:
@@ -80,13 +95,14 @@ async def run_scenario(
             observer.working("stopping")
         return RunResult(chosen.name, tuple(run.slots))
 
-    if not (simulation and load):
+    if not simulation:
         return await play(
             open_testbed(
                 wiring, chosen, capture=pcap and bool(out), program=program, settings=settings
             )
         )
-    settings = replace(settings, idle_timeout_s=load.idle_timeout_s)
+    if load:
+        settings = replace(settings, idle_timeout_s=load.idle_timeout_s, recount_expired=True)
     return await in_virtual_time(
         play(
             open_simulation(
@@ -94,6 +110,21 @@ async def run_scenario(
             )
         )
     )
+
+
+def _checked_capture(
+    scenario: Scenario, path: Path, dynamics: Dynamics, simulation: Simulation | None
+) -> Capture:
+    if simulation or dynamics.continuous or dynamics.failures or dynamics.seconds_a_slot:
+        raise InputError(
+            "--traffic has its own packets and times, so it goes with none of --duration, "
+            "--arrivals, --load, --continuous, --fail and --serve-at-capacity"
+        )
+    if not any(flow.match for flow in scenario.flows):
+        raise InputError(
+            "--traffic needs flows with a match; `p4steer convert --traffic` writes some"
+        )
+    return survey(path)
 
 
 def _checked_settings(
@@ -120,8 +151,14 @@ class _Run:
     """What one slot leaves for the next."""
 
     def __init__(
-        self, scenario: Scenario, dynamics: Dynamics, testbed: AnyTestbed, observer: Observer
+        self,
+        scenario: Scenario,
+        dynamics: Dynamics,
+        testbed: AnyTestbed,
+        observer: Observer,
+        capture: Capture | None,
     ) -> None:
+        self._capture = capture
         self._scenario, self._dynamics, self._testbed, self._observer = (
             scenario,
             dynamics,
@@ -158,6 +195,7 @@ class _Run:
             progress,
             failing=failing,
             first_port=first_port,
+            capture=self._capture,
         )
         verdict = judge(
             testbed.rulebook,

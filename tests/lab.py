@@ -4,6 +4,7 @@ import asyncio
 from contextlib import AsyncExitStack, contextmanager, suppress
 from dataclasses import replace
 
+from control_plane.controllers.messages import ControllerSettings
 from control_plane.planning.model.plan import Decision, Options
 from control_plane.planning.planner import checked_plan
 from p4steer.checking.verdict import judge
@@ -74,6 +75,8 @@ def open_lab(runner, topology, backend, **options):
     """`backend` is an emulated one, or a Simulation if the runner's loop is in virtual time."""
     stack = AsyncExitStack()
     try:
+        if isinstance(backend, Simulation):
+            options["settings"] = ControllerSettings(recount_expired=True)
         start = open_simulation if isinstance(backend, Simulation) else open_testbed
         opening = stack.enter_async_context(start(Wiring(topology), backend, **options))
         yield Lab(runner, runner.run(opening))

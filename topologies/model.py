@@ -35,7 +35,7 @@ class Function:
 
     @property
     def is_attached(self) -> bool:
-        """Whether it runs on a switch's port, and not in its pipeline. Its ratio is then a guess."""
+        """Whether it runs on a switch's port, not in its pipeline. Its ratio is then a guess."""
         return bool(self.codec or self.kind == "program")
 
     @property

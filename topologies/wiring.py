@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from ipaddress import IPv4Address
 
 from topologies.errors import InputError
-from topologies.model import Host, Topology
+from topologies.model import Function, Host, Topology
 
 CPU_PORT, MIDDLEBOX_PORT = 510, 0
 HOST_MTU = 1500
@@ -35,6 +35,7 @@ class HostPort:
     port: int
     number: int
     prefix: int
+    addresses: tuple[str, ...] = ()
 
     def address(self, last_byte: int = OWN_ADDRESS_BYTE) -> str:
         return str(IPv4Address(self.prefix | last_byte))
@@ -45,7 +46,8 @@ class HostPort:
 
 
 class Wiring:
-    """Numbers each switch's ports from 1: its links in the topology's order, then its hosts.
+    """Numbers each switch's ports from 1: its links in the topology's order, then its hosts, then
+    any attached middlebox.
 
     `cabling` gives other ports: for a switch, the port to each neighbour and host by its id.
     """
@@ -69,9 +71,37 @@ class Wiring:
             number = len(self.hosts_at[host.switch])
             prefix = self.prefix(host.switch) | number << HOST_SHIFT
             port = cabling.get(host.switch, {}).get(host.id, used[host.switch])
-            self.hosts[host.id] = HostPort(host.id, host.switch, port, number, prefix)
+            self.hosts[host.id] = HostPort(
+                host.id, host.switch, port, number, prefix, host.addresses
+            )
             self.hosts_at[host.switch].append(self.hosts[host.id])
+        self.attachments: dict[str, HostPort] = {}
+        """By switch, the port to its attached middlebox. No host's id begins as its id does."""
+        for switch in filter(self.attached_at, topology.switch):
+            used[switch] += 1
+            self.attachments[switch] = HostPort(f"\t{switch}", switch, used[switch], 0, 0)
+        self.function_marks = {name: 0xFFFF - n for n, name in enumerate(topology.function)}
+        """The number by which a frame's trail, and an attached middlebox, know a function."""
         self._check_limits(used)
+
+    @property
+    def terminals(self) -> list[HostPort]:
+        """The ports that lead to no other switch: the hosts', then the attached middleboxes'."""
+        return [*self.hosts.values(), *self.attachments.values()]
+
+    def attached_at(self, switch: str) -> list[Function]:
+        """The attached functions that its middlebox has, or that it may have to undo for a host."""
+        box = self.topology.switch[switch].middlebox
+        return [
+            each
+            for each in self.topology.functions
+            if (each.is_attached and box and each.id in box.functions)
+            or (each.has_attached_undo and self.hosts_at[switch])
+        ]
+
+    def tunnel_address(self, switch: str) -> int:
+        """Where its standard tunnels begin or end. No host has it."""
+        return self.prefix(switch) | 0xFF
 
     def prefix(self, switch: str) -> int:
         """The network address under which the switch's hosts lie."""

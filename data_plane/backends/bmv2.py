@@ -22,7 +22,7 @@ _START_TIMEOUT_S = 120.0
 class Bmv2Fabric:
     def __init__(self, blueprint: Blueprint, wiring: Wiring) -> None:
         self._blueprint, self._wiring = blueprint, wiring
-        self._links = MininetLinks(wiring)
+        self._links = MininetLinks(wiring, blueprint.is_live)
         self.host_sockets = self._links.host_sockets
         # Which options exist depends on how BMv2 was built.
         usage = subprocess.run([BMV2_PROGRAM, "--help"], capture_output=True, text=True)

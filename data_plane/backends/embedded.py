@@ -28,7 +28,7 @@ class MemoryFabric:
         for (switch, neighbour), port in wiring.port.items():
             far_end = (bank.link_input(neighbour), wiring.port[neighbour, switch])
             bank.switches[switch].ports[port] = partial(self._transmit, *far_end)
-        for host in wiring.hosts.values():
+        for host in wiring.terminals:
             near, self.host_sockets[host.id] = socket.socketpair(type=socket.SOCK_SEQPACKET)
             near.setblocking(False)
             switch_of_host = bank.switches[host.switch]

@@ -22,7 +22,7 @@ class VethFabric:
         self._socket.setblocking(False)
         self._inputs = {}
         for name, switch in bank.switches.items():
-            host_ports = {host.port for host in wiring.hosts_at[name]}
+            host_ports = {host.port for host in wiring.terminals if host.switch == name}
             for port, interface in links.interfaces[name].items():
                 receive = switch.receive if port in host_ports else bank.link_input(name)
                 self._inputs[interface] = partial(receive, port)
@@ -56,6 +56,6 @@ class VethFabric:
 @asynccontextmanager
 async def open_fabric(blueprint: Blueprint) -> AsyncIterator[VethFabric]:
     wiring = Wiring(blueprint.topology)
-    links = MininetLinks(wiring)
+    links = MininetLinks(wiring, blueprint.is_live)
     async with open_switches(blueprint, wiring) as bank:
         yield VethFabric(bank, links, wiring)

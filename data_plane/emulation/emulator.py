@@ -16,6 +16,7 @@ from pydantic import TypeAdapter
 
 from data_plane.emulation.fabric import Blueprint, Fabric
 from data_plane.errors import SwitchFailed
+from topologies.wiring import Wiring
 
 _CHECK_S = 0.2
 
@@ -26,7 +27,7 @@ async def _emulate(blueprint: Blueprint, control: socket.socket) -> None:
     fabric: Fabric
     module = importlib.import_module(blueprint.fabric)
     async with module.open_fabric(blueprint) as fabric:
-        for host in blueprint.topology.hosts:
+        for host in Wiring(blueprint.topology).terminals:
             with fabric.host_sockets[host.id] as port:
                 socket.send_fds(control, [b"."], [port.fileno()])
         loop.add_reader(control, _obey, fabric, control, list(blueprint.topology.switch))

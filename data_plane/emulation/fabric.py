@@ -18,12 +18,16 @@ FRAMES_A_TURN = 256
 
 @dataclass(frozen=True)
 class Blueprint:
-    """What the module `fabric` is to build. Its sockets, logs and captures go in `folder`."""
+    """What the module `fabric` is to build. Its sockets, logs and captures go in `folder`.
+
+    Only the hosts of a network that `is_live` have addresses, and so answer packets by themselves.
+    """
 
     topology: Topology
     fabric: str
     folder: Path
     capture: bool = False
+    is_live: bool = False
 
     def socket_path(self, wiring: Wiring, switch: str) -> Path:
         return self.folder / f"switch{wiring.number[switch]}.sock"
@@ -43,7 +47,7 @@ class Fabric(Protocol):
 
     @property
     def host_sockets(self) -> Mapping[str, socket.socket]:
-        """For each host, a socket that sends and receives its Ethernet frames."""
+        """For each of the wiring's terminals, a socket that sends and receives its frames."""
 
     def shape(self, bytes_per_second_per_mbps: float) -> None:
         """Limit each link to its capacity at this scale, where links have a speed."""

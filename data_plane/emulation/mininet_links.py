@@ -5,6 +5,7 @@ Nothing here is torn down: it all lives in the emulator's namespaces, and ends w
 
 import ctypes
 import os
+import shutil
 import socket
 import subprocess
 from collections.abc import Iterable, Iterator
@@ -17,7 +18,7 @@ from mininet.node import Switch
 
 from data_plane.emulation.fabric import OFFLOADS_OFF, interface_name
 from data_plane.errors import SwitchFailed
-from data_plane.packet_sockets import ETH_P_IP, raw_socket
+from data_plane.packet_sockets import ETH_P_ALL, incoming_socket
 from topologies.wiring import HOST_MTU, LINK_MTU, SINK_PORT, HostPort, Wiring
 
 _CLONE_NEWNET = 0x40000000
@@ -28,8 +29,8 @@ _SLOWEST_BPS, _FASTEST_BPS = 8_000, 100_000_000_000
 class MininetLinks:
     """Builds the network. The switches are left for the caller to attach to their interfaces."""
 
-    def __init__(self, wiring: Wiring) -> None:
-        self._wiring = wiring
+    def __init__(self, wiring: Wiring, is_live: bool = False) -> None:
+        self._wiring, self._is_live = wiring, is_live
         self.interfaces: dict[str, dict[int, str]] = {switch: {} for switch in wiring.number}
         """Each switch's interface names by port."""
         self.host_sockets: dict[str, socket.socket] = {}
@@ -43,7 +44,7 @@ class MininetLinks:
             ports = wiring.port[link.a, link.b], wiring.port[link.b, link.a]
             names = self._name(link.a, ports[0]), self._name(link.b, ports[1])
             self._join((nodes[link.a], nodes[link.b]), ports, names)
-        for number, host in enumerate(wiring.hosts.values()):
+        for number, host in enumerate(wiring.terminals):
             node = self.net.addHost(f"h{number}", ip=None)
             names = self._name(host.switch, host.port), "eth0"
             self._join((nodes[host.switch], node), (host.port, 0), names)
@@ -59,14 +60,18 @@ class MininetLinks:
     def shape(self, bytes_per_second_per_mbps: float) -> None:
         """Uses tc directly: TCLink ignores speeds over 1 Gbit/s, and only logs a failure."""
         commands = []
-        for (switch, neighbour), mbps in self._wiring.topology.capacity_mbps.items():
+        links = self._wiring.topology.links
+        for link, (switch, neighbour) in ((e, p) for e in links for p in ((e.a, e.b), (e.b, e.a))):
+            # A scaled run must lose nothing, and a live link should queue as its topology says.
+            limit = max(link.queue_bytes, 2 * LINK_MTU) if self._is_live else _QUEUE_BYTES
+            mbps = link.capacity_mbps
             name = self.interfaces[switch][self._wiring.port[switch, neighbour]]
             if name in self._cut:
                 continue
             bps = round(min(max(8 * mbps * bytes_per_second_per_mbps, _SLOWEST_BPS), _FASTEST_BPS))
             commands.append(
                 f"qdisc replace dev {name} root tbf rate {bps}bit "
-                f"burst {max(_BURST_BYTES, bps // 800)} limit {_QUEUE_BYTES}"
+                f"burst {max(_BURST_BYTES, bps // 800)} limit {min(limit, 1 << 31)}"
             )
         _run(["tc", "-batch", "-"], commands)
 
@@ -92,19 +97,42 @@ class MininetLinks:
         )
 
     def _set_up_host(self, host: HostPort) -> None:
-        """Switches overwrite both MAC addresses, so a host needs no ARP."""
-        _disable_ipv6()
+        is_host = host.id in self._wiring.hosts
+        if not (self._is_live and any(":" in each for each in host.addresses)):
+            _disable_ipv6()
         _run(["ethtool", "-K", "eth0", *OFFLOADS_OFF.split()])
-        setup = [
-            "link set lo up",
-            f"link set eth0 address {host.mac} mtu {HOST_MTU} arp off up",
-            f"address add {host.address()}/8 dev eth0",
-            f"route add local {host.address(0)}/24 dev lo",
-        ]
-        _run(["ip", "-batch", "-"], setup)
-        self.host_sockets[host.id] = raw_socket()
-        self.host_sockets[host.id].bind(("eth0", ETH_P_IP))
-        self._sinks.append(socket.socket(type=socket.SOCK_DGRAM))
+        mtu = HOST_MTU if is_host else LINK_MTU
+        _run(
+            ["ip", "-batch", "-"],
+            ["link set lo up", f"link set eth0 address {host.mac} mtu {mtu} up"],
+        )
+        self.host_sockets[host.id] = incoming_socket("eth0", ETH_P_ALL)
+        if self._is_live and is_host:
+            self._give_addresses(host)
+
+    def _give_addresses(self, host: HostPort) -> None:
+        """Every address is on its link: its switch answers ARP and neighbour discovery for all."""
+        own = f"{host.address(0)}/24"
+        setup = [f"address add {host.address()}/8 dev eth0", f"route add local {own} dev lo"]
+        defaults = {}
+        for each in reversed(host.addresses):
+            is_ipv6, address = ":" in each, each.partition("/")[0]
+            setup.append(f"address replace {each} dev eth0{' nodad' * is_ipv6}")
+            defaults[is_ipv6] = (
+                f"route add {'::' if is_ipv6 else '0.0.0.0'}/0 dev eth0 src {address}"
+            )
+        _run(
+            ["ip", "-batch", "-"],
+            [*setup, *({False: "route add default dev eth0"} | defaults).values()],
+        )
+        # A UDP server answers from the host's first address, which a client of a flow's address
+        # would not accept. The kernel's address translation puts that right.
+        if shutil.which("nft"):
+            rule = f"ip daddr {own} ip protocol udp dnat to {host.address()}"
+            chain = f"chain flows {{ type nat hook prerouting priority -100; {rule}; }}"
+            subprocess.run(["nft", f"table ip p4steer {{ {chain}; }}"], capture_output=True)
+        family = socket.AF_INET6 if True in defaults else socket.AF_INET
+        self._sinks.append(socket.socket(family, socket.SOCK_DGRAM))
         self._sinks[-1].setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1)
         self._sinks[-1].bind(("", SINK_PORT))
 

@@ -44,6 +44,8 @@ class Network:
         self.folder = blueprint.folder
         self.hosts: dict[str, socket.socket] = {}
         """For each host, a non-blocking socket that sends and receives its Ethernet frames."""
+        self.attachments: dict[str, socket.socket] = {}
+        """The same for each switch's attached middlebox."""
         self._blueprint, self._control = blueprint, control
         self._namespaces: dict[str, int] = {}
 
@@ -53,9 +55,13 @@ class Network:
 
     async def ready(self) -> None:
         """Wait until every switch listens, and take over the hosts' sockets."""
-        for host in (each.id for each in self._blueprint.topology.hosts):
-            self.hosts[host] = socket.socket(fileno=(await self._reply())[0])
-            self.hosts[host].setblocking(False)
+        for each in Wiring(self._blueprint.topology).terminals:
+            port = socket.socket(fileno=(await self._reply())[0])
+            port.setblocking(False)
+            if each.id in self.wiring.hosts:
+                self.hosts[each.id] = port
+            else:
+                self.attachments[each.switch] = port
         await self._ask("check")
 
     async def shape(self, bytes_per_second_per_mbps: float) -> None:
@@ -95,7 +101,7 @@ class Network:
             os.close(descriptor)
         # The kernel takes milliseconds to close a raw socket, but closes many in the same time.
         with ThreadPoolExecutor(64) as pool:
-            pool.map(socket.socket.close, self.hosts.values())
+            pool.map(socket.socket.close, (*self.hosts.values(), *self.attachments.values()))
 
     async def _ask(self, command: str) -> None:
         with suppress(OSError):  # The reply says why the emulator has gone.
@@ -120,14 +126,14 @@ class Network:
 
 @asynccontextmanager
 async def start_network(
-    wiring: Wiring, backend: Backend, capture: bool = False
+    wiring: Wiring, backend: Backend, capture: bool = False, is_live: bool = False
 ) -> AsyncIterator[Network]:
     """Begin to build the network. Await `ready` before using it."""
     _allow_many_files()
     async with AsyncExitStack() as stack:
         folder = stack.enter_context(_private_folder())
         topology = replace(wiring.topology, hosts=()) if backend == EXTERNAL else wiring.topology
-        blueprint = Blueprint(topology, backend.fabric, folder, capture)
+        blueprint = Blueprint(topology, backend.fabric, folder, capture, is_live)
         (folder / "blueprint.json").write_bytes(TypeAdapter(Blueprint).dump_json(blueprint))
         ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         stack.enter_context(ours)

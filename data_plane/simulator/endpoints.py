@@ -95,20 +95,24 @@ def _next_microflow(source: Any) -> int:
 
 
 @inlined
-def _write_head(world: Any, source: Any, frame: Any, address: int) -> Any:
+def _write_head(source: Any, frame: Any, address: int) -> Any:
     """Microflows take the pairs of hosts in turn, and differ further in their source port."""
     turn, count = np.uint64(frame.microflow), np.uint64(source.pair_count)
     pair = source.pairs + np.int64(turn % count) * PAIR_BYTES
-    port = world.first_port + np.int64(turn // count % np.uint64(world.port_count))
-    copy_bytes(address, pair, world.head_bytes)
+    port = source.first_port + np.int64(turn // count % np.uint64(source.port_count))
+    copy_bytes(address, pair, source.head_bytes)
     port_bytes, number_bytes = (
-        bytes_at(address + world.port_at),
-        bytes_at(address + world.number_at),
+        bytes_at(address + source.port_at),
+        bytes_at(address + source.number_at),
     )
     port_bytes[0], port_bytes[1] = port >> 8, port
     number = frame.number
     for index in range(4):
         number_bytes[index] = number >> 24 - 8 * index
+    if source.has_checksum:  # Their complements keep it right.
+        for index in range(4):
+            number_bytes[4 + index] = ~number_bytes[index]
+        number_bytes[8], number_bytes[9] = ~port_bytes[0], ~port_bytes[1]
     return pair_at(pair)
 
 
@@ -123,9 +127,9 @@ def send(world: Any, number: int, address: int) -> Any:
     source.sent += 1
     packet, end = packet_at(address + FRAME_BYTES), address + world.buffer_bytes
     packet.end = world.buffer_bytes - FRAME_BYTES
-    packet.start = packet.end - source.body_bytes - world.head_bytes
+    packet.start = packet.end - source.body_bytes - source.head_bytes
     copy_bytes(end - source.body_bytes, source.body, source.body_bytes)
-    return _write_head(world, source, frame, end - source.body_bytes - world.head_bytes)
+    return _write_head(source, frame, end - source.body_bytes - source.head_bytes)
 
 
 @inlined
@@ -134,13 +138,13 @@ def receive(world: Any, host: int, address: int) -> None:
     frame, packet = frame_at(address), packet_at(address + FRAME_BYTES)
     source = source_at(world.sources + frame.source * SOURCE_BYTES)
     data, skipped = address + FRAME_BYTES + packet.start, world.compared_from
-    pair = _write_head(world, source, frame, world.scratch)
+    pair = _write_head(source, frame, world.scratch)
     bit, seen = frame.number & source.seen_bits - 1, bytes_at(source.seen)
     is_remembered = frame.number + source.seen_bits >= source.sent
     if (
-        packet.end - packet.start != world.head_bytes + source.body_bytes
-        or compare_bytes(data + world.head_bytes, source.body, source.body_bytes)
-        or compare_bytes(data + skipped, world.scratch + skipped, world.head_bytes - skipped)
+        packet.end - packet.start != source.head_bytes + source.body_bytes
+        or compare_bytes(data + source.head_bytes, source.body, source.body_bytes)
+        or compare_bytes(data + skipped, world.scratch + skipped, source.head_bytes - skipped)
     ):
         source.corrupted += 1
     elif is_remembered and seen[bit >> 3] >> (bit & 7) & 1:

@@ -15,6 +15,7 @@ import numpy as np
 
 from data_plane.simulator.endpoints import next_time, receive, send
 from data_plane.simulator.records import (
+    ATTACHED,
     CONTROLLER,
     EVENT_BYTES,
     FIRST_HOST,
@@ -40,10 +41,12 @@ from data_plane.simulator.records import (
 from data_plane.switch.compiler import abi
 from data_plane.switch.compiler.abi import ARRIVAL, DROPPED, LOOPED, MULTICAST, QUEUED, SENT
 
-# Why `advance` returned. After the last two, the world describes the frame concerned.
-PAUSED, NO_BUFFER, CAPTURE_FULL, PACKET_IN, UNSETTLED = range(5)
+# Why `advance` returned. After the last four, the world describes the frame concerned.
+PAUSED, NO_BUFFER, CAPTURE_FULL, PACKET_IN, UNSETTLED, HANDOFF, DELIVERY = range(7)
 RUN = -1
 """In place of an outcome: the frame has yet to go through the pipeline."""
+RECEIVE = -2
+"""In place of an outcome: it was sent to a host, and Python has seen it."""
 CHILDREN = 4
 CAPTURE_HEADER_BYTES = 20
 """A captured frame follows its queue's number and a pcap record's header."""
@@ -193,6 +196,11 @@ def _capture(world: Any, queue: Any, address: int) -> None:
 
 
 @inlined
+def _leads_to_python(world: Any, place: int) -> bool:
+    return place < UNPLUGGED and (place > FIRST_HOST or world.intercepts != 0)
+
+
+@inlined
 def _forward(world: Any, switch_address: int, address: int, outcome: int, served: int) -> int:
     """Take a frame through a switch. `served` is the queue whose waiting list it has just left."""
     switch, packet = switch_at(switch_address), packet_at(address + FRAME_BYTES)
@@ -206,10 +214,12 @@ def _forward(world: Any, switch_address: int, address: int, outcome: int, served
             break
         place = switch.ports[packet.out_port] if 0 <= packet.out_port < PORTS else UNPLUGGED
         length = packet.end - packet.start
-        if outcome >= MULTICAST or (outcome == SENT and place == CONTROLLER):
+        if outcome >= MULTICAST or (outcome == SENT and _leads_to_python(world, place)):
             world.frame, world.switch, world.outcome = address, switch_address, outcome
             world.queue = served
-            return PACKET_IN if outcome == SENT else UNSETTLED
+            if outcome != SENT:
+                return UNSETTLED
+            return PACKET_IN if place == CONTROLLER else HANDOFF if place == ATTACHED else DELIVERY
         if place >= 0:
             queue = queue_at(world.queues + place * QUEUE_BYTES)
             if outcome == QUEUED:
@@ -222,7 +232,7 @@ def _forward(world: Any, switch_address: int, address: int, outcome: int, served
                 if served == place or _admits(world, queue, address, length):
                     _transmit(world, queue, address, length)
                 return PAUSED
-        if outcome == SENT:
+        if outcome == SENT or outcome == RECEIVE:  # noqa: SIM109 - a tuple would be built
             if place > FIRST_HOST:
                 break
             if frame_at(address).source == UNTRACKED:

@@ -5,6 +5,7 @@ import ctypes
 import random
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,13 +20,15 @@ _POLL_S = 0.005
 
 @dataclass(frozen=True)
 class FrameFormat:
-    """Where things lie in a frame. All of them are in its head, before `head_bytes`."""
+    """Where things lie in a frame. All of them are in its head, before `head_bytes`.
+
+    With `has_checksum`, the complements of the number and the port follow the number.
+    """
 
     head_bytes: int
-    compared_from: int
-    trail_at: int
     port_at: int
     number_at: int
+    has_checksum: bool
     ports: range
 
 
@@ -38,6 +41,7 @@ class Offer:
     """
 
     templates: Sequence[tuple[str, str, bytes]]
+    layout: FrameFormat
     packets: int
     microflows: int
     concurrent: int
@@ -73,7 +77,8 @@ class Hosts:
     def __init__(
         self,
         network: SimulatedNetwork,
-        layout: FrameFormat,
+        compared_from: int,
+        trail_at: int,
         offers: Sequence[Offer],
         seconds: float,
         is_even: bool,
@@ -83,22 +88,17 @@ class Hosts:
         self._fields = records.as_array(self._sources)
         self._histograms = np.zeros((len(offers), records.BUCKETS), np.uint32)
         self._arrays: list[object] = []
-        self._head_bytes, self._hosts = (
-            layout.head_bytes,
-            {h: n for n, h in enumerate(network.wiring.hosts)},
-        )
+        self._hosts = {name: number for number, name in enumerate(network.wiring.hosts)}
         for number, (source, offer) in enumerate(zip(self._sources, offers, strict=True)):
             self._describe(source, offer, seconds)
             source.phase = (number + 0.5) / len(offers)
             source.histogram = self._histograms[number].ctypes.data
         world = network.world
-        assert not world.in_network and layout.head_bytes <= records.HEAD_BYTES
+        assert not world.in_network
         network.held.clear()
         world.sources, world.unrecognised = ctypes.addressof(self._sources), 0
         world.scratch = self._kept(np.zeros(records.HEAD_BYTES, np.uint8))
-        for name in ("head_bytes", "compared_from", "trail_at", "port_at", "number_at"):
-            setattr(world, name, getattr(layout, name))
-        world.first_port, world.port_count = layout.ports.start, len(layout.ports)
+        world.compared_from, world.trail_at = compared_from, trail_at
         network.hosts = self
 
     @property
@@ -126,29 +126,16 @@ class Hosts:
         self._fields["limit"] = self._fields["sent"]
 
     async def drain(self, patience_s: float) -> None:
-        """Wait for every frame. Those with controllers are given up when none comes back."""
-        network, world, loop = self._network, self._network.world, self._network.loop
-        held, deadline = -1, 0.0
-        while (
-            world.in_network or (self._fields["sent"] < self._fields["limit"]).any() or network.held
-        ):
-            if world.in_network or len(network.held) != held:
-                held, deadline = len(network.held), loop.time() + patience_s
-            elif network.held and loop.time() > deadline:
-                self._give_up()
-            await asyncio.sleep(_POLL_S)
+        await drain(self._network, self._sources, patience_s)
 
     def outcomes(self) -> list[Outcome]:
         return [self._outcome(*each) for each in zip(self._sources, self._histograms, strict=True)]
 
-    def _give_up(self) -> None:
-        for sent_ps, number, _, _ in self._network.held.values():
-            source = self._sources[number]
-            source.last_vanished_ps = max(source.last_vanished_ps, sent_ps)
-        self._network.held.clear()
-
     def _describe(self, source: records.Source, offer: Offer, seconds: float) -> None:
-        wiring, head_bytes = self._network.wiring, self._head_bytes
+        wiring, layout, head_bytes = self._network.wiring, offer.layout, offer.layout.head_bytes
+        for name in ("head_bytes", "port_at", "number_at", "has_checksum"):
+            setattr(source, name, getattr(layout, name))
+        source.first_port, source.port_count = layout.ports.start, len(layout.ports)
         pairs = (records.Pair * len(offer.templates))()
         for pair, (sender, receiver, frame) in zip(pairs, offer.templates, strict=True):
             host = wiring.hosts[sender]
@@ -193,3 +180,17 @@ class Hosts:
             source.last_vanished_ps / PS_A_SECOND if source.last_vanished_ps >= 0 else None,
             source.resumed_ps / PS_A_SECOND if has_resumed else None,
         )
+
+
+async def drain(network: SimulatedNetwork, sources: Any, patience_s: float) -> None:
+    """Wait for every frame. Those with controllers are given up when none comes back."""
+    world, loop, fields = network.world, network.loop, records.as_array(sources)
+    held, deadline = -1, 0.0
+    while world.in_network or (fields["sent"] < fields["limit"]).any() or network.held:
+        if world.in_network or len(network.held) != held:
+            held, deadline = len(network.held), loop.time() + patience_s
+        elif network.held and loop.time() > deadline:
+            for sent_ps, number, _, _ in (tag for tags in network.held.values() for tag in tags):
+                sources[number].last_vanished_ps = max(sources[number].last_vanished_ps, sent_ps)
+            network.held.clear()
+        await asyncio.sleep(_POLL_S)

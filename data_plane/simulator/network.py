@@ -3,7 +3,7 @@
 import ctypes
 import struct
 from collections import defaultdict
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager
 from pathlib import Path
 
@@ -32,6 +32,7 @@ from topologies.wiring import CPU_PORT, LINK_MTU, MIDDLEBOX_PORT, Wiring
 Ends = tuple[str, str]
 # Which of a source's frames a buffer holds: the first fields of a Frame.
 Tag = tuple[int, int, int, int]
+Intercept = Callable[[str, bytes, Tag], bytes | None]
 
 _LONGEST_FRAME = LINK_MTU + 14
 # So that a progress bar moves, and Ctrl-C is seen, many times a second.
@@ -63,8 +64,12 @@ class SimulatedNetwork:
         )
         self.hosts: object = None
         """Whatever owns the memory that the world's sources lie in."""
-        self.held: dict[bytes, Tag] = {}
+        self.held: dict[bytes, list[Tag]] = {}
         """The frames that are with a controller, by their bytes."""
+        self.hand_off: Callable[[str, bytes], Sequence[bytes]] = lambda switch, frame: ()
+        """Gives what a switch's attached middlebox makes of a frame."""
+        self._intercept: Intercept = lambda host, frame, tag: frame
+        self._host_at = {(host.switch, host.port): host.id for host in wiring.hosts.values()}
         self.child = Task("the network", loop.create_future())
         """Ends with the error that has stopped the network."""
         self.switches = {name: _Switch(self, name, seed) for name in wiring.number}
@@ -78,6 +83,12 @@ class SimulatedNetwork:
         if folder:
             self.world.capture = ctypes.addressof(ctypes.c_char.from_buffer(self._capture))
             self.world.capture_room = _CAPTURE_BYTES
+        self._handlers = {
+            engine.PACKET_IN: self._packet_in,
+            engine.UNSETTLED: self._settle,
+            engine.HANDOFF: self._hand_off,
+            engine.DELIVERY: self._deliver,
+        }
         self._cable()
         self.schedule_sources([])
 
@@ -120,6 +131,10 @@ class SimulatedNetwork:
         self._events[: len(events)] = np.array(sorted(events), np.int64).reshape(-1, 2)
         self.world.events, self.world.event_count = self._events.ctypes.data, len(events)
 
+    def intercept_deliveries(self, intercept: Intercept | None) -> None:
+        """It gets each frame that reaches a host, and gives the bytes to check, if any."""
+        self.world.intercepts, self._intercept = bool(intercept), intercept or self._intercept
+
     def advance(self, until_ps: int) -> None:
         """For the loop. A network that has stopped lets the time pass."""
         if self.child.has_ended:
@@ -159,19 +174,16 @@ class SimulatedNetwork:
             self.child.future.set_exception(error)
 
     def _enter(self, switch: str, port: int, frame: bytes, tag: Tag) -> None:
-        address = self._new_buffer(tag)
-        packet, end = (
-            Packet.from_address(address + FRAME_BYTES),
-            self.world.buffer_bytes - FRAME_BYTES,
-        )
-        packet.stage, packet.port, packet.start, packet.end = (
-            abi.ARRIVAL,
-            port,
-            end - len(frame),
-            end,
-        )
-        ctypes.memmove(address + FRAME_BYTES + packet.start, frame, len(frame))
+        packet = _packet_at(address := self._filled(frame, tag))
+        packet.stage, packet.port = abi.ARRIVAL, port
         self._give_back(self.wiring.number[switch], address, engine.RUN, UNPLUGGED)
+
+    def _filled(self, frame: bytes, tag: Tag) -> int:
+        packet = _packet_at(address := self._new_buffer(tag))
+        packet.end = self.world.buffer_bytes - FRAME_BYTES
+        packet.start = packet.end - len(frame)
+        ctypes.memmove(address + FRAME_BYTES + packet.start, frame, len(frame))
+        return address
 
     def _cable(self) -> None:
         wiring, topology = self.wiring, self.wiring.topology
@@ -181,6 +193,8 @@ class SimulatedNetwork:
             record.ports[CPU_PORT] = records.CONTROLLER
         for number, host in enumerate(wiring.hosts.values()):
             switches[host.switch].ports[host.port] = records.FIRST_HOST - number
+        for each in wiring.attachments.values():
+            switches[each.switch].ports[each.port] = records.ATTACHED
         queues = iter(enumerate(self.queues))
 
         def plug(a: str, port: int, b: str, mbps: float, room_bytes: int) -> records.Queue:
@@ -195,9 +209,9 @@ class SimulatedNetwork:
             for a, b in ((link.a, link.b), (link.b, link.a)):
                 queue = plug(a, wiring.port[a, b], b, link.capacity_mbps, link.queue_bytes)
                 queue.to_port, queue.delay_ps = wiring.port[b, a], round(link.delay_ms * 1e9)
-        for each in topology.switches:
-            if box := each.middlebox:
-                queue = plug(each.id, MIDDLEBOX_PORT, each.id, box.capacity_mbps, box.queue_bytes)
+        for name, switch in topology.switch.items():
+            if box := switch.middlebox:
+                queue = plug(name, MIDDLEBOX_PORT, name, box.capacity_mbps, box.queue_bytes)
                 queue.is_middlebox = True
 
     def _run(self, until_ps: int, most_events: int) -> None:
@@ -212,26 +226,42 @@ class SimulatedNetwork:
             address, world.frame = world.frame, 0
             switch = self._numbered[records.Switch.from_address(world.switch).number]
             assert switch.device is not None
-            handle = self._packet_in if reason == engine.PACKET_IN else self._settle
-            handle(switch, switch.device, address)
+            self._handlers[reason](switch, switch.device, address)
+
+    def _take(self, address: int) -> tuple[bytes, Tag]:
+        """Take a frame out of the network."""
+        frame, data = Frame.from_address(address), frame_of(_packet_at(address))
+        self.world.in_network -= frame.source != UNTRACKED
+        frame.next, self.world.free = self.world.free, address
+        return data, _tag_of(frame)
 
     def _packet_in(self, switch: "_Switch", device: Device, address: int) -> None:
-        message = device.packet_in(frame_of(Packet.from_address(address + FRAME_BYTES)))
-        frame = Frame.from_address(address)
-        if frame.source != UNTRACKED:
-            self.world.in_network -= 1
-            if len(self.held) < _MOST_HELD:
-                self.held[message.payload] = _tag_of(frame)
-        frame.next, self.world.free = self.world.free, address
+        data, tag = self._take(address)
+        message = device.packet_in(data)
+        if tag[1] != UNTRACKED and len(self.held) < _MOST_HELD:
+            self.held.setdefault(message.payload, []).append(tag)
         switch.tell_primary(p4r.StreamMessageResponse(packet=message))
+
+    def _hand_off(self, switch: "_Switch", device: Device, address: int) -> None:
+        data, tag = self._take(address)
+        for each in self.hand_off(switch.name, data):
+            if len(each) <= _LONGEST_FRAME:
+                self._enter(switch.name, self.wiring.attachments[switch.name].port, each, tag)
+
+    def _deliver(self, switch: "_Switch", device: Device, address: int) -> None:
+        port = _packet_at(address).out_port
+        data, tag = self._take(address)
+        if tag[1] == UNTRACKED:
+            self.world.unrecognised += 1
+        elif checked := self._intercept(self._host_at[switch.name, port], data, tag):
+            _packet_at(address := self._filled(checked, tag)).out_port = port
+            self._give_back(self.wiring.number[switch.name], address, engine.RECEIVE, UNPLUGGED)
 
     def _settle(self, switch: "_Switch", device: Device, address: int) -> None:
         """Copies, digests and log messages, which our own program never has, go through Python."""
         number, served = self.wiring.number[switch.name], self.world.queue
         with switch.stopping_on_fault():
-            *copies, (_, outcome) = device.pipeline.settle(
-                Packet.from_address(address + FRAME_BYTES), self.world.outcome
-            )
+            *copies, (_, outcome) = device.pipeline.settle(_packet_at(address), self.world.outcome)
         tag = _tag_of(Frame.from_address(address))
         self._give_back(number, address, outcome, served)
         for copy, outcome in copies:
@@ -298,8 +328,15 @@ class _Switch(EmbeddedSwitch):
         super().commit(device)
 
     def packet_out(self, device: Device, packet: p4r.PacketOut) -> None:
-        tag = self._network.held.pop(packet.payload, _NO_TAG)
+        held, payload = self._network.held, packet.payload
+        tag = held[payload].pop(0) if payload in held else _NO_TAG
+        if not held.get(payload, True):
+            del held[payload]
         self._network.enter(self.name, CPU_PORT, device.packet_out(packet), tag)
+
+
+def _packet_at(address: int) -> Packet:
+    return Packet.from_address(address + FRAME_BYTES)
 
 
 def _tag_of(frame: Frame) -> Tag:

@@ -22,9 +22,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 NEVER = (1 << 63) - 1
 UNTRACKED = -1
 PORTS = 512
-# Where a port leads, if not to the queue of that number: nowhere, the controller, or a host.
-UNPLUGGED, CONTROLLER, FIRST_HOST = -1, -2, -3
-HEAD_BYTES = 48
+# Where a port leads, if not to the queue of that number: nowhere, Python, or a host.
+UNPLUGGED, CONTROLLER, ATTACHED, FIRST_HOST = -1, -2, -3, -4
+HEAD_BYTES = 96
 TRAILS = 16
 # A delay's bucket is the exponent and the first bits of the float that holds it in picoseconds.
 BUCKET_SHIFT = 46
@@ -113,6 +113,12 @@ class Source(ctypes.Structure):
         ("first_microflow", c_int64),
         ("pairs", c_int64),
         ("pair_count", c_int64),
+        ("head_bytes", c_int64),
+        ("port_at", c_int64),
+        ("number_at", c_int64),
+        ("first_port", c_int64),
+        ("port_count", c_int64),
+        ("has_checksum", c_int64),
         ("body", c_int64),
         ("body_bytes", c_int64),
         ("seen", c_int64),  # One bit for each of its last `seen_bits` frames.
@@ -172,13 +178,9 @@ class World(ctypes.Structure):
         ("capture", c_int64),
         ("captured_bytes", c_int64),
         ("capture_room", c_int64),
-        ("head_bytes", c_int64),
+        ("intercepts", c_int64),  # Whether Python sees each frame that reaches a host.
         ("compared_from", c_int64),
         ("trail_at", c_int64),
-        ("port_at", c_int64),
-        ("number_at", c_int64),
-        ("first_port", c_int64),
-        ("port_count", c_int64),
         ("scratch", c_int64),
     )
 

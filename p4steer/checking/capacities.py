@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
 from control_plane.rules.labelling import LabelledFlow
+from control_plane.rules.rulebook import is_reply
 from p4steer.experiment.measurement import Measurement
 from topologies.model import Topology
 
@@ -31,7 +32,7 @@ def exceeded_budgets(
     cost: dict[object, int] = {each.label: each.flow.rules for each in flows}
     used = Counter[str]()
     for rule in seen.rules:
-        if rule.table in ("redirect", "direct"):
+        if rule.table in ("redirect", "direct") and not is_reply(rule):
             used[rule.switch] += cost.get(rule.match["label"], 1)
     for switch, count in used.items():
         if count > (budget := topology.switch[switch].rules):

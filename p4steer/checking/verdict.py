@@ -11,7 +11,7 @@ from control_plane.planning.model.plan import Decision
 from control_plane.planning.planner import SlotPlan
 from control_plane.rules.labelling import LabelledFlow
 from control_plane.rules.rule import Rule
-from control_plane.rules.rulebook import Rulebook
+from control_plane.rules.rulebook import Rulebook, is_reply
 from p4steer.checking.capacities import exceeded_budgets, overloaded_middleboxes
 from p4steer.checking.rules import differences
 from p4steer.experiment.handover import Handover
@@ -20,7 +20,6 @@ from p4steer.experiment.recovery import Disruption
 from topologies.model import Switch
 from topologies.outage import Outage, Part, degraded
 from traffic.packets.distribution import Distribution
-from traffic.packets.true_rates import Simulation
 
 LINK_TOLERANCE, _OFFER_TOLERANCE = 0.02, 0.005
 _SLOW = 1.5
@@ -28,12 +27,17 @@ _SLOW = 1.5
 
 @dataclass(frozen=True)
 class Packets:
-    """Of accepted flows. `delivered` reached the right host intact, whichever way they came."""
+    """Of accepted flows. `delivered` reached the right host intact, whichever way they came.
+
+    Programs `filtered` some on purpose. `unmatched` are a capture's packets that belong to no flow.
+    """
 
     sent: int
     delivered: int
     corrupted: int
     misrouted: int
+    filtered: int = 0
+    unmatched: int = 0
 
 
 @dataclass(frozen=True)
@@ -134,11 +138,7 @@ def judge(
         for ends, count in seen.link_bytes.items()
         if count or ends in plan.loads.link_mbps
     )
-    requests, excused = dict(plan.loads.requests), Counter[str]()
-    if seen.simulated:
-        requests, excused = _requests_due(
-            topology.switch, flows, seen.simulated.simulation, evidence
-        )
+    requests, excused = _requests_due(topology.switch, flows, seen, evidence)
     controllers = tuple(
         ControllerLoad(name, requests.get(name, 0), *vars(count).values())
         for name, count in seen.requests.items()
@@ -152,13 +152,16 @@ def judge(
     mismatches = [
         f"flow {each.flow.id}: {cause}" for each in flows for cause in evidence.problems(each)
     ]
-    notes = list(_surprises(plan, seen)) if learning else []
+    mismatches[:0] = (
+        f"function {name} at {switch} failed: {cause}"
+        for (switch, name), cause in seen.failed_middleboxes.items()
+    )
+    guessed = {each.flow.id for each in flows if learning or evidence.has_real_sizes(each)}
+    notes = [*_left_out(seen), *_surprises(plan, seen, guessed)]
     if seen.disruption:
         mismatches += _recovery_problems(seen.disruption, servable)
     else:
-        expected = plan.loads.link_mbps
-        if learning or seen.simulated:
-            expected = _expected_link_mbps(plan, flows, seen, evidence, learning)
+        expected = _link_mbps_due(plan, flows, seen, evidence, learning)
         living = dict.fromkeys(name for name in topology.switch if name not in dead_switches)
         held = (rule for rule in seen.rules if not _is_asked_failure(rule, outage))
         mismatches = [
@@ -168,7 +171,7 @@ def judge(
             *_load_problems(controllers, excused, links, expected),
         ]
         served_mbps = {each.switch: each.measured_mbps for each in middleboxes}
-        (notes if learning else mismatches).extend(
+        (notes if learning or seen.capture else mismatches).extend(
             overloaded_middleboxes(topology, served_mbps, seen)
         )
     if handover and (handover.lost != handover.dropped or handover.astray):
@@ -190,6 +193,8 @@ def judge(
         delivered=sum(result.delivered for result in served),
         corrupted=sum(seen.tallies[result.id].corrupted for result in served),
         misrouted=sum(result.misrouted for result in served),
+        filtered=sum(seen.tallies[result.id].filtered for result in served),
+        unmatched=seen.capture.unmatched if seen.capture else 0,
     )
     return Verdict(
         seen,
@@ -254,6 +259,8 @@ class Evidence:
         ):
             if count > 0:
                 yield f"{count} of {tally.sent} packets {what}"
+        if tally.filtered > tally.sent - tally.delivered:
+            yield f"of {tally.sent}, programs dropped {tally.filtered} and {tally.delivered} came"
         if tally.dropped > tally.lost and not tally.duplicated:
             yield f"queues say they dropped {tally.dropped} packets, but {tally.lost} are missing"
         functions = [] if is_disrupted else self._rulebook.chain_rules(each)
@@ -265,15 +272,24 @@ class Evidence:
         """By switch, what the first functions of its chains counted."""
         counts = Counter(dict.fromkeys(planned, 0))
         for each in self._readings.values():
-            if each.rule.table == "chain" and each.rule.match["step"] == 0:
+            if (
+                each.rule.table == "chain"
+                and each.rule.match["step"] == 0
+                and not is_reply(each.rule)
+            ):
                 counts[each.rule.switch] += each.bytes
         return counts
 
+    def has_real_sizes(self, each: LabelledFlow) -> bool:
+        """Whether its sizes are up to a capture or an attached function, and not to the plan."""
+        functions = self._rulebook.wiring.topology.function
+        return bool(self._seen.capture) or any(functions[n].is_attached for n in each.flow.chain)
+
     def dropped_before(self, each: LabelledFlow, hop: int) -> int:
-        """How many of the packets that queues dropped had not reached this hop."""
+        """How many of the packets that were dropped or filtered had not reached this hop."""
         tally = self._seen.tallies[each.flow.id]
         missing = tally.sent - self._packets(self._rulebook.hop_rule(each, hop))
-        return max(0, min(tally.dropped, missing))
+        return max(0, min(tally.dropped + tally.filtered, missing))
 
     def _how_lost(self, each: LabelledFlow) -> str:
         if self._seen.tallies[each.flow.id].dropped:
@@ -318,7 +334,7 @@ def _load_problems(
     controllers: Sequence[ControllerLoad],
     excused: Counter[str],
     links: Sequence[LinkLoad],
-    expected: Mapping[tuple[str, str], float],
+    expected: Mapping[tuple[str, str], tuple[float, float]],
 ) -> Iterator[str]:
     for each in controllers:
         if not 0 <= each.planned_requests - each.requests <= excused[each.id]:
@@ -327,8 +343,12 @@ def _load_problems(
         if each.refused:
             yield f"controller {each.id} could not keep up, and refused {each.refused} packet-ins"
     for link in links:
-        due_mbps = expected.get(link.ends, 0.0)
-        if abs(link.measured_mbps - due_mbps) > LINK_TOLERANCE * due_mbps:
+        least, due_mbps = expected.get(link.ends, (0.0, 0.0))
+        if (
+            not (1 - LINK_TOLERANCE) * least
+            <= link.measured_mbps
+            <= (1 + LINK_TOLERANCE) * due_mbps
+        ):
             yield (
                 f"link {link.ends[0]} to {link.ends[1]} carried {link.measured_mbps:.4g} Mbit/s; "
                 f"planned {link.planned_mbps:.4g}"
@@ -343,53 +363,63 @@ def _load_problems(
 def _requests_due(
     switches: Mapping[str, Switch],
     flows: Sequence[LabelledFlow],
-    simulation: Simulation,
+    seen: Measurement,
     evidence: Evidence,
 ) -> tuple[Counter[str], Counter[str]]:
-    """Each controller's planned requests over a simulated slot, and how many may be missing.
+    """Each controller's requests for the microflows that were sent, and how many may be missing.
 
-    A microflow makes none if queues drop all its frames before the report switch.
+    A microflow makes none if all its frames are dropped or filtered before the report switch.
     """
     requests, excused = Counter[str](), Counter[str]()
     for each in filter(lambda each: each.decision.accepted, flows):
-        controller, opened = (
-            switches[each.report_switch].controller,
-            simulation.microflows(each.flow),
-        )
+        controller, opened = switches[each.report_switch].controller, each.flow.requests
+        if seen.capture:
+            opened = seen.capture.microflows[each.flow.id]
+        elif seen.simulated:
+            opened = seen.simulated.simulation.microflows(each.flow)
         requests[controller] += opened
         excused[controller] += min(opened, evidence.dropped_before(each, each.decision.report_hop))
     return requests, excused
 
 
-def _offered_mbps(each: LabelledFlow, seen: Measurement) -> float:
-    return seen.tallies[each.flow.id].sent * seen.frame_bytes[each.flow.id] / seen.bytes_per_mbps
-
-
-def _expected_link_mbps(
+def _link_mbps_due(
     plan: SlotPlan,
     flows: Sequence[LabelledFlow],
     seen: Measurement,
     evidence: Evidence,
     learning: bool,
-) -> dict[tuple[str, str], float]:
-    """The plan's loads at the rates that were sent, less what full queues dropped on the way."""
-    loads: dict[tuple[str, str], float] = defaultdict(float)
+) -> dict[tuple[str, str], tuple[float, float]]:
+    """The least and the most that each link should have carried.
+
+    That is the plan's load at the rates that were sent, less what full queues dropped on the way.
+    Where only the packets can tell a flow's size after its chain, its middlebox's counter says it.
+    """
+    loads: dict[tuple[str, str], tuple[float, float]] = defaultdict(lambda: (0.0, 0.0))
     believed = predict(plan.slot.flows, seen.statistics if learning else ())
+    bytes_after = {each.flow.id: each.bytes_after for each in seen.statistics}
     for each, flow, decision in zip(flows, believed, plan.decisions, strict=True):
-        rate_mbps = flow.rate_mbps if learning else _offered_mbps(each, seen)
+        tally, is_real = seen.tallies[flow.id], evidence.has_real_sizes(each)
+        is_as_sent = is_real or (seen.simulated and not learning)
+        before = seen.offered_mbps(flow.id) if is_as_sent else flow.rate_mbps
+        after = (
+            bytes_after.get(flow.id, 0) / seen.bytes_per_mbps if is_real else before * flow.ratio
+        )
         for hop, ends in enumerate(pairwise(decision.route)):
-            ratio = flow.ratio if decision.is_processed_after(hop) else 1
-            dropped = evidence.dropped_before(each, hop + 1) / seen.tallies[flow.id].sent
-            loads[ends] += rate_mbps * ratio * (1 - dropped)
+            least = most = after if decision.is_processed_after(hop) else before
+            if not is_real:
+                least = most = most * (1 - evidence.dropped_before(each, hop + 1) / tally.sent)
+            elif tally.dropped:  # They may have had any size.
+                least = 0.0
+            loads[ends] = loads[ends][0] + least, loads[ends][1] + most
     return loads
 
 
 def _offers_off_their_rate(flows: Sequence[LabelledFlow], seen: Measurement) -> Iterator[str]:
     for each in flows:
-        if seen.simulated and each.decision.accepted:
+        if seen.simulated and not seen.capture and each.decision.accepted:
             due, offered = (
                 seen.simulated.simulation.load * each.flow.rate_mbps,
-                _offered_mbps(each, seen),
+                seen.offered_mbps(each.flow.id),
             )
             if abs(offered / due - 1) > _OFFER_TOLERANCE:
                 yield (
@@ -398,11 +428,19 @@ def _offers_off_their_rate(flows: Sequence[LabelledFlow], seen: Measurement) -> 
                 )
 
 
-def _surprises(plan: SlotPlan, seen: Measurement) -> Iterator[str]:
+def _left_out(seen: Measurement) -> Iterator[str]:
+    if seen.capture:
+        if seen.capture.unmatched:
+            yield f"{seen.capture.unmatched} packets of the capture match no flow"
+        for cause, count in seen.capture.skipped.items():
+            yield f"left out {count} packets of the capture that are {cause}"
+
+
+def _surprises(plan: SlotPlan, seen: Measurement, flows: Collection[str]) -> Iterator[str]:
     for planned, measured in zip(
         plan.slot.flows, predict(plan.slot.flows, seen.statistics), strict=True
     ):
-        for name in ("rate_mbps", "ratio"):
+        for name in ("rate_mbps", "ratio") if planned.id in flows else ():
             old, new = getattr(planned, name), getattr(measured, name)
             if abs(new / old - 1) > LINK_TOLERANCE:
                 yield f"flow {planned.id} was planned at {name} {old:.4g}, measured at {new:.4g}"

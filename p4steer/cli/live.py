@@ -8,7 +8,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from control_plane.planning.model.plan import Options
-from p4steer.cli.parameters import Algorithm, Backend, Demands, Flows, Json, Topology
+from p4steer.cli.parameters import Algorithm, AllowPrograms, Backend, Demands, Flows, Json, Topology
 from p4steer.inputs.defaults import DEFAULT_ALGORITHM, DEFAULT_DEMANDS
 from p4steer.output.exits import FAILED
 from topologies.errors import InputError, unknown
@@ -28,10 +28,15 @@ def up(
     switches: Annotated[
         Path | None, typer.Option(help="Drive the switches that this file lists.")
     ] = None,
+    allow_programs: AllowPrograms = False,
+    shaping: Annotated[
+        bool, typer.Option(help="In Mininet, hold each link to its capacity.")
+    ] = True,
     out: Annotated[Path, typer.Option(help="A folder for this network alone.")] = DEFAULT_FOLDER,
 ) -> None:
     """Start the network with the first slot's plan installed, and leave it running."""
     from data_plane.backends.catalogue import EXTERNAL, SIMULATOR, choose_backend
+    from p4steer.inputs.preflight import check_backend
     from p4steer.inputs.scenario import load_scenario
     from p4steer.live.lifecycle import start
 
@@ -43,15 +48,20 @@ def up(
     chosen = EXTERNAL if switches else choose_backend(backend)
     if chosen is SIMULATOR:
         raise InputError("the simulator's time passes only in a run, so it cannot be left up")
+    check_backend(scenario, chosen, allow_programs)
     print(chosen.announcement(), flush=True)
-    start(scenario, chosen, out, switches)
+    start(scenario, chosen, out, switches, shaping)
     print(f"{scenario.topology.name} is up in {out}")
 
 
-def down(folder: Annotated[Path, typer.Argument(help="As given to up.")] = DEFAULT_FOLDER) -> None:
+def down(
+    folder: Annotated[Path | None, typer.Argument(help="The same as --out.")] = None,
+    out: Folder = DEFAULT_FOLDER,
+) -> None:
     """Stop a network that `up` started."""
     from p4steer.live.lifecycle import stop
 
+    folder = folder or out
     print(f"The network in {folder} is down" if stop(folder) else f"No network was up in {folder}")
 
 
@@ -59,15 +69,15 @@ def status(out: Folder = DEFAULT_FOLDER, json: Json = False) -> None:
     """Show a live network's flows with their hosts and addresses, and its controllers' requests."""
     from p4steer.live import display, state
 
-    async def requests(live: state.Live) -> dict[str, int]:
+    async def show(live: state.Live) -> None:
         async with live.daemon() as daemon:
-            return {
-                name: each.microflows
-                for name, each in (await daemon.call(state.REQUESTS, None)).items()
-            }
+            requests = await daemon.call(state.REQUESTS, None)
+            failed = await daemon.call(state.FAILED, None)
+        display.show_status(
+            live, {n: each.microflows for n, each in requests.items()}, failed, json
+        )
 
-    live = state.find_live(out)
-    display.show_status(live, asyncio.run(requests(live)), json)
+    asyncio.run(show(state.find_live(out)))
 
 
 def rules(

@@ -24,6 +24,9 @@ Slots = Annotated[
 ]
 Demands = Annotated[int, typer.Option(help="How many of a demand matrix's largest to take.")]
 Out = Annotated[Path | None, typer.Option(help="The results folder. Default: one under results/.")]
+AllowPrograms = Annotated[
+    bool, typer.Option("--allow-programs", help="Run the programs that the topology names.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
 
 # Each field of Options, with its flag and its help.

@@ -9,6 +9,7 @@ import typer
 from control_plane.planning.model.plan import Options
 from p4steer.cli.parameters import (
     Algorithm,
+    AllowPrograms,
     Backend,
     Demands,
     Flows,
@@ -92,6 +93,11 @@ def run(
     load: Annotated[
         float | None, typer.Option(help="On the simulator: send this many times each rate (1).")
     ] = None,
+    traffic: Annotated[
+        Path | None,
+        typer.Option(help="Send this capture's packets, each as the flow that matches it."),
+    ] = None,
+    allow_programs: AllowPrograms = False,
     out: Out = None,
     json: Json = False,
 ) -> None:
@@ -123,6 +129,8 @@ def run(
                 observer=observer,
                 dynamics=dynamics,
                 simulation=Simulation(**given) if given else None,
+                traffic=traffic,
+                allow_programs=allow_programs,
             )
         )
     if json:

@@ -48,7 +48,9 @@ async def hand_over(
         background.expect_nothing_of(each.id for each in plan.decisions if not each.accepted)
         installed = await testbed.install(plan, hitless=True)
         await asyncio.sleep(_LEAD_S)
-        return plan, installed, _count(testbed, common, installed, await background.stop())
+        tallies = await background.stop()
+        testbed.count_filtered((*common, *installed.flows), tallies)
+        return plan, installed, _count(testbed, common, installed, tallies)
 
 
 def _count(

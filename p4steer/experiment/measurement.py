@@ -9,14 +9,15 @@ from control_plane.planning.model.feedback import FlowStatistics
 from control_plane.rules.labelling import LabelledFlow
 from control_plane.rules.rule import Reading, Rule
 from control_plane.rules.rulebook import TABLES, is_standing
-from p4steer.experiment import scaled_traffic
+from p4steer.experiment import captured_traffic, scaled_traffic
 from p4steer.experiment.played import Played, Progress
 from p4steer.experiment.recovery import Disruption, assess, await_recovery
 from p4steer.experiment.testbed import AnyTestbed
 from topologies.outage import Part
 from traffic.packets.sender import PATIENCE_S
+from traffic.packets.user_traffic import Capture
 
-_COUNTED_TABLES = ("port", "classify", "redirect", "direct", "chain")
+_COUNTED_TABLES = ("port", "classify", "redirect", "direct", "chain", "undo")
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class Measurement(Played):
     admitted: int
     statistics: tuple[FlowStatistics, ...]
     disruption: Disruption | None
+    failed_middleboxes: dict[tuple[str, str], str]
+    """By switch and function, why it failed."""
 
 
 async def measure(
@@ -43,8 +46,9 @@ async def measure(
     patience_s: float = PATIENCE_S,
     failing: Sequence[Part] = (),
     first_port: int = 0,
+    capture: Capture | None = None,
 ) -> Measurement:
-    """Play the installed flows, and break the `failing` parts half-way.
+    """Play the installed flows, or a `capture` as them, and break the `failing` parts half-way.
 
     `patience_s` and `first_port` are for an emulated network.
     """
@@ -52,7 +56,10 @@ async def measure(
     before = {
         reading.rule.key: reading for reading in (await testbed.read(*_COUNTED_TABLES)).readings
     }
-    if testbed.simulation:
+    testbed.middleboxes.filtered.clear()
+    if capture:
+        played = await captured_traffic.play_slot(testbed, flows, capture, progress)
+    elif testbed.simulation:
         from p4steer.experiment.simulated_traffic import play_slot  # It loads compiled code.
 
         played = await play_slot(testbed, flows, seed, progress, failing, testbed.simulation)
@@ -60,6 +67,7 @@ async def measure(
         played = await scaled_traffic.play_slot(
             testbed, flows, seed, progress, failing, patience_s, first_port
         )
+    testbed.count_filtered(flows, played.tallies)
     state = await await_recovery(testbed, played.failed_at) if failing else None
     report = await testbed.read(*TABLES)
     counted = {
@@ -76,6 +84,7 @@ async def measure(
         admitted=report.admitted,
         statistics=() if failing else _statistics(testbed, flows, counted, played.bytes_per_mbps),
         disruption=await assess(testbed, state, played) if state else None,
+        failed_middleboxes=dict(testbed.middleboxes.failures),
     )
 
 

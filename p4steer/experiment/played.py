@@ -1,6 +1,6 @@
 """What the hosts saw of a slot's packets, and what the simulator's clock and queues add to that."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -28,6 +28,17 @@ class Simulated:
 
 
 @dataclass(frozen=True)
+class CaptureCounts:
+    """Of a user's capture: the packets that no flow matched or that were left out, and by flow."""
+
+    unmatched: int
+    skipped: dict[str, int]
+    sent_bytes: Mapping[str, int]
+    delivered_bytes: Mapping[str, int]
+    microflows: Mapping[str, int]
+
+
+@dataclass(frozen=True)
 class Gap:
     """When a flow sent the last packet that it lost, and when a later one arrived, if any did."""
 
@@ -52,6 +63,15 @@ class Played:
     failed_at: dict[Part, float]
     gaps: dict[str, Gap]
     simulated: Simulated | None
+    capture: CaptureCounts | None
+
+    def offered_mbps(self, flow: str) -> float:
+        sent = self.tallies[flow].sent * self.frame_bytes[flow]
+        return (self.capture.sent_bytes[flow] if self.capture else sent) / self.bytes_per_mbps
+
+    def goodput_mbps(self, flow: str) -> float:
+        got = self.tallies[flow].delivered * self.frame_bytes[flow]
+        return (self.capture.delivered_bytes[flow] if self.capture else got) / self.bytes_per_mbps
 
 
 class Background(Protocol):

@@ -62,17 +62,22 @@ async def await_recovery(testbed: AnyTestbed, failed_at: Mapping[Part, float]) -
 async def assess(testbed: AnyTestbed, state: Configuration, played: Played) -> Disruption:
     """Send some more packets of each flow that the root claims to serve, to see that it does."""
     served = [each for each in state.plan if each.decision.accepted]
+    testbed.middleboxes.filtered.clear()
     async with in_background(testbed, served) as trial:
         packets = 0 if testbed.simulation else _TRIAL_PACKETS_A_FLOW * len(served)
         await asyncio.sleep(_SHORTEST_TRIAL_S + packets / BACKGROUND_PACKETS_A_SECOND)
         tallies = await trial.stop()
+    testbed.count_filtered(served, tallies)
     ended_at, undelivered = asyncio.get_running_loop().time(), []
     history = (await testbed.state()).history
     for each in served:
         name, tally = each.flow.id, tallies[each.flow.id]
         plans = (decision for decision in history if decision.id == name and decision.accepted)
         trails = {testbed.rulebook.trail(d.route, d.middlebox_hop, each.flow.chain) for d in plans}
-        if sum(tally.trails[trail] for trail in trails) + tally.dropped < tally.sent:
+        if (
+            sum(tally.trails[trail] for trail in trails) + tally.dropped + tally.filtered
+            < tally.sent
+        ):
             undelivered.append(name)
     first = min(played.failed_at.values())
     gaps = [played.gaps[each.flow.id] for each in served if each.flow.id in played.gaps]

@@ -3,7 +3,7 @@
 import asyncio
 import itertools
 import time
-from collections.abc import AsyncIterator, Iterable, Sequence
+from collections.abc import AsyncIterator, Collection, Iterable, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import replace
 
@@ -15,16 +15,31 @@ from p4steer.experiment.setup_time import setup_time
 from p4steer.experiment.testbed import Testbed
 from topologies.outage import Part
 from traffic.packets import timetable
-from traffic.packets.receiver import Tally
+from traffic.packets.receiver import Checker, Tally
 from traffic.packets.scaling import scale_down, token_traffic
-from traffic.packets.sender import Sender
-from traffic.packets.streams import Stream
+from traffic.packets.sender import PATIENCE_S, Sender
+from traffic.packets.streams import Source, Stream
 
 PACKETS_A_SECOND = 8000
 _SHORTEST_SLOT_S = 0.1
 # Where time itself is measured, packets go slowly, and whether or not the earlier ones arrived.
 _GENTLE_PACKETS_A_SECOND, _SHORTEST_FAILING_SLOT_S = 300, 3.0
 BACKGROUND_PACKETS_A_SECOND, _LONGEST_BACKGROUND_S, _BACKGROUND_MICROFLOWS = 400, 600, 4
+
+
+def new_sender(
+    testbed: Testbed[Network],
+    streams: Sequence[Source],
+    unanswered: Collection[str] = (),
+    patience_s: float = PATIENCE_S,
+    receiver: Checker | None = None,
+) -> Sender:
+    """One that knows what the attached middleboxes do to its frames."""
+    network, middleboxes = testbed.network, testbed.middleboxes
+    is_lossless = network.backend.is_lossless and not network.attachments
+    sender = Sender(network.hosts, streams, unanswered, patience_s, is_lossless, receiver)
+    sender.as_sent, middleboxes.on_filtered = middleboxes.as_sent, sender.note_filtered
+    return sender
 
 
 async def play_slot(
@@ -41,14 +56,17 @@ async def play_slot(
     traffic = {each.flow.id: each for each in scale.flow_traffic}
     rejected = [each.flow for each in flows if not each.decision.accepted]
     traffic |= {flow.id: token_traffic(topology, flow) for flow in rejected}
-    streams = [Stream(testbed.wiring, traffic[f.flow.id], f.last_byte, first_port) for f in flows]
+    streams = [
+        Stream(testbed.wiring, traffic[f.flow.id], f.last_byte, first_port, f.earlier)
+        for f in flows
+    ]
     total, request_s = sum(stream.packets for stream in streams), testbed.settings.seconds_a_slot
     seconds = max(_SHORTEST_SLOT_S, total / PACKETS_A_SECOND)
     if failing:
         seconds = max(_SHORTEST_FAILING_SLOT_S, total / _GENTLE_PACKETS_A_SECOND)
     await network.shape(scale.bytes_per_mbps / (_SHORTEST_SLOT_S if failing else seconds))
     unanswered = [flow.id for flow in rejected]
-    sender = Sender(network.hosts, streams, unanswered, patience_s, network.backend.is_lossless)
+    sender = new_sender(testbed, streams, unanswered, patience_s)
     sender.on_sent = lambda sent: progress(sent, total)
     started, failed_at, setup = time.perf_counter(), dict[Part, float](), None
     if failing:
@@ -77,6 +95,7 @@ async def play_slot(
         failed_at=failed_at,
         gaps=_gaps(sender),
         simulated=None,
+        capture=None,
     )
 
 
@@ -91,7 +110,7 @@ def _gaps(sender: Sender) -> dict[str, Gap]:
 class _Trickle:
     def __init__(self, testbed: Testbed[Network], streams: Sequence[Stream]) -> None:
         self._testbed, self._is_stopping = testbed, False
-        self._sender = Sender(testbed.network.hosts, streams)
+        self._sender = new_sender(testbed, streams)
         times = timetable.evenly(streams, _LONGEST_BACKGROUND_S)
         self.playing = asyncio.create_task(
             self._sender.play(itertools.takewhile(lambda _: not self._is_stopping, times))
@@ -121,6 +140,7 @@ async def in_background(
             replace(token_traffic(topology, flow), packets=packets),
             each.last_byte,
             first_port,
+            each.earlier,
         )
         for each, flow in zip(flows, thinned, strict=True)
     ]

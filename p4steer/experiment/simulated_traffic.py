@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import Counter
-from collections.abc import AsyncIterator, Iterable, Sequence
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import replace
 
@@ -13,23 +13,41 @@ from data_plane.simulator.network import SimulatedNetwork
 from p4steer.experiment.failures import fail_after
 from p4steer.experiment.played import Background, Gap, Played, Progress, Simulated
 from p4steer.experiment.testbed import Testbed
+from topologies.model import Topology
 from topologies.outage import Part
 from traffic.packets.distribution import Histogram
 from traffic.packets.receiver import FROM_ETHER_TYPE, TRAIL, Tally
 from traffic.packets.scaling import token_traffic
-from traffic.packets.streams import NUMBER, SOURCE_PORT, SOURCE_PORTS, Stream
+from traffic.packets.streams import Stream
 from traffic.packets.true_rates import Simulation, at_true_rate, longest_request_s
 
-_FORMAT = FrameFormat(
-    head_bytes=NUMBER.stop,
-    compared_from=FROM_ETHER_TYPE.start,
-    trail_at=TRAIL.start,
-    port_at=SOURCE_PORT.start,
-    number_at=NUMBER.start,
-    ports=SOURCE_PORTS,
-)
 _PATIENCE_S = 2.0
 _LONGEST_BACKGROUND_S = 10.0
+
+
+def patience_s(topology: Topology) -> float:
+    """How long a controller may hold a frame before it counts as lost."""
+    return _PATIENCE_S + longest_request_s(topology)
+
+
+class SlotWatch:
+    """What the network's clock and queues say about one slot."""
+
+    def __init__(self, network: SimulatedNetwork) -> None:
+        self._network, self._hops_before = network, network.world.packet_hops
+        self._monitor = QueueMonitor(network)
+        self.over = self._monitor.watch
+
+    def result(self, simulation: Simulation, delays: Mapping[str, Histogram]) -> Simulated:
+        network, queues = self._network, self._monitor.histories()
+        return Simulated(
+            simulation=simulation,
+            packet_hops=network.world.packet_hops - self._hops_before,
+            delay_ms=Histogram.of_all(delays.values()).summary(),
+            flow_delays_ms={name: each.summary() for name, each in delays.items()},
+            links=dict(zip(network.links, queues, strict=False)),
+            middleboxes=dict(zip(network.middleboxes, queues[len(network.links) :], strict=True)),
+        )
 
 
 class _Flows:
@@ -52,19 +70,35 @@ class _Flows:
                 if each.decision.accepted
                 else token_traffic(topology, flow)
             )
-            stream = Stream(testbed.wiring, traffic, each.last_byte)
+            stream = Stream(testbed.wiring, traffic, each.last_byte, earlier=each.earlier)
             templates = [
                 (sender.id, receiver.id, frame)
                 for (sender, receiver), frame in zip(stream.pairs, stream.templates, strict=True)
             ]
             microflows = min(traffic.packets, simulation.microflows(flow))
             first = testbed.microflows_used[flow.identity]
-            offers.append(Offer(templates, traffic.packets, microflows, flow.requests, first, name))
+            head = stream.head
+            layout = FrameFormat(
+                head.length, head.port_at, head.number_at, head.has_checksum, stream.ports
+            )
+            offers.append(
+                Offer(templates, layout, traffic.packets, microflows, flow.requests, first, name)
+            )
             self.frame_bytes[flow.id] = traffic.frame_bytes
             self.packets += traffic.packets
         is_even = simulation.arrivals == "even"
-        self.hosts = Hosts(testbed.network, _FORMAT, offers, simulation.duration_s, is_even)
-        self._patience_s = _PATIENCE_S + longest_request_s(topology)
+        self.hosts = Hosts(
+            testbed.network,
+            FROM_ETHER_TYPE.start,
+            TRAIL.start,
+            offers,
+            simulation.duration_s,
+            is_even,
+        )
+        self._patience_s = patience_s(topology)
+        may_rewrite = any(each.kind == "program" for each in topology.functions)
+        as_sent = testbed.middleboxes.as_sent
+        testbed.network.intercept_deliveries((lambda _, f, __: as_sent(f)) if may_rewrite else None)
 
     async def start(self) -> None:
         """Each flow's first microflow is admitted before the others begin.
@@ -100,29 +134,20 @@ async def play_slot(
     simulation: Simulation,
 ) -> Played:
     network, seconds = testbed.network, simulation.duration_s
-    sending, monitor = _Flows(testbed, flows, simulation, seed), QueueMonitor(network)
-    started_s, hops_before = network.loop.time(), network.world.packet_hops
+    sending, watch = _Flows(testbed, flows, simulation, seed), SlotWatch(network)
+    started_s = network.loop.time()
     progress(0, sending.packets)
     await sending.start()
-    watching = monitor.watch(seconds, lambda: progress(sending.hosts.sent, sending.packets))
+    watching = watch.over(seconds, lambda: progress(sending.hosts.sent, sending.packets))
     _, failed_at = await testbed.guard(
         asyncio.gather(watching, fail_after(testbed, failing, seconds / 2))
     )
     outcomes = await sending.finish()
     elapsed_s = network.loop.time() - started_s
-    hops, queues = network.world.packet_hops - hops_before, monitor.histories()
     delays = {
         name: Histogram(Counter(each.delays_ms), each.delay_sum_ms, *each.delay_range_ms)
         for name, each in outcomes.items()
     }
-    simulated = Simulated(
-        simulation=simulation,
-        packet_hops=hops,
-        delay_ms=Histogram.of_all(delays.values()).summary(),
-        flow_delays_ms={name: each.summary() for name, each in delays.items()},
-        links=dict(zip(network.links, queues, strict=False)),
-        middleboxes=dict(zip(network.middleboxes, queues[len(network.links) :], strict=True)),
-    )
     return Played(
         bytes_per_mbps=simulation.bytes_per_mbps,
         seconds=elapsed_s,
@@ -137,7 +162,8 @@ async def play_slot(
             for name, each in outcomes.items()
             if each.last_vanished_s is not None
         },
-        simulated=simulated,
+        simulated=watch.result(simulation, delays),
+        capture=None,
     )
 
 

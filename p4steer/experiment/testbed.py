@@ -28,17 +28,21 @@ from control_plane.errors import ControlError
 from control_plane.planning.model.feedback import FlowStatistics, predict
 from control_plane.planning.model.plan import Algorithm, Options
 from control_plane.planning.planner import SlotPlan, checked_plan, plan_slot
+from control_plane.rules.labelling import LabelledFlow
 from control_plane.rules.rule import Change, Rule
 from control_plane.rules.rulebook import Rulebook
 from data_plane.backends.catalogue import Backend
 from data_plane.child import Child, Task, child_process
 from data_plane.emulation.network import Network, start_network
+from data_plane.middleboxes.attached import AttachedMiddleboxes, attached_middleboxes
+from data_plane.middleboxes.ports import serving_ports
 from p4src.compiler import Program, compiled_program
 from topologies.endpoints import Endpoints
 from topologies.model import Topology
 from topologies.outage import Outage, degraded, ranked_controllers
 from topologies.wiring import Wiring
 from traffic.flows.macroflow import Identity, Macroflow, Slot
+from traffic.packets.receiver import Tally
 from traffic.packets.true_rates import Simulation
 
 if TYPE_CHECKING:
@@ -61,9 +65,10 @@ class Testbed(Generic[Net]):
         network: Net,
         settings: ControllerSettings,
         controllers: dict[str, tuple[Child | Task, Caller]],
+        middleboxes: AttachedMiddleboxes,
         simulation: Simulation | None = None,
     ) -> None:
-        self.simulation = simulation
+        self.simulation, self.middleboxes = simulation, middleboxes
         self.network: Net = network
         self.wiring, self.settings = network.wiring, settings
         self.rulebook = Rulebook(network.wiring)
@@ -144,6 +149,12 @@ class Testbed(Generic[Net]):
         await child.wait()
         return name
 
+    def count_filtered(self, flows: Iterable[LabelledFlow], tallies: dict[str, Tally]) -> None:
+        """Move what programs have dropped of these flows into their tallies."""
+        for each in flows:
+            if each.flow.id in tallies:
+                tallies[each.flow.id].filtered += self.middleboxes.filtered.pop(each.label, 0)
+
     def fresh_ports(self, flows: Iterable[Macroflow]) -> int:
         """A first source port from which the flows' microflows are new to the switches."""
         first = self._ports_used
@@ -192,6 +203,7 @@ async def open_testbed(
     program: Program | None = None,
     settings: ControllerSettings | None = None,
     external_switches: Endpoints | None = None,
+    is_live: bool = False,
 ) -> AsyncIterator[Testbed[Network]]:
     """Start an emulated network and the controllers. Plain traffic flows once this is entered.
 
@@ -200,7 +212,7 @@ async def open_testbed(
     program, settings = program or compiled_program(), settings or ControllerSettings()
     names = ranked_controllers(wiring.topology, settings.flat)
     async with AsyncExitStack() as stack:
-        network = await stack.enter_async_context(start_network(wiring, backend, capture))
+        network = await stack.enter_async_context(start_network(wiring, backend, capture, is_live))
         folder = network.folder
         addresses = {
             name: f"unix:{folder}/controller{rank}.sock" for rank, name in enumerate(names)
@@ -222,8 +234,10 @@ async def open_testbed(
                 Peer(title, addresses[name]),
             )
             stack.push_async_callback(controllers[name][1].close)
-        testbed = Testbed(network, settings, controllers)
+        middleboxes = stack.enter_context(attached_middleboxes(wiring))
+        testbed = Testbed(network, settings, controllers, middleboxes)
         await testbed.guard(network.ready())
+        stack.enter_context(serving_ports(middleboxes, network.attachments))
         await testbed.ask(messages.START, None)
         yield testbed
 
@@ -240,7 +254,7 @@ async def open_simulation(
     """The same on the simulator, with the controllers as tasks. It needs a VirtualLoop."""
     from data_plane.backends.simulator import simulate  # It loads compiled code.
 
-    settings = replace(settings or ControllerSettings(), seconds_a_slot=1.0, recount_expired=True)
+    settings = replace(settings or ControllerSettings(), seconds_a_slot=1.0)
     topology, bus = wiring.topology, MemoryBus()
     delays_s = {each.id: each.delay_ms / 1e3 for each in topology.controllers}
     async with AsyncExitStack() as stack:
@@ -257,6 +271,8 @@ async def open_simulation(
             task = Task(f"controller {name or 'root'}", asyncio.create_task(node.run()))
             stack.push_async_callback(task.stop)
             controllers[name] = task, bus.peer(task.name, name)
-        testbed = Testbed(network, settings, controllers, simulation)
+        middleboxes = stack.enter_context(attached_middleboxes(wiring))
+        network.hand_off = middleboxes.answers
+        testbed = Testbed(network, settings, controllers, middleboxes, simulation)
         await testbed.ask(messages.START, None)
         yield testbed

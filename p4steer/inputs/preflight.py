@@ -1,13 +1,15 @@
 """Finding what can be planned but not sent, before anything is started."""
 
+import shlex
 from collections import Counter
 from collections.abc import Sequence
 
 from control_plane.p4runtime.client import schema_of
 from control_plane.planning.model.plan import Decision
 from control_plane.planning.planner import plan_slot, topology_for
-from control_plane.rules.labelling import LabelledFlow, label_flows
+from control_plane.rules.labelling import LabelledFlow, earlier_matches, label_flows
 from control_plane.rules.rulebook import Rulebook
+from data_plane.backends.catalogue import EXTERNAL, SIMULATOR, Backend
 from p4src.compiler import Program
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.simulated_load import SimulatedLoad
@@ -24,27 +26,51 @@ def checked_wiring(
     program: Program,
     plans_at_once: int = 1,
     simulated: SimulatedLoad | None = None,
+    has_capture: bool = False,
 ) -> Wiring:
-    """The scenario's network with its hosts. Raises InputError if a slot could not be run."""
-    if problems := unproducible(scenario.topology, scenario.flows):
+    """The scenario's network with its hosts. Raises InputError if a slot could not be run.
+
+    With `has_capture`, no frames will be made up.
+    """
+    if not has_capture and (problems := unproducible(scenario.topology, scenario.flows)):
         raise InputError(*problems)
-    if scenario.options.allow_overload and not simulated:
-        raise InputError("--allow-overload needs the queues of `run --backend simulator`")
     wiring = wiring_of(scenario)
     sizes = {table.alias: table.size // plans_at_once for table in schema_of(program).tables}
     for slot in scenario.slots:
         routes = None
-        if not _fits_any_plan(wiring, slot, sizes, simulated):
+        if has_capture or not _fits_any_plan(wiring, slot, sizes, simulated):
             plan = plan_slot(scenario.topology, slot, scenario.planner, scenario.options)
             flows = label_flows(slot.flows, plan.decisions)
             routes = {each.flow: each.decision.route for each in flows if each.decision.accepted}
-            _check_sendable(wiring, list(routes), simulated)
+            if not has_capture:
+                _check_sendable(wiring, slot, list(routes), simulated)
             _check_tables(wiring, slot, flows, sizes, simulated)
         if simulated:
             simulated.add(slot, routes)
     if simulated:
         simulated.check_total()
     return wiring
+
+
+def check_backend(scenario: Scenario, backend: Backend, allow_programs: bool) -> None:
+    """Raise an InputError if the backend cannot run the scenario, or may not run its programs."""
+    if scenario.options.allow_overload and backend is not SIMULATOR:
+        raise InputError("--allow-overload needs the queues of `run --backend simulator`")
+    problems = []
+    for each in scenario.topology.functions:
+        program = each.python or shlex.join(each.command)
+        if each.kind == "program" and not allow_programs:
+            problems.append(
+                f"function {each.id} runs {program!r}; add --allow-programs if you trust it"
+            )
+        elif each.command and not backend.in_mininet:
+            problems.append(
+                f"function {each.id} is a Linux program; use the backend bmv2 or mininet"
+            )
+        elif each.is_attached and backend is EXTERNAL:
+            problems.append(f"function {each.id} cannot be attached to switches that run elsewhere")
+    if problems:
+        raise InputError(*problems)
 
 
 def wiring_of(scenario: Scenario) -> Wiring:
@@ -58,11 +84,13 @@ def _fits_any_plan(
     """Whether the slot could run even with every flow accepted, and all through one switch."""
     label_flows(slot.flows, [Decision(flow.id) for flow in slot.flows])
     try:
-        _check_sendable(wiring, slot.flows, simulated)
+        _check_sendable(wiring, slot, slot.flows, simulated)
     except InputError:
         return False
     return (
-        (not simulated or simulated.is_small(slot))
+        not any(flow.match or flow.replies == "same" for flow in slot.flows)
+        and not wiring.attachments
+        and (not simulated or simulated.is_small(slot))
         and sum(_admitted(flow, simulated) for flow in slot.flows) <= sizes["admit"]
         and sum(len(flow.chain) + 1 for flow in slot.flows) <= sizes["chain"]
         and 2 * len(slot.flows) < min(sizes["classify"], sizes["redirect"], sizes["direct"])
@@ -70,10 +98,13 @@ def _fits_any_plan(
 
 
 def _check_sendable(
-    wiring: Wiring, flows: Sequence[Macroflow], simulated: SimulatedLoad | None
+    wiring: Wiring, slot: Slot, flows: Sequence[Macroflow], simulated: SimulatedLoad | None
 ) -> None:
-    for flow in flows:
-        check_microflows(wiring, flow, _admitted(flow, simulated))
+    """`flows` are those that may be accepted. Any other sends only a few packets."""
+    earlier, accepted = earlier_matches(slot.flows), set(flows)
+    for flow in slot.flows:
+        at_once = _admitted(flow, simulated) if flow in accepted else 1
+        check_microflows(wiring, flow, at_once, earlier[flow.id])
     if not simulated:
         scale_down(wiring.topology, flows)
 

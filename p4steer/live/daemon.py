@@ -23,6 +23,7 @@ from p4steer.live.replaying import replay
 from p4steer.output.exits import interruptible, reporting_errors
 from topologies.endpoints import Endpoints
 from topologies.wiring import Wiring
+from traffic.packets.true_rates import Simulation
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class DaemonConfig:
     program: Program
     plan: SlotPlan
     external_switches: Endpoints | None
+    shaping: bool
 
 
 class Daemon:
@@ -47,6 +49,7 @@ class Daemon:
         address = f"unix:{self._testbed.network.folder}/daemon.sock"
         handlers = (
             state.REQUESTS.served_by(self._requests),
+            state.FAILED.served_by(self._failed),
             state.REPLAY.served_by(self._replay),
             state.ENTER_HOST.served_by(self._enter_host),
             state.STOP.served_by(self._stop),
@@ -80,6 +83,9 @@ class Daemon:
     async def _requests(self, _: None) -> dict[str, Requests]:
         return (await self._testbed.read()).requests
 
+    async def _failed(self, _: None) -> list[tuple[str, str, str]]:
+        return [(*place, cause) for place, cause in self._testbed.middleboxes.failures.items()]
+
     async def _replay(self, request: state.Replay) -> state.Replayed:
         async with self._sending:
             return await replay(self._testbed, self._flows[request.flow], request)
@@ -98,7 +104,10 @@ async def _keep(config: DaemonConfig) -> None:
         config.backend,
         program=config.program,
         external_switches=config.external_switches,
+        is_live=True,
     ) as testbed:
+        if config.shaping and config.backend.in_mininet:
+            await testbed.network.shape(Simulation(1).bytes_per_mbps)
         await Daemon(config, testbed, (await testbed.install(config.plan)).flows).serve()
 
 

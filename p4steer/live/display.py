@@ -14,15 +14,18 @@ from p4steer.output.documents import as_json
 from p4steer.output.terminal import print_rows, route_text
 
 
-def show_status(live: Live, requests: dict[str, int], json: bool) -> None:
-    wiring = live.rulebook.wiring
+def show_status(
+    live: Live, requests: dict[str, int], failed: Sequence[tuple[str, str, str]], json: bool
+) -> None:
+    wiring, has_matches = live.rulebook.wiring, any(each.flow.match for each in live.flows)
     flows = [
         {
             "flow": each.flow.id,
             "chain": each.flow.chain_text,
             "from_host": wiring.hosts_at[each.flow.source][0].id,
             "to_host": (target := wiring.hosts_at[each.flow.destination][0]).id,
-            "to_address": target.address(each.last_byte),
+            "to_address": None if each.flow.match else target.address(each.last_byte),
+            **({"match": each.flow.match} if has_matches else {}),
             "route": route_text(each.decision),
         }
         for each in live.flows
@@ -33,7 +36,9 @@ def show_status(live: Live, requests: dict[str, int], json: bool) -> None:
             for h in wiring.hosts.values()
         ]
         document = {"topology": live.topology.name, "backend": live.backend, "requests": requests}
-        sys.stdout.write(as_json(document | {"hosts": hosts, "flows": flows}))
+        failures = [dict(zip(("switch", "function", "cause"), e, strict=True)) for e in failed]
+        lists = {"hosts": hosts, "flows": flows, "failed_middleboxes": failures}
+        sys.stdout.write(as_json(document | lists))
         return
     print(
         f"{live.topology.name} is up on {live.backend}: "
@@ -43,6 +48,8 @@ def show_status(live: Live, requests: dict[str, int], json: bool) -> None:
         "flow requests so far: " + ", ".join(f"{name} {count}" for name, count in requests.items())
     )
     print_rows(flows)
+    for switch, name, cause in failed:
+        print(f"function {name} at {switch} failed: {cause}")
 
 
 def show_rules(inspector: Inspector, readings: Sequence[Reading], json: bool) -> None:
@@ -126,7 +133,11 @@ def show_replay(live: Live, each: LabelledFlow, seen: Observation, json: bool) -
 
 def _outcome(each: LabelledFlow, seen: Observation) -> dict[str, object]:
     replayed = seen.replayed
-    passed = replayed.by_plan == replayed.sent if each.decision.accepted else not replayed.delivered
+    passed = (
+        replayed.by_plan + replayed.filtered == replayed.sent
+        if each.decision.accepted
+        else not replayed.delivered
+    )
     return asdict(replayed) | {"packet_ins": seen.packet_ins, "passed": passed}
 
 
@@ -135,7 +146,8 @@ def _sentence(each: LabelledFlow, seen: Observation) -> str:
     start = f"{replayed.delivered} of {replayed.sent} packets arrived intact"
     if not each.decision.accepted:
         return f"{start}. The flow is rejected: {each.decision.reason}."
-    return f"{start}, {replayed.by_plan} by the planned route and chain."
+    filtered = f" Programs filtered out {replayed.filtered}." if replayed.filtered else ""
+    return f"{start}, {replayed.by_plan} by the planned route and chain.{filtered}"
 
 
 def _sizes(event: Event) -> str:

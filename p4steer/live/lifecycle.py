@@ -25,7 +25,13 @@ from topologies.wiring import Wiring
 _STOP_TIMEOUT_S = 60.0
 
 
-def start(scenario: Scenario, backend: Backend, folder: Path, switches: Path | None = None) -> None:
+def start(
+    scenario: Scenario,
+    backend: Backend,
+    folder: Path,
+    switches: Path | None = None,
+    shaping: bool = True,
+) -> None:
     """Returns once the first slot's plan is installed. `switches` is for the external backend."""
     program = compiled_program()
     wiring = checked_wiring(scenario, program)
@@ -60,7 +66,13 @@ def start(scenario: Scenario, backend: Backend, folder: Path, switches: Path | N
         with daemon.stdin:
             pickle.dump(
                 DaemonConfig(
-                    folder.absolute(), wiring, backend, program, plan, external_switches or None
+                    folder.absolute(),
+                    wiring,
+                    backend,
+                    program,
+                    plan,
+                    external_switches or None,
+                    shaping,
                 ),
                 daemon.stdin,
             )

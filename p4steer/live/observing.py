@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from control_plane.errors import ControlError
 from control_plane.rules.rule import Reading
-from control_plane.rules.rulebook import PACKET_OUT_BYTES, SLOT_TABLES
+from control_plane.rules.rulebook import PACKET_OUT_BYTES, SLOT_TABLES, is_reply
 from data_plane.backends.catalogue import EXTERNAL
 from p4steer.live import state
 from p4steer.live.reading import Inspector
@@ -38,6 +38,8 @@ async def observe(live: state.Live, request: state.Replay) -> Observation:
     name, inspector = live.flow(request.flow).flow.id, Inspector(live)
     if live.backend == EXTERNAL.name:
         raise InputError("the hosts of switches that run elsewhere are not ours to send from")
+    if request.capture and live.flow(name).flow.match:
+        raise InputError(f"flow {name} has a match; send it a capture with `run --traffic`")
     if request.capture:
         read_packets(request.capture)  # So that a bad file is an input error here.
     async with live.daemon() as daemon:
@@ -49,7 +51,7 @@ async def observe(live: state.Live, request: state.Replay) -> Observation:
         now = await daemon.call(state.REQUESTS, None)
     hits = []
     for each in await inspector.read(live.topology.switch, SLOT_TABLES):
-        if inspector.flow_of(each.rule) == name:
+        if inspector.flow_of(each.rule) == name and not is_reply(each.rule):
             old = before.get(each.rule.key)
             if old is None or each.packets > old.packets:
                 hits.append(each.since(old))
@@ -73,26 +75,22 @@ def trace_events(live: state.Live, flow: str, seen: Observation) -> Iterator[Eve
         )
     inspector, left = Inspector(live), list(seen.hits)
 
-    def take(switch: str, *tables: str, processed: int | None = None) -> Reading | None:
+    def take(switch: str, *tables: str, step: int | None = None) -> Reading | None:
         for each in left:
             rule = each.rule
-            if (
-                rule.switch == switch
-                and rule.table in tables
-                and rule.match.get("processed") == processed
-            ):
+            if rule.switch == switch and rule.table in tables and rule.match.get("step") == step:
                 left.remove(each)
                 return each
         return None
 
     switch: str | None = live.flow(flow).flow.source
-    processed, is_reported = 0, False
+    functions_done, is_reported = 0, False
     if switch and (hit := take(switch, "classify")):
         what = "is dropped: its flow is rejected" if hit.rule.action == "reject" else "is labelled"
         yield Event(switch, what, str(hit.rule), hit.bytes, hit.bytes)
         switch = None if hit.rule.action == "reject" else switch
     while switch:
-        hit, extra = take(switch, "redirect", "direct", processed=processed), 0
+        hit, extra = take(switch, "redirect", "direct", step=functions_done), 0
         if not is_reported and (hit is None or hit.rule.table == "direct"):
             is_reported, master = True, live.topology.switch[switch].controller
             if master in seen.packet_ins:
@@ -108,11 +106,16 @@ def trace_events(live: state.Live, flow: str, seen: Observation) -> Iterator[Eve
             return
         size = hit.bytes // hit.packets - extra
         if hit.rule.action == "process_and_forward":
-            processed = 1
             for step, name, size in function_sizes(
                 live, [e for e in left if e.rule.switch == switch]
             ):
+                functions_done += 1
                 yield Event(switch, name, str(step.rule), step.bytes, size)
+            steps = [each for each in left if each.rule.table == "chain"]
+            if steps and steps[-1].rule.action != "finish":
+                name = inspector.meaning(steps[-1].rule)
+                yield Event(switch, f"{name} does not give it back", str(steps[-1].rule))
+                return
         yield Event(switch, f"goes {inspector.meaning(hit.rule)}", str(hit.rule), size, size)
         if hit.packets > 1:
             yield Event(switch, f"matched that rule {hit.packets} times: it is in a loop")

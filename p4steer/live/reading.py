@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from control_plane.p4runtime.client import connect, schema_of
 from control_plane.rules.rule import Reading, Rule
-from control_plane.rules.rulebook import TO_HOST
+from control_plane.rules.rulebook import REPLY, TO_HOST
 from p4steer.checking.rules import Difference, differences
 from p4steer.live.state import Live
 from topologies.errors import InputError, unknown
@@ -22,6 +22,7 @@ class Inspector:
         self._flow_by_key = {self._book.classifying(each).key: each.flow.id for each in live.flows}
         self._neighbour = {(switch, port): other for (switch, other), port in wiring.port.items()}
         self._host = {(host.switch, host.port): host.id for host in wiring.hosts.values()}
+        self._host |= {(e.switch, e.port): "its middlebox" for e in wiring.attachments.values()}
         self._function = {mark: name for name, mark in self._book.function_marks.items()}
 
     def table(self, name: str) -> str:
@@ -48,7 +49,7 @@ class Inspector:
 
     def flow_of(self, rule: Rule) -> str | None:
         label = rule.match.get("label", rule.parameters.get("label"))
-        by_label = self._flow_by_label.get(label) if isinstance(label, int) else None
+        by_label = self._flow_by_label.get(label & ~REPLY) if isinstance(label, int) else None
         return by_label or self._flow_by_key.get(rule.key)
 
     def is_counted(self, rule: Rule) -> bool:

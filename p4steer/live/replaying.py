@@ -5,12 +5,11 @@ from dataclasses import replace
 
 from control_plane.rules.labelling import LabelledFlow
 from data_plane.emulation.network import Network
-from p4steer.experiment.scaled_traffic import PACKETS_A_SECOND
+from p4steer.experiment.scaled_traffic import PACKETS_A_SECOND, new_sender
 from p4steer.experiment.testbed import Testbed
 from p4steer.live.state import Replay, Replayed
 from traffic.packets.captures import CaptureStream
 from traffic.packets.scaling import scale_down, token_traffic
-from traffic.packets.sender import Sender
 from traffic.packets.streams import Source, Stream
 from traffic.packets.timetable import evenly
 
@@ -31,14 +30,16 @@ async def replay(testbed: Testbed[Network], each: LabelledFlow, request: Replay)
             traffic = replace(traffic, packets=1)
         elif decision.accepted:
             [traffic] = scale_down(wiring.topology, [flow]).flow_traffic
-        stream = Stream(wiring, traffic, each.last_byte, testbed.fresh_ports([flow]))
+        stream = Stream(wiring, traffic, each.last_byte, testbed.fresh_ports([flow]), each.earlier)
     for port in testbed.network.hosts.values():
         with suppress(BlockingIOError):  # What other programs sent since the last replay.
             while port.recv(1):
                 pass
     unanswered = [] if decision.accepted else [flow.id]
-    sender = Sender(testbed.network.hosts, [stream], unanswered, _PATIENCE_S)
+    sender = new_sender(testbed, [stream], unanswered, _PATIENCE_S)
+    testbed.middleboxes.filtered.clear()
     await sender.play(evenly([stream], stream.packets / PACKETS_A_SECOND))
+    testbed.count_filtered([each], sender.receiver.tallies)
     tally = sender.receiver.tallies[flow.id]
     trail = testbed.rulebook.trail(decision.route, decision.middlebox_hop, flow.chain)
-    return Replayed(tally.sent, tally.delivered, tally.trails[trail], skipped)
+    return Replayed(tally.sent, tally.delivered, tally.trails[trail], skipped, tally.filtered)

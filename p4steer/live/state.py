@@ -103,9 +103,14 @@ class Replayed:
     delivered: int
     by_plan: int
     skipped: dict[str, int]
+    filtered: int = 0
 
 
 REQUESTS: Method[None, dict[str, Requests]] = Method("Requests", None, dict[str, Requests])
+FAILED: Method[None, list[tuple[str, str, str]]] = Method(
+    "Failed", None, list[tuple[str, str, str]]
+)
+"""The switch, function and cause of each attached middlebox that has failed."""
 REPLAY: Method[Replay, Replayed] = Method("Replay", Replay, Replayed)
 ENTER_HOST: Method[str, list[str]] = Method("EnterHost", str, list[str])
 STOP: Method[None, None] = Method("Stop", None, None)

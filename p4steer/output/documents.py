@@ -99,6 +99,13 @@ def _measured(verdict: "Verdict") -> Document:
         "flows": [asdict(flow) | statistics.get(flow.id, {}) for flow in verdict.flows],
         **_dynamics(verdict),
     }
+    if seen.capture:
+        document["skipped"] = seen.capture.skipped
+    if seen.failed_middleboxes:
+        document["failed_middleboxes"] = [
+            {"switch": switch, "function": name, "cause": cause}
+            for (switch, name), cause in seen.failed_middleboxes.items()
+        ]
     if seen.simulated:
         _add_simulated(document, verdict, seen.simulated)
     return document
@@ -109,7 +116,7 @@ def _add_simulated(document: Document, verdict: "Verdict", simulated: "Simulated
     for flow in document["flows"]:
         tally = seen.tallies[flow["id"]]
         flow["lost"], flow["dropped"] = tally.lost, tally.dropped
-        flow["goodput_mbps"] = tally.delivered * flow["frame_bytes"] / seen.bytes_per_mbps
+        flow["goodput_mbps"] = seen.goodput_mbps(flow["id"])
         flow["delay_ms"] = _optional(simulated.flow_delays_ms[flow["id"]])
     for link in document["links"]:
         link |= _queue(simulated.links[link["from"], link["to"]])

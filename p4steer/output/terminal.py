@@ -53,6 +53,8 @@ def print_verdict(console: Console, plan: SlotPlan, verdict: "Verdict") -> None:
     packets = verdict.packets
     table = _table("", "planned", "measured")
     table.add_row("packets delivered intact", str(packets.sent), str(packets.delivered))
+    if packets.filtered:
+        table.add_row("packets that programs filtered out", "", str(packets.filtered))
     table.add_row("packets off their route or chain", "0", str(packets.misrouted))
     for each in verdict.controllers:
         table.add_row(f"flow requests at {each.id}", str(each.planned_requests), str(each.requests))
@@ -74,7 +76,7 @@ def _queueing(verdict: "Verdict", simulated: "Simulated") -> Iterator[str]:
     seen, settings, packets = verdict.seen, simulated.simulation, verdict.packets
     pace = "true rates" if settings.load == 1 else f"{settings.load:g} times the planned rates"
     yield f"{settings.duration_s:g} s at {pace}, {simulated.packet_hops:,} packet-hops"
-    goodput = sum(f.delivered * f.frame_bytes for f in verdict.flows) / seen.bytes_per_mbps
+    goodput = sum(seen.goodput_mbps(each.id) for each in verdict.flows)
     yield (
         f"loss: full queues dropped {verdict.dropped:,} packets "
         f"({verdict.dropped / max(1, packets.sent):.3%}); goodput {goodput:.6g} Mbit/s"

@@ -95,7 +95,7 @@ def test_trace_of_a_rejected_flow(ask):
 def test_rules_come_with_their_counters_and_flow(ask):
     def counted():
         [rule] = ask("rules", "--switch", "c", "--table", "direct", "--flow", "web")
-        assert (rule["flow"], rule["meaning"], rule["match"]["processed"]) == ("web", "to d", 1)
+        assert (rule["flow"], rule["meaning"], rule["match"]["step"]) == ("web", "to d", 2)
         return rule["packets"], rule["bytes"]
 
     before, sent = counted(), ask("replay", "web")["sent"]

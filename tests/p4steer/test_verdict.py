@@ -15,8 +15,6 @@ from tests.builders import flow
 from tests.lab import decide
 from traffic.packets.sender import Sender
 
-MICROFLOW_KEY = ("source_host", "destination_host", "protocol", "source_port", "destination_port")
-
 
 @pytest.fixture
 def each(lab):
@@ -47,9 +45,9 @@ def test_a_wrong_rule(lab, each):
     verdict = lab.play()
     assert verdict.packets.misrouted == verdict.packets.delivered == 8
     assert verdict.mismatches[:3] == (
-        "wrong rule on b: it has [redirect label=1 processed=0 -> process_and_forward(port=4)], "
-        "and flow f needs [redirect label=1 processed=0 -> process_and_forward(port=2)]",
-        "unplanned rule on x: [redirect label=1 processed=1 -> forward(port=2)]",
+        "wrong rule on b: it has [redirect label=1 step=0 -> process_and_forward(port=4)], "
+        "and flow f needs [redirect label=1 step=0 -> process_and_forward(port=2)]",
+        "unplanned rule on x: [redirect label=1 step=1 -> forward(port=2)]",
         "flow f: 8 of 8 packets did not take the planned route and chain",
     )
     assert "link b to c carried 0 Mbit/s; planned 10" in verdict.mismatches
@@ -67,7 +65,7 @@ def test_a_standing_rule_that_no_packet_needs(lab, each, table):
     "rule",
     [
         Rule("x", "outage", {}, "out_of_order", priority=1),
-        Rule("x", "admit", {"label": 1} | dict.fromkeys(MICROFLOW_KEY, 1), "admitted"),
+        Rule("x", "admit", {"label": 1, "microflow": 7}, "admitted"),
     ],
     ids=["outage", "admit"],
 )
@@ -93,7 +91,7 @@ def test_a_middlebox_over_its_capacity(lab, each):
 def test_a_switch_over_its_rule_budget(lab):
     [each] = lab.install([flow("ae", rules=600)], [decide("abcde")])
     visit = lab.rulebook.hop_rule(each, 2)
-    lab.write("insert", replace(visit, match=visit.match | {"processed": 1}))
+    lab.write("insert", replace(visit, match=visit.match | {"step": 1}))
     assert "the entries on c stand for 1200 rules; its budget is 1000" in lab.play().mismatches
 
 
@@ -101,7 +99,7 @@ def test_a_skipped_middlebox(lab, each):
     """Inspection changes no size, so only the trail and the function's counter can show it."""
     lab.write("modify", replace(lab.rulebook.hop_rule(each, 1), action="forward"))
     onward = [lab.rulebook.hop_rule(each, hop) for hop in (2, 3, 4)]
-    lab.write("insert", *(replace(rule, match=rule.match | {"processed": 0}) for rule in onward))
+    lab.write("insert", *(replace(rule, match=rule.match | {"step": 0}) for rule in onward))
     verdict = lab.play()
     assert verdict.packets.misrouted == verdict.packets.delivered == 8
     assert "flow f: 8 of 8 packets skipped the middlebox that has I" in verdict.mismatches

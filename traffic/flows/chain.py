@@ -18,10 +18,12 @@ def chain_of(topology: Topology, flow: Macroflow) -> tuple[Function, ...]:
 
     A lower ratio strengthens the compressors, and a higher one the padded tunnels. A chain without
     that kind has its other kind weakened. Raises ValueError if no adjustment gives the ratio.
+    Nothing is adjusted where an attached function decides the ratio.
     """
     functions = tuple(topology.function[name] for name in flow.chain)
     natural = chain_ratio(functions, flow.frame_bytes)
-    if math.isclose(natural, flow.ratio, rel_tol=1e-9):
+    is_a_guess = any(each.is_attached for each in functions)
+    if is_a_guess or math.isclose(natural, flow.ratio, rel_tol=1e-9):
         return functions
     kinds = ("compress", "encapsulate") if flow.ratio < natural else ("encapsulate", "compress")
     for kind in kinds:

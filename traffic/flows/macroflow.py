@@ -21,7 +21,7 @@ class Macroflow:
     `ratio` is the rate after the chain over the rate before it. `frame_bytes` fixes the size of its
     frames, and one that is not `compressible` sends random bytes whatever ratio it declares.
     `match` says which packets are its own; without one, it is given an address. Its `replies` take
-    shortest paths, or the `same` way back. `origin` is the file and line that it came from, for messages.
+    shortest paths, or the `same` way back. `origin` is the file and line that it came from.
     """
 
     id: str

@@ -1,12 +1,10 @@
-"""Putting an IPv4 packet in a frame from one host to another."""
+"""Putting an IP packet in a frame from one host to another."""
 
 from socket import inet_aton
 
-from scapy.utils import mac2str
-
 from topologies.wiring import HostPort
 
-_ETHER_TYPE_IPV4 = b"\x08\x00"
+_ETHER_TYPES = {4: b"\x08\x00", 6: b"\x86\xdd"}
 # Where TCP and UDP keep the checksum that also covers the IP addresses.
 _CHECKSUM_OFFSETS = {6: 16, 17: 6}
 
@@ -14,8 +12,12 @@ _CHECKSUM_OFFSETS = {6: 16, 17: 6}
 def frame_between(source: HostPort, destination: HostPort, last_byte: int, packet: bytes) -> bytes:
     """`last_byte` picks the destination's address, and so the macroflow."""
     addresses = inet_aton(source.address()) + inet_aton(destination.address(last_byte))
-    ethernet = mac2str(destination.mac) + mac2str(source.mac) + _ETHER_TYPE_IPV4
-    return ethernet + readdressed(packet, addresses)
+    return framed(source, destination, readdressed(packet, addresses))
+
+
+def framed(source: HostPort, destination: HostPort, packet: bytes) -> bytes:
+    macs = bytes.fromhex((destination.mac + source.mac).replace(":", ""))
+    return macs + _ETHER_TYPES[packet[0] >> 4] + packet
 
 
 def readdressed(packet: bytes, addresses: bytes) -> bytes:

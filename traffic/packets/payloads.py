@@ -1,5 +1,6 @@
 """Frame sizes and payloads with which each function of a chain has its ratio."""
 
+import math
 import random
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -14,6 +15,7 @@ from traffic.flows.macroflow import (
     Macroflow,
     chain_ratio,
 )
+from traffic.packets.heads import head_of
 from traffic.packets.stages import (
     BLOCK_BYTES,
     ETHERNET_BYTES,
@@ -22,14 +24,10 @@ from traffic.packets.stages import (
     stages_of,
 )
 
-# IP, UDP and the packet's number: what comes before the part that can be shaped.
-HEAD_BYTES = 32
 # Frames are whole bytes, so a ratio is only ever nearly met. The first bound is used if some size
 # meets it. The second, with the rounding of packet counts, still keeps a link within 2%.
 _TOLERANCES = (0.004, 0.014)
 _CLOSE = 0.001
-_ALL_SIZES = range(MIN_FRAME_BYTES, MAX_FRAME_BYTES + 1)
-_HEAD = bytes(range(1, HEAD_BYTES + 1))
 
 Chain = tuple[Function, ...]
 
@@ -43,36 +41,65 @@ class Shaper:
         fixed = flow.frame_bytes
         if any(function.overhead_bytes for function in self._chain):
             fixed = fixed or DEFAULT_FRAME_BYTES
-        self._sizes = range(fixed, fixed + 1) if fixed else _ALL_SIZES
+        # It stands for the headers and the packet's number, which cannot be shaped.
+        self._head = bytes(range(1, head_of(flow).length - ETHERNET_BYTES + 1))
+        self._is_guess = any(function.is_attached for function in self._chain)
+        self._all_sizes = range(max(MIN_FRAME_BYTES, head_of(flow).length), MAX_FRAME_BYTES + 1)
+        if fixed and fixed not in self._all_sizes:
+            raise ValueError(f"the headers of its match need frames of {self._all_sizes[0]} bytes")
+        if self._is_guess:  # A real compressor would find nothing to save in the smallest frames.
+            fixed = fixed or DEFAULT_FRAME_BYTES
+        self._sizes = range(fixed, fixed + 1) if fixed else self._all_sizes
         for self._tolerance in _TOLERANCES:
-            if smallest := next(_fitting(self._chain, self._sizes, self._tolerance), None):
+            if smallest := next(self._fitting(self._sizes, self._tolerance), None):
                 self.smallest_frame_bytes = smallest
                 return
-        raise ValueError(_why_not(flow, self._chain, fixed))
+        raise ValueError(self._why_not(flow, fixed))
 
     def frame_sizes(self, at_most: int) -> Iterator[int]:
         """The sizes that meet the ratios, largest first."""
         sizes = range(min(at_most, self._sizes[-1]), self.smallest_frame_bytes - 1, -1)
-        return _fitting(self._chain, sizes, self._tolerance)
+        return self._fitting(sizes, self._tolerance)
 
     def sizes_near(self, frame_bytes: int) -> Iterator[int]:
         """The sizes that meet the ratios closely, then all that meet them; each nearest first."""
         sizes = sorted(self._sizes, key=lambda size: abs(size - frame_bytes))
         for tolerance in (_CLOSE, self._tolerance):
-            yield from _fitting(self._chain, sizes, tolerance)
+            yield from self._fitting(sizes, tolerance)
 
     def payload(self, frame_bytes: int, draw: random.Random) -> bytes:
         """What follows the head: as few zeros as the compressors need, then random bytes."""
-        length = frame_bytes - ETHERNET_BYTES - HEAD_BYTES
+        length = frame_bytes - ETHERNET_BYTES - len(self._head)
         stages, noise = stages_of(self._chain), draw.randbytes(length)
         if not self._is_compressible:
             return noise
-        wanted = sizes_after(stages, _HEAD + bytes(length))
+        if self._is_guess:
+            kept = math.prod(each.ratio for each in self._chain if each.kind == "compress")
+            zeros = min(length, round(frame_bytes * (1 - kept)))
+            return bytes(zeros) + noise[zeros:]
+        wanted = sizes_after(stages, self._head + bytes(length))
         for zeros in range(0, length, BLOCK_BYTES):
             payload = bytes(zeros) + noise[zeros:]
-            if sizes_after(stages, _HEAD + payload) == wanted:
+            if sizes_after(stages, self._head + payload) == wanted:
                 return payload
         return bytes(length)
+
+    def _fitting(self, sizes: Iterable[int], tolerance: float) -> Iterator[int]:
+        return (
+            size
+            for size in sizes
+            if self._is_guess or _error(self._chain, self._head, size) <= tolerance
+        )
+
+    def _why_not(self, flow: Macroflow, fixed: int | None) -> str:
+        start = f"the pipeline cannot produce the ratio {flow.ratio:.4g} of chain {flow.chain_text}"
+        limit = (
+            f"a switch can add or remove at most {MAX_GROWTH_BYTES} bytes, and keeps the headers"
+        )
+        if fixed and (sizes := list(self._fitting(self._all_sizes, _TOLERANCES[-1]))):
+            nearest = min(sizes, key=lambda size: abs(size - fixed))
+            return f"{start} in {fixed}-byte frames: {limit}; frame_bytes {nearest} would work"
+        return f"{start} at any frame size: {limit}"
 
 
 def unproducible(topology: Topology, flows: Iterable[Macroflow]) -> list[str]:
@@ -92,14 +119,10 @@ def unproducible(topology: Topology, flows: Iterable[Macroflow]) -> list[str]:
     return problems
 
 
-def _fitting(chain: Chain, sizes: Iterable[int], tolerance: float) -> Iterator[int]:
-    return (size for size in sizes if _error(chain, size) <= tolerance)
-
-
 @lru_cache(maxsize=1 << 16)
-def _error(chain: Chain, frame_bytes: int) -> float:
+def _error(chain: Chain, head: bytes, frame_bytes: int) -> float:
     """The furthest that the most compressible frame is from its ideal size, after any function."""
-    packet = _HEAD + bytes(frame_bytes - ETHERNET_BYTES - HEAD_BYTES)
+    packet = head + bytes(frame_bytes - ETHERNET_BYTES - len(head))
     return max(
         (
             abs(size / (frame_bytes * chain_ratio(chain[:count], frame_bytes)) - 1)
@@ -107,14 +130,3 @@ def _error(chain: Chain, frame_bytes: int) -> float:
         ),
         default=0.0,
     )
-
-
-def _why_not(flow: Macroflow, chain: Chain, fixed: int | None) -> str:
-    start = f"the pipeline cannot produce the ratio {flow.ratio:.4g} of chain {flow.chain_text}"
-    limit = (
-        f"a switch can add or remove at most {MAX_GROWTH_BYTES} bytes, and must keep the headers"
-    )
-    if fixed and (sizes := list(_fitting(chain, _ALL_SIZES, _TOLERANCES[-1]))):
-        nearest = min(sizes, key=lambda size: abs(size - fixed))
-        return f"{start} in {fixed}-byte frames: {limit}; frame_bytes {nearest} would work"
-    return f"{start} at any frame size: {limit}"

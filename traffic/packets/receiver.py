@@ -3,12 +3,16 @@
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Protocol
 
-from traffic.packets.streams import ADDRESSES, Source
+from traffic.packets.streams import KnownSource, address_keys
 
 # The last switch writes the frame's trail into the source MAC address; see delivery_t.
 TRAIL = slice(10, 12)
 FROM_ETHER_TYPE = slice(12, None)
+
+# A flow and the number of one of its frames.
+Key = tuple[str, int]
 
 
 @dataclass
@@ -16,7 +20,8 @@ class Tally:
     """What became of one macroflow's packets.
 
     `trails` counts those that reached the right host intact, by the trail that they came with.
-    Of those that were lost, full queues of the simulator `dropped` so many.
+    Of those that were lost, full queues of the simulator `dropped` so many. Those that a
+    program `filtered` are not lost.
     """
 
     sent: int = 0
@@ -25,6 +30,7 @@ class Tally:
     at_wrong_host: int = 0
     trails: Counter[int] = field(default_factory=Counter)
     dropped: int = 0
+    filtered: int = 0
 
     @property
     def delivered(self) -> int:
@@ -32,25 +38,35 @@ class Tally:
 
     @property
     def lost(self) -> int:
-        return max(0, self.sent - self.delivered - self.corrupted - self.at_wrong_host)
+        arrived = self.delivered + self.corrupted + self.at_wrong_host
+        return max(0, self.sent - self.filtered - arrived)
+
+
+class Checker(Protocol):
+    tallies: dict[str, Tally]
+    unrecognised: int
+
+    def check(self, host: str, frame: bytes) -> Key | None:
+        """Count a frame that has reached a host, and say which it is."""
 
 
 class Receiver:
     """Compares each frame, byte for byte from its EtherType on, with the one that was sent."""
 
-    def __init__(self, streams: Iterable[Source]) -> None:
+    def __init__(self, streams: Iterable[KnownSource]) -> None:
         self.tallies: dict[str, Tally] = {}
         self.unrecognised = 0
-        self._stream_of: dict[bytes, Source] = {}
+        self._stream_of: dict[bytes, KnownSource] = {}
         self._seen: dict[str, bytearray] = {}
         for stream in streams:
             self.tallies[stream.flow.id] = Tally()
             self._seen[stream.flow.id] = bytearray(stream.packets)
             self._stream_of |= dict.fromkeys(stream.addresses, stream)
 
-    def check(self, host: str, frame: bytes) -> tuple[str, int] | None:
+    def check(self, host: str, frame: bytes) -> Key | None:
         """Count a frame, and give the flow and the number that it claims."""
-        stream = self._stream_of.get(frame[ADDRESSES])
+        marked, plain = address_keys(frame)
+        stream = self._stream_of.get(marked) or self._stream_of.get(plain)
         if stream is None:
             self.unrecognised += 1
             return None

@@ -5,9 +5,10 @@ import socket
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from typing import cast
 
-from traffic.packets.receiver import Receiver
-from traffic.packets.streams import Source
+from traffic.packets.receiver import Checker, Key, Receiver
+from traffic.packets.streams import KnownSource, Source
 from traffic.packets.timetable import Timetable
 
 # BMv2's egress queues hold 64 frames and drop the rest silently.
@@ -22,8 +23,6 @@ _LINGER_S = 0.1
 _MAX_FRAME_BYTES = 4096
 
 Hosts = Mapping[str, socket.socket]
-# A flow and the number of one of its frames.
-Key = tuple[str, int]
 
 
 @contextmanager
@@ -54,7 +53,8 @@ class Sender:
     """Plays streams by a timetable, or more slowly if the machine cannot keep up.
 
     Frames of the flows in `unanswered` are not expected to arrive, so nothing waits for them.
-    A `lossless` network has no queue that could overflow.
+    A `lossless` network has no queue that could overflow. Without a `receiver`, the streams must be
+    ones that know their frames.
     """
 
     def __init__(
@@ -64,8 +64,11 @@ class Sender:
         unanswered: Collection[str] = (),
         patience_s: float = PATIENCE_S,
         lossless: bool = False,
+        receiver: Checker | None = None,
     ) -> None:
-        self.receiver = Receiver(streams)
+        self.receiver = receiver or Receiver(cast(Sequence[KnownSource], streams))
+        self.as_sent: Callable[[bytes], bytes] = lambda frame: frame
+        """Takes back what middleboxes were meant to change in a frame."""
         self.on_sent: Callable[[int], object] = lambda _: None
         """Gets the number of frames sent so far."""
         self.unarrived: dict[Key, float] = {}
@@ -78,7 +81,16 @@ class Sender:
         self._window = max(WINDOW, wide) if lossless else WINDOW
         self._in_flight: set[Key] = set()
         self._arrival = asyncio.Event()
-        self._sent = 0
+        self._sent = self._filtered = 0
+
+    def note_filtered(self) -> None:
+        """One of the frames in flight will not arrive."""
+        self._filtered += 1
+        self._arrival.set()
+
+    @property
+    def _awaited(self) -> int:
+        return len(self._in_flight) - self._filtered
 
     def expect_nothing_of(self, flows: Iterable[str]) -> None:
         self._unanswered.update(flows)
@@ -88,7 +100,7 @@ class Sender:
         with listening(self._hosts, self._on_frame):
             start = time.monotonic()
             for due_s, index, number in timetable:
-                if len(self._in_flight) >= self._window and not timed:
+                if self._awaited >= self._window and not timed:
                     await self._drain_to(self._window * 3 // 4, self._patience_s)
                     # Time lost to waiting is not made up for with a burst.
                     start = max(start, time.monotonic() - due_s)
@@ -114,7 +126,7 @@ class Sender:
         await asyncio.get_running_loop().sock_sendall(self._hosts[host], frame)
 
     def _on_frame(self, host: str, frame: bytes) -> None:
-        if key := self.receiver.check(host, frame):
+        if key := self.receiver.check(host, self.as_sent(frame)):
             self._in_flight.discard(key)
             if sent_at := self.unarrived.pop(key, None):
                 self.arrived_at[key] = time.monotonic()
@@ -123,14 +135,15 @@ class Sender:
 
     async def _drain_to(self, most: int, patience_s: float) -> None:
         """Wait until at most `most` frames are in flight."""
-        while len(self._in_flight) > most:
-            waiting, deadline = len(self._in_flight), time.monotonic() + patience_s
-            while len(self._in_flight) == waiting and time.monotonic() < deadline:
+        while self._awaited > most:
+            waiting, deadline = self._awaited, time.monotonic() + patience_s
+            while self._awaited == waiting and time.monotonic() < deadline:
                 self._arrival.clear()
                 with suppress(TimeoutError):
                     async with asyncio.timeout(deadline - time.monotonic()):
                         await self._arrival.wait()
-            if len(self._in_flight) == waiting:
+            if self._awaited == waiting:
                 # Waiting again for a flow that loses frames would take minutes.
                 self._unanswered.update(name for name, _ in self._in_flight)
                 self._in_flight.clear()
+                self._filtered = 0

@@ -14,7 +14,7 @@ MAX_GROWTH_BYTES = 512
 BLOCK_BYTES = 32
 RATIO_ONE = 1 << 16
 _BLOCKS = 17
-_TUNNEL_BYTES, _COMPRESSED_BYTES = 4, 8
+_TUNNEL_BYTES, _COMPRESSED_BYTES, _HANDOFF_BYTES = 4, 8, 6
 _MAX_PADDING_BYTES = 511
 _ZERO_BLOCK = bytes(BLOCK_BYTES)
 
@@ -28,15 +28,24 @@ class Stage:
     """In 65,536ths."""
     overhead_bytes: int
     reserve_bytes: int
+    is_standard: bool
 
 
 def stages_of(functions: Sequence[Function]) -> tuple[Stage, ...]:
     headers = [
-        max(each.overhead_bytes, _TUNNEL_BYTES) if each.kind == "encapsulate" else 0
+        max(each.overhead_bytes, _TUNNEL_BYTES)
+        if each.kind == "encapsulate"
+        else _HANDOFF_BYTES * each.is_attached
         for each in functions
     ]
     return tuple(
-        Stage(each.kind, round(each.ratio * RATIO_ONE), each.overhead_bytes, sum(headers[at + 1 :]))
+        Stage(
+            each.kind,
+            round(each.ratio * RATIO_ONE),
+            each.overhead_bytes,
+            sum(headers[at + 1 :]),
+            bool(each.protocol),
+        )
         for at, each in enumerate(functions)
     )
 
@@ -50,6 +59,10 @@ def sizes_after(stages: Sequence[Stage], packet: bytes) -> list[int]:
         target = (length * stage.ratio + RATIO_ONE // 2) // RATIO_ONE + stage.overhead_bytes
         if stage.kind == "compress":
             packet = _compressed(packet, length - max(target, peak - MAX_GROWTH_BYTES))
+        elif stage.is_standard:
+            packet = _layer(stage.overhead_bytes, 0) + packet
+            if ETHERNET_BYTES + len(packet) > arrival + MAX_GROWTH_BYTES:
+                packet = b""  # The switch drops it.
         elif stage.kind == "encapsulate":
             room = arrival + MAX_GROWTH_BYTES - stage.reserve_bytes - length
             if room >= _TUNNEL_BYTES:
@@ -76,5 +89,5 @@ def _compressed(packet: bytes, saving: int) -> bytes:
 
 
 def _layer(header_bytes: int, padding: int) -> bytes:
-    """A header, taken to hold no zero byte, and its padding."""
-    return b"\xff" * header_bytes + bytes(max(0, padding))
+    """A header, taken to hold no zero byte and to repeat no block, and its padding."""
+    return bytes(range(255 - header_bytes, 255)) + bytes(max(0, padding))

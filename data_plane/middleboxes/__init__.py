@@ -1,0 +1,1 @@
+"""Middleboxes that are attached to a switch port, and work on ordinary frames."""

@@ -1,0 +1,120 @@
+"""The folders of examples/, with stock programs on live hosts where they need those."""
+
+import json
+import shutil
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import psutil
+import pytest
+
+from data_plane.backends.catalogue import admin_path
+from tests.commands import P4STEER, ROOT, p4steer
+from tests.p4steer.test_ends import left_behind
+from tests.test_project import examples
+
+SERVER = "198.51.100.20"
+
+
+def files_of(name):
+    folder = ROOT / "examples" / name
+    return ["--topology", folder / "network.yaml", "--flows", folder / "flows.csv"]
+
+
+@pytest.fixture
+def live(tmp_path, backend):
+    """Brings an example up."""
+    if not backend.in_mininet:
+        pytest.skip("hosts on links in memory cannot run programs")
+    if absent := [n for n in ("iperf3", "nft") if not shutil.which(n, path=admin_path())]:
+        pytest.skip(f"{' and '.join(absent)} not on PATH")
+
+    def up(*arguments):
+        done = p4steer(
+            "up", *arguments, "--allow-programs", "--backend", backend.name, cwd=tmp_path
+        )
+        assert done.returncode == 0, done.stderr
+
+    yield up
+    p4steer("down", "--out", "results/live", cwd=tmp_path)
+
+
+@contextmanager
+def iperf3_server(folder, port):
+    command = [*P4STEER, "host", "server", "--", "iperf3", "-s", "--forceflush", "-p", str(port)]
+    with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            assert any("listening" in line for line in server.stdout)
+            yield
+        finally:
+            for each in psutil.Process(server.pid).children():
+                each.kill()
+
+
+def iperf3(folder, *arguments):
+    client = ["iperf3", "--json", "--connect-timeout", 5000, "-c", *arguments]
+    return json.loads(p4steer("host", "client", "--", *client, cwd=folder).stdout)
+
+
+def chain_packets(folder, flow):
+    rules = p4steer("rules", "--table", "chain", "--flow", flow, "--json", cwd=folder)
+    return [each["packets"] for each in json.loads(rules.stdout)]
+
+
+@pytest.mark.parametrize("page", ["own-traffic.md", "middleboxes.md"])
+def test_the_first_example_of_a_page_prints_what_the_page_shows(tmp_path, page):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    (tmp_path / ".venv").symlink_to(sys.prefix)
+    output = subprocess.check_output(
+        ["sh", "-ec", examples(page, "sh")[0]], cwd=tmp_path, text=True
+    )
+    shown, printed = (
+        [line.split() for line in t.splitlines()] for t in (examples(page, "text")[0], output)
+    )
+    assert shown and all(line in printed for line in shown), output
+
+
+def test_iperf3_through_a_chain_on_shaped_links(live, tmp_path):
+    live(*files_of("iperf3"))
+    own = json.loads(p4steer("status", "--json", cwd=tmp_path).stdout)["flows"][2]["to_address"]
+    with iperf3_server(tmp_path, 5201):
+        for address in (SERVER, "2001:db8:2::20"):
+            received = iperf3(tmp_path, address, "-t", 3)["end"]["sum_received"]
+            # How near it comes to the limit depends on the machine, and is a benchmark's business.
+            assert 0 < received["bits_per_second"] < 5.2e6
+        for address in (SERVER, own):
+            received = iperf3(tmp_path, address, "-u", "-b", "500K", "-t", 1)["end"]["sum"]
+            assert received["packets"] > received["lost_packets"]
+    assert all(min(chain_packets(tmp_path, flow)) > 20 for flow in ("v4", "v6", "own-address"))
+    neighbours = p4steer("host", "client", "--", "ip", "neighbour", cwd=tmp_path).stdout
+    assert all(f"{each} dev eth0 lladdr" in neighbours for each in (SERVER, "2001:db8:2::20"))
+
+
+def test_a_stateful_firewall_passes_one_port_and_blocks_another(live, tmp_path):
+    live(*files_of("nftables-firewall"))
+    with iperf3_server(tmp_path, 5201), iperf3_server(tmp_path, 5202):
+        assert iperf3(tmp_path, SERVER, "-t", 2)["end"]["sum_received"]["bytes"] > 100_000
+        assert "timed out" in iperf3(tmp_path, SERVER, "-p", 5202)["error"]
+    entered, passed, *replies = chain_packets(tmp_path, "outbound")
+    assert entered > passed > 70 and min(replies) > 10
+
+
+def test_a_linux_program_that_dies_is_named_and_nothing_outlasts_the_network(live, tmp_path):
+    network = (ROOT / "examples/nftables-firewall/network.yaml").read_text()
+    (tmp_path / "network.yaml").write_text(network)
+    (tmp_path / "firewall.sh").write_text(
+        "sleep 987654 & until [ -e stop ]; do sleep 0.1; done; echo tired; exit 4"
+    )
+    live("--topology", "network.yaml", *files_of("nftables-firewall")[2:])
+    started = [
+        p for p in psutil.process_iter(["cmdline"]) if p.info["cmdline"] == ["sleep", "987654"]
+    ]
+    (tmp_path / "stop").touch()
+    assert "does not give it back" in p4steer("trace", "outbound", cwd=tmp_path).stdout
+    assert (
+        "function firewall at gateway failed: it exited with 4: tired"
+        in p4steer("status", cwd=tmp_path).stdout
+    )
+    p4steer("down", cwd=tmp_path)
+    assert started and left_behind(started) == []
