@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from hashlib import shake_128
 from pathlib import Path
 
+from topologies.errors import InputError
 from topologies.wiring import HOST_MTU
 from traffic.flows.match import TCP, UDP
 from traffic.packets.capture_records import Record, read_records
@@ -53,6 +54,12 @@ def read_capture(
                 skipped[str(cause)] += 1
     except EOFError:
         skipped[CUT_OFF] += 1
+
+
+def nothing_to_send(path: Path, skipped: Counter[str]) -> InputError:
+    """The error for a capture that gave no packet."""
+    causes = "".join(f"; {count} are {cause}" for cause, count in skipped.items())
+    return InputError(f"{path}: has no packet that can be sent{causes}")
 
 
 def _ip_packet(record: Record, versions: tuple[int, ...]) -> bytes:

@@ -1,23 +1,19 @@
 """A user's capture file, as the packets of a macroflow."""
 
-import logging
 from collections import Counter, defaultdict, deque
 from pathlib import Path
-
-from scapy.error import Scapy_Exception
-from scapy.layers.inet import IP
-from scapy.packet import Packet
-from scapy.utils import PcapReader
 
 from topologies.errors import InputError
 from topologies.wiring import HOST_MTU, Wiring
 from traffic.flows.macroflow import Macroflow
+from traffic.packets.capture_file import NOT_IP, TOO_LONG, TOO_SHORT, nothing_to_send, read_capture
 from traffic.packets.framing import frame_between
 from traffic.packets.stages import ETHERNET_BYTES
 from traffic.packets.streams import ADDRESSES
 
 MAX_PACKETS = 200_000
-_IP_HEADER_BYTES = 20
+_WRONG_SIZE = f"not of 20 to {HOST_MTU} bytes"
+_REASONS = {NOT_IP: "not IPv4", TOO_SHORT: _WRONG_SIZE, TOO_LONG: _WRONG_SIZE}
 
 
 class CaptureStream:
@@ -52,34 +48,14 @@ class CaptureStream:
 
 def read_packets(path: Path) -> tuple[list[bytes], dict[str, int]]:
     """A pcap or pcapng file's IPv4 packets, and how many others were left out for each reason."""
-    logging.getLogger("scapy.runtime").setLevel(logging.ERROR)
-    packets, skipped = [], Counter[str]()
-    try:
-        with path.open("rb") as file, PcapReader(file) as reader:  # type: ignore[arg-type]
-            for count, frame in enumerate(reader):
-                if count == MAX_PACKETS:
-                    raise InputError(f"{path}: has more than the limit of {MAX_PACKETS:,} packets")
-                packet = bytes(frame[IP].original) if _is_ipv4(frame) else b""
-                length = int.from_bytes(packet[2:4])
-                if len(packet) < _IP_HEADER_BYTES:
-                    skipped["not IPv4"] += 1
-                elif not _IP_HEADER_BYTES <= length <= HOST_MTU:
-                    skipped[f"not of {_IP_HEADER_BYTES} to {HOST_MTU} bytes"] += 1
-                elif length > len(packet):
-                    skipped["cut short by the capture"] += 1
-                else:
-                    packets.append(packet[:length])
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
-    except (Scapy_Exception, EOFError) as error:
-        raise InputError(f"{path}: is not a pcap or pcapng file: {error}") from None
+    causes, skipped = Counter[str](), Counter[str]()
+    packets = []
+    for _, packet in read_capture(path, causes, only_ipv4=True):
+        packets.append(packet)
+        if len(packets) > MAX_PACKETS:
+            raise InputError(f"{path}: has more than the limit of {MAX_PACKETS:,} packets")
+    for cause, count in causes.items():
+        skipped[_REASONS.get(cause, cause)] += count
     if not packets:
-        reasons = "".join(f"; {count} are {reason}" for reason, count in skipped.items())
-        raise InputError(f"{path}: has no packet that can be sent{reasons}")
+        raise nothing_to_send(path, skipped)
     return packets, dict(skipped)
-
-
-def _is_ipv4(frame: Packet) -> bool:
-    """Not merely carrying IPv4, as an IPv6 tunnel does."""
-    names = [layer.__name__ for layer in frame.layers()]
-    return IP in frame and "IPv6" not in names[: names.index("IP") if "IP" in names else None]
