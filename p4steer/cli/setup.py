@@ -10,6 +10,8 @@ from p4steer.cli.parameters import Demands, Flows, Slots, Topology
 from p4steer.inputs.defaults import DEFAULT_DEMANDS
 from topologies.errors import InputError
 
+_IPV4_PREFIX, _IPV6_PREFIX = 24, 64
+
 
 def convert(
     topology: Topology,
@@ -21,14 +23,41 @@ def convert(
         bool, typer.Option("--kathara", help="Write a Kathará lab around them.")
     ] = False,
     seed: Annotated[int, typer.Option(help="Seeds what is filled in, and drawn flows.")] = 0,
+    traffic: Annotated[
+        Path | None,
+        typer.Option(help="A pcap or pcapng file. Its --demands heaviest prefix pairs are flows."),
+    ] = None,
+    ipv4_prefix: Annotated[
+        int, typer.Option(min=0, max=32, help="The length of the IPv4 prefixes of --traffic.")
+    ] = _IPV4_PREFIX,
+    ipv6_prefix: Annotated[
+        int, typer.Option(min=0, max=128, help="The length of the IPv6 prefixes of --traffic.")
+    ] = _IPV6_PREFIX,
+    chain: Annotated[
+        str | None, typer.Option(help="A chain such as 'A>B' for every flow of --traffic.")
+    ] = None,
 ) -> None:
     """Write a network and its flows in our formats, completed, for editing."""
     from p4steer.inputs.scenario import load_scenario
     from p4steer.output.results_folder import input_files
 
-    scenario = load_scenario(
-        topology, flows, slots=slots, demands=demands, options=Options(seed=seed)
-    )
+    if traffic:
+        from p4steer.inputs.captured_flows import coverage, scenario_of_capture
+        from traffic.packets.prefix_pairs import PrefixLengths
+
+        if flows or slots is not None:
+            raise InputError(
+                "--traffic gives the flows, in one slot; leave out --flows and --slots"
+            )
+        lengths = PrefixLengths(ipv4_prefix, ipv6_prefix)
+        scenario, survey = scenario_of_capture(topology, traffic, demands, lengths, chain, seed)
+        print(coverage(survey))
+    elif chain is not None or (ipv4_prefix, ipv6_prefix) != (_IPV4_PREFIX, _IPV6_PREFIX):
+        raise InputError("--chain, --ipv4-prefix and --ipv6-prefix need --traffic")
+    else:
+        scenario = load_scenario(
+            topology, flows, slots=slots, demands=demands, options=Options(seed=seed)
+        )
     files = input_files(scenario)
     if kathara:
         from p4steer.inputs.preflight import wiring_of
