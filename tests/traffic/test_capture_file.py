@@ -56,6 +56,8 @@ def read(path, content):
         (113, lambda kind: bytes(14) + kind),
         (113, lambda kind: bytes(14) + b"\x81\0\0\5" + kind),
         (276, lambda kind: kind + bytes(18)),
+        (274, lambda kind: b"\x55" * 7 + b"\xd5" + MACS + kind),
+        (772, lambda kind: MACS + kind),
         (104, lambda kind: b"\x0f\0" + kind),
         (101, lambda kind: b""),
         (0, lambda kind: b"\2\0\0\0"),

@@ -18,11 +18,13 @@ MALFORMED = "malformed"
 CUT_IN_HEADER = "cut short within their IP header"
 CUT_OFF = "cut off by the end of the file"
 
-# By link type: where the header has its EtherType, and its length. Ethernet, Cisco HDLC, and
-# Linux cooked v1 and v2.
-_TYPED_LINKS = {1: (12, 14), 104: (2, 4), 113: (14, 16), 276: (0, 20)}
+# By link type: where the header has its EtherType, and its length. Ethernet, Cisco HDLC,
+# Linux cooked v1 and v2, and Ethernet with its preamble.
+_TYPED_LINKS = {1: (12, 14), 104: (2, 4), 113: (14, 16), 276: (0, 20), 274: (20, 22)}
+# Numbers that scapy also gives to Ethernet and Linux cooked frames.
+_TYPED_LINKS |= {23: _TYPED_LINKS[1], 772: _TYPED_LINKS[1], 144: _TYPED_LINKS[113]}
 # By link type, the length of a header that has no EtherType: raw IP, and BSD loopback.
-_BARE_LINKS = {12: 0, 14: 0, 101: 0, 228: 0, 229: 0, 0: 4, 108: 4}
+_BARE_LINKS = {12: 0, 14: 0, 31: 0, 101: 0, 228: 0, 229: 0, 0: 4, 108: 4}
 # By EtherType, the length of a tag that ends in another EtherType: VLANs, and 802.1ah.
 _TAG_BYTES = {0x8100: 4, 0x88A8: 4, 0x9100: 4, 0x88E7: 18}
 _SNAP = b"\xaa\xaa\x03\0\0\0"
