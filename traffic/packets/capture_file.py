@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from hashlib import shake_128
 from pathlib import Path
 
+from topologies.errors import InputError
 from topologies.wiring import HOST_MTU
 from traffic.flows.match import TCP, UDP
 from traffic.packets.capture_records import Record, read_records
@@ -17,11 +18,13 @@ MALFORMED = "malformed"
 CUT_IN_HEADER = "cut short within their IP header"
 CUT_OFF = "cut off by the end of the file"
 
-# By link type: where the header has its EtherType, and its length. Ethernet, Cisco HDLC, and
-# Linux cooked v1 and v2.
-_TYPED_LINKS = {1: (12, 14), 104: (2, 4), 113: (14, 16), 276: (0, 20)}
+# By link type: where the header has its EtherType, and its length. Ethernet, Cisco HDLC,
+# Linux cooked v1 and v2, and Ethernet with its preamble.
+_TYPED_LINKS = {1: (12, 14), 104: (2, 4), 113: (14, 16), 276: (0, 20), 274: (20, 22)}
+# Numbers that scapy also gives to Ethernet and Linux cooked frames.
+_TYPED_LINKS |= {23: _TYPED_LINKS[1], 772: _TYPED_LINKS[1], 144: _TYPED_LINKS[113]}
 # By link type, the length of a header that has no EtherType: raw IP, and BSD loopback.
-_BARE_LINKS = {12: 0, 14: 0, 101: 0, 228: 0, 229: 0, 0: 4, 108: 4}
+_BARE_LINKS = {12: 0, 14: 0, 31: 0, 101: 0, 228: 0, 229: 0, 0: 4, 108: 4}
 # By EtherType, the length of a tag that ends in another EtherType: VLANs, and 802.1ah.
 _TAG_BYTES = {0x8100: 4, 0x88A8: 4, 0x9100: 4, 0x88E7: 18}
 _SNAP = b"\xaa\xaa\x03\0\0\0"
@@ -53,6 +56,12 @@ def read_capture(
                 skipped[str(cause)] += 1
     except EOFError:
         skipped[CUT_OFF] += 1
+
+
+def nothing_to_send(path: Path, skipped: Counter[str]) -> InputError:
+    """The error for a capture that gave no packet."""
+    causes = "".join(f"; {count} are {cause}" for cause, count in skipped.items())
+    return InputError(f"{path}: has no packet that can be sent{causes}")
 
 
 def _ip_packet(record: Record, versions: tuple[int, ...]) -> bytes:
