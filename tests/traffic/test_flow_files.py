@@ -109,6 +109,41 @@ def test_files_that_cannot_be_read(read, text, encoding, message):
         read(text, encoding)
 
 
+def rates(*cells, delimiter=";"):
+    rows = [("source", "destination", "rate_mbps"), *(("a", "b", f'"{cell}"') for cell in cells)]
+    return "\n".join(map(delimiter.join, rows))
+
+
+@pytest.mark.parametrize("delimiter", ";,\t")
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [
+        (["1.250,25", "1,250.25", "1 250,25", "1\u202f250,25", "1'250.25"], [1250.25] * 5),
+        (["1.250.000", "1,250,000", "1\u00a0250"], [1_250_000, 1_250_000, 1250]),
+        (["1.250,25", "2.500", "2,500"], [1250.25, 2500, 2.5]),
+        (["1,250.25", "2.500", "2,500"], [1250.25, 2.5, 2500]),
+        (["0.5", "2.500", "0,250"], [0.5, 2.5, 0.25]),
+    ],
+)
+def test_thousands_are_read_where_they_can_mean_nothing_else(read, delimiter, cells, values):
+    assert [each.rate_mbps for each in read(rates(*cells, delimiter=delimiter))[0].flows] == values
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        (["1.250,25", "0.5", "2.500"], "line 4: rate_mbps: '2.500' is ambiguous"),
+        (["1.25,25"], "must be a number"),
+        (["1.250.25"], "must be a number"),
+        (["1.250,250.5"], "must be a number"),
+        (["12 50"], "must be a number"),
+    ],
+)
+def test_marks_that_do_not_agree_are_refused(read, cells, message):
+    with pytest.raises(InputError, match=message):
+        read(rates(*cells))
+
+
 def test_a_column_of_the_users_own_is_ignored_with_a_warning(read, caplog):
     assert read(CLEAN.replace("\n", ",remarks\n")) == read(CLEAN)
     assert "the column 'remarks' is not one of ours" in caplog.text

@@ -4,8 +4,8 @@ import csv
 import io
 import math
 import re
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from topologies.errors import InputError, nearest, unknown, warn
@@ -15,8 +15,14 @@ MAX_LINES = 1_000_000
 _DELIMITERS = ",;\t|"
 _MOST_ROWS_ABOVE_HEADER = 20
 _FORMULA = re.compile(r"'*[=+\-@]")
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?(nan|inf|infinity)", re.I | re.A)
-_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|[+-]?(nan|inf|infinity)", re.I | re.A)
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# Thousands set apart by one mark, and perhaps decimals after another.
+_GROUPED = re.compile(
+    r"[+-]?[1-9]\d{0,2}(?P<mark>[.,' \u00a0\u2009\u202f\u2019])\d{3}(?:(?P=mark)\d{3})*"
+    r"(?:(?!(?P=mark))(?P<point>[.,])\d+)?",
+    re.A,
+)
 
 
 @dataclass(frozen=True)
@@ -26,26 +32,50 @@ class Sheet:
     rows: list[tuple[int, dict[str, str]]]
     problems: list[tuple[int, str]]
     delimiter: str
+    _marks: dict[str, tuple[set[str], set[str]]] = field(default_factory=dict)
 
     def number(self, text: str, column: str) -> float:
         """The cell's value. Raises ValueError if it is none, or could be read in two ways."""
-        if _THOUSANDS.fullmatch(text) and not self._is_decimal_mark(text[-4], column):
-            raise ValueError(
-                f"{text!r} is ambiguous: write {text[:-4]}{text[-3:]} or {text[:-4]}.{text[-3:]}0"
-            )
-        plain = text.replace(",", ".")
+        grouped = _GROUPED.fullmatch(text)
+        if grouped and self._groups_thousands(text, column):
+            plain = text.replace(grouped["mark"], "").replace(",", ".")
+        else:
+            plain = text.replace(",", ".")
         if not _NUMBER.fullmatch(plain):
-            raise ValueError(f"must be a number with no unit or thousands separator, not {text!r}")
+            raise ValueError(f"must be a number with no unit, not {text!r}")
         if not math.isfinite(value := float(plain)):
             raise ValueError(f"must be a finite number, not {text!r}")
         return value
 
-    def _is_decimal_mark(self, mark: str, column: str) -> bool:
-        """Semicolons come from places where a point may group thousands; a comma may anywhere."""
-        if mark == "." and self.delimiter != ";":
+    def _groups_thousands(self, text: str, column: str) -> bool:
+        """Only a number such as 1,250 is in doubt, and the rest of its column may settle that."""
+        if not _THOUSANDS.fullmatch(text):
             return True
-        cells = (cells.get(column, "") for _, cells in self.rows)
-        return any(mark in cell and not _THOUSANDS.fullmatch(cell) for cell in cells)
+        if column not in self._marks:
+            self._marks[column] = _marks_in(cells.get(column, "") for _, cells in self.rows)
+        mark, (decimal, grouping) = text[-4], self._marks[column]
+        if (mark in decimal) != (mark in grouping):
+            return mark in grouping
+        # Semicolons come from places where a point may group thousands; a comma may anywhere.
+        if mark == "." and self.delimiter != ";" and mark not in grouping:
+            return False
+        whole, rest = text.split(mark)
+        raise ValueError(f"{text!r} is ambiguous: write {whole}{rest} or {whole}.{rest}0")
+
+
+def _marks_in(cells: Iterable[str]) -> tuple[set[str], set[str]]:
+    """The decimal marks and the thousands marks of the cells that can be read in only one way."""
+    decimal: set[str] = set()
+    grouping: set[str] = set()
+    for cell in cells:
+        if _THOUSANDS.fullmatch(cell):
+            continue
+        if grouped := _GROUPED.fullmatch(cell):
+            grouping.add(grouped["mark"])
+            decimal.update(grouped["point"] or "")
+        else:
+            decimal.update(mark for mark in ".," if mark in cell)
+    return decimal, grouping
 
 
 def read_sheet(
