@@ -1,16 +1,17 @@
 """Reading a user's text file, whichever encoding it was saved in."""
 
 import codecs
-import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
 from topologies.errors import InputError
 
 MAX_FILE_BYTES = 64 << 20
-_CODE_PAGES = [f"cp{number}" for number in (*range(1250, 1259), 874, 932, 936, 949, 950)]
+_CODE_PAGES = [
+    f"cp{number}" for number in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950)
+]
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -38,44 +39,47 @@ def opening(path: Path) -> str:
     return data.decode(_encoding(data), errors="ignore").lstrip("\ufeff \t\r\n").casefold()
 
 
-def read_text(path: Path, names: Iterable[str] = ()) -> str:
+def read_text(path: Path, not_utf8: Callable[[bytes], str] | None = None) -> str:
     """The file's text, with Unix line ends and accents in composed form.
 
-    A Windows code page is accepted only if it turns all that is not ASCII into `names`.
+    `not_utf8` decodes a file that is in no Unicode encoding. Without it, such a file is refused.
     """
-    data = read_bytes(path)
+    return decode_text(read_bytes(path), path, not_utf8)
+
+
+def decode_text(data: bytes, path: Path, not_utf8: Callable[[bytes], str] | None = None) -> str:
     encoding = _encoding(data)
+    if encoding == "utf-8" and b"\0" in data:
+        raise InputError(f"{path}: is not a text file")
     try:
-        text = _in_code_page(data, names) or data.decode(encoding)
+        text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        line = error.object.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"{path}: line {line}: byte {error.object[error.start]:#04x} is not "
-            f"{encoding.upper()}, and the file does not say which code page it uses; "
-            "save it as UTF-8"
-        ) from None
+        if not not_utf8 or encoding != "utf-8":
+            line = error.object.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"{path}: line {line}: byte {error.object[error.start]:#04x} is not "
+                f"{encoding.upper()}, and the file does not say which code page it uses; "
+                "save it as UTF-8"
+            ) from None
+        text = not_utf8(data.removeprefix(codecs.BOM_UTF8))
     if "\0" in text:
         raise InputError(f"{path}: is not a text file")
+    if not (text := _tidied(text)).strip():
+        raise InputError(f"{path}: is empty")
+    return text
+
+
+def in_code_pages(data: bytes) -> Iterator[tuple[str, str]]:
+    """Each Windows code page that can decode `data`, Western first, with the text that it gives."""
+    for page in _CODE_PAGES:
+        with suppress(UnicodeDecodeError):
+            yield page, _tidied(data.decode(page))
+
+
+def _tidied(text: str) -> str:
     # Old Windows tools end a file with Ctrl-Z.
     text = text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    if not text.strip():
-        raise InputError(f"{path}: is empty")
     return unicodedata.normalize("NFC", text)
-
-
-def _in_code_page(data: bytes, names: Iterable[str]) -> str | None:
-    foreign = sorted((name for name in names if not name.isascii()), key=len, reverse=True)
-    if not foreign or _encoding(data) != "utf-8":
-        return None
-    known, readings = re.compile("|".join(map(re.escape, foreign))), set()
-    for page in ("utf-8", *_CODE_PAGES):
-        with suppress(UnicodeDecodeError):
-            text = data.decode(page)
-            if page == "utf-8":
-                return text
-            if known.sub("", text).isascii():
-                readings.add(text)
-    return readings.pop() if len(readings) == 1 else None
 
 
 def _encoding(data: bytes) -> str:

@@ -100,13 +100,40 @@ def test_each_fault_is_named_with_its_line(read, row, message):
         ("source,source,destination,rate_mbps\n", "utf-8", "duplicate column 'source'"),
         ("a,b,5\n", "utf-8", "no header found"),
         (HEADER, "utf-8", "has a header but no flows"),
-        (CLEAN.replace("a,é", "ü,é"), "cp1252", "line 2: byte 0xfc is not UTF-8"),
+        (CLEAN.replace("a,é", "ü,é"), "cp1252", "line 2: source: is not UTF-8"),
         ("source;destination;rate_mbps\na;b;1.250\n", "utf-8", "'1.250' is ambiguous"),
     ],
 )
 def test_files_that_cannot_be_read(read, text, encoding, message):
     with pytest.raises(InputError, match=message):
         read(text, encoding)
+
+
+@pytest.mark.parametrize(
+    ("words", "page"), [("Büro für Köln", "cp1252"), ("Потоки", "cp1251"), ("ポート表", "cp932")]
+)
+@pytest.mark.parametrize("delimiter", ",|")
+def test_a_code_page_does_not_matter_in_text_that_is_not_read(read, words, page, delimiter):
+    text = f"{words}\nsource,destination,rate_mbps,{words}\na,b,5,{words}\n"
+    assert read(text.replace(",", delimiter), page) == (Slot(0, (Macroflow("f0", "a", "b", 5),)),)
+
+
+def test_names_show_the_code_page_whatever_else_has_accents(read):
+    text = "Übersicht\n" + CLEAN.replace("\n", ",Größe\n").replace("12.5", "12.5\u00a0")
+    assert read(text, "cp1252") == read(CLEAN)
+    with pytest.raises(InputError, match="line 4: destination: is not UTF-8"):
+        read(text.replace("é,b", "é,ü"), "cp1252")
+
+
+def test_an_id_in_a_code_page_is_read_with_a_warning(read, caplog):
+    assert read("id,source,destination,rate_mbps\nBüro,a,b,5", "cp1252")[0].flows[0].id == "Büro"
+    assert "ids such as 'Büro' are read in the code page cp1252" in caplog.text
+
+
+def test_a_name_that_two_code_pages_read_as_two_switches_is_refused(tmp_path):
+    (path := tmp_path / "f.csv").write_text("source,destination,rate_mbps\né,a,5", "cp1252")
+    with pytest.raises(InputError, match="line 2: source: is not UTF-8"):
+        read_flows(path, network("aéй"))
 
 
 def rates(*cells, delimiter=";"):

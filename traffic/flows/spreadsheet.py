@@ -10,6 +10,7 @@ from pathlib import Path
 
 from topologies.errors import InputError, nearest, unknown, warn
 from topologies.text import read_text
+from traffic.flows.code_page import Cell, decode_sheet
 
 MAX_LINES = 1_000_000
 _DELIMITERS = ",;\t|"
@@ -85,16 +86,16 @@ def read_sheet(
 
     `names` are those that the cells may hold, which can tell the file's code page.
     """
-    text = read_text(path, names)
-    if text.count("\n") > MAX_LINES:
-        raise InputError(f"{path}: has more than the limit of {MAX_LINES:,} lines")
-    _, delimiter, header_line = max(
-        (_header_candidate(text, delimiter, columns) for delimiter in _DELIMITERS),
-        key=lambda candidate: candidate[0],
-    )
-    rows = (row for row in _rows(text, delimiter, path) if row[0] >= header_line)
-    header_line, cells = next(rows, (1, []))
-    header = [_column_name(cell) for cell in cells]
+
+    def foreign_cells(text: str) -> Iterator[Cell]:
+        _, _, header, rows = _table(text, path, columns)
+        for line, cells in rows:
+            for name, cell in zip(header, cells, strict=False):
+                if not cell.isascii() and name in columns:
+                    yield line, name, cell
+
+    text = read_text(path, lambda data: decode_sheet(data, path, names, foreign_cells))
+    delimiter, header_line, header, rows = _table(text, path, columns)
     if problems := list(_header_problems(header, columns, required)):
         raise InputError(*(f"{path}: line {header_line}: {problem}" for problem in problems))
     for name in filter(lambda name: name and name not in columns, header):
@@ -124,6 +125,21 @@ def _unguarded(cell: str) -> str:
 
 def _column_name(cell: str) -> str:
     return re.sub(r"[\s-]+", "_", cell.casefold())
+
+
+def _table(
+    text: str, path: Path, columns: Collection[str]
+) -> tuple[str, int, list[str], Iterator[tuple[int, list[str]]]]:
+    """The delimiter, the header's line and names, and the rows under it."""
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"{path}: has more than the limit of {MAX_LINES:,} lines")
+    _, delimiter, first_line = max(
+        (_header_candidate(text, delimiter, columns) for delimiter in _DELIMITERS),
+        key=lambda candidate: candidate[0],
+    )
+    rows = (row for row in _rows(text, delimiter, path) if row[0] >= first_line)
+    header_line, cells = next(rows, (1, []))
+    return delimiter, header_line, [_column_name(cell) for cell in cells], rows
 
 
 def _rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
