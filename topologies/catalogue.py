@@ -4,13 +4,15 @@ import os
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from xml.etree.ElementTree import Element
 
 from topologies.errors import InputError, unknown
 from topologies.file_format import read_topology
 from topologies.imports.hub import is_hub_name, read_hub
 from topologies.imports.repetita import read_repetita
 from topologies.imports.sketch import Demand, Sketch
-from topologies.imports.sndlib import FIRST_LINE, read_sndlib
+from topologies.imports.sndlib import FIRST_LINE, read_sndlib, read_sndlib_xml
+from topologies.imports.xml_text import read_xml, tag_of
 from topologies.imports.zoo import read_gml, read_graphml
 from topologies.model import Topology
 from topologies.paper import fattree, italynet
@@ -19,15 +21,31 @@ from topologies.text import opening
 BUILT_IN: dict[str, Callable[[], Topology]] = {"fattree": fattree, "italynet": italynet}
 # Built-ins that take a size, written NAME:K.
 SIZED: dict[str, Callable[[int], Topology]] = {"fattree": fattree}
-# Foreign formats, by a file's suffix and by how it begins.
-IMPORTS: tuple[tuple[str, tuple[str, ...], Callable[[Path], Sketch]], ...] = (
-    (".gml", ("graph [", "creator "), read_gml),
-    (".graphml", ("<?xml", "<graphml"), read_graphml),
-    (".sndlib", (FIRST_LINE,), read_sndlib),
-    (".graph", ("nodes ",), read_repetita),
+FORMATS = "ours in JSON, or in YAML in a .yaml file; GML; GraphML; SNDlib, native or XML; REPETITA"
+
+
+def _read_xml_network(path: Path) -> Sketch:
+    root = read_xml(path)
+    readers: dict[str, Callable[[Element, Path], Sketch]] = {
+        "graphml": read_graphml,
+        "network": read_sndlib_xml,
+    }
+    if tag_of(root) not in readers:
+        raise _unknown_format(path, f"is XML that begins with <{tag_of(root):.40}>")
+    return readers[tag_of(root)](root, path)
+
+
+_XML = r"<(\?xml|!--|!doctype|graphml|network)"
+# Foreign formats, by a file's suffix and by a pattern for how it begins.
+IMPORTS: tuple[tuple[str, str, Callable[[Path], Sketch]], ...] = (
+    (".gml", r"(#.*\n\s*)*(graph\s*\[|creator )", read_gml),
+    (".graphml", _XML, _read_xml_network),
+    (".sndlib", re.escape(FIRST_LINE), read_sndlib),
+    (".graph", r"nodes\s+\d", read_repetita),
 )
 DEMAND_FORMATS: dict[str, Callable[[Path, Sequence[str]], Sketch]] = {
     re.escape(FIRST_LINE): read_sndlib,
+    _XML: lambda path, switches: read_sndlib_xml(read_xml(path), path, switches),
     r"demands\s+\d+\s+label\s": read_repetita,
 }
 
@@ -50,8 +68,8 @@ def load_source(name: str | Path) -> Topology | Sketch:
                 )
     path = Path(name)
     start = opening(path)
-    for suffix, beginnings, read in IMPORTS:
-        if path.suffix.casefold() == suffix or start.startswith(beginnings):
+    for suffix, beginning, read in IMPORTS:
+        if path.suffix.casefold() == suffix or re.match(beginning, start):
             return read(path)
     return read_topology(path)
 
@@ -65,3 +83,7 @@ def read_demands(path: Path, switches: Sequence[str]) -> list[Demand] | None:
                 return demands
             raise InputError(f"{path}: has no demands above 0")
     return None
+
+
+def _unknown_format(path: Path, cause: str) -> InputError:
+    return InputError(f"{path}: {cause}; the formats that are read are: {FORMATS}")

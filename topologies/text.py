@@ -35,7 +35,7 @@ def read_bytes(path: Path, most: int = MAX_FILE_BYTES + 1) -> bytes:
 
 def opening(path: Path) -> str:
     """How a file begins, in lower case, for telling its format. A pipe can be read only once."""
-    data = read_bytes(path, 200) if path.is_file() else b""
+    data = read_bytes(path, 4096) if path.is_file() else b""
     return data.decode(_encoding(data), errors="ignore").lstrip("\ufeff \t\r\n").casefold()
 
 

@@ -4,7 +4,8 @@ import math
 import random
 from collections import Counter, defaultdict, deque
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import groupby, pairwise
+from operator import attrgetter
 from statistics import median_low
 
 import networkx as nx
@@ -21,6 +22,9 @@ _LARGEST_RATIO = 3.0
 _DOMAINS, _FEWEST_SWITCHES_A_DOMAIN = 4, 3
 _CONTROLLER_CAPACITY, _RULES, _RULES_A_DEMAND = 1600, 400, 20
 
+_Mbps = dict[tuple[str, str], float]
+_source_of = attrgetter("source")
+
 
 def requests_of(demand: Demand, largest_mbps: float) -> int:
     return max(1, round(MOST_REQUESTS_A_DEMAND * demand.rate_mbps / largest_mbps))
@@ -33,9 +37,18 @@ def complete(sketch: Sketch, demands: Sequence[Demand], seed: int) -> Topology:
     graph.add_nodes_from(names)
     graph.add_edges_from(sketch.links(1))
     speeds = sketch.known_speeds()
-    default_mbps = median_low(speeds) if speeds else _room_for(graph, demands)
+    loads = _shortest_path_loads(graph, demands)
+    default_mbps = median_low(speeds) if speeds else _room_for(loads)
     links = sketch.links(default_mbps)
     sketch.note_changes(default_mbps)
+    if speeds and sketch.module_mbps:
+        links = _with_modules(sketch, links, loads)
+    fastest = max(links.values(), default=math.inf)
+    if too_large := sum(demand.rate_mbps > fastest for demand in demands):
+        warn(
+            f"{sketch.origin}: {too_large} of {len(demands)} demands are larger than the fastest "
+            f"link, of {fastest:g} Mbit/s; check their unit"
+        )
     delays_ms = sketch.delays_ms()
     total_mbps = math.fsum(demand.rate_mbps for demand in demands)
     box_mbps = max(median_low(list(links.values()) or [default_mbps]), _rounded_up(total_mbps / 2))
@@ -65,17 +78,39 @@ def complete(sketch: Sketch, demands: Sequence[Demand], seed: int) -> Topology:
     )
 
 
-def _room_for(graph: "nx.Graph[str]", demands: Sequence[Demand]) -> float:
-    """A speed at which shortest paths carry the demands, even after the most expanding chain."""
-    loads: dict[tuple[str, str], float] = defaultdict(float)
-    paths = {
-        source: nx.single_source_shortest_path(graph, source)
-        for source in {d.source for d in demands}
-    }
-    for demand in demands:
-        for ends in pairwise(paths[demand.source].get(demand.destination, ())):
-            loads[ends] += demand.rate_mbps
+def _with_modules(sketch: Sketch, links: _Mbps, loads: _Mbps) -> _Mbps:
+    """SNDlib poses design problems, whose installed capacity may be far below their demands."""
+    if all(
+        max(loads.get((a, b), 0), loads.get((b, a), 0)) <= mbps
+        for (a, b), mbps in links.items()
+        if frozenset((a, b)) in sketch.module_mbps
+    ):
+        warn(f"{sketch.origin}: no modules are counted, since no demand needs one")
+        return links
+    room, bought = _room_for(loads), {}
+    for ends, mbps in links.items():
+        if mbps < room and (module := sketch.module_mbps.get(frozenset(ends))):
+            bought[ends] = mbps + module * math.ceil((room - mbps) / module)
+    warn(
+        f"{sketch.origin}: the installed capacity cannot carry the demands, so {len(bought)} of "
+        f"{len(links)} links also get as many of their largest module as reach {room:g} Mbit/s"
+    )
+    return links | bought
+
+
+def _room_for(loads: _Mbps) -> float:
+    """A speed that carries the busiest link's load, even after the most expanding chain."""
     return _rounded_up(_LARGEST_RATIO * max(loads.values())) if loads else _DEFAULT_LINK_MBPS
+
+
+def _shortest_path_loads(graph: "nx.Graph[str]", demands: Sequence[Demand]) -> _Mbps:
+    loads: dict[tuple[str, str], float] = defaultdict(float)
+    for source, own in groupby(sorted(demands, key=_source_of), _source_of):
+        paths = nx.single_source_shortest_path(graph, source)
+        for demand in own:
+            for ends in pairwise(paths.get(demand.destination, ())):
+                loads[ends] += demand.rate_mbps
+    return loads
 
 
 def _domains(graph: "nx.Graph[str]", draw: random.Random) -> dict[str, int]:

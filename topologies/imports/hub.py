@@ -9,6 +9,8 @@ from topologies.errors import InputError, unknown
 from topologies.imports.sketch import FIBRE_KM_A_MS, Sketch
 
 _DATA = Path(topohub.__file__).parent / "data"
+# TopoHub keeps SNDlib's numbers and drops their unit, which is not always Mbit/s.
+_MBPS_A_UNIT = {"sndlib/brain": 1e-6}
 
 
 @cache
@@ -37,5 +39,6 @@ def read_hub(name: str) -> Sketch:
         sketch.add_edge("edges", str(edge["source"]), str(edge["target"]), None, delay_ms=delay_ms)
     for source, row in document["graph"].get("demands", {}).items():
         for target, value in row.items():
-            sketch.add_demand("demands", str(source), str(target), sketch.amount("demands", value))
+            mbps = sketch.amount("demands", value, _MBPS_A_UNIT.get(found, 1.0))
+            sketch.add_demand("demands", str(source), str(target), mbps)
     return sketch.check()

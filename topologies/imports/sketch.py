@@ -22,6 +22,7 @@ Position = tuple[float, float]
 
 FIBRE_KM_A_MS = 200
 _EARTH_RADIUS_KM = 6371
+_MOST_PROBLEMS = 100
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Sketch:
     """A reader adds to it, and `check` then raises all the problems that it noted.
 
     With `is_on_the_globe`, positions are longitudes and latitudes, if they all can be.
+    `module_mbps` is the capacity that can be bought for a link, any number of times.
     """
 
     name: str
@@ -46,6 +48,7 @@ class Sketch:
     positions: dict[str, Position | None] = field(default_factory=dict)
     demands: list[Demand] = field(default_factory=list)
     is_on_the_globe: bool = False
+    module_mbps: dict[frozenset[str], float] = field(default_factory=dict)
     _delays_ms: dict[frozenset[str], float] = field(default_factory=dict)
     _switch_of: dict[Hashable, str] = field(default_factory=dict)
     _speeds: dict[tuple[str, str], list[float | None]] = field(
@@ -55,6 +58,8 @@ class Sketch:
 
     def complain(self, place: str, cause: str) -> None:
         self._problems.append(f"{self.origin}: {place}: {cause}")
+        if len(self._problems) >= _MOST_PROBLEMS:
+            raise InputError(*self._problems, f"{self.origin}: the rest was not checked")
 
     def add_node(
         self, place: str, key: Hashable, label: object, x: object = None, y: object = None
@@ -68,6 +73,7 @@ class Sketch:
             name = f"{base} ({_as_name(key)[:12]})" if name == base else name + "'"
         self._switch_of[key] = name
         self.positions[name] = _position(x, y)
+        check_size(self.origin, len(self.positions), 0)
 
     def add_edge(
         self,
@@ -77,15 +83,19 @@ class Sketch:
         mbps: float | None,
         one_way: bool = False,
         delay_ms: float | None = None,
+        module_mbps: float = 0.0,
     ) -> None:
         ends = self._ends(place, a, b)
         if ends and ends[0] != ends[1]:
             self._speeds[ends].append(mbps or None)
+            pair = frozenset(ends)
             if delay_ms is not None:
-                pair = frozenset(ends)
                 self._delays_ms[pair] = max(delay_ms, self._delays_ms.get(pair, 0.0))
+            if module_mbps:
+                self.module_mbps[pair] = max(module_mbps, self.module_mbps.get(pair, 0.0))
             if not one_way:
                 self._speeds[ends[1], ends[0]].append(mbps or None)
+            check_size(self.origin, 0, len(self._speeds))
 
     def add_demand(self, place: str, a: Hashable, b: Hashable, mbps: float | None) -> None:
         if (ends := self._ends(place, a, b)) and mbps:
@@ -113,8 +123,6 @@ class Sketch:
     def check(self) -> "Sketch":
         if not self.positions:
             self.complain("nodes", "there are none")
-        if len(self.positions) > MAX_SWITCHES or len(self._speeds) > 2 * MAX_LINKS:
-            self.complain("size", f"the limits are {MAX_SWITCHES:,} nodes and {MAX_LINKS:,} links")
         if self._problems:
             raise InputError(*self._problems)
         return self
@@ -182,6 +190,15 @@ class Sketch:
                 self.complain(place, unknown("node", str(key), map(str, self._switch_of)))
                 return None
         return self._switch_of[a], self._switch_of[b]
+
+
+def check_size(origin: str, nodes: int, edges: int) -> None:
+    """A reader whose parser is slow counts first. A link may have an edge in each direction."""
+    if nodes > MAX_SWITCHES or edges > 2 * MAX_LINKS:
+        raise InputError(
+            f"{origin}: has too many {'nodes' if nodes > MAX_SWITCHES else 'edges'}: "
+            f"the limits are {MAX_SWITCHES:,} nodes and {MAX_LINKS:,} links"
+        )
 
 
 def _great_circle_km(one: Position, other: Position) -> float:

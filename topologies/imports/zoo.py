@@ -1,18 +1,17 @@
 """GML and GraphML, as the Internet Topology Zoo ships them."""
 
 import io
-import itertools
 import re
 import warnings
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import ParseError
+from xml.etree.ElementTree import Element, ParseError, tostring
 
 import networkx as nx
 
 from topologies.errors import InputError
 from topologies.imports.sketch import Sketch
-from topologies.text import read_bytes, read_text
+from topologies.text import read_text
 
 # The edge attributes that hold a speed, and the Mbit/s in one of their units.
 _SPEEDS = {"capacity_mbps": 1.0, "linkspeedraw": 1e-6}
@@ -37,18 +36,13 @@ def read_gml(path: Path) -> Sketch:
         raise InputError(f"{path}: not valid GML: {error!s:.200}") from None
 
 
-def read_graphml(path: Path) -> Sketch:
-    data = read_bytes(path)
-    if b"\0" in data[:4]:  # An editor that saves as UTF-16 leaves the declaration as it was.
-        data = re.sub(r"^\s*<\?xml.*?\?>", "", read_text(path)).encode()
-    if b"<!ENTITY" in data.replace(b"\0", b""):
-        raise InputError(f"{path}: declares XML entities, which can expand without limit")
+def read_graphml(root: Element, path: Path) -> Sketch:
     # NetworkX takes edges with the same ends and key for one, and the Zoo repeats keys.
-    numbers = itertools.count()
-    data = re.sub(rb"<edge\b(?![^>]*\bid=)", lambda _: b'<edge id="edge%d"' % next(numbers), data)
+    for number, edge in enumerate(root.iterfind(".//{*}edge")):
+        edge.set("id", f"edge{number}")
     try:
         with warnings.catch_warnings(action="ignore"):
-            return _sketch(nx.read_graphml(io.BytesIO(data.lstrip()), force_multigraph=True), path)
+            return _sketch(nx.read_graphml(io.BytesIO(tostring(root)), force_multigraph=True), path)
     except _FAULTS as error:
         raise InputError(f"{path}: not valid GraphML: {error!s:.200}") from None
 

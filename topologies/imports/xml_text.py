@@ -1,0 +1,29 @@
+"""Reading an XML file, whichever encoding it was saved in."""
+
+import codecs
+import re
+from pathlib import Path
+from xml.etree.ElementTree import Element, ParseError, fromstring
+
+from topologies.errors import InputError
+from topologies.imports.sketch import check_size
+from topologies.text import decode_text, read_bytes
+
+
+def read_xml(path: Path) -> Element:
+    data = read_bytes(path)
+    if b"\0" in data[:4] or data.startswith(codecs.BOM_UTF8):
+        # An editor that changes the encoding leaves the declaration as it was.
+        data = re.sub(r"^\s*<\?xml.*?\?>", "", decode_text(data, path)).encode()
+    if b"<!ENTITY" in data.replace(b"\0", b""):
+        raise InputError(f"{path}: declares XML entities, which can expand without limit")
+    check_size(str(path), data.count(b"<node "), data.count(b"<edge ") + data.count(b"<link "))
+    try:
+        return fromstring(data.lstrip().removesuffix(b"\x1a"))
+    except (ParseError, LookupError, ValueError) as error:
+        raise InputError(f"{path}: not valid XML: {error!s:.200}") from None
+
+
+def tag_of(element: Element) -> str:
+    """Without its namespace."""
+    return element.tag.rpartition("}")[2]
