@@ -1,69 +1,122 @@
-"""GML and GraphML, as the Internet Topology Zoo ships them."""
+"""GML and GraphML, as the Internet Topology Zoo and other tools write them."""
 
 import io
 import re
 import warnings
+from collections import Counter
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import Element, ParseError, tostring
+from xml.etree.ElementTree import Element, tostring
 
 import networkx as nx
 
-from topologies.errors import InputError
-from topologies.imports.sketch import Sketch
+from topologies.errors import InputError, warn
+from topologies.imports.attributes import Attributes, add_graph
+from topologies.imports.sketch import Sketch, check_size
 from topologies.text import read_text
 
-# The edge attributes that hold a speed, and the Mbit/s in one of their units.
-_SPEEDS = {"capacity_mbps": 1.0, "linkspeedraw": 1e-6}
-_FAULTS = (
-    nx.NetworkXError,
-    ParseError,
-    ValueError,
-    LookupError,
-    TypeError,
-    AttributeError,
-    RecursionError,
+# What NetworkX raises for a file whose parts have the wrong shape.
+_FAULTS = (ValueError, LookupError, TypeError, AttributeError)
+# Strings come first, so that nothing inside one is taken for the rest.
+_GML_PART = re.compile(
+    r'"[^"]*"|(?P<comment>#.*)|\b(?P<list>graph|node|edge)\s*\['
+    r"|(?<![\w.])(?P<mantissa>\d+)(?=[eE][+-]?\d)"
 )
 
 
 def read_gml(path: Path) -> Sketch:
-    # The Zoo has parallel edges in files that do not declare them, which NetworkX refuses.
-    text = re.sub(r"(?m)^(\s*)multigraph\s+\d+", r"\1", read_text(path))
-    text = re.sub(r"(?m)^(\s*graph\s*\[)", r"\1 multigraph 1 ", text, count=1)
+    def in_latin_1(data: bytes) -> str:
+        warn(f"{path}: is not UTF-8, and is read as ISO 8859-1, which is GML's own encoding")
+        return data.decode("latin-1")
+
+    text = _for_networkx(read_text(path, in_latin_1), path)
     try:
-        return _sketch(nx.parse_gml(text, label="id"), path)
-    except _FAULTS as error:
+        graph = nx.parse_gml(text.split("\n"), label="id")
+    except nx.NetworkXError as error:
         raise InputError(f"{path}: not valid GML: {error!s:.200}") from None
+    except RecursionError:
+        raise InputError(f"{path}: not valid GML: it is nested too deeply") from None
+    except _FAULTS:
+        raise InputError(
+            f"{path}: not valid GML: check that strings are closed, and that it has the shape "
+            "graph [ node [ id 0 ] edge [ source 0 target 1 ] ], with each of those keys once"
+        ) from None
+    return _sketch(graph, path, {}, {})
+
+
+def _for_networkx(text: str, path: Path) -> str:
+    """The text without what NetworkX misreads. One too large is refused before its slow parser."""
+    lists = Counter[str]()
+
+    def mended(part: re.Match[str]) -> str:
+        if part["list"]:
+            lists[part["list"]] += 1
+            check_size(str(path), lists["node"], lists["edge"])
+            # The Zoo has parallel edges in files that do not declare them.
+            return part[0] + " multigraph 1 " * (part["list"] == "graph")
+        if part["mantissa"]:  # 1e+10 would be the number 1, and a key e with the value 10.
+            return part[0] + ".0"
+        if part["comment"]:
+            return ""
+        # A string goes on one line, and the lines after it keep their numbers.
+        lines = part[0].split("\n")
+        return " ".join(map(str.strip, lines)) + "\n" * (len(lines) - 1)
+
+    return _GML_PART.sub(mended, text)
 
 
 def read_graphml(root: Element, path: Path) -> Sketch:
-    # NetworkX takes edges with the same ends and key for one, and the Zoo repeats keys.
-    for number, edge in enumerate(root.iterfind(".//{*}edge")):
+    declared = {node.get("id", "") for node in root.iterfind(".//{*}node")}
+    if "" in declared:
+        raise InputError(f"{path}: not valid GraphML: a node has no id")
+    undeclared: set[str] = set()
+    for number, edge in enumerate(root.iterfind(".//{*}edge"), 1):
+        if not {"source", "target"} <= set(edge.attrib):
+            raise InputError(f"{path}: not valid GraphML: edge {number} lacks a source or target")
+        undeclared |= {edge.attrib["source"], edge.attrib["target"]} - declared
+        # NetworkX takes edges with the same ends and key for one, and the Zoo repeats keys.
         edge.set("id", f"edge{number}")
+    if undeclared:
+        warn(f"{path}: edges name {len(undeclared)} undeclared nodes, such as {min(undeclared)!r}")
+    node_defaults, edge_defaults = _take_defaults(root)
     try:
         with warnings.catch_warnings(action="ignore"):
-            return _sketch(nx.read_graphml(io.BytesIO(tostring(root)), force_multigraph=True), path)
-    except _FAULTS as error:
+            graph = nx.read_graphml(io.BytesIO(tostring(root)), force_multigraph=True)
+    except RecursionError:
+        raise InputError(f"{path}: not valid GraphML: it is nested too deeply") from None
+    except KeyError as error:
+        raise InputError(
+            f"{path}: not valid GraphML: unknown type or value {error!s:.60}"
+        ) from None
+    except (nx.NetworkXError, *_FAULTS) as error:
         raise InputError(f"{path}: not valid GraphML: {error!s:.200}") from None
+    return _sketch(graph, path, node_defaults, edge_defaults)
 
 
-def _sketch(graph: Any, path: Path) -> Sketch:
-    sketch = Sketch(path.stem, str(path))
-    for key, attributes in graph.nodes(data=True):
-        found = {name.casefold(): value for name, value in attributes.items()}
-        x, y = found.get("longitude", found.get("x")), found.get("latitude", found.get("y"))
-        sketch.is_on_the_globe |= "longitude" in found
-        sketch.add_node(f"node {key}", key, found.get("label"), x, y)
-    for a, b, attributes in graph.edges(data=True):
-        place, found = (
-            f"edge {a} to {b}",
-            {name.casefold(): value for name, value in attributes.items()},
-        )
-        speeds = (
-            sketch.amount(place, found[name], unit)
-            for name, unit in _SPEEDS.items()
-            if name in found
-        )
-        delay_ms = sketch.delay(place, found["delay_ms"]) if "delay_ms" in found else None
-        sketch.add_edge(place, a, b, next(speeds, None), graph.is_directed(), delay_ms)
-    return sketch.check()
+def _take_defaults(root: Element) -> tuple[Attributes, Attributes]:
+    """Those of nodes and of edges. NetworkX applies none, and drops those of keys for all."""
+    defaults: dict[str, dict[str, object]] = {"node": {}, "edge": {}}
+    for key in root.iterfind("{*}key"):
+        for default in key.findall("{*}default"):
+            key.remove(default)
+            for kind, values in defaults.items():
+                if key.get("for", "all") in (kind, "all") and "attr.name" in key.attrib:
+                    values[key.attrib["attr.name"]] = (default.text or "").strip()
+    # A label that all share names no node.
+    return {k: v for k, v in defaults["node"].items() if k.casefold() != "label"}, defaults["edge"]
+
+
+def _sketch(graph: Any, path: Path, node_defaults: Attributes, edge_defaults: Attributes) -> Sketch:
+    def over(defaults: Attributes, own: Attributes) -> Attributes:
+        return {**own, **{name: value for name, value in defaults.items() if name not in own}}
+
+    return add_graph(
+        Sketch(path.stem, str(path)),
+        graph.graph,
+        ((f"node {key}", key, over(node_defaults, own)) for key, own in graph.nodes(data=True)),
+        (
+            (f"edge {a} to {b}", a, b, over(edge_defaults, own))
+            for a, b, own in graph.edges(data=True)
+        ),
+        graph.is_directed(),
+    )
