@@ -28,16 +28,31 @@ from topologies.yaml_text import parse_yaml
 YAML_SUFFIXES = (".yaml", ".yml")
 
 
+class NotJson(InputError):
+    """Text that does not even begin as a JSON object."""
+
+
 def read_topology(path: Path) -> Topology:
     """The topology in `path`. An InputError lists what is wrong with it."""
-    text, is_yaml = read_text(path), path.suffix.casefold() in YAML_SUFFIXES
+    return topology_of(read_document(path), path)
+
+
+def is_yaml(path: Path) -> bool:
+    return path.suffix.casefold() in YAML_SUFFIXES
+
+
+def read_document(path: Path) -> object:
+    """The values in a JSON or YAML file."""
+    text = read_text(path)
     try:
-        document = (
+        return (
             parse_yaml(text)
-            if is_yaml
+            if is_yaml(path)
             else json.loads(text, object_pairs_hook=_without_repeated_keys)
         )
     except json.JSONDecodeError as error:
+        if not text.lstrip().startswith("{"):
+            raise NotJson(f"{path}: is not a JSON object") from None
         raise InputError(
             f"{path}: line {error.lineno}, column {error.colno}: not valid JSON: {error.msg}"
         ) from None
@@ -45,6 +60,9 @@ def read_topology(path: Path) -> Topology:
         raise InputError(f"{path}: is nested too deeply to be a topology") from None
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def topology_of(document: object, path: Path) -> Topology:
     for key, most in (("switches", MAX_SWITCHES), ("links", MAX_LINKS), ("hosts", MAX_LINKS)):
         if (
             isinstance(document, dict)
@@ -54,7 +72,7 @@ def read_topology(path: Path) -> Topology:
             raise InputError(f"{path}: {key}: has more than the limit of {most:,}")
     problems = []
     try:
-        file = TopologyFile.model_validate(document, strict=not is_yaml)
+        file = TopologyFile.model_validate(document, strict=not is_yaml(path))
     except ValidationError as error:
         problems = [_describe(each) for each in error.errors()]
     if problems := problems + list(broken_references(document)):

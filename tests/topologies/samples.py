@@ -102,6 +102,23 @@ SNDLIB_XML = """<?xml version="1.0" encoding="ISO-8859-1"?>
  </demands>
 </network>
 """
+NODE_LINK = """{"directed": false, "graph": {"capacity_unit": "Gbps"},
+ "nodes": [{"id": 0, "name": "Oslo", "lon": 10.7, "lat": 59.9},
+  {"id": 1, "name": "Bern", "lon": 7.4, "lat": 46.9}, {"id": 2, "pos": [12.5, 41.9]},
+  {"id": "h1", "isHost": true}],
+ "links": [{"source": 0, "target": 1, "capacity": 2.5},
+  {"source": 1, "target": 2, "bw": 20, "delay": "4ms"}, {"source": "h1", "target": 2}]}
+"""
+TUTORIAL = """{"hosts": {"h1": {"ip": "10.0.1.1/24"}, "h2": {}},
+ "switches": {"s1": {"runtime_json": "s1.json"}, "s2": {}, "s3": {}},
+ "links": [["h1", "s1-p1"], ["s3-p1", "h2"],
+  ["s1-p2", "s2-p12", "0", 0.5], ["s2-p1", "s3-p2", 5, 20], ["s1-p3", "s3-p3", "250us"]]}
+"""
+P4APP = """{"p4_src": "main.p4", "topology": {"default": {"bw": 10, "delay": "2ms"},
+ "hosts": {"h1": {}, "h2": {}}, "switches": {"s1": {}, "s2": {}}, "routers": {"r1": {}},
+ "links": [["h1", "s1"], ["r1", "h2"], ["s1", "s2", {"bw": 40, "loss": 1}],
+  ["s2", "r1", {"delay": 500}]]}}
+"""
 
 
 def links(topology):

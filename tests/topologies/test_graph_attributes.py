@@ -90,11 +90,9 @@ def test_units_stated_for_the_whole_graph(saved):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "latin-1"])
 def test_gmls_strings_and_comments_are_not_taken_for_its_syntax(saved, encoding):
-    text = '# a 5" map\ngraph\n[ node [ id 0 label "1e5 # graph [" ] node [ id 1 label "Lü\n\n beck" ]]'
-    assert list(load_topology(saved("n.txt", text, encoding)).switch) == [
-        "1e5 # graph [",
-        "Lü beck",
-    ]
+    nodes = 'node [ id 0 label "1e5 # graph [" ] node [ id 1 label "Lü\n\n beck" ]'
+    topology = load_topology(saved("n.txt", f'# a 5" map\ngraph\n[ {nodes} ]', encoding))
+    assert list(topology.switch) == ["1e5 # graph [", "Lü beck"]
 
 
 def graphml(scope='for="edge"', last_end='target="c"'):

@@ -46,7 +46,7 @@ def _add_node(sketch: Sketch, place: str, key: Hashable, found: Attributes) -> N
     if x is None and isinstance(position := found.get("pos"), list) and len(position) == 2:
         x, y = position
     sketch.is_on_the_globe |= any(name in found for name in ("longitude", "lon", "lng"))
-    sketch.add_node(place, key, found.get("label"), x, y)
+    sketch.add_node(place, key, found.get("label"), x, y, is_host=found.get("ishost") is True)
 
 
 class _EdgeReader:

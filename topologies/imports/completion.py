@@ -75,6 +75,7 @@ def complete(sketch: Sketch, demands: Sequence[Demand], seed: int) -> Topology:
             Switch(n, f"c{domain[n]}", rules, boxes.get(n), sketch.positions[n]) for n in names
         ),
         links=tuple(Link(a, b, mbps, delays_ms[a, b]) for (a, b), mbps in links.items()),
+        hosts=sketch.hosts(),
     )
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from statistics import median_low
 
 from topologies.errors import InputError, unknown, warn
+from topologies.model import Host
 from topologies.schema import (
     LARGEST,
     LONGEST_DELAY_MS,
@@ -50,7 +51,9 @@ class Sketch:
     is_on_the_globe: bool = False
     module_mbps: dict[frozenset[str], float] = field(default_factory=dict)
     _delays_ms: dict[frozenset[str], float] = field(default_factory=dict)
-    _switch_of: dict[Hashable, str] = field(default_factory=dict)
+    _name_of: dict[Hashable, str] = field(default_factory=dict)
+    _switches_of_host: dict[str, list[str]] = field(default_factory=dict)
+    _has_host_link_settings: bool = False
     _speeds: dict[tuple[str, str], list[float | None]] = field(
         default_factory=lambda: defaultdict(list)
     )
@@ -62,18 +65,27 @@ class Sketch:
             raise InputError(*self._problems, f"{self.origin}: the rest was not checked")
 
     def add_node(
-        self, place: str, key: Hashable, label: object, x: object = None, y: object = None
+        self,
+        place: str,
+        key: Hashable,
+        label: object,
+        x: object = None,
+        y: object = None,
+        is_host: bool = False,
     ) -> None:
         """A label that is missing or taken gets the node's key."""
-        if key in self._switch_of:
+        if key in self._name_of:
             self.complain(place, f"duplicate node {key!r}")
             return
         name = base = _as_name(label) or _as_name(key) or "node"
-        while name in self.positions:
+        while name in self.positions or name in self._switches_of_host:
             name = f"{base} ({_as_name(key)[:12]})" if name == base else name + "'"
-        self._switch_of[key] = name
-        self.positions[name] = _position(x, y)
-        check_size(self.origin, len(self.positions), 0)
+        self._name_of[key] = name
+        if is_host:
+            self._switches_of_host[name] = []
+        else:
+            self.positions[name] = _position(x, y)
+        check_size(self.origin, len(self.positions), len(self._switches_of_host))
 
     def add_edge(
         self,
@@ -86,7 +98,12 @@ class Sketch:
         module_mbps: float = 0.0,
     ) -> None:
         ends = self._ends(place, a, b)
-        if ends and ends[0] != ends[1]:
+        if ends and any(end in self._switches_of_host for end in ends):
+            self._has_host_link_settings |= bool(mbps or delay_ms)
+            for host, switch in (ends, ends[::-1]):
+                if host in self._switches_of_host and switch in self.positions:
+                    self._switches_of_host[host].append(switch)
+        elif ends and ends[0] != ends[1]:
             self._speeds[ends].append(mbps or None)
             pair = frozenset(ends)
             if delay_ms is not None:
@@ -122,10 +139,23 @@ class Sketch:
 
     def check(self) -> "Sketch":
         if not self.positions:
-            self.complain("nodes", "there are none")
+            self.complain("nodes", "there are no switches")
         if self._problems:
             raise InputError(*self._problems)
         return self
+
+    def hosts(self) -> tuple[Host, ...]:
+        """Each host on the first switch that it is linked to."""
+        linked = self._switches_of_host
+        for names, change in (
+            ([h for h in linked if not linked[h]], "are linked to no switch, and are left out"),
+            ([h for h in linked if len(set(linked[h])) > 1], "keep only their first switch"),
+        ):
+            if names:
+                warn(f"{self.origin}: {len(names)} hosts, such as {names[0]!r}, {change}")
+        if self._has_host_link_settings:
+            warn(f"{self.origin}: the speeds and delays of links to hosts are ignored")
+        return tuple(Host(host, switches[0]) for host, switches in linked.items() if switches)
 
     def known_speeds(self) -> list[float]:
         return [mbps for speeds in self._speeds.values() for mbps in speeds if mbps]
@@ -180,16 +210,16 @@ class Sketch:
 
     def use_switches(self, keys: Iterable[tuple[Hashable, str]]) -> "Sketch":
         """For a file that holds only demands: the switch that each of its keys means."""
-        self._switch_of = dict(keys)
-        self.positions = dict.fromkeys(self._switch_of.values())
+        self._name_of = dict(keys)
+        self.positions = dict.fromkeys(self._name_of.values())
         return self
 
     def _ends(self, place: str, a: Hashable, b: Hashable) -> tuple[str, str] | None:
         for key in (a, b):
-            if key not in self._switch_of:
-                self.complain(place, unknown("node", str(key), map(str, self._switch_of)))
+            if key not in self._name_of:
+                self.complain(place, unknown("node", str(key), map(str, self._name_of)))
                 return None
-        return self._switch_of[a], self._switch_of[b]
+        return self._name_of[a], self._name_of[b]
 
 
 def check_size(origin: str, nodes: int, edges: int) -> None:
