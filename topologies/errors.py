@@ -6,6 +6,7 @@ from difflib import get_close_matches
 
 _MOST_PROBLEMS_SHOWN = 200
 _MOST_NAMES_LISTED = 10
+_LONGEST_NAME_SHOWN = 120
 
 
 class InputError(Exception):
@@ -34,9 +35,14 @@ def nearest(name: str, known: Iterable[str]) -> str | None:
 def unknown(kind: str, name: str, known: Iterable[str]) -> str:
     """Say that `name` is not a known `kind`, and offer the nearest valid name."""
     names = list(known)
+    name = _shortened(name)
     message = f"unknown {kind} {name!r}"
     if meant := nearest(name, names):
-        return f"{message}; did you mean {meant!r}?"
+        return f"{message}; did you mean {_shortened(meant)!r}?"
     if 0 < len(names) <= _MOST_NAMES_LISTED:
-        return f"{message}; choose from {', '.join(names)}"
+        return f"{message}; choose from {', '.join(map(_shortened, names))}"
     return message
+
+
+def _shortened(name: str) -> str:
+    return name if len(name) <= _LONGEST_NAME_SHOWN else name[:_LONGEST_NAME_SHOWN] + "..."

@@ -21,7 +21,7 @@ from topologies.model import (
     Workload,
 )
 from topologies.references import broken_references
-from topologies.schema import ENTRY_UNDER, MAX_LINKS, MAX_SWITCHES, TopologyFile
+from topologies.schema import ENTRY_UNDER, MAX_LINKS, MAX_NAME_LENGTH, MAX_SWITCHES, TopologyFile
 from topologies.text import read_text
 from topologies.yaml_text import parse_yaml
 
@@ -48,7 +48,7 @@ def read_document(path: Path) -> object:
         return (
             parse_yaml(text)
             if is_yaml(path)
-            else json.loads(text, object_pairs_hook=_without_repeated_keys)
+            else json.loads(text, object_pairs_hook=_without_repeated_keys, parse_int=_integer)
         )
     except json.JSONDecodeError as error:
         if not text.lstrip().startswith("{"):
@@ -113,8 +113,13 @@ def format_topology(topology: Topology) -> str:
 def _without_repeated_keys(pairs: list[tuple[str, object]]) -> dict[str, object]:
     for key, count in Counter(key.strip() for key, _ in pairs).items():
         if count > 1:
-            raise ValueError(f"duplicate key {key!r} in one object")
+            raise ValueError(f"duplicate key {key!r:.120} in one object")
     return dict(pairs)
+
+
+def _integer(digits: str) -> int | float:
+    """Python refuses thousands of digits. As a float, they get an error that names their key."""
+    return int(digits) if len(digits) < 100 else float(digits)
 
 
 def _describe(error: ErrorDetails) -> str:
@@ -133,8 +138,14 @@ def _describe(error: ErrorDetails) -> str:
             pass
         case _:
             cause += f", not {error['input']!r:.40}"
-    place = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location)
+    place = "".join(
+        f"[{part}]" if isinstance(part, int) else f".{_shown(part)}" for part in location
+    )
     return f"{place.removeprefix('.') or 'top level'}: {cause}"
+
+
+def _shown(key: str) -> str:
+    return key if key.isprintable() and len(key) <= MAX_NAME_LENGTH else f"{key!r:.40}"
 
 
 def _to_model(file: TopologyFile) -> Topology:

@@ -35,6 +35,11 @@ def checked_amount(value: float) -> float:
     return value
 
 
+def within_limits(value: float) -> float:
+    """A computed rate or capacity, brought into the range that our files can hold."""
+    return min(max(value, SMALLEST), LARGEST)
+
+
 def _function_name(name: str) -> str:
     if ">" in name:
         raise ValueError("must not hold '>', which separates the functions of a chain")

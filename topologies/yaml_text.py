@@ -17,8 +17,9 @@ def parse_yaml(text: str) -> object:
     except yaml.MarkedYAMLError as error:
         line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
         raise ValueError(f"{line}not valid YAML: {error.problem}") from None
-    except yaml.YAMLError as error:
-        raise ValueError(f"not valid YAML: {error}") from None
+    except yaml.reader.ReaderError as error:
+        number = text.count("\n", 0, text.find(character := chr(error.character))) + 1
+        raise ValueError(f"line {number}: not valid YAML: it holds {character!r}") from None
 
 
 def _check_size(text: str) -> None:

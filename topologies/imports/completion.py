@@ -14,6 +14,7 @@ from topologies.errors import warn
 from topologies.imports.sketch import Demand, Sketch
 from topologies.model import Controller, Link, Middlebox, Switch, Topology
 from topologies.paper import FUNCTIONS, drawn_functions
+from topologies.schema import within_limits
 
 # A demand has no requests of its own. The largest gets this many, and the rest in proportion.
 MOST_REQUESTS_A_DEMAND = 200
@@ -55,7 +56,8 @@ def complete(sketch: Sketch, demands: Sequence[Demand], seed: int) -> Topology:
     linked = [name for name in names if graph[name]] or names
     places = draw.sample(linked, max(1, len(linked) // 3))
     boxes = {
-        name: Middlebox(box_mbps, drawn_functions(draw, turn)) for turn, name in enumerate(places)
+        name: Middlebox(within_limits(box_mbps), drawn_functions(draw, turn))
+        for turn, name in enumerate(places)
     }
     largest = max((demand.rate_mbps for demand in demands), default=0.0)
     capacity = max(_CONTROLLER_CAPACITY, sum(requests_of(demand, largest) for demand in demands))
@@ -74,7 +76,9 @@ def complete(sketch: Sketch, demands: Sequence[Demand], seed: int) -> Topology:
         switches=tuple(
             Switch(n, f"c{domain[n]}", rules, boxes.get(n), sketch.positions[n]) for n in names
         ),
-        links=tuple(Link(a, b, mbps, delays_ms[a, b]) for (a, b), mbps in links.items()),
+        links=tuple(
+            Link(a, b, within_limits(mbps), delays_ms[a, b]) for (a, b), mbps in links.items()
+        ),
         hosts=sketch.hosts(),
     )
 

@@ -60,7 +60,7 @@ class Sketch:
     _problems: list[str] = field(default_factory=list)
 
     def complain(self, place: str, cause: str) -> None:
-        self._problems.append(f"{self.origin}: {place}: {cause}")
+        self._problems.append(f"{self.origin}: {_as_name(place)}: {cause}")
         if len(self._problems) >= _MOST_PROBLEMS:
             raise InputError(*self._problems, f"{self.origin}: the rest was not checked")
 
@@ -75,11 +75,13 @@ class Sketch:
     ) -> None:
         """A label that is missing or taken gets the node's key."""
         if key in self._name_of:
-            self.complain(place, f"duplicate node {key!r}")
+            self.complain(place, f"duplicate node {key!r:.120}")
             return
         name = base = _as_name(label) or _as_name(key) or "node"
         while name in self.positions or name in self._switches_of_host:
             name = f"{base} ({_as_name(key)[:12]})" if name == base else name + "'"
+            if len(name) > MAX_NAME_LENGTH:
+                name = f"{base} #{len(self._name_of)}"
         self._name_of[key] = name
         if is_host:
             self._switches_of_host[name] = []
@@ -126,7 +128,10 @@ class Sketch:
             mbps = math.nan
         if mbps == 0 or SMALLEST <= mbps <= LARGEST:
             return float(f"{mbps:.12g}")
-        self.complain(place, f"{value!r:.40} is not a finite number from 0 up")
+        if 0 < mbps < math.inf:
+            self.complain(place, f"{mbps:g} Mbit/s is not between {SMALLEST:g} and {LARGEST:g}")
+        else:
+            self.complain(place, f"{value!r:.40} is not a finite number from 0 up")
         return None
 
     def delay(self, place: str, value: object, ms_a_unit: float = 1.0) -> float | None:

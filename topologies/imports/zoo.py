@@ -6,7 +6,7 @@ import warnings
 from collections import Counter
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import Element, tostring
+from xml.etree.ElementTree import Element, ParseError, tostring
 
 import networkx as nx
 
@@ -33,7 +33,7 @@ def read_gml(path: Path) -> Sketch:
     try:
         graph = nx.parse_gml(text.split("\n"), label="id")
     except nx.NetworkXError as error:
-        raise InputError(f"{path}: not valid GML: {error!s:.200}") from None
+        raise InputError(f"{path}: not valid GML: {_cause(error)}") from None
     except RecursionError:
         raise InputError(f"{path}: not valid GML: it is nested too deeply") from None
     except _FAULTS:
@@ -88,9 +88,15 @@ def read_graphml(root: Element, path: Path) -> Sketch:
         raise InputError(
             f"{path}: not valid GraphML: unknown type or value {error!s:.60}"
         ) from None
-    except (nx.NetworkXError, *_FAULTS) as error:
-        raise InputError(f"{path}: not valid GraphML: {error!s:.200}") from None
+    except (nx.NetworkXError, ParseError, *_FAULTS) as error:
+        raise InputError(f"{path}: not valid GraphML: {_cause(error)}") from None
     return _sketch(graph, path, node_defaults, edge_defaults)
+
+
+def _cause(error: Exception) -> str:
+    """NetworkX's words, without control characters or Python's advice to programmers."""
+    words = str(error).partition("; use sys.")[0][:200]
+    return "".join(each if each.isprintable() else " " for each in words)
 
 
 def _take_defaults(root: Element) -> tuple[Attributes, Attributes]:

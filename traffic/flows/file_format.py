@@ -102,7 +102,7 @@ def _parse(sheet: Sheet, column: str, text: str, topology: Topology) -> object:
             return text
         case "compressible":
             if text.casefold() not in _TRUTHS:
-                raise ValueError(f"must be yes or no, not {text!r}")
+                raise ValueError(f"must be yes or no, not {text!r:.40}")
             return _TRUTHS[text.casefold()]
         case "chain":
             return _parse_chain(text, topology)
@@ -110,7 +110,7 @@ def _parse(sheet: Sheet, column: str, text: str, topology: Topology) -> object:
             return checked_amount(sheet.number(text, column))
     value, (low, high) = sheet.number(text, column), _WHOLE_RANGES[column]
     if not value.is_integer() or not low <= value <= high:
-        raise ValueError(f"must be a whole number from {low} to {high:g}, not {text}")
+        raise ValueError(f"must be a whole number from {low} to {high:g}, not {text:.40}")
     return int(value)
 
 

@@ -43,9 +43,9 @@ class Sheet:
         else:
             plain = text.replace(",", ".")
         if not _NUMBER.fullmatch(plain):
-            raise ValueError(f"must be a number with no unit, not {text!r}")
+            raise ValueError(f"must be a number with no unit, not {text!r:.40}")
         if not math.isfinite(value := float(plain)):
-            raise ValueError(f"must be a finite number, not {text!r}")
+            raise ValueError(f"must be a finite number, not {text!r:.40}")
         return value
 
     def _groups_thousands(self, text: str, column: str) -> bool:
@@ -105,7 +105,7 @@ def read_sheet(
     for line, cells in rows:
         stray = [cell for at, cell in enumerate(cells) if cell and (at >= width or not header[at])]
         if stray:
-            sheet.problems.append((line, f"{stray[0]!r} is in a column that has no header"))
+            sheet.problems.append((line, f"{stray[0]!r:.40} is in a column that has no header"))
         elif len(cells) < width:
             sheet.problems.append((line, f"has {len(cells)} cells, but the header has {width}"))
         elif [_column_name(cell) for cell in cells] != header:

@@ -9,6 +9,7 @@ from topologies.errors import InputError
 from topologies.imports.completion import requests_of
 from topologies.imports.sketch import Demand
 from topologies.model import Topology, Workload
+from topologies.schema import within_limits
 from traffic.flows.macroflow import Macroflow, Slot, chain_ratio
 
 _LONGEST_CHAIN = 4
@@ -86,7 +87,7 @@ def _draw_flow(
         draw,
         topology,
         workload.rules,
-        Macroflow(name, source, destination, float(rate), requests, origin=origin),
+        Macroflow(name, source, destination, within_limits(float(rate)), requests, origin=origin),
     )
 
 
@@ -94,7 +95,9 @@ def _with_chain(
     draw: random.Random, topology: Topology, rules: tuple[int, int], flow: Macroflow
 ) -> Macroflow:
     chain = _draw_chain(draw, topology)
-    ratio = chain_ratio([topology.function[function] for function in chain])
+    # Extreme ratios can multiply to one that a flows file cannot hold.
+    while (ratio := chain_ratio([topology.function[f] for f in chain])) != within_limits(ratio):
+        chain = chain[:-1]
     return replace(flow, chain=chain, rules=draw.randint(*rules), ratio=ratio)
 
 
