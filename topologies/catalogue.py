@@ -25,6 +25,7 @@ BUILT_IN: dict[str, Callable[[], Topology]] = {"fattree": fattree, "italynet": i
 # Built-ins that take a size, written NAME:K.
 SIZED: dict[str, Callable[[int], Topology]] = {"fattree": fattree}
 FORMATS = (
+    "the formats that are read are: "
     "ours in JSON, or in YAML in a .yaml file; GML; GraphML; SNDlib, native or XML; REPETITA; "
     "node-link JSON; the P4 tutorials' topology.json; p4-utils' p4app.json"
 )
@@ -86,7 +87,9 @@ def load_source(name: str | Path) -> Topology | Sketch:
 def _read_json_or_yaml(path: Path) -> Topology | Sketch:
     try:
         document = read_document(path)
-    except NotJson:
+    except NotJson as error:
+        if path.suffix.casefold() == ".json":
+            raise InputError(f"{error}; {FORMATS}") from None
         raise _unknown_format(path, "is in no known format") from None
     if isinstance(document, dict) and not is_yaml(path):
         for fits, read in JSON_IMPORTS:
@@ -109,4 +112,4 @@ def read_demands(path: Path, switches: Sequence[str]) -> list[Demand] | None:
 
 
 def _unknown_format(path: Path, cause: str) -> InputError:
-    return InputError(f"{path}: {cause}; the formats that are read are: {FORMATS}")
+    return InputError(f"{path}: {cause}; {FORMATS}")

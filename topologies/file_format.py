@@ -51,9 +51,8 @@ def read_document(path: Path) -> object:
             else json.loads(text, object_pairs_hook=_without_repeated_keys, parse_int=_integer)
         )
     except json.JSONDecodeError as error:
-        if not text.lstrip().startswith("{"):
-            raise NotJson(f"{path}: is not a JSON object") from None
-        raise InputError(
+        kind = InputError if text.lstrip().startswith("{") else NotJson
+        raise kind(
             f"{path}: line {error.lineno}, column {error.colno}: not valid JSON: {error.msg}"
         ) from None
     except RecursionError:

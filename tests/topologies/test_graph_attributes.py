@@ -24,6 +24,7 @@ def gml(attributes, graph=""):
         ('DataRate "5Mbps"', 5),
         ("capacity_gbps 40", 40_000),
         ("bw 20", 20),
+        ('LinkLabel "Blue" LinkType "STM-1"', 155.52),
         ('label "622 Mbit/s"', 622),
     ],
 )

@@ -47,6 +47,19 @@ def test_repetita(saved):
     assert demands(scenario) == [("2_Rome", "1_Bern", 300, 200), ("0_Oslo", "2_Rome", 1.5, 1)]
 
 
+def test_a_code_page_matters_only_in_repetitas_nodes(saved):
+    graph = saved("n.graph", GRAPH.replace("edge_0", "Brücke"), "cp1252")
+    matrix = saved("n.demands", DEMANDS.replace("demand_0", "Büro"), "cp1252")
+    assert len(load_scenario(graph, matrix).flows) == 2
+    with pytest.raises(InputError, match="line 4: the node's label is not UTF-8"):
+        load_topology(saved("n.graph", GRAPH.replace("Bern", "Bärn"), "cp1252"))
+
+
+def test_xml_that_is_not_in_its_declared_encoding(saved):
+    with pytest.raises(InputError, match="line 9: byte 0xe3 is not UTF-8"):
+        load_topology(saved("n.graphml", GRAPHML, "cp1252"))
+
+
 def test_yaml_keeps_names_as_they_are_written(saved):
     topology = load_topology(saved("t.yaml", YAML))
     assert (topology.name, links(topology)) == ("010", {("NO", "Zürich"): 12.5})

@@ -20,6 +20,8 @@ def speeds_and_delays(topology):
     [
         '{"nodes":[{"id":"a"},{"id":"b"}],"links":[{"source":"a","target":"b"}]}',
         '{"nodes":[{"id":"a"},{"id":"b"}],"edges":[{"source":"a","target":"b"}]}',
+        '{"nodes":[{"id":"1","name":"a"},{"id":0,"name":"b"}],'
+        '"links":[{"source":1.0,"target":"0"}]}',
         '{"nodes":[{"name":"a"},{"name":"b"}],"links":[{"source":0,"target":1}]}',
         '{"nodes":[{"id":1,"name":"a"},{"id":0,"name":"b"}],"links":[{"source":1,"target":0}]}',
     ],
@@ -88,8 +90,9 @@ def test_a_host_has_one_switch(saved, caplog):
         (TUTORIAL.replace("s2-p12", "s22-p1"), r"links\[2\]: unknown node 's22'; did you mean"),
         (TUTORIAL.replace(', "s1-p1"', ""), r"links\[0\]: must be \["),
         (TUTORIAL.replace("0.5", '"fast"'), r"links\[2\]: 'fast' is not"),
+        ("// A comment\n" + TUTORIAL, "line 1, column 1: not valid JSON"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_faults_are_named(saved, text, message):
     with pytest.raises(InputError, match=message):

@@ -115,3 +115,8 @@ def test_pixels_give_no_delays(saved):
 def test_faults_in_xml_are_named(saved, old, new, message):
     with pytest.raises(InputError, match=message):
         load_scenario(saved("n.xml", SNDLIB_XML.replace(old, new)))
+
+
+def test_a_misspelt_section_is_pointed_out(saved, caplog):
+    load_scenario(saved("n.txt", native(before="MEAT ( unit = BITSPERSEC )")))
+    assert "line 2: ignoring the unknown section 'MEAT'; did you mean 'META'" in caplog.text

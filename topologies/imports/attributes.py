@@ -17,6 +17,7 @@ Edge = tuple[str, Hashable, Hashable, Attributes]
 _SURE_SPEEDS_MBPS = {"capacity_mbps": 1.0, "linkspeedraw": 1e-6}
 _SPEED = re.compile(r"(?:link_?)?(capacity|bandwidth|bw|speed|(?:data_?)?rate)_?(.*)")
 _DELAY = re.compile(r"(?:link_?)?(delay|latency)_?(.*)")
+_LEGENDS = ("linklabel", "linktype", "linknote")
 _COORDINATES = (("longitude", "latitude"), ("lon", "lat"), ("lng", "lat"), ("x", "y"))
 _MOST_NAMED = 8
 
@@ -111,7 +112,7 @@ class _EdgeReader:
         # A plain label must be a speed and nothing else, since E1 or T3 may be the edge's name.
         for name, mbps in (
             ("bw", quantity(found.get("bw"), mbps_a_unit, "Mbps")),
-            ("linklabel", mbps_in_label(str(found.get("linklabel", "")))),
+            *((name, mbps_in_label(str(found[name]))) for name in _LEGENDS if name in found),
             ("label", quantity(found.get("label"), mbps_a_unit)),
         ):
             if mbps:

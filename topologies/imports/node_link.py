@@ -1,6 +1,8 @@
 """Node-link JSON, as NetworkX, D3 and p4-utils write it."""
 
 import json
+import re
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +21,12 @@ def read_node_link(document: dict[str, Any], path: Path) -> Sketch:
         (place, _key(node.get("id", node.get("name", index))), {"label": node.get("name"), **node})
         for index, (place, node) in enumerate(_entries(sketch, document, "nodes"))
     ]
-    # D3 and early NetworkX give a link's ends as places in the list of nodes.
-    keys = [key for _, key, _ in nodes]
-    by_place = {} if any(isinstance(key, int) for key in keys) else dict(enumerate(keys))
+    meant = _spellings([key for _, key, _ in nodes])
     edges: list[Edge] = []
     for place, link in _entries(sketch, document, "links") + _entries(sketch, document, "edges"):
         if "source" in link and "target" in link:
             ends = _key(link.pop("source")), _key(link.pop("target"))
-            a, b = (by_place.get(end, end) if isinstance(end, int) else end for end in ends)
+            a, b = (meant.get(end, end) for end in ends)
             edges.append((place, a, b, link))
         else:
             sketch.complain(place, "needs a source and a target")
@@ -36,6 +36,18 @@ def read_node_link(document: dict[str, Any], path: Path) -> Sketch:
     if graph.get("demands"):
         warn(f"{path}: graph.demands has no unit, and is ignored")
     return add_graph(sketch, graph, nodes, edges, document.get("directed") is True)
+
+
+def _spellings(keys: list[Hashable]) -> dict[Hashable, Hashable]:
+    """The node that a link's end means: by its id, by that as a number or text, or by its place."""
+    meant: dict[Hashable, Hashable] = {}
+    # D3 and early NetworkX give a link's ends as places in the list of nodes.
+    if not any(str(key).isdecimal() for key in keys):
+        meant.update(enumerate(keys))
+    for key in keys:
+        if re.fullmatch(r"0|[1-9]\d{0,17}", str(key), re.A):
+            meant[str(key)] = meant[int(str(key))] = key
+    return meant | {key: key for key in keys}
 
 
 def _entries(sketch: Sketch, document: dict[str, Any], key: str) -> list[tuple[str, Any]]:
@@ -51,6 +63,8 @@ def _entries(sketch: Sketch, document: dict[str, Any], key: str) -> list[tuple[s
     return entries
 
 
-def _key(value: object) -> str | int:
+def _key(value: object) -> Hashable:
     """A node of a grid is a tuple, which JSON makes a list."""
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
     return value if isinstance(value, str | int) else json.dumps(value, ensure_ascii=False)

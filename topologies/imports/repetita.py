@@ -1,5 +1,6 @@
 """REPETITA's graph and demand files. They number nodes from 0, and count in kbit/s and µs."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,7 +17,9 @@ def read_repetita(path: Path, switches: Sequence[str] | None = None) -> Sketch:
     if switches is not None:
         sketch.use_switches((str(number), name) for number, name in enumerate(switches))
     promised, found = Counter[str](), Counter[str]()
-    for number, line in enumerate(read_text(path).split("\n"), 1):
+    # The labels of edges and demands decide nothing, so they may be in any code page.
+    text = read_text(path, lambda data: data.decode(errors="surrogateescape"))
+    for number, line in enumerate(text.split("\n"), 1):
         place, words = f"line {number}", line.split()
         match section, words:
             case _, [] | ["label", "x" | "src", *_]:
@@ -28,6 +31,8 @@ def read_repetita(path: Path, switches: Sequence[str] | None = None) -> Sketch:
                 promised[section] = int(count[:18])
                 continue
             case "NODES", [*label, x, y] if label:
+                if re.search("[\udc80-\udcff]", line):
+                    sketch.complain(place, "the node's label is not UTF-8; save the file as UTF-8")
                 sketch.add_node(place, str(found[section]), " ".join(label), x, y)
             case "EDGES", [_, a, b, _, speed, delay]:
                 sketch.add_edge(

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
-from topologies.errors import warn
+from topologies.errors import unknown, warn
 from topologies.imports.sketch import Sketch
 from topologies.imports.units import mbps_a_unit
 from topologies.schema import LARGEST, SMALLEST
@@ -19,6 +19,7 @@ from topologies.text import decode_text, read_text
 FIRST_LINE = "?sndlib native format"
 _UNIT = re.compile(r"(?:^| )unit = ([^=]*?)(?: \S+ =|$)", re.I)
 _RECORD_SECTIONS = ("NODES", "LINKS", "DEMANDS")
+_SECTIONS = ("META", *_RECORD_SECTIONS, "ADMISSIBLE_PATHS")
 
 
 @dataclass(frozen=True)
@@ -137,6 +138,9 @@ def _records(text: str, sketch: Sketch) -> Iterator[tuple[str, str, list[str]]]:
                 sketch.complain(f"line {number}", "should open a section, such as NODES (")
                 continue
             section, depth, words = words[0].upper(), 1, words[2:]
+            if section not in _SECTIONS:
+                problem = unknown("section", section, _SECTIONS)
+                warn(f"{sketch.origin}: line {number}: ignoring the {problem}")
         change = words.count("(") - words.count(")")
         if words[-1:] == [")"] and depth + change == 0:
             depth, words = 0, words[:-1]

@@ -21,6 +21,8 @@ def read_xml(path: Path) -> Element:
     try:
         return fromstring(data.lstrip().removesuffix(b"\x1a"))
     except (ParseError, LookupError, ValueError) as error:
+        if not re.match(rb"[^>]*encoding=.(?!utf-8)", data, re.I):
+            decode_text(data, path)  # Raises a plainer error if the file is empty or not UTF-8.
         raise InputError(f"{path}: not valid XML: {error!s:.200}") from None
 
 
