@@ -22,30 +22,54 @@ from topologies.model import (
     Workload,
 )
 from topologies.references import broken_references
-from topologies.schema import ENTRY_UNDER, MAX_LINKS, MAX_SWITCHES, FunctionEntry, TopologyFile
+from topologies.schema import (
+    ENTRY_UNDER,
+    MAX_LINKS,
+    MAX_NAME_LENGTH,
+    MAX_SWITCHES,
+    FunctionEntry,
+    TopologyFile,
+)
 from topologies.text import read_text
 from topologies.yaml_text import parse_yaml
 
 YAML_SUFFIXES = (".yaml", ".yml")
 
 
+class NotJson(InputError):
+    """Text that does not even begin as a JSON object."""
+
+
 def read_topology(path: Path) -> Topology:
     """The topology in `path`. An InputError lists what is wrong with it."""
-    text, is_yaml = read_text(path), path.suffix.casefold() in YAML_SUFFIXES
+    return topology_of(read_document(path), path)
+
+
+def is_yaml(path: Path) -> bool:
+    return path.suffix.casefold() in YAML_SUFFIXES
+
+
+def read_document(path: Path) -> object:
+    """The values in a JSON or YAML file."""
+    text = read_text(path)
     try:
-        document = (
+        return (
             parse_yaml(text)
-            if is_yaml
-            else json.loads(text, object_pairs_hook=_without_repeated_keys)
+            if is_yaml(path)
+            else json.loads(text, object_pairs_hook=_without_repeated_keys, parse_int=_integer)
         )
     except json.JSONDecodeError as error:
-        raise InputError(
+        kind = InputError if text.lstrip().startswith("{") else NotJson
+        raise kind(
             f"{path}: line {error.lineno}, column {error.colno}: not valid JSON: {error.msg}"
         ) from None
     except RecursionError:
         raise InputError(f"{path}: is nested too deeply to be a topology") from None
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def topology_of(document: object, path: Path) -> Topology:
     for key, most in (("switches", MAX_SWITCHES), ("links", MAX_LINKS), ("hosts", MAX_LINKS)):
         if (
             isinstance(document, dict)
@@ -55,7 +79,7 @@ def read_topology(path: Path) -> Topology:
             raise InputError(f"{path}: {key}: has more than the limit of {most:,}")
     problems = []
     try:
-        file = TopologyFile.model_validate(document, strict=not is_yaml)
+        file = TopologyFile.model_validate(document, strict=not is_yaml(path))
     except ValidationError as error:
         problems = [_describe(each) for each in error.errors()]
     if problems := problems + list(broken_references(document)):
@@ -96,8 +120,13 @@ def format_topology(topology: Topology) -> str:
 def _without_repeated_keys(pairs: list[tuple[str, object]]) -> dict[str, object]:
     for key, count in Counter(key.strip() for key, _ in pairs).items():
         if count > 1:
-            raise ValueError(f"duplicate key {key!r} in one object")
+            raise ValueError(f"duplicate key {key!r:.120} in one object")
     return dict(pairs)
+
+
+def _integer(digits: str) -> int | float:
+    """Python refuses thousands of digits. As a float, they get an error that names their key."""
+    return int(digits) if len(digits) < 100 else float(digits)
 
 
 def _describe(error: ErrorDetails) -> str:
@@ -116,8 +145,14 @@ def _describe(error: ErrorDetails) -> str:
             pass
         case _:
             cause += f", not {error['input']!r:.40}"
-    place = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location)
+    place = "".join(
+        f"[{part}]" if isinstance(part, int) else f".{_shown(part)}" for part in location
+    )
     return f"{place.removeprefix('.') or 'top level'}: {cause}"
+
+
+def _shown(key: str) -> str:
+    return key if key.isprintable() and len(key) <= MAX_NAME_LENGTH else f"{key!r:.40}"
 
 
 def _function(name: str, entry: FunctionEntry, folder: Path) -> Function:

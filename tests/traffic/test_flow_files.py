@@ -100,13 +100,75 @@ def test_each_fault_is_named_with_its_line(read, row, message):
         ("source,source,destination,rate_mbps\n", "utf-8", "duplicate column 'source'"),
         ("a,b,5\n", "utf-8", "no header found"),
         (HEADER, "utf-8", "has a header but no flows"),
-        (CLEAN.replace("a,é", "ü,é"), "cp1252", "line 2: byte 0xfc is not UTF-8"),
+        (CLEAN.replace("a,é", "ü,é"), "cp1252", "line 2: source: is not UTF-8"),
         ("source;destination;rate_mbps\na;b;1.250\n", "utf-8", "'1.250' is ambiguous"),
     ],
 )
 def test_files_that_cannot_be_read(read, text, encoding, message):
     with pytest.raises(InputError, match=message):
         read(text, encoding)
+
+
+@pytest.mark.parametrize(
+    ("words", "page"), [("Büro für Köln", "cp1252"), ("Потоки", "cp1251"), ("ポート表", "cp932")]
+)
+@pytest.mark.parametrize("delimiter", ",|")
+def test_a_code_page_does_not_matter_in_text_that_is_not_read(read, words, page, delimiter):
+    text = f"{words}\nsource,destination,rate_mbps,{words}\na,b,5,{words}\n"
+    assert read(text.replace(",", delimiter), page) == (Slot(0, (Macroflow("f0", "a", "b", 5),)),)
+
+
+def test_names_show_the_code_page_whatever_else_has_accents(read):
+    text = "Übersicht\n" + CLEAN.replace("\n", ",Größe\n").replace("12.5", "12.5\u00a0")
+    assert read(text, "cp1252") == read(CLEAN)
+    with pytest.raises(InputError, match="line 4: destination: is not UTF-8"):
+        read(text.replace("é,b", "é,ü"), "cp1252")
+
+
+def test_an_id_in_a_code_page_is_read_with_a_warning(read, caplog):
+    assert read("id,source,destination,rate_mbps\nBüro,a,b,5", "cp1252")[0].flows[0].id == "Büro"
+    assert "ids such as 'Büro' are read in the code page cp1252" in caplog.text
+
+
+def test_a_name_that_two_code_pages_read_as_two_switches_is_refused(tmp_path):
+    (path := tmp_path / "f.csv").write_text("source,destination,rate_mbps\né,a,5", "cp1252")
+    with pytest.raises(InputError, match="line 2: source: is not UTF-8"):
+        read_flows(path, network("aéй"))
+
+
+def rates(*cells, delimiter=";"):
+    rows = [("source", "destination", "rate_mbps"), *(("a", "b", f'"{cell}"') for cell in cells)]
+    return "\n".join(map(delimiter.join, rows))
+
+
+@pytest.mark.parametrize("delimiter", ";,\t")
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [
+        (["1.250,25", "1,250.25", "1 250,25", "1\u202f250,25", "1'250.25"], [1250.25] * 5),
+        (["1.250.000", "1,250,000", "1\u00a0250"], [1_250_000, 1_250_000, 1250]),
+        (["1.250,25", "2.500", "2,500"], [1250.25, 2500, 2.5]),
+        (["1,250.25", "2.500", "2,500"], [1250.25, 2.5, 2500]),
+        (["0.5", "2.500", "0,250"], [0.5, 2.5, 0.25]),
+    ],
+)
+def test_thousands_are_read_where_they_can_mean_nothing_else(read, delimiter, cells, values):
+    assert [each.rate_mbps for each in read(rates(*cells, delimiter=delimiter))[0].flows] == values
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        (["1.250,25", "0.5", "2.500"], "line 4: rate_mbps: '2.500' is ambiguous"),
+        (["1.25,25"], "must be a number"),
+        (["1.250.25"], "must be a number"),
+        (["1.250,250.5"], "must be a number"),
+        (["12 50"], "must be a number"),
+    ],
+)
+def test_marks_that_do_not_agree_are_refused(read, cells, message):
+    with pytest.raises(InputError, match=message):
+        read(rates(*cells))
 
 
 def test_a_column_of_the_users_own_is_ignored_with_a_warning(read, caplog):

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from statistics import median_low
 
 from topologies.errors import InputError, unknown, warn
+from topologies.model import Host
 from topologies.schema import (
     LARGEST,
     LONGEST_DELAY_MS,
@@ -22,6 +23,7 @@ Position = tuple[float, float]
 
 FIBRE_KM_A_MS = 200
 _EARTH_RADIUS_KM = 6371
+_MOST_PROBLEMS = 100
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Sketch:
     """A reader adds to it, and `check` then raises all the problems that it noted.
 
     With `is_on_the_globe`, positions are longitudes and latitudes, if they all can be.
+    `module_mbps` is the capacity that can be bought for a link, any number of times.
     """
 
     name: str
@@ -46,28 +49,45 @@ class Sketch:
     positions: dict[str, Position | None] = field(default_factory=dict)
     demands: list[Demand] = field(default_factory=list)
     is_on_the_globe: bool = False
+    module_mbps: dict[frozenset[str], float] = field(default_factory=dict)
     _delays_ms: dict[frozenset[str], float] = field(default_factory=dict)
-    _switch_of: dict[Hashable, str] = field(default_factory=dict)
+    _name_of: dict[Hashable, str] = field(default_factory=dict)
+    _switches_of_host: dict[str, list[str]] = field(default_factory=dict)
+    _has_host_link_settings: bool = False
     _speeds: dict[tuple[str, str], list[float | None]] = field(
         default_factory=lambda: defaultdict(list)
     )
     _problems: list[str] = field(default_factory=list)
 
     def complain(self, place: str, cause: str) -> None:
-        self._problems.append(f"{self.origin}: {place}: {cause}")
+        self._problems.append(f"{self.origin}: {_as_name(place)}: {cause}")
+        if len(self._problems) >= _MOST_PROBLEMS:
+            raise InputError(*self._problems, f"{self.origin}: the rest was not checked")
 
     def add_node(
-        self, place: str, key: Hashable, label: object, x: object = None, y: object = None
+        self,
+        place: str,
+        key: Hashable,
+        label: object,
+        x: object = None,
+        y: object = None,
+        is_host: bool = False,
     ) -> None:
         """A label that is missing or taken gets the node's key."""
-        if key in self._switch_of:
-            self.complain(place, f"duplicate node {key!r}")
+        if key in self._name_of:
+            self.complain(place, f"duplicate node {key!r:.120}")
             return
         name = base = _as_name(label) or _as_name(key) or "node"
-        while name in self.positions:
+        while name in self.positions or name in self._switches_of_host:
             name = f"{base} ({_as_name(key)[:12]})" if name == base else name + "'"
-        self._switch_of[key] = name
-        self.positions[name] = _position(x, y)
+            if len(name) > MAX_NAME_LENGTH:
+                name = f"{base} #{len(self._name_of)}"
+        self._name_of[key] = name
+        if is_host:
+            self._switches_of_host[name] = []
+        else:
+            self.positions[name] = _position(x, y)
+        check_size(self.origin, len(self.positions), len(self._switches_of_host))
 
     def add_edge(
         self,
@@ -77,15 +97,24 @@ class Sketch:
         mbps: float | None,
         one_way: bool = False,
         delay_ms: float | None = None,
+        module_mbps: float = 0.0,
     ) -> None:
         ends = self._ends(place, a, b)
-        if ends and ends[0] != ends[1]:
+        if ends and any(end in self._switches_of_host for end in ends):
+            self._has_host_link_settings |= bool(mbps or delay_ms)
+            for host, switch in (ends, ends[::-1]):
+                if host in self._switches_of_host and switch in self.positions:
+                    self._switches_of_host[host].append(switch)
+        elif ends and ends[0] != ends[1]:
             self._speeds[ends].append(mbps or None)
+            pair = frozenset(ends)
             if delay_ms is not None:
-                pair = frozenset(ends)
                 self._delays_ms[pair] = max(delay_ms, self._delays_ms.get(pair, 0.0))
+            if module_mbps:
+                self.module_mbps[pair] = max(module_mbps, self.module_mbps.get(pair, 0.0))
             if not one_way:
                 self._speeds[ends[1], ends[0]].append(mbps or None)
+            check_size(self.origin, 0, len(self._speeds))
 
     def add_demand(self, place: str, a: Hashable, b: Hashable, mbps: float | None) -> None:
         if (ends := self._ends(place, a, b)) and mbps:
@@ -99,7 +128,10 @@ class Sketch:
             mbps = math.nan
         if mbps == 0 or SMALLEST <= mbps <= LARGEST:
             return float(f"{mbps:.12g}")
-        self.complain(place, f"{value!r:.40} is not a finite number from 0 up")
+        if 0 < mbps < math.inf:
+            self.complain(place, f"{mbps:g} Mbit/s is not between {SMALLEST:g} and {LARGEST:g}")
+        else:
+            self.complain(place, f"{value!r:.40} is not a finite number from 0 up")
         return None
 
     def delay(self, place: str, value: object, ms_a_unit: float = 1.0) -> float | None:
@@ -112,12 +144,23 @@ class Sketch:
 
     def check(self) -> "Sketch":
         if not self.positions:
-            self.complain("nodes", "there are none")
-        if len(self.positions) > MAX_SWITCHES or len(self._speeds) > 2 * MAX_LINKS:
-            self.complain("size", f"the limits are {MAX_SWITCHES:,} nodes and {MAX_LINKS:,} links")
+            self.complain("nodes", "there are no switches")
         if self._problems:
             raise InputError(*self._problems)
         return self
+
+    def hosts(self) -> tuple[Host, ...]:
+        """Each host on the first switch that it is linked to."""
+        linked = self._switches_of_host
+        for names, change in (
+            ([h for h in linked if not linked[h]], "are linked to no switch, and are left out"),
+            ([h for h in linked if len(set(linked[h])) > 1], "keep only their first switch"),
+        ):
+            if names:
+                warn(f"{self.origin}: {len(names)} hosts, such as {names[0]!r}, {change}")
+        if self._has_host_link_settings:
+            warn(f"{self.origin}: the speeds and delays of links to hosts are ignored")
+        return tuple(Host(host, switches[0]) for host, switches in linked.items() if switches)
 
     def known_speeds(self) -> list[float]:
         return [mbps for speeds in self._speeds.values() for mbps in speeds if mbps]
@@ -172,16 +215,25 @@ class Sketch:
 
     def use_switches(self, keys: Iterable[tuple[Hashable, str]]) -> "Sketch":
         """For a file that holds only demands: the switch that each of its keys means."""
-        self._switch_of = dict(keys)
-        self.positions = dict.fromkeys(self._switch_of.values())
+        self._name_of = dict(keys)
+        self.positions = dict.fromkeys(self._name_of.values())
         return self
 
     def _ends(self, place: str, a: Hashable, b: Hashable) -> tuple[str, str] | None:
         for key in (a, b):
-            if key not in self._switch_of:
-                self.complain(place, unknown("node", str(key), map(str, self._switch_of)))
+            if key not in self._name_of:
+                self.complain(place, unknown("node", str(key), map(str, self._name_of)))
                 return None
-        return self._switch_of[a], self._switch_of[b]
+        return self._name_of[a], self._name_of[b]
+
+
+def check_size(origin: str, nodes: int, edges: int) -> None:
+    """A reader whose parser is slow counts first. A link may have an edge in each direction."""
+    if nodes > MAX_SWITCHES or edges > 2 * MAX_LINKS:
+        raise InputError(
+            f"{origin}: has too many {'nodes' if nodes > MAX_SWITCHES else 'edges'}: "
+            f"the limits are {MAX_SWITCHES:,} nodes and {MAX_LINKS:,} links"
+        )
 
 
 def _great_circle_km(one: Position, other: Position) -> float:

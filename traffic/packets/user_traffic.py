@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
-from topologies.errors import InputError
 from topologies.wiring import Wiring
 from traffic.flows.macroflow import Macroflow
 from traffic.flows.match import Microflow, microflow_of, parse_match
 from traffic.packets.addressing import host_for
-from traffic.packets.capture_file import read_capture
+from traffic.packets.capture_file import nothing_to_send, read_capture
 from traffic.packets.framing import framed
 from traffic.packets.receiver import FROM_ETHER_TYPE, TRAIL, Key, Tally
 from traffic.packets.timetable import Timetable
@@ -36,8 +35,7 @@ def survey(path: Path) -> Capture:
     for time_ns, _ in read_capture(path, skipped):
         packets, first, last = packets + 1, time_ns if first is None else first, max(last, time_ns)
     if first is None:
-        reasons = "".join(f"; {count} are {reason}" for reason, count in skipped.items())
-        raise InputError(f"{path}: has no packet that can be sent{reasons}")
+        raise nothing_to_send(path, skipped)
     return Capture(path, packets, max(_SHORTEST_S, (last - first) / 1e9), dict(skipped))
 
 
