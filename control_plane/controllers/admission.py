@@ -83,7 +83,7 @@ class Admission:
             and (each := self._flow_of(microflow[0]))
         ):
             self._held[microflow] = [frame]
-            delay_s = self._server.delay_s(f"{each.flow}/{microflow[1:]}")
+            delay_s = self._server.delay_s(f"{each.flow.id}/{each.flow.rate_mbps}/{microflow[1:]}")
             asyncio.get_running_loop().call_later(delay_s, self._end_service, microflow)
         else:
             self._waiting.put_nowait((microflow, frame))

@@ -87,14 +87,20 @@ class Network:
             if path.exists() and path.stat().st_size > _PCAP_HEADER_BYTES
         }
 
-    def host_command(self, host: str) -> list[str]:
-        """In Mininet, the start of a command that runs a program on a host, as long as it lives."""
-        if host not in self._namespaces:
-            self._namespaces[host] = fcntl.ioctl(self.hosts[host], _SIOCGSKNS)
+    def host_command(self, host: str | None) -> list[str]:
+        """In Mininet, the start of a command that runs a program on a host, as long as it lives.
+
+        Without a host, it runs among the switches' interfaces.
+        """
         shared = f"/proc/{self.child.process.pid}/ns"
+        network = f"{shared}/net"
+        if host is not None:
+            if host not in self._namespaces:
+                self._namespaces[host] = fcntl.ioctl(self.hosts[host], _SIOCGSKNS)
+            network = f"/proc/{os.getpid()}/fd/{self._namespaces[host]}"
         user = [] if os.geteuid() == 0 else [f"--user={shared}/user", "--preserve-credentials"]
-        own = f"--net=/proc/{os.getpid()}/fd/{self._namespaces[host]}"
-        return ["nsenter", *user, own, f"--pid={shared}/pid_for_children", f"--mount={shared}/mnt"]
+        others = f"--pid={shared}/pid_for_children", f"--mount={shared}/mnt"
+        return ["nsenter", *user, f"--net={network}", *others]
 
     def close(self) -> None:
         for descriptor in self._namespaces.values():

@@ -8,7 +8,7 @@ from scapy.utils import PcapWriter
 
 SEGMENT_BYTES = 1400
 
-text = (Path(__file__).parents[2] / "LICENSE").read_bytes()
+text = (Path(__file__).resolve().parents[2] / "LICENSE").read_bytes()
 segments = [(port, at) for at in range(0, len(text), SEGMENT_BYTES) for port in range(50000, 50010)]
 with PcapWriter("upload.pcap") as capture:
     for number, (port, at) in enumerate(segments):

@@ -12,7 +12,8 @@ from p4steer.cli.parameters import command
 
 COMMANDS = (
     *(slots.plan, slots.run, sweeps.compare, sweeps.reproduce),
-    *(live.up, live.status, live.rules, live.trace, live.replay, live.shell, live.host, live.down),
+    *(live.up, live.status, live.rules, live.trace, live.replay, live.shell, live.host),
+    *(live.capture, live.down),
     *(setup.convert, setup.doctor),
 )
 # At Python's default of 700, a large run spends an eighth of its time looking for garbage.

@@ -2,8 +2,9 @@
 
 import asyncio
 import os
+import sys
 from pathlib import Path
-from typing import Annotated, NoReturn
+from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
@@ -12,6 +13,9 @@ from p4steer.cli.parameters import Algorithm, AllowPrograms, Backend, Demands, F
 from p4steer.inputs.defaults import DEFAULT_ALGORITHM, DEFAULT_DEMANDS
 from p4steer.output.exits import FAILED
 from topologies.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from p4steer.live.state import Live
 
 DEFAULT_FOLDER = Path("results", "live")
 Folder = Annotated[Path, typer.Option("--out", help="The network's folder, as given to up.")]
@@ -160,10 +164,6 @@ def host(
     from data_plane.backends.catalogue import BACKENDS
     from p4steer.live import state
 
-    async def prefix(live: state.Live, host_id: str) -> list[str]:
-        async with live.daemon() as daemon:
-            return await daemon.call(state.ENTER_HOST, host_id)
-
     live = state.find_live(out)
     if live.backend not in BACKENDS or not BACKENDS[live.backend].in_mininet:
         raise InputError(
@@ -173,7 +173,45 @@ def host(
     hosts = {switch: at[0] for switch, at in wiring.hosts_at.items() if at} | wiring.hosts
     if name not in hosts:
         raise InputError(unknown("host", name, hosts))
-    _become([*asyncio.run(prefix(live, hosts[name].id)), f"--wd={Path.cwd()}", "--", *program])
+    _become([*asyncio.run(_entering(live, hosts[name].id)), "--", *program])
+
+
+def capture(
+    a: Annotated[str, typer.Argument(help="The switch at one end of a link.")],
+    b: Annotated[str, typer.Argument(help="The switch at its other end.")],
+    out: Folder = DEFAULT_FOLDER,
+) -> None:
+    """Write a Mininet link's frames to standard output as pcap, for tshark or Wireshark."""
+    from data_plane.backends.catalogue import BACKENDS
+    from data_plane.emulation.fabric import interface_name
+    from p4steer.live import state
+
+    live = state.find_live(out)
+    wiring, ends = live.rulebook.wiring, (live.switch(a), live.switch(b))
+    if live.backend not in BACKENDS or not BACKENDS[live.backend].in_mininet:
+        raise InputError(
+            f"links on the {live.backend} backend cannot be captured live; use mininet or bmv2"
+        )
+    if ends not in wiring.port:
+        raise InputError(f"there is no link from {a} to {b}")
+    if sys.stdout.isatty():
+        raise InputError("a capture is binary: pipe it to `tshark -i -`, or redirect it to a file")
+    tap = [sys.executable, "-P", "-m", "data_plane.emulation.tap"]
+    _become(
+        [
+            *asyncio.run(_entering(live, None)),
+            "--",
+            *tap,
+            interface_name(wiring, a, wiring.port[ends]),
+        ]
+    )
+
+
+async def _entering(live: "Live", host: str | None) -> list[str]:
+    from p4steer.live.state import ENTER_HOST
+
+    async with live.daemon() as daemon:
+        return [*await daemon.call(ENTER_HOST, host), f"--wd={Path.cwd()}"]
 
 
 def _become(command: list[str]) -> NoReturn:

@@ -90,7 +90,7 @@ class Daemon:
         async with self._sending:
             return await replay(self._testbed, self._flows[request.flow], request)
 
-    async def _enter_host(self, host: str) -> list[str]:
+    async def _enter_host(self, host: str | None) -> list[str]:
         return self._testbed.network.host_command(host)
 
     async def _stop(self, _: None) -> None:

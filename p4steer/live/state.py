@@ -112,5 +112,5 @@ FAILED: Method[None, list[tuple[str, str, str]]] = Method(
 )
 """The switch, function and cause of each attached middlebox that has failed."""
 REPLAY: Method[Replay, Replayed] = Method("Replay", Replay, Replayed)
-ENTER_HOST: Method[str, list[str]] = Method("EnterHost", str, list[str])
+ENTER_HOST: Method[str | None, list[str]] = Method("EnterHost", str | None, list[str])
 STOP: Method[None, None] = Method("Stop", None, None)

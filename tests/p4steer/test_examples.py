@@ -1,6 +1,7 @@
 """The folders of examples/, with stock programs on live hosts where they need those."""
 
 import json
+import select
 import shutil
 import subprocess
 import sys
@@ -118,3 +119,22 @@ def test_a_linux_program_that_dies_is_named_and_nothing_outlasts_the_network(liv
     )
     p4steer("down", cwd=tmp_path)
     assert started and left_behind(started) == []
+
+
+def test_a_live_link_is_piped_to_tshark_with_our_dissector(live, tmp_path):
+    if not shutil.which("tshark"):
+        pytest.skip("tshark is not on PATH")
+    live(*files_of("iperf3"))
+    script = shutil.copy(ROOT / "p4steer/live/p4steer.lua", tmp_path)
+    fields = [f"-e{name}" for name in ("icmp.type", "p4steer.label", "p4steer.step")]
+    reading = ["tshark", "-n", "-r", "-", "-c", "2", f"-Xlua_script:{script}", "-Tfields", *fields]
+    command = [*P4STEER, "capture", "gateway", "cloud"]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE) as tap:
+        try:
+            assert select.select([tap.stdout], [], [], 60)[0]
+            with subprocess.Popen(reading, stdin=tap.stdout, stdout=subprocess.PIPE) as tshark:
+                p4steer("host", "client", "--", "ping", "-c", 3, SERVER, cwd=tmp_path)
+                shown = tshark.communicate(timeout=60)[0]
+        finally:
+            p4steer("down", cwd=tmp_path)
+    assert shown.split() == b"8 1 1 0 0 0".split()

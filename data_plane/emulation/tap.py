@@ -1,0 +1,25 @@
+"""A process that writes an interface's frames to standard output as pcap, until it is stopped."""
+
+import signal
+import sys
+import time
+
+from data_plane.emulation.fabric import MAX_FRAME_BYTES
+from data_plane.packet_sockets import ETH_P_ALL, raw_socket
+from data_plane.pcap import PcapWriter
+
+
+def main() -> None:
+    for number in (signal.SIGINT, signal.SIGPIPE):
+        signal.signal(number, signal.SIG_DFL)
+    with raw_socket() as port:
+        port.bind((sys.argv[1], ETH_P_ALL))
+        writer = PcapWriter(sys.stdout.buffer)
+        while True:
+            writer.file.flush()
+            frame = port.recv(MAX_FRAME_BYTES)
+            writer.write(time.time_ns(), frame)
+
+
+if __name__ == "__main__":
+    main()
