@@ -11,7 +11,8 @@ option = $(if $($(2)),--$(1)="$$$(2)")
 flag = $(if $(filter-out 0,$($(2))),--$(1))
 INPUTS = $(call option,topology,TOPO) $(call option,flows,FLOWS) $(call option,algorithm,ALGO) \
 	$(call option,seed,SEED)
-SWEEP = $(call option,out,OUT) $(call option,scheduler,SCHEDULER) $(call flag,quick,QUICK)
+SWEEP = $(call option,out,OUT) $(call option,scheduler,SCHEDULER) $(call flag,quick,QUICK) \
+	$(if $(filter simulator,$(BACKEND)),--backend=simulator $(call option,duration,DURATION))
 
 .PHONY: help install run plan compare reproduce up status rules trace shell down doctor test lint p4 bench
 
@@ -62,10 +63,10 @@ lint: .venv/installed-dev ## Check style and types
 p4: install ## Compile the P4 program with the p4c on PATH
 	@$(BIN)/python -m p4src
 
-compare: install ## Compare the algorithms, with figures: TOPO= FLOWS= ALGO=a,b SLOTS= SEED= OUT= QUICK=1
+compare: install ## Compare the algorithms, with figures: TOPO= FLOWS= ALGO=a,b SLOTS= SEED= OUT= QUICK=1 BACKEND=simulator
 	@$(BIN)/p4steer compare $(INPUTS) $(call option,slots,SLOTS) $(SWEEP)
 
-reproduce: install ## The paper's Figures 5 to 11 and Table III: OUT= QUICK=1
+reproduce: install ## The paper's Figures 5 to 11 and Table III: OUT= QUICK=1 BACKEND=simulator
 	@$(BIN)/p4steer reproduce $(SWEEP)
 
 bench: .venv/installed-dev ## Measure this machine: CASES=

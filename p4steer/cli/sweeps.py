@@ -1,6 +1,7 @@
 """`compare` and `reproduce`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,6 +10,7 @@ import typer
 from control_plane.planning.model.plan import Options
 from p4steer.cli.parameters import Demands, Flows, Out, Topology
 from p4steer.inputs.defaults import DEFAULT_DEMANDS
+from topologies.errors import InputError
 
 if TYPE_CHECKING:
     from p4steer.evaluation.design import Experiment
@@ -17,6 +19,16 @@ if TYPE_CHECKING:
 Quick = Annotated[bool, typer.Option("--quick", help="Three short runs, for a first look.")]
 Jobs = Annotated[int | None, typer.Option(min=1, help="Worker processes. Default: one a core.")]
 Scheduler = Annotated[str | None, typer.Option(help="Run on the Dask scheduler at this address.")]
+Backend = Annotated[str | None, typer.Option(help="simulator: also run each plan on packets.")]
+Duration = Annotated[
+    float | None, typer.Option(help="On the simulator: virtual seconds a slot (1).")
+]
+Loads = Annotated[
+    str | None,
+    typer.Option(help="On the simulator: multiples of the planned rates, such as 1,2,3."),
+]
+
+_LOADS = "1,1.5,2,2.5,3"
 
 
 def compare(
@@ -36,6 +48,12 @@ def compare(
     jobs: Jobs = None,
     scheduler: Scheduler = None,
     out: Out = None,
+    backend: Backend = None,
+    duration: Duration = None,
+    loads: Loads = None,
+    only_load: Annotated[
+        bool, typer.Option("--only-load", help="Vary only the load, at the most flows.")
+    ] = False,
 ) -> None:
     """Sweep the algorithms over your network and flows. Run it again to resume."""
     from p4steer.evaluation.comparison import comparison
@@ -53,19 +71,52 @@ def compare(
     if quick:
         runs, slots = QUICK_RUNS, slots or (QUICK_RUNS if flows else 1)
     scenario = load_scenario(topology, flows, slots=slots, demands=demands, options=options)
-    experiment = comparison(scenario, names, runs, slots)
+    experiment = _on_packets(comparison(scenario, names, runs, slots), backend, duration, loads)
+    if only_load:
+        if not experiment.simulation:
+            raise InputError("--only-load needs --backend simulator")
+        most = [max(experiment.flow_counts)]
+        experiment = replace(experiment, flow_counts=most, redirect_ratios=())
     _sweep([experiment], out or default_folder(experiment.topology, "compare"), jobs, scheduler)
 
 
 def reproduce(
-    quick: Quick = False, jobs: Jobs = None, scheduler: Scheduler = None, out: Out = None
+    quick: Quick = False,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    out: Out = None,
+    backend: Backend = None,
+    duration: Duration = None,
+    loads: Loads = None,
 ) -> None:
     """The paper's Figures 5 to 11 and Table III, with joint added. Run it again to resume."""
     from p4steer.evaluation import paper
 
     size = (paper.QUICK_RUNS, paper.QUICK_SLOTS_A_RUN) if quick else (paper.RUNS, paper.SLOTS_A_RUN)
     out = out or Path("results", "reproduce-quick" if quick else "reproduce")
-    _sweep(paper.experiments(*size), out, jobs, scheduler, [paper.write_claims])
+    experiments = [_on_packets(each, backend, duration, loads) for each in paper.experiments(*size)]
+    _sweep(experiments, out, jobs, scheduler, [paper.write_claims])
+
+
+def _on_packets(
+    experiment: "Experiment", backend: str | None, duration: float | None, loads: str | None
+) -> "Experiment":
+    from traffic.packets.true_rates import Simulation
+
+    if backend is None:
+        if duration is not None or loads is not None:
+            raise InputError("--duration and --loads need --backend simulator")
+        return experiment
+    if backend != "simulator":
+        raise InputError(f"a sweep can send packets only on the backend simulator, not {backend!r}")
+    if programs := [each.id for each in experiment.topology.functions if each.kind == "program"]:
+        raise InputError(f"a sweep runs no programs, and function {programs[0]} is one")
+    simulation = Simulation() if duration is None else Simulation(duration)
+    try:
+        levels = {Simulation(load=float(each)).load for each in (loads or _LOADS).split(",")}
+    except ValueError:
+        raise InputError(f"--loads takes numbers such as {_LOADS}, not {loads!r}") from None
+    return replace(experiment, simulation=simulation, loads=sorted(levels))
 
 
 def _sweep(

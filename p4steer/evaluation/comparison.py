@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from control_plane.planning.planner import check_algorithm
-from p4steer.evaluation.design import Experiment, levels
+from p4steer.evaluation.design import RATE_BLIND, Experiment, levels
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.user_algorithm import resolve_algorithm
 from topologies.errors import InputError
@@ -31,7 +31,10 @@ def comparison(
         fewest, most = workload_of(network).flows
         count = slots or _DRAWN_SLOTS_A_RUN
         samples = [draw_slots(network, options.seed + run, count, most) for run in range(runs)]
-    algorithms = {name: resolve_algorithm(name) for name in names or DEFAULT_ALGORITHMS}
+    algorithms = {
+        name: resolve_algorithm(name.removesuffix(RATE_BLIND))
+        for name in names or DEFAULT_ALGORITHMS
+    }
     for algorithm in algorithms.values():
         if isinstance(algorithm, str):
             check_algorithm(algorithm, network, most)

@@ -7,8 +7,11 @@ from control_plane.planning.model.plan import Algorithm, Options
 from p4steer.evaluation.tasks import Task
 from topologies.model import Topology
 from traffic.flows.macroflow import Slot
+from traffic.packets.true_rates import Simulation
 
-REDIRECT_RATIO, FLOWS = "redirect_ratio", "flows"
+REDIRECT_RATIO, FLOWS, LOAD = "redirect_ratio", "flows", "load"
+RATE_BLIND = "@rate-blind"
+"""After an algorithm's name, this has it plan as if no middlebox changed a rate."""
 REDIRECT_RATIOS = (0.0, 0.1, 0.2, 0.4, 1.0)
 # These never redirect, so one plan serves for every redirect ratio.
 _STATIC = ("rdmar", "mat", "shortest")
@@ -32,6 +35,9 @@ class Experiment:
 
     Every algorithm and every point so sees the same flows. `opt` is slow, so it joins only the
     sweep over flows; with `opt_time_limit_s`, it also plans only the first slot of each run.
+
+    With a `simulation`, every plan is also run on packets, and the one with the most flows at each
+    of the `loads` too.
     """
 
     topology: Topology
@@ -41,12 +47,20 @@ class Experiment:
     flow_counts: Sequence[int]
     flows_when_redirecting: int
     opt_time_limit_s: float | None = None
+    redirect_ratios: Sequence[float] = REDIRECT_RATIOS
+    simulation: Simulation | None = None
+    loads: Sequence[float] = ()
 
     def tasks(self) -> Iterator[tuple[Point, Task]]:
         settings: list[tuple[str, float, int, float]] = [
             (FLOWS, count, count, self.options.redirect_ratio) for count in self.flow_counts
         ]
-        settings += [(REDIRECT_RATIO, x, self.flows_when_redirecting, x) for x in REDIRECT_RATIOS]
+        settings += [
+            (REDIRECT_RATIO, x, self.flows_when_redirecting, x) for x in self.redirect_ratios
+        ]
+        settings += [
+            (LOAD, x, max(self.flow_counts), self.options.redirect_ratio) for x in self.loads
+        ]
         for run, slots in enumerate(self.runs):
             for sweep, x, count, ratio in settings:
                 cut = tuple(Slot(slot.number, slot.flows[:count]) for slot in slots)
@@ -54,11 +68,13 @@ class Experiment:
                     if algorithm != "opt" or sweep == FLOWS:
                         point = Point(self.topology.name, sweep, x, name, run)
                         task = self._task(cut, name, algorithm, ratio)
+                        if self.simulation and sweep == LOAD:
+                            task = replace(task, simulation=replace(self.simulation, load=x))
                         main = self._task(cut, name, algorithm, self.options.redirect_ratio)
                         shown = (
                             not run
                             and count == max(self.flow_counts)
-                            and task.options == main.options
+                            and (task.options, task.simulation) == (main.options, main.simulation)
                         )
                         yield point, replace(task, shown=shown)
 
@@ -68,7 +84,9 @@ class Experiment:
         options = replace(self.options, redirect_ratio=0.0 if algorithm in _STATIC else ratio)
         if algorithm == "opt" and self.opt_time_limit_s:
             slots, options = slots[:1], replace(options, time_limit_s=self.opt_time_limit_s)
-        return Task(self.topology, slots, name, algorithm, options)
+        if name.endswith(RATE_BLIND):
+            options = replace(options, rate_blind=True, allow_overload=bool(self.simulation))
+        return Task(self.topology, slots, name, algorithm, options, simulation=self.simulation)
 
 
 def levels(fewest: int, most: int, count: int = _LEVELS) -> list[int]:

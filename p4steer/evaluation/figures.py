@@ -1,4 +1,4 @@
-"""The paper's figures, and one of the objective."""
+"""The paper's figures, one of the objective, and those of packets."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,13 +9,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from p4steer.evaluation.design import FLOWS, REDIRECT_RATIO
+from p4steer.evaluation.design import FLOWS, LOAD, REDIRECT_RATIO
 from p4steer.evaluation.summary import Summary
 
 FORMATS = ("png", "pdf", "svg")
-_AXES = {REDIRECT_RATIO: "Redirect ratio", FLOWS: "Flows a slot"}
+_AXES = {
+    REDIRECT_RATIO: "Redirect ratio",
+    FLOWS: "Flows a slot",
+    LOAD: "Traffic, in times the planned rates",
+}
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#000000", "#56b4e9")
+_MEASURED = ("response_ms", "loss", "delay_p99_ms")
 _MARKERS = "os^vDxP*"
 
 
@@ -50,14 +55,33 @@ CHARTS = (
         "Highest middlebox utilisation",
     ),
     Chart("objective", FLOWS, "objective", "Objective (13)"),
+    Chart(
+        "fig06_measured_response_time",
+        REDIRECT_RATIO,
+        "response_ms",
+        "Measured response time (ms)",
+        1,
+        True,
+    ),
+    Chart("loss", FLOWS, "loss", "Packets lost (%)", 100),
+    Chart("delay", FLOWS, "delay_p99_ms", "99th-percentile delay (ms)"),
+    Chart("load_loss", LOAD, "loss", "Packets lost as traffic grows (%)", 100),
+    Chart("load_delay", LOAD, "delay_p99_ms", "99th-percentile delay as traffic grows (ms)"),
 )
+
+
+def charts_of(summary: Summary) -> list[Chart]:
+    """Those of its sweeps, and only if it sent packets, those that need them."""
+    sweeps = {series[1] for series in summary.estimates}
+    has_packets = any(series[4] == "goodput_mbps" for series in summary.estimates)
+    return [c for c in CHARTS if c.sweep in sweeps and (has_packets or c.metric not in _MEASURED)]
 
 
 def draw_figures(summary: Summary, folder: Path) -> None:
     """One file for each chart and format, with a panel for each topology."""
     topologies = list(dict.fromkeys(series[0] for series in summary.estimates))
     algorithms = list(dict.fromkeys(series[3] for series in summary.estimates))
-    for chart in CHARTS:
+    for chart in charts_of(summary):
         figure = Figure(figsize=(1.5 + 4.5 * len(topologies), 3.4), layout="constrained")
         handles: dict[str | None, Any] = {}
         for axes, topology in zip(

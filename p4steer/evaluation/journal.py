@@ -14,7 +14,17 @@ from p4steer.evaluation.tasks import Outcome
 from topologies.errors import InputError
 
 FILE_NAME = "journal.jsonl"
-_PLAIN_NAMES = ("slots.csv", "summary.csv", "claims.csv", "report.html", "objective.png")
+_PLAIN_FIGURES = [
+    f"{stem}.{suffix}" for stem in ("loss", "delay") for suffix in ("png", "pdf", "svg")
+]
+_PLAIN_NAMES = (
+    "slots.csv",
+    "summary.csv",
+    "claims.csv",
+    "report.html",
+    "objective.png",
+    *_PLAIN_FIGURES,
+)
 _OUTCOME = TypeAdapter(Outcome)
 
 

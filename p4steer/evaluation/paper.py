@@ -60,6 +60,8 @@ def _claims() -> Iterator[Claim]:
             ("5", HEADLINE_FLOWS, "fairness", "rl_rfrd", "rdmar", fairness),
             ("6", HEADLINE_FLOWS, "response_time_s", "rl_rfrd", "rdmar", response),
             ("6", HEADLINE_FLOWS, "response_time_s", "mat", "rl_rfrd", "over +100%"),
+            ("6", HEADLINE_FLOWS, "response_ms", "rl_rfrd", "rdmar", response),
+            ("6", HEADLINE_FLOWS, "response_ms", "mat", "rl_rfrd", "over +100%"),
             ("7", middle, "accept_ratio", "rl_rfrd", "rdmar", "higher"),
             ("7", most, "accept_ratio", "mat", "rl_rfrd", "higher"),
             ("8", most, "mean_hops", "rl_rfrd", "rdmar", "higher"),
@@ -82,5 +84,7 @@ def write_claims(summary: Summary, folder: Path) -> None:
         change = summary.change(
             (*place, claim.algorithm, claim.metric), (*place, claim.baseline, claim.metric)
         )
+        if claim.metric == "response_ms" and not change:
+            continue  # No packets were sent.
         rows.append((*astuple(claim), change and change.mean, change and change.ci95))
     write_csv(folder / "claims.csv", [*(f.name for f in fields(Claim)), "change", "ci95"], rows)

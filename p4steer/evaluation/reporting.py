@@ -5,7 +5,7 @@ from pathlib import Path
 
 from control_plane.planning.planner import checked_plan, topology_for
 from p4steer.evaluation.design import FLOWS, Experiment
-from p4steer.evaluation.figures import CHARTS
+from p4steer.evaluation.figures import charts_of
 from p4steer.evaluation.summary import Estimate, Summary
 from p4steer.evaluation.tasks import Outcome, Task
 from p4steer.output.report.page import Comparison, View, render
@@ -18,21 +18,23 @@ _COLUMNS = {
     "mean_hops": "hops",
     "seconds": "seconds",
 }
+_MEASURED_COLUMNS = {"loss": "loss", "delay_p99_ms": "p99 delay, ms", "response_ms": "response, ms"}
 
 
 def summary_table(experiment: Experiment, summary: Summary) -> tuple[str, list[list[str]]]:
     """A title, and a header and rows for the most flows that the experiment has."""
     name, flows = experiment.topology.name, max(experiment.flow_counts)
+    columns = _COLUMNS | (_MEASURED_COLUMNS if experiment.simulation else {})
     rows = [
         [
             algorithm,
-            *(_cell(summary.estimates.get((name, FLOWS, flows, algorithm, m))) for m in _COLUMNS),
+            *(_cell(summary.estimates.get((name, FLOWS, flows, algorithm, m))) for m in columns),
         ]
         for algorithm in experiment.algorithms
     ]
     title = f"{name}, up to {flows} flows a slot: "
     title += f"means of {len(experiment.runs)} runs, with 95% intervals"
-    return title, [["algorithm", *_COLUMNS.values()], *rows]
+    return title, [["algorithm", *columns.values()], *rows]
 
 
 def write_report(
@@ -49,7 +51,7 @@ def write_report(
         views.append(View(f"{task.name} on {topology.name}", topology, plan))
     comparison = Comparison(
         dict(summary_table(experiment, summary) for experiment in experiments),
-        {chart.label: (folder / f"{chart.stem}.png").read_bytes() for chart in CHARTS},
+        {chart.label: (folder / f"{chart.stem}.png").read_bytes() for chart in charts_of(summary)},
     )
     title = "Comparison on " + " and ".join(each.topology.name for each in experiments)
     (folder / "report.html").write_text(render(title, views, comparison), encoding="utf-8")

@@ -1,6 +1,7 @@
 """A sweep from start to end."""
 
 import csv
+import itertools
 import tempfile
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
@@ -8,7 +9,7 @@ from dataclasses import asdict, astuple, fields
 from pathlib import Path
 
 from p4steer.evaluation.design import FLOWS, Experiment, Point
-from p4steer.evaluation.figures import draw_figures
+from p4steer.evaluation.figures import CHARTS, FORMATS, draw_figures
 from p4steer.evaluation.journal import open_journal
 from p4steer.evaluation.reporting import write_report
 from p4steer.evaluation.summary import Estimate, Summary
@@ -54,6 +55,8 @@ def sweep(
                 write(summary, Path(name))
             plans = [(task, journal.finished[key]) for key, task in tasks.items() if task.shown]
             write_report(experiments, summary, plans, Path(name))
+            for chart, suffix in itertools.product(CHARTS, FORMATS):
+                (out / f"{chart.stem}.{suffix}").unlink(missing_ok=True)  # It may not be redrawn.
             for file in Path(name).iterdir():
                 file.replace(out / file.name)
     return summary

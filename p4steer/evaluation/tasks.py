@@ -6,12 +6,15 @@ from dataclasses import asdict, dataclass
 from functools import cache
 from pathlib import Path
 
-import control_plane.planning
+import control_plane
 from control_plane.errors import InvalidPlan
 from control_plane.planning.model.plan import Algorithm, Decision, Options
-from control_plane.planning.planner import find_algorithm, plan_slot
+from control_plane.planning.planner import find_algorithm, plan_slot, topology_for
 from topologies.model import Topology
 from traffic.flows.macroflow import Slot
+from traffic.packets.true_rates import Simulation
+
+_SIMULATED_BY = ("control_plane", "data_plane", "p4src", "p4steer/experiment", "traffic")
 
 Row = dict[str, int | float | None]
 
@@ -32,9 +35,10 @@ class Task:
     algorithm: str | Algorithm
     options: Options
     shown: bool = False
+    simulation: Simulation | None = None
 
     def key(self) -> str:
-        """A digest of all that the answer depends on, the planners' own source included."""
+        """A digest of all that the answer depends on, our own source included."""
         flows = [slot.flows for slot in self.slots]
         parts = (
             _digest(self.topology),
@@ -42,13 +46,14 @@ class Task:
             self.algorithm,
             self.options,
             self.shown,
-            _planners_digest(),
+            _source_digest("control_plane/planning"),
+            *((self.simulation, *map(_source_digest, _SIMULATED_BY)) if self.simulation else ()),
         )
         return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
 
 
 def perform(task: Task) -> Outcome:
-    """Plan and validate each slot. CPU seconds count every thread, and no other process."""
+    """Plan, validate and perhaps simulate each slot. CPU seconds are of all planning threads."""
     find_algorithm(task.algorithm)  # Loading it is not part of its time.
     rows: list[Row] = []
     shown: tuple[Decision, ...] = ()
@@ -68,6 +73,11 @@ def perform(task: Task) -> Outcome:
         rows.append(
             asdict(plan.metrics) | claims | {"lp_eta2": plan.figures.get("lp_eta2")} | times
         )
+        if task.simulation:
+            from p4steer.evaluation.on_packets import simulated_figures  # It is slow to import.
+
+            topology = topology_for(task.topology, task.algorithm)
+            rows[-1] |= simulated_figures(topology, plan, task.name, task.options, task.simulation)
     return Outcome(rows, shown)
 
 
@@ -77,6 +87,7 @@ def _digest(topology: Topology) -> str:
 
 
 @cache
-def _planners_digest() -> str:
-    files = sorted(Path(control_plane.planning.__file__).parent.rglob("*.py"))
+def _source_digest(package: str) -> str:
+    folder = Path(control_plane.__file__).parents[1] / package
+    files = sorted(each for kind in ("*.py", "*.p4") for each in folder.rglob(kind))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()

@@ -22,7 +22,10 @@ MAX_DRAWN_SLOTS = 100_000
 
 @dataclass(frozen=True)
 class Scenario:
-    """`files` are the paths that it was read from, which a run must not overwrite."""
+    """`files` are the paths that it was read from, which a run must not overwrite.
+
+    With a `function` to plan by, `algorithm` is only its name.
+    """
 
     topology: Topology
     slots: tuple[Slot, ...]
@@ -30,11 +33,12 @@ class Scenario:
     options: Options
     files: tuple[Path, ...] = ()
     is_drawn: bool = False
+    function: Algorithm | None = None
 
     @cached_property
     def planner(self) -> str | Algorithm:
         """A built-in algorithm's name, or the user's function."""
-        return resolve_algorithm(self.algorithm)
+        return self.function or resolve_algorithm(self.algorithm)
 
     @property
     def flows(self) -> list[Macroflow]:

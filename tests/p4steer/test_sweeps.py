@@ -16,7 +16,7 @@ from p4steer.evaluation import paper
 from p4steer.evaluation.design import Point
 from p4steer.evaluation.figures import CHARTS
 from p4steer.evaluation.summary import Summary
-from tests.commands import P4STEER, inputs, p4steer
+from tests.commands import P4STEER, ROOT, inputs, p4steer
 from tests.p4steer.test_cli import FLOWS, NETWORK
 from tests.p4steer.test_ends import left_behind
 from topologies.paper import italynet
@@ -126,3 +126,26 @@ def test_a_dask_cluster_gives_the_same_rows(tmp_path):
     assert sum(executed.values()) >= 56
     p4steer(*COMPARE, "--runs", 4, "--out", "near", cwd=tmp_path)
     assert rows(tmp_path / "far/slots.csv") == rows(tmp_path / "near/slots.csv")
+
+
+def test_a_sweep_on_packets_finds_where_each_plan_begins_to_lose(tmp_path):
+    example = ROOT / "examples/overload"
+    arguments = [f"--topology={example}/network.yaml", f"--flows={example}/flows.csv", "--out=o"]
+    arguments += ["--algorithm=rl_rfrd,rl_rfrd@rate-blind", "--backend=simulator", "--jobs=1"]
+    arguments += ["--only-load", "--loads=0.5,1,2"]
+    done = p4steer("compare", *arguments, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    with (tmp_path / "o/summary.csv").open() as file:
+        rows = [
+            row for row in csv.DictReader(file) if (row["sweep"], row["metric"]) == ("load", "loss")
+        ]
+    loss = {(row["algorithm"], float(row["x"])): float(row["mean"]) for row in rows}
+    # The aware plan's narrowest link takes 90 of its 80 Mbit/s, and the blind one's 100 of its 120.
+    expected = {
+        (name, load): max(0, 1 - room / load)
+        for name, room in (("rl_rfrd", 90 / 80), ("rl_rfrd@rate-blind", 100 / 120))
+        for load in (0.5, 1, 2)
+    }
+    assert loss == pytest.approx(expected, abs=0.015)
+    assert (tmp_path / "o/load_delay.pdf").exists() and not list(tmp_path.glob("o/fig05*"))
+    assert "6 tasks, 6 of them already" in p4steer("compare", *arguments, cwd=tmp_path).stdout
