@@ -1,4 +1,4 @@
-"""What users wrote and stored with format 1 still works. That release made the files in released/."""
+"""What users wrote and stored with format 1 still works. That release made released/."""
 
 import json
 import shutil

@@ -40,6 +40,8 @@ class Backend:
     def missing(self) -> list[str]:
         """What stops this backend from running here."""
         lacks = list(_mininet_lacks()) if self.in_mininet else []
+        if self.name == "embedded" and sys.platform != "linux":
+            lacks.append("it needs Linux; the backend simulator does not")
         if self.needs_bmv2 and not shutil.which(BMV2_PROGRAM):
             lacks.append(f"{BMV2_PROGRAM} (BMv2) is not on PATH")
         return lacks
@@ -114,6 +116,7 @@ def _mininet_lacks() -> tuple[str, ...]:
     if probe.returncode:
         cause = " ".join(probe.stderr.split())
         return (
-            f"a network namespace cannot be set up ({cause}); allow user namespaces or use sudo",
+            f"a network namespace cannot be set up ({cause}); use sudo, or allow user "
+            "namespaces: on Ubuntu 24.04, sysctl kernel.apparmor_restrict_unprivileged_userns=0",
         )
     return ()

@@ -49,11 +49,11 @@ class Action(Block):
 class Entry(Action):
     """Besides what compiled code uses, it keeps what the controller wrote with it."""
 
-    __slots__ = ("idle_timeout_ns", "metadata")
+    __slots__ = ("controller_metadata", "idle_timeout_ns", "metadata")
 
     def __init__(self, layout: TableLayout) -> None:
         super().__init__(layout.entry_bytes)
-        self.idle_timeout_ns = 0
+        self.idle_timeout_ns = self.controller_metadata = 0
         self.metadata: builtins.bytes = b""
 
 

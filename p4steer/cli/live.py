@@ -75,11 +75,7 @@ def status(out: Folder = DEFAULT_FOLDER, json: Json = False) -> None:
 
     async def show(live: state.Live) -> None:
         async with live.daemon() as daemon:
-            requests = await daemon.call(state.REQUESTS, None)
-            failed = await daemon.call(state.FAILED, None)
-        display.show_status(
-            live, {n: each.microflows for n, each in requests.items()}, failed, json
-        )
+            display.show_status(live, await daemon.call(state.STATUS, None), json)
 
     asyncio.run(show(state.find_live(out)))
 

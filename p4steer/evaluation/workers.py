@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Generator, Mapping
 from concurrent.futures import ProcessPoolExecutor, as_completed
@@ -22,7 +23,8 @@ def on_this_machine(tasks: Mapping[str, Task], jobs: int | None) -> Finished:
     """Each task's key and outcome, as it finishes. No worker outlives this generator."""
     context = multiprocessing.get_context("spawn")
     watched, lifeline = context.Pipe(duplex=False)
-    count = min(len(tasks), jobs or len(os.sched_getaffinity(0)))
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
+    count = min(len(tasks), jobs or cores or 1)
     pool = ProcessPoolExecutor(count, context, _start_worker, (watched,))
     try:
         futures = {pool.submit(perform, task): key for key, task in tasks.items()}

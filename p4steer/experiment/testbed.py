@@ -3,7 +3,7 @@
 import asyncio
 from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Iterable, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
@@ -19,6 +19,7 @@ from control_plane.controllers.messages import (
     Installed,
     Planning,
     Report,
+    Requests,
     Update,
 )
 from control_plane.controllers.node import Node
@@ -39,7 +40,7 @@ from data_plane.middleboxes.ports import serving_ports
 from p4src.compiler import Program, compiled_program
 from topologies.endpoints import Endpoints
 from topologies.model import Topology
-from topologies.outage import Outage, degraded, ranked_controllers
+from topologies.outage import DEDICATED_ROOT, Outage, degraded, ranked_controllers
 from topologies.wiring import Wiring
 from traffic.flows.macroflow import Identity, Macroflow, Slot
 from traffic.packets.receiver import Tally
@@ -134,6 +135,23 @@ class Testbed(Generic[Net]):
     async def read(self, *tables: str) -> Report:
         """Read tables with their counters from every switch, and the controllers' requests."""
         return await self.ask(messages.READ, tables)
+
+    async def roll_call(self, patience_s: float) -> tuple[dict[str, Requests], list[str]]:
+        """The requests of the local controllers that answer in time, and all that do not."""
+        requests, silent = dict[str, Requests](), list(self._controllers)
+
+        async def ask_one(name: str, caller: Caller) -> None:
+            with suppress(TimeoutError, ControlError):
+                async with asyncio.timeout(patience_s):
+                    if name == DEDICATED_ROOT:
+                        await caller.call(messages.STATE, None)
+                    else:
+                        requests.update((await caller.call(messages.READ_DOMAIN, ())).requests)
+                silent.remove(name)
+
+        await asyncio.gather(*(ask_one(name, c) for name, (_, c) in self._controllers.items()))
+        answered = {name: requests[name] for name in self._controllers if name in requests}
+        return answered, [name or "root" for name in silent]
 
     async def state(self) -> Configuration:
         return await self.ask(messages.STATE, None)

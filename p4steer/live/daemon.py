@@ -25,6 +25,8 @@ from topologies.endpoints import Endpoints
 from topologies.wiring import Wiring
 from traffic.packets.true_rates import Simulation
 
+_PATIENCE_S = 2.0
+
 
 @dataclass(frozen=True)
 class DaemonConfig:
@@ -49,7 +51,7 @@ class Daemon:
         address = f"unix:{self._testbed.network.folder}/daemon.sock"
         handlers = (
             state.REQUESTS.served_by(self._requests),
-            state.FAILED.served_by(self._failed),
+            state.STATUS.served_by(self._status),
             state.REPLAY.served_by(self._replay),
             state.ENTER_HOST.served_by(self._enter_host),
             state.STOP.served_by(self._stop),
@@ -83,8 +85,14 @@ class Daemon:
     async def _requests(self, _: None) -> dict[str, Requests]:
         return (await self._testbed.read()).requests
 
-    async def _failed(self, _: None) -> list[tuple[str, str, str]]:
-        return [(*place, cause) for place, cause in self._testbed.middleboxes.failures.items()]
+    async def _status(self, _: None) -> state.Status:
+        requests, silent = await self._testbed.roll_call(_PATIENCE_S)
+        failures = self._testbed.middleboxes.failures
+        return state.Status(
+            {name: each.microflows for name, each in requests.items()},
+            silent,
+            [(*place, cause) for place, cause in failures.items()],
+        )
 
     async def _replay(self, request: state.Replay) -> state.Replayed:
         async with self._sending:

@@ -9,14 +9,13 @@ from control_plane.rules.rule import Reading
 from p4steer.checking.rules import Difference
 from p4steer.live.observing import Event, Observation, function_sizes
 from p4steer.live.reading import Inspector
-from p4steer.live.state import Live
+from p4steer.live.state import Live, Status
 from p4steer.output.documents import as_json
 from p4steer.output.terminal import print_rows, route_text
 
 
-def show_status(
-    live: Live, requests: dict[str, int], failed: Sequence[tuple[str, str, str]], json: bool
-) -> None:
+def show_status(live: Live, status: Status, json: bool) -> None:
+    requests, failed = status.requests, status.failed_middleboxes
     wiring, has_matches = live.rulebook.wiring, any(each.flow.match for each in live.flows)
     flows = [
         {
@@ -38,7 +37,8 @@ def show_status(
         document = {"topology": live.topology.name, "backend": live.backend, "requests": requests}
         failures = [dict(zip(("switch", "function", "cause"), e, strict=True)) for e in failed]
         lists = {"hosts": hosts, "flows": flows, "failed_middleboxes": failures}
-        sys.stdout.write(as_json(document | lists))
+        silent = {"silent_controllers": status.silent_controllers}
+        sys.stdout.write(as_json(document | lists | silent))
         return
     print(
         f"{live.topology.name} is up on {live.backend}: "
@@ -48,6 +48,8 @@ def show_status(
         "flow requests so far: " + ", ".join(f"{name} {count}" for name, count in requests.items())
     )
     print_rows(flows)
+    for name in status.silent_controllers:
+        print(f"controller {name} does not answer")
     for switch, name, cause in failed:
         print(f"function {name} at {switch} failed: {cause}")
 

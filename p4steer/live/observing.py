@@ -13,14 +13,23 @@ from p4steer.live.reading import Inspector
 from topologies.errors import InputError
 from traffic.packets.captures import read_packets
 
+_TABLES = ("port", *SLOT_TABLES)
+
 
 @dataclass(frozen=True)
 class Observation:
-    """`hits` are the flow's rules whose counters moved, by how much, and its new microflows."""
+    """`hits` are the flow's rules whose counters moved, by how much, and its new microflows.
+
+    `arrivals` are the switches and ports at which any frame came in.
+    """
 
     replayed: state.Replayed
     hits: list[Reading]
     packet_ins: dict[str, int]
+    arrivals: set[tuple[str, object]]
+
+
+_TABLES = ("port", *SLOT_TABLES)
 
 
 @dataclass(frozen=True)
@@ -44,19 +53,23 @@ async def observe(live: state.Live, request: state.Replay) -> Observation:
         read_packets(request.capture)  # So that a bad file is an input error here.
     async with live.daemon() as daemon:
         before = {
-            each.rule.key: each for each in await inspector.read(live.topology.switch, SLOT_TABLES)
+            each.rule.key: each for each in await inspector.read(live.topology.switch, _TABLES)
         }
         asked = await daemon.call(state.REQUESTS, None)
         replayed = await daemon.call(state.REPLAY, request)
         now = await daemon.call(state.REQUESTS, None)
-    hits = []
-    for each in await inspector.read(live.topology.switch, SLOT_TABLES):
+    hits, arrivals = [], set[tuple[str, object]]()
+    for each in await inspector.read(live.topology.switch, _TABLES):
+        if each.rule.table == "port" and each.since(before.get(each.rule.key)).packets:
+            arrivals.add((each.rule.switch, each.rule.match["port"]))
         if inspector.flow_of(each.rule) == name and not is_reply(each.rule):
             old = before.get(each.rule.key)
             if old is None or each.packets > old.packets:
                 hits.append(each.since(old))
     packet_ins = {each: now[each].packet_ins - asked[each].packet_ins for each in now}
-    return Observation(replayed, hits, {each: count for each, count in packet_ins.items() if count})
+    return Observation(
+        replayed, hits, {each: count for each, count in packet_ins.items() if count}, arrivals
+    )
 
 
 def function_sizes(live: state.Live, hits: list[Reading]) -> Iterator[tuple[Reading, str, int]]:
@@ -120,4 +133,7 @@ def trace_events(live: state.Live, flow: str, seen: Observation) -> Iterator[Eve
         if hit.packets > 1:
             yield Event(switch, f"matched that rule {hit.packets} times: it is in a loop")
             return
-        switch = inspector.next_switch(hit.rule)
+        last, switch = switch, inspector.next_switch(hit.rule)
+        if switch and (switch, live.rulebook.wiring.port[switch, last]) not in seen.arrivals:
+            yield Event(last, f"is lost on the link from {last} to {switch}")
+            return

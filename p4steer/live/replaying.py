@@ -1,8 +1,10 @@
 """Sending one macroflow's packets through a live network."""
 
+import socket
 from contextlib import suppress
 from dataclasses import replace
 
+from control_plane.errors import ControlError
 from control_plane.rules.labelling import LabelledFlow
 from data_plane.emulation.network import Network
 from p4steer.experiment.scaled_traffic import PACKETS_A_SECOND, new_sender
@@ -32,13 +34,17 @@ async def replay(testbed: Testbed[Network], each: LabelledFlow, request: Replay)
             [traffic] = scale_down(wiring.topology, [flow]).flow_traffic
         stream = Stream(wiring, traffic, each.last_byte, testbed.fresh_ports([flow]), each.earlier)
     for port in testbed.network.hosts.values():
+        port.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)  # Forgets that it was once down.
         with suppress(BlockingIOError):  # What other programs sent since the last replay.
             while port.recv(1):
                 pass
     unanswered = [] if decision.accepted else [flow.id]
     sender = new_sender(testbed, [stream], unanswered, _PATIENCE_S)
     testbed.middleboxes.filtered.clear()
-    await sender.play(evenly([stream], stream.packets / PACKETS_A_SECOND))
+    try:
+        await sender.play(evenly([stream], stream.packets / PACKETS_A_SECOND))
+    except OSError as error:
+        raise ControlError(f"a host at {flow.source} cannot send: {error.strerror}") from None
     testbed.count_filtered([each], sender.receiver.tallies)
     tally = sender.receiver.tallies[flow.id]
     trail = testbed.rulebook.trail(decision.route, decision.middlebox_hop, flow.chain)

@@ -46,8 +46,12 @@ def shell_command(live: Live, switch: str) -> list[str]:
     endpoint = live.switches[switch]
     tls = endpoint.tls
     files = {"cacert": tls.cacert, "cert": tls.cert, "private-key": tls.key} if tls else {}
+    python, profile = shell_python(), _folder() / "ipython" / "profile_default"
+    profile.mkdir(parents=True, exist_ok=True)
+    # The shell's jedi cannot read this Python's code, and would fail at every Tab.
+    (profile / "ipython_config.py").write_text("c.Completer.use_jedi = False\n")
     return [
-        *(str(shell_python()), "-P", "-m", "p4runtime_sh"),
+        *("env", f"IPYTHONDIR={profile.parent}", str(python), "-P", "-m", "p4runtime_sh"),
         f"--grpc-addr={endpoint.address}",
         f"--device-id={endpoint.device_id}",
         *(["--ssl"] if tls else []),

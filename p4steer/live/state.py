@@ -106,11 +106,17 @@ class Replayed:
     filtered: int = 0
 
 
+@dataclass(frozen=True)
+class Status:
+    """`failed_middleboxes` has the switch, the function and the cause of each."""
+
+    requests: dict[str, int]
+    silent_controllers: list[str]
+    failed_middleboxes: list[tuple[str, str, str]]
+
+
 REQUESTS: Method[None, dict[str, Requests]] = Method("Requests", None, dict[str, Requests])
-FAILED: Method[None, list[tuple[str, str, str]]] = Method(
-    "Failed", None, list[tuple[str, str, str]]
-)
-"""The switch, function and cause of each attached middlebox that has failed."""
+STATUS: Method[None, Status] = Method("Status", None, Status)
 REPLAY: Method[Replay, Replayed] = Method("Replay", Replay, Replayed)
 ENTER_HOST: Method[str | None, list[str]] = Method("EnterHost", str | None, list[str])
 STOP: Method[None, None] = Method("Stop", None, None)

@@ -24,6 +24,7 @@ def lab_files(scenario: Scenario, wiring: Wiring) -> dict[str, str]:
             domains[one][wiring.port[one, other]] = f"link{number}"
     files = {"controller.startup": _script(f"ip address add {_CONTROLLER_ADDRESS}/16 dev ${{p}}0")}
     settings = ['controller[0]="management"', 'controller[image]="kathara/base"']
+    settings.append('controller[bridged]="true"')  # Its way out, to install p4steer.
     for number, host in enumerate(wiring.hosts.values()):
         domains[host.switch][host.port] = f"access{number}"
         settings += [f'h{number}[0]="access{number}"', f'h{number}[image]="kathara/base"']

@@ -56,8 +56,8 @@ def forwarding(draw, table, match, priority=0):
 
 
 def rules(draw):
-    """Overlapping entries have different priorities, because a tie has no defined winner."""
-    priorities = iter(draw.sample(range(1, 100), 50))
+    """A tie has no defined winner, so entries that overlap never share a priority, in any round."""
+    priorities = (4 * each for each in draw.sample(range(1, 24), 20))
     yield entry("port", {"port": 1}, "from_host")
     yield from (
         entry("port", {"port": p}, "from_switch", link=draw.getrandbits(16)) for p in (2, 3)
@@ -92,7 +92,11 @@ def rules(draw):
         yield entry("undo", {"label": 3, "undone": undone}, action, **parameters)
     for label in LABELS:
         yield entry(
-            "classify", {"destination": (label, label)}, "join", next(priorities), label=label
+            "classify",
+            {"destination": (label, label)},
+            "join",
+            next(priorities) + label,
+            label=label,
         )
         steps = draw.randint(1, 4)
         yield from (function(draw, label, n) for n in range(steps))
@@ -101,7 +105,7 @@ def rules(draw):
             key = {"label": label, "step": step}
             yield forwarding(draw, "direct", key)
             yield forwarding(draw, "redirect", key | {"microflow": (1, 1)}, next(priorities))
-            yield forwarding(draw, "redirect", key | {"microflow": (6, 6)}, next(priorities))
+            yield forwarding(draw, "redirect", key | {"microflow": (6, 6)}, next(priorities) + 1)
         yield entry("admit", {"label": label, "microflow": 0x64400002}, "admitted")
 
 

@@ -148,7 +148,7 @@ def test_an_exact_table_keeps_every_entry_while_it_grows_and_shrinks():
     write("DELETE", *rules[::2])
 
     def is_forwarded(label):
-        frame = b"\x02\x01" + label.to_bytes(2) + b"\0\0\xff" + bytes(7)
+        frame = b"\x06" + bytes(6) + b"\xff" + label.to_bytes(2) + bytes(4)
         return bool(device.pipeline.process(frame, 1))
 
     assert [label for label in labels if is_forwarded(label)] == labels[1::2]

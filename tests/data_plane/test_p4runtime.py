@@ -4,15 +4,19 @@ import asyncio
 from dataclasses import replace
 
 import finsy as fy
+import grpc
 import pytest
-from finsy.proto import p4r
+from finsy.proto import U128, p4r, p4r_grpc
 
 from control_plane.errors import ControlError
 from control_plane.p4runtime.client import PRIMARY_ELECTION_ID, connect
 from control_plane.rules.rule import Rule
+from data_plane.emulation.network import start_network
 from p4src.compiler import compiled_program
+from tests.builders import network
 from tests.data_plane.lone_switch import lone_switch
 from tests.data_plane.parity import entry
+from topologies.wiring import Wiring
 
 RULE = Rule("a", "direct", {"label": 9, "step": 0}, "forward", {"port": 1})
 
@@ -105,3 +109,61 @@ def test_a_batch_reports_each_bad_update_and_applies_the_rest(runner, backend):
         "7:INVALID_ARGUMENT",
     ]
     assert len(entries) == 1
+
+
+def test_the_less_common_parts_of_the_protocol(runner, backend):
+    async def run():
+        program = compiled_program()
+        async with (
+            lone_switch(backend, program) as lone,
+            grpc.aio.insecure_channel(lone.endpoint.address) as channel,
+        ):
+            switch, stub = lone.switch, p4r_grpc.P4RuntimeStub(channel)
+            ours = {"device_id": switch.device_id, "election_id": U128.encode(switch.election_id)}
+
+            def admission(number, **fields):
+                entity = entry("admit", {"label": 1, "microflow": number}, "admitted").encode(
+                    switch.p4info
+                )
+                entity.table_entry.MergeFrom(p4r.TableEntry(**fields))
+                return p4r.Update(type="INSERT", entity=entity)
+
+            good = admission(1, idle_timeout_ns=10**12, controller_metadata=77)
+            with pytest.raises(grpc.RpcError) as refusal:
+                await stub.Write(
+                    p4r.WriteRequest(**ours, updates=[good], atomicity="ROLLBACK_ON_ERROR")
+                )
+            assert refusal.value.code() == grpc.StatusCode.UNIMPLEMENTED
+            status = await lone.status_of(good, admission(2, idle_timeout_ns=-1))
+            assert status == ["UNKNOWN", "1:INVALID_ARGUMENT"]
+            config = switch.p4info.get_pipeline_config()
+            await stub.SetForwardingPipelineConfig(
+                p4r.SetForwardingPipelineConfigRequest(
+                    **ours, action="RECONCILE_AND_COMMIT", config=config
+                )
+            )
+            await asyncio.sleep(0.1)
+            wanted = p4r.TableEntry(
+                table_id=good.entity.table_entry.table_id, time_since_last_hit={}
+            )
+            request = p4r.ReadRequest(
+                device_id=switch.device_id, entities=[{"table_entry": wanted}]
+            )
+            return [e.table_entry async for some in stub.Read(request) for e in some.entities]
+
+    [kept] = runner.run(run())
+    assert kept.controller_metadata == 77
+    assert kept.time_since_last_hit.elapsed_ns > 5 * 10**7
+
+
+def test_a_lone_client_is_primary_even_with_the_election_id_0(runner, backend):
+    async def run():
+        async with start_network(Wiring(network("s")), backend) as emulation:
+            await emulation.ready()
+            async with connect(emulation.endpoint("s"), compiled_program()) as client:
+                await client.become_primary(0)
+                await client.load_program()
+                await client.write("insert", [replace(RULE, switch="s")])
+                return await client.read(["direct"])
+
+    assert len(runner.run(run())) == 1

@@ -203,6 +203,7 @@ def test_a_kathara_lab_is_cabled_as_the_controllers_expect(tmp_path):
         [("s0", 2), ("s2", 2)],
         [("s1", 2), ("s2", 1)],
     ]
+    assert 'controller[bridged]="true"' in (tmp_path / "lab/lab.conf").read_text()
     listed = json.loads((tmp_path / "lab/controller/root/switches.json").read_text())
     startup = tmp_path / "lab/s2.startup"
     assert f"--device-id {listed[2]['device_id']} " in startup.read_text()

@@ -23,9 +23,7 @@ class Arbiter:
         self.primary: Client | None = None
 
     def bid(self, client: Client, election_id: int) -> None:
-        if election_id and any(
-            each is not client and each.election_id == election_id for each in self._clients
-        ):
+        if any(each is not client and each.election_id == election_id for each in self._clients):
             raise invalid("Election id already exists")
         client.election_id = election_id
         if client not in self._clients:
@@ -43,8 +41,8 @@ class Arbiter:
 
     def _elect(self) -> bool:
         """Tell everyone if the primary has changed, and say whether it has."""
-        bidders = (each for each in self._clients if each.election_id)
-        before, self.primary = self.primary, max(bidders, key=lambda c: c.election_id, default=None)
+        before = self.primary
+        self.primary = max(self._clients, key=lambda each: each.election_id, default=None)
         if self.primary is not before:
             for client in self._clients:
                 self._tell(client)

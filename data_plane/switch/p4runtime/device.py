@@ -98,6 +98,18 @@ class Device:
             raise invalid("the read names no entity")
         return (p4r.Entity(**{kind: each}) for each in self._found(kind, getattr(wanted, kind)))
 
+    def take_entries_of(self, old: "Device") -> None:
+        """Raises Refusal if one does not fit this program. Constant entries are not copied."""
+        constant = {number for number, table in old._tables.items() if table.info.is_const_table}
+        for change, kinds in (
+            (p4r.Update.INSERT, ("action_profile_member", "action_profile_group", "table_entry")),
+            (p4r.Update.MODIFY, ("meter_entry", "counter_entry")),
+        ):
+            wanted: list[dict[str, Any]] = [{kind: {}} for kind in kinds]
+            for entity in (found for each in wanted for found in old.read(p4r.Entity(**each))):
+                if entity.table_entry.table_id not in constant:
+                    self.write(p4r.Update(type=change, entity=entity))
+
     def idle_entries(self) -> list[p4r.TableEntry]:
         ageing = (table for table in self._tables.values() if table.info.idle_timeout_behavior)
         return [entry for table in ageing for entry in table.idle()]
@@ -154,7 +166,12 @@ class Device:
         for table in _one_or_all(self._tables, wanted.table_id).values():
             is_counted = wanted.HasField("counter_data") and table.has_counter
             is_metered = wanted.HasField("meter_config") and table.has_meter
+            is_aged = wanted.HasField("time_since_last_hit")
+            if is_aged and (wanted.is_default_action or not table.info.idle_timeout_behavior):
+                raise invalid("only entries that can time out have a time since their last hit")
             for message, entry in table.read(wanted):
+                if is_aged:
+                    message.time_since_last_hit.elapsed_ns = table.idle_ns(entry)
                 if is_counted:
                     message.counter_data.CopyFrom(table.counter(entry).counted())
                 if is_metered and (config := table.meter(entry).meter_config()) is not None:

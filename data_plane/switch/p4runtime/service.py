@@ -32,13 +32,16 @@ class Service:
 
     def set_pipeline(self, request: p4r.SetForwardingPipelineConfigRequest) -> None:
         self._check_primary(request.device_id, request.election_id)
-        if request.action not in (request.VERIFY, request.VERIFY_AND_COMMIT):
-            raise Refusal(StatusCode.UNIMPLEMENTED, "use VERIFY or VERIFY_AND_COMMIT")
+        commits = request.VERIFY_AND_COMMIT, request.RECONCILE_AND_COMMIT
+        if request.action not in (request.VERIFY, *commits):
+            raise Refusal(StatusCode.UNIMPLEMENTED, "a program cannot be saved and committed later")
         try:
             device = self._switch.prepare(request.config)
         except Unsupported as error:
             raise invalid(str(error)) from None
-        if request.action == request.VERIFY_AND_COMMIT:
+        if request.action == request.RECONCILE_AND_COMMIT and self._switch.device:
+            device.take_entries_of(self._switch.device)
+        if request.action in commits:
             self._switch.commit(device)
 
     def get_pipeline(
@@ -56,6 +59,8 @@ class Service:
         """Not atomic: every update is tried, and a failed batch has one p4.v1.Error an update."""
         device = self._device(request.device_id)
         self._check_primary(request.device_id, request.election_id)
+        if request.atomicity != request.CONTINUE_ON_ERROR:
+            raise Refusal(StatusCode.UNIMPLEMENTED, "a batch cannot be atomic")
         errors: dict[int, p4r.Error] = {}
         for index, update in enumerate(request.updates):
             try:

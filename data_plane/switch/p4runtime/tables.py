@@ -117,6 +117,9 @@ class TableAccess:
                 message.ClearField("action")
                 yield message
 
+    def idle_ns(self, entry: Entry) -> int:
+        return self._clock() - entry[self._layout.last_hit_at]
+
     def _idle_at(self, entry: Entry) -> int:
         return entry[self._layout.last_hit_at] + entry.idle_timeout_ns
 
@@ -126,6 +129,8 @@ class TableAccess:
         return entry
 
     def _check_resources(self, message: p4r.TableEntry) -> None:
+        if message.idle_timeout_ns < 0 or message.HasField("time_since_last_hit"):
+            raise invalid("an idle timeout is not negative, and the last hit cannot be written")
         if message.idle_timeout_ns and not self.info.idle_timeout_behavior:
             raise invalid("the table does not support idle timeouts")
         if self._layout.profile and not self.profile:
@@ -140,6 +145,7 @@ class TableAccess:
         if message.HasField("meter_config"):
             self.meter(entry).set_meter_config(message.meter_config)
         entry.idle_timeout_ns, entry.metadata = message.idle_timeout_ns, message.metadata
+        entry.controller_metadata = message.controller_metadata
         if entry.idle_timeout_ns > 0:
             self._none_idle_before = min(self._none_idle_before, self._idle_at(entry))
 
@@ -163,6 +169,7 @@ class TableAccess:
             is_default_action=match is None,
             idle_timeout_ns=entry.idle_timeout_ns,
             metadata=entry.metadata,
+            controller_metadata=entry.controller_metadata,
         )
         if match:
             self._keys.encode(match, message)
