@@ -22,6 +22,8 @@ _FIRST_STEP = 0.1
 _SWEEPS = 60
 _STEPS_A_FLOW, _MOST_STEPS = 1000, 400_000
 _FORGETTING = 0.8
+# What a hop off a route that is worth keeping costs the annealer, in flows of spread.
+_NEW_ROUTE = 0.02
 
 
 class Improver:
@@ -30,17 +32,22 @@ class Improver:
     def __init__(self, search: Search, state: State, detours: Floats, needs: Floats) -> None:
         self._search, self._detours, self._needs = search, detours, needs
         self.best, self._score = state, search.score(state)
-        self.pressure = np.zeros(search.arcs)
+        self._pressure = np.zeros(search.arcs)
         """How hard each link was to relieve in the recent attempts that failed."""
         self._freest = state
         self._blame = np.zeros(detours.shape)
         self._step, self._weight = _FIRST_STEP, np.ones(len(state.load))
         self._mean_requests = float(search.problem.requests.sum()) / search.flows
 
-    def run(self, least_eta1: float, least_eta2: float) -> None:
-        """Stops early if the best plan meets the two bounds."""
+    def run(self, least_eta1: float, least_eta2: float, start: State | None = None) -> None:
+        """Stops early if the best plan meets the two bounds.
+
+        `start` has routes to try first, which may overfill resources.
+        """
         search, omega = self._search, self._search.omega
         floor = omega * least_eta1 + (1 - omega) * least_eta2
+        if start:
+            self._adopt(start, least_eta2)
         if omega:
             self._rebalance(self.best, least_eta1, least_eta2)
         while search.spent < _SHARE_OF_EFFORT and self._score.objective > floor + 1e-9:
@@ -54,6 +61,27 @@ class Improver:
                 self._rebalance(self.best, least_eta1, least_eta2)
             else:
                 break
+
+    def _adopt(self, trial: State, least_eta2: float) -> None:
+        """Balance the controllers with few new routes, and repair what is overfull."""
+        search, problem = self._search, self._search.problem
+        target = max(least_eta2, search.eta2(trial))
+        search.limit_links(target)
+        search.space.weight[:] = 1.0
+        if search.omega or (trial.theta > problem.controller_capacity).any():
+            costs = _NEW_ROUTE * self._mean_requests * (1 + self._detours)
+            on_route(problem, trial, costs)
+            steps = min(_MOST_STEPS, _STEPS_A_FLOW * search.flows)
+            heat = 0.2 * self._mean_requests * min(1, 30 / search.flows)
+            controllers, spread = anneal(
+                problem, trial.controller, costs, search.space.counters, steps, heat
+            )
+            if spread == np.inf or reassign(problem, trial, search.space, controllers) != NONE:
+                return
+        if self._repair(trial, target, search.band(trial)):
+            self._offer(trial)
+        if self.best is trial and target:
+            self._step = min(_FIRST_STEP, (1 - least_eta2 / target) / 4)
 
     def _tighten(self, least_eta2: float) -> None:
         """Lower η2 and keep η1, by a step that grows with success and shrinks with failure."""
@@ -125,10 +153,10 @@ class Improver:
     def _tolls(self) -> Floats:
         """What each choice adds to η2 on the links under pressure, in requests of spread."""
         search, problem, omega = self._search, self._search.problem, self._search.omega
-        if not (search.is_small and self.pressure.any() and omega < 1):
+        if not (search.is_small and self._pressure.any() and omega < 1):
             return np.zeros(self._detours.shape)
         paid = np.where(np.isfinite(self._detours), 0.0, np.inf)
-        prices = self.pressure / problem.capacity[: search.arcs] / math.fsum(self.pressure)
+        prices = self._pressure / problem.capacity[: search.arcs] / math.fsum(self._pressure)
         search.limit_links(1.0)
         tolls(problem, empty_state(problem), search.space, prices, paid)
         extra = np.where(np.isfinite(paid), paid - paid.min(axis=1, keepdims=True), 0.0)
@@ -149,7 +177,9 @@ class Improver:
         )
         if not done:
             weights = search.space.weight[: search.arcs] - 1
-            self.pressure = _FORGETTING * self.pressure + weights / max(1.0, weights.max(initial=0))
+            self._pressure = _FORGETTING * self._pressure + weights / max(
+                1.0, weights.max(initial=0)
+            )
         return done
 
     def _offer(self, state: State) -> None:

@@ -7,8 +7,10 @@ import numpy as np
 
 from control_plane.planning.joint.accepting import accept
 from control_plane.planning.joint.arrays import NONE, Floats, State, empty_state, problem_of
+from control_plane.planning.joint.certificates import bound_eta2
 from control_plane.planning.joint.improving import Improver
 from control_plane.planning.joint.primitives import report_hop
+from control_plane.planning.joint.rounding import rounded
 from control_plane.planning.joint.search import Search
 from control_plane.planning.joint.shortening import shorten_routes
 from control_plane.planning.joint.surveying import alone
@@ -18,6 +20,9 @@ from control_plane.planning.model.plan import PROOF_TOLERANCE, Decision, Options
 from control_plane.planning.model.rejection import explained, unreachable
 from topologies.model import Topology
 from traffic.flows.macroflow import Macroflow
+
+# Up to this many flows × arcs there is time to solve the LP, whose exact prices can prove a plan.
+_MOST_FOR_THE_LP = 6_000
 
 
 def joint(topology: Topology, flows: Sequence[Macroflow], options: Options) -> Solution:
@@ -33,24 +38,30 @@ def joint(topology: Topology, flows: Sequence[Macroflow], options: Options) -> S
     detours, needs = _survey(search, network, servable, options)
     state = accept(search, np.where(np.isfinite(detours), 0.0, np.inf))
     placed = [servable[flow] for flow in search.placed(state)]
-    least_eta1 = bounds.least_eta1(network, placed, options, len(flows))
-    least_eta2 = bounds.least_eta2(network, placed)
+    omega, all_fit = options.omega, len(placed) == len(servable)
+    # These two hold for the flows that were placed. Another plan might reject other flows.
+    own_eta1 = bounds.least_eta1(network, placed, options, len(flows))
+    own_eta2 = bounds.least_eta2(network, placed)
+    least_eta1, least_eta2 = own_eta1, own_eta2
+    if not all_fit:
+        alone_eta2 = [0.0, *sorted(bounds.needs_alone(network, servable))]
+        least_eta1, least_eta2 = 0.0, alone_eta2[len(placed)]
+    start = None
+    if omega < 1:
+        proof = bound_eta2(search, len(placed), least_eta2)
+        least_eta2 = max(least_eta2, proof.bound)
+        if all_fit and proof.plan:
+            start = rounded(search.problem, state, proof.plan)
     improver = Improver(search, state, detours, needs)
-    improver.run(least_eta1, least_eta2)
+    improver.run(own_eta1, max(own_eta2, least_eta2), start)
     state = shorten_routes(search, improver.best, detours)
     decisions = explained(topology, flows, _decisions(search, state, network, servable), options)
-    if len(placed) < len(servable):
-        bound = bounds.with_rejections(network, servable, len(placed), options)
-        return Solution(decisions, bound, proven=False)
-    pressure = np.zeros(search.arcs)
-    pressure[[arc for leaving in network.leaving for _, arc in leaving]] = improver.pressure
-    bound = options.omega * least_eta1
-    if bound + (1 - options.omega) * least_eta2 < search.score(state).objective - 1e-9:
-        least_eta2 = max(least_eta2, bounds.by_duality(network, placed, pressure))
-    bound += (1 - options.omega) * least_eta2
-    return Solution(
-        decisions, bound, proven=search.score(state).objective <= bound + PROOF_TOLERANCE
-    )
+    objective = search.score(state).objective
+    is_open = omega * least_eta1 + (1 - omega) * least_eta2 < objective - 1e-9
+    if all_fit and is_open and search.flows * search.arcs <= _MOST_FOR_THE_LP:
+        least_eta2 = max(least_eta2, bounds.by_duality(network, placed))
+    bound = omega * least_eta1 + (1 - omega) * least_eta2
+    return Solution(decisions, bound, proven=all_fit and objective <= bound + PROOF_TOLERANCE)
 
 
 def _survey(

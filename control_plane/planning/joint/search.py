@@ -34,10 +34,11 @@ class Search:
         self.problem, self.omega = problem, options.omega
         self.space = workspace_of(problem, options.seed)
         self.arcs, self.flows = len(problem.head), len(problem.source)
-        self._work = _FIXED_WORK + _WORK_A_FLOW_AND_ARC * self.flows * self.arcs
+        self.default_work = _FIXED_WORK + _WORK_A_FLOW_AND_ARC * self.flows * self.arcs
         self.is_small = self.flows * self.arcs <= _SMALL
         """Whether there is time to route each flow to each controller, just to see."""
         self._started, self._time_limit_s = started, options.time_limit_s
+        self.is_timed = bool(options.time_limit_s)
         self.limit_links(1.0)
 
     @property
@@ -45,16 +46,16 @@ class Search:
         """The share of the effort that is gone: of the time limit if there is one, else of work."""
         if self._time_limit_s:
             return (time.perf_counter() - self._started) / self._time_limit_s
-        return int(self.space.counters[WORK]) / self._work
+        return int(self.space.counters[WORK]) / self.default_work
 
     def work_from_now(self, share: float = _SLICE) -> int:
         """Where the count of work will stand after a share of the default effort.
 
         With a time limit that is cut to what half the time left allows, at the speed so far.
         """
-        done, more = int(self.space.counters[WORK]), share * self._work
+        done, more = int(self.space.counters[WORK]), share * self.default_work
         if self._time_limit_s:
-            more = min(more, max(self._work * _SLICE / 100, done * (1 / self.spent - 1) / 2))
+            more = min(more, max(self.default_work * _SLICE / 100, done * (1 / self.spent - 1) / 2))
         return int(done + more)
 
     def uniform(self) -> float:

@@ -19,8 +19,6 @@ Floats = NDArray[np.float64]
 
 _MOST_SUBSETS_OF = 8
 _MOST_ENUMERATED = 60_000
-# Up to this many flows × arcs, the LP's own duals are worth the time.
-_SMALL = 6_000
 
 
 def report_detours(
@@ -105,17 +103,10 @@ def least_eta2(network: IndexedTopology, flows: Sequence[Macroflow]) -> float:
         for loads in (leaving, entering)
         for switch, load in loads.items()
     ]
-    return max(*_needs(network, flows), *cuts, 0.0)
+    return max(*needs_alone(network, flows), *cuts, 0.0)
 
 
-def with_rejections(
-    network: IndexedTopology, flows: Sequence[Macroflow], accepted: int, options: Options
-) -> float:
-    """A bound on the objective of any plan that accepts at least `accepted` of `flows`."""
-    return (1 - options.omega) * sorted(_needs(network, flows))[accepted - 1] if accepted else 0.0
-
-
-def _needs(network: IndexedTopology, flows: Sequence[Macroflow]) -> list[float]:
+def needs_alone(network: IndexedTopology, flows: Sequence[Macroflow]) -> list[float]:
     """The least link utilisation that each flow causes in an empty network."""
     width, needs = network.widths, []
     for flow in flows:
@@ -126,26 +117,19 @@ def _needs(network: IndexedTopology, flows: Sequence[Macroflow]) -> list[float]:
     return needs
 
 
-def by_duality(
-    network: IndexedTopology, flows: Sequence[Macroflow], pressure: Floats | None = None
-) -> float:
-    """A bound on η2 from link prices: the LP's if it is small, else `pressure` and its peaks.
+def by_duality(network: IndexedTopology, flows: Sequence[Macroflow]) -> float:
+    """A bound on η2 from the LP's prices, which are the best but take long on a large problem.
 
     Any prices give a true bound: the flows must pay at least for their cheapest routes, and the
     links can be paid at most η2 times their capacity.
     """
-    capacity, middlebox_prices = np.array(network.link_mbps), np.zeros(len(network.names))
-    if pressure is None or len(flows) * len(capacity) <= _SMALL:
-        ledger, link_prices = Ledger(network), np.zeros(len(capacity))
-        routers = [Router(ledger, at_source(network, flow)) for flow in flows]
-        for (kind, number), price in relax(ledger, routers).prices.items():
-            if kind in ("link", "middlebox"):
-                (link_prices if kind == "link" else middlebox_prices)[number] = price
-        return _priced(network, flows, link_prices, middlebox_prices)
-    peaks = (pressure >= share * pressure.max() for share in (0.2, 0.7))
-    return max(
-        _priced(network, flows, each / capacity, middlebox_prices) for each in (pressure, *peaks)
-    )
+    link_prices, middlebox_prices = np.zeros(len(network.arcs)), np.zeros(len(network.names))
+    ledger = Ledger(network)
+    routers = [Router(ledger, at_source(network, flow)) for flow in flows]
+    for (kind, number), price in relax(ledger, routers).prices.items():
+        if kind in ("link", "middlebox"):
+            (link_prices if kind == "link" else middlebox_prices)[number] = price
+    return _priced(network, flows, link_prices, middlebox_prices)
 
 
 def _priced(

@@ -1,0 +1,91 @@
+"""Bounds that are proved by putting prices on resources.
+
+At any prices, the flows of a plan pay at least what their cheapest routes cost, and the resources
+earn at most their worth, which is price times capacity. So every set of prices gives a true bound,
+and the search for good ones can stop at any time.
+
+Rejection counts as one more resource, the last, of which a rejected flow takes one unit.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from control_plane.planning.joint.arrays import Flags, Floats
+from control_plane.planning.joint.pricing import CheapestRoutes
+from control_plane.planning.joint.search import Search
+from control_plane.planning.joint.splitting import SplitPlan, total
+from control_plane.planning.model.plan import TOLERANCE
+
+_SHARE_OF_EFFORT = 0.12
+_FEWEST_STEPS, _MOST_STEPS = 30, 300
+_PYTHON_WORK_A_STEP = 15_000
+_CLOSE_ENOUGH = 1.001
+# Middleboxes start nearly free, at this share of a link's worth.
+_FIRST_MIDDLEBOX_WORTH = 0.001
+
+
+class Certificate(NamedTuple):
+    """A bound, and each resource's worth at the prices that prove it."""
+
+    bound: float
+    worth: Floats
+    plan: SplitPlan | None = None
+    """The split plan that the search for prices ended with."""
+
+
+def bound_eta2(search: Search, accepted: int, known: float) -> Certificate:
+    """The least η2 of any plan that accepts `accepted` flows, from link and middlebox prices.
+
+    Links earn at most η2 times their worth, so η2 is at least what the cheapest flows pay, less the
+    worth of the middleboxes, over the worth of the links. The search for prices gives up once it
+    has shown that none beat the `known` bound.
+    """
+    problem, arcs, rejected = search.problem, search.arcs, search.flows - accepted
+    capacity = problem.capacity[: arcs + len(problem.master)]
+    best = Certificate(0.0, np.zeros(len(capacity)))
+    if not (arcs and accepted):
+        return best
+    routes = CheapestRoutes(problem)
+    unit = np.append(np.where(capacity > 0, capacity, 1.0), max(1, rejected))
+    prices = np.where(np.arange(len(unit)) < arcs, 1.0, _FIRST_MIDDLEBOX_WORTH) / unit
+    costs = routes.costs(prices[:-1])
+    prices[-1] = np.sort(costs)[accepted - 1] if rejected else 0.0
+    plan = SplitPlan(_or_rejected(routes.loads(), (costs > prices[-1]) & bool(rejected)), prices)
+    for _ in _steps(search, routes.work):
+        costs, worth = routes.costs(plan.prices[:-1]), plan.prices[:-1] * capacity
+        paid = total(np.sort(costs)[:accepted]) - total(worth[arcs:]) * (1 + TOLERANCE)
+        if (bound := paid / total(worth[:arcs])) > best.bound:
+            best = Certificate(bound, worth)
+        # No bound can pass the η2 of a split plan that fits.
+        use, enough = plan.load / unit, max(known, best.bound * _CLOSE_ENOUGH, TOLERANCE)
+        if use[:arcs].max() <= enough and use[arcs:].max() <= _CLOSE_ENOUGH:
+            break
+        limits = unit.copy()
+        limits[:arcs] *= max(TOLERANCE, total(use[:arcs] * worth[:arcs]) / total(worth[:arcs]))
+        too_dear = (costs > plan.prices[-1]) & bool(rejected)
+        plan.improve(_or_rejected(routes.loads(), too_dear), limits)
+    return best._replace(plan=plan)
+
+
+def _or_rejected(routes: csr_array, is_rejected: Flags) -> csr_array:
+    """Add the column for rejection, and put a unit of it in place of some flows' routes."""
+    flows, resources = routes.shape
+    served = csr_array((routes.data, routes.indices, routes.indptr), (flows, resources + 1))
+    if not is_rejected.any():
+        return served
+    rejection = csr_array(([1.0], [resources], [0, 1]), (1, resources + 1))
+    rows = np.where(is_rejected, flows, np.arange(flows))
+    return csr_array(vstack([served, rejection], format="csr")[rows])
+
+
+def _steps(search: Search, work_a_step: int) -> Iterator[None]:
+    """At least one, for a share of the effort. The work is on top of the search's own."""
+    until = min(1.0, search.spent + _SHARE_OF_EFFORT)
+    steps = _SHARE_OF_EFFORT * search.default_work / (work_a_step + _PYTHON_WORK_A_STEP)
+    for step in range(1, _MOST_STEPS + 1):
+        yield
+        if (search.spent >= until) if search.is_timed else (step >= max(steps, _FEWEST_STEPS)):
+            return

@@ -1,0 +1,133 @@
+"""The bounds from prices: never past a proven optimum, and close to one that is known."""
+
+import time
+from dataclasses import replace
+
+import networkx as nx
+import numpy as np
+import pytest
+from hypothesis import assume, given, reject, settings
+from hypothesis import strategies as st
+
+from control_plane.planning.exact.opt import Prover
+from control_plane.planning.joint.arrays import empty_state, problem_of
+from control_plane.planning.joint.certificates import bound_eta2
+from control_plane.planning.joint.paths import HARD
+from control_plane.planning.joint.pricing import CheapestRoutes
+from control_plane.planning.joint.rerouting import insert
+from control_plane.planning.joint.rounding import rounded
+from control_plane.planning.joint.search import Search
+from control_plane.planning.model import bounds
+from control_plane.planning.model.network import network_of
+from control_plane.planning.model.plan import Decision, Options, Solution
+from control_plane.planning.model.rejection import unreachable
+from control_plane.planning.planner import checked_plan, plan_slot
+from tests.builders import flow, network, slot_of
+from tests.control_plane.strategies import problems
+from topologies.paper import italynet
+from traffic.flows.workloads import draw_slots
+
+
+def search_of(topology, flows, options):
+    indexed = network_of(topology)
+    servable = [each for each in flows if not unreachable(indexed, each)]
+    if not servable:
+        reject()
+    return Search(problem_of(indexed, servable, options, len(flows)), options, time.perf_counter())
+
+
+def optimum(topology, slot, options):
+    """opt's, from no plan at all, so that its proof owes nothing to joint's bounds."""
+    nothing = Solution(tuple(Decision(each.id, reason="not tried") for each in slot.flows))
+    solution = Prover(topology, slot.flows, replace(options, time_limit_s=600), nothing).solve()
+    assume(solution.proven)
+    return checked_plan(topology, slot, solution, options).metrics
+
+
+@given(problems(), st.integers(0, 1000))
+def test_cheapest_routes_cost_what_networkx_finds_and_what_their_loads_pay(problem, seed):
+    topology, slot, options = problem
+    arrays = search_of(topology, slot.flows, options).problem
+    arcs, switches = len(arrays.head), len(arrays.master)
+    prices = np.random.default_rng(seed).choice([0, 0.1, 1, 7], arcs + switches)
+    graph = nx.empty_graph(switches, nx.DiGraph)
+    tails = np.repeat(range(switches), np.diff(arrays.first_arc))
+    graph.add_weighted_edges_from(zip(tails, arrays.head, prices[:arcs], strict=True))
+    far = nx.floyd_warshall_numpy(graph)
+    routes = CheapestRoutes(arrays)
+    for number, cost in enumerate(routes.costs(prices)):
+        source, end, chain = arrays.source[number], arrays.destination[number], arrays.chain[number]
+        by_box = far[source] + prices[arcs:] + arrays.ratio[number] * far[:, end]
+        least = far[source, end] if chain < 0 else by_box[arrays.capable[chain]].min()
+        assert cost == pytest.approx(arrays.rate[number] * least)
+        assert cost == pytest.approx((routes.loads() @ prices)[number])
+
+
+@settings(max_examples=25)
+@given(problems(most_switches=6, most_flows=7))
+def test_no_bound_passes_the_proven_optimum(problem):
+    topology, slot, options = problem
+    best, ours = optimum(topology, slot, options), plan_slot(topology, slot, "joint", options)
+    if ours.metrics.rank[:2] == best.rank[:2]:
+        assert ours.lower_bound <= best.objective + 1e-6
+    assert not ours.proven or ours.metrics.rank[:3] == pytest.approx(best.rank[:3], abs=2e-6)
+
+
+@settings(max_examples=100)
+@given(problems(most_switches=6, most_flows=7))
+def test_prices_alone_never_pass_the_least_eta2(problem):
+    topology, slot, options = problem
+    options = replace(options, omega=0)
+    search, best = search_of(topology, slot.flows, options), optimum(topology, slot, options)
+    assert bound_eta2(search, best.accepted, 0.0).bound <= best.eta2 + 1e-9
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_prices_come_close_to_those_of_the_lp(seed):
+    topology = italynet()
+    drawn = draw_slots(topology, seed, flows=150)[0].flows
+    flows = [replace(each, rate_mbps=each.rate_mbps / 5, requests=1, rules=1) for each in drawn]
+    exact = bounds.by_duality(network_of(topology), flows)
+    found = bound_eta2(search_of(topology, flows, Options()), len(flows), 0.0).bound
+    assert found == pytest.approx(exact, rel=0.02)
+
+
+def test_the_bound_counts_middlebox_capacity():
+    """b takes only half of the 80 Mbit/s, so the rest crosses the thin link to c."""
+    mbps = {"ab": 1000, "bd": 1000, "bc": 50}
+    topology = network("abd bc", {"b": "I", "c": "I"}, mbps=mbps, box_mbps=40)
+    flows = [flow("ad", "I", rate=1)] * 80
+    found = bound_eta2(search_of(topology, flows, Options()), len(flows), 0.0).bound
+    assert 0.79 < found <= 0.8
+
+
+def test_joint_finds_a_cut_in_the_middle_of_a_network_too_large_for_the_lp():
+    topology = network("abca defd ad be")
+    flows = [flow(a + b, rate=0.25, requests=1) for a in "abc" for b in "def"] * 50
+    planned = plan_slot(topology, slot_of(*flows), "joint", Options(omega=0))
+    assert planned.metrics.eta2 == pytest.approx(0.5625)
+    assert planned.gap < 0.01
+
+
+@given(problems())
+def test_a_rounded_split_plan_has_true_routes(problem):
+    topology, slot, options = problem
+    search = search_of(topology, slot.flows, options)
+    arrays, state = search.problem, empty_state(search.problem)
+    insert(arrays, state, search.space, search.waiting(state), HARD, 1.0, 0.0)
+    assume(search.arcs and not len(search.waiting(state)))
+    moved = rounded(arrays, state, bound_eta2(search, search.flows, 0.0).plan)
+    for number, length in enumerate(moved.length):
+        arcs, chain = moved.arcs[number, :length], arrays.chain[number]
+        route = [arrays.source[number], *arrays.head[arcs]]
+        assert list(np.searchsorted(arrays.first_arc, arcs, "right") - 1) == route[:-1]
+        assert route[-1] == arrays.destination[number]
+        assert chain < 0 or arrays.capable[chain, route[moved.middlebox_hop[number]]]
+        assert not options.simple_paths or len(set(route)) == len(route)
+
+
+def test_the_bound_counts_only_the_cheapest_flows_under_overload():
+    flows = [flow("ab", rate=rate) for rate in (20, 20, 20, 90)]
+    planned = plan_slot(network("ab"), slot_of(*flows), "joint", Options(omega=0))
+    assert (planned.metrics.accepted, planned.proven) == (3, False)
+    assert planned.lower_bound == pytest.approx(0.6, rel=0.01)
