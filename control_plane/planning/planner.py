@@ -8,7 +8,7 @@ from functools import partial
 from importlib import import_module
 
 from control_plane.planning.model.metrics import Metrics, metrics_of
-from control_plane.planning.model.plan import Algorithm, Decision, Options, Solution
+from control_plane.planning.model.plan import Algorithm, Bottlenecks, Decision, Options, Solution
 from control_plane.planning.model.rejection import explained
 from control_plane.planning.model.validator import PlannedLoads, rate_blind, validate
 from control_plane.planning.paper.rl_rfrd import Delegate
@@ -44,7 +44,8 @@ ALGORITHMS = {
 class SlotPlan:
     """A valid plan for one slot, with its decisions in the order of the slot's flows.
 
-    `lower_bound`, `proven` and `figures` are the algorithm's own claims; see Solution.
+    `lower_bound`, `proven`, `figures` and `bottlenecks` are the algorithm's own claims; see
+    Solution.
     """
 
     slot: Slot
@@ -55,6 +56,7 @@ class SlotPlan:
     lower_bound: float | None = None
     proven: bool | None = None
     figures: dict[str, float] = field(default_factory=dict)
+    bottlenecks: Bottlenecks | None = None
 
     @property
     def gap(self) -> float | None:
@@ -147,9 +149,8 @@ def checked_plan(
     # A bound that is met can come out above the objective in the last digits.
     if bound is not None and metrics.objective < bound <= metrics.objective + 1e-9:
         bound = metrics.objective
-    return SlotPlan(
-        slot, ordered, loads, metrics, seconds, bound, solution.proven, solution.figures
-    )
+    claims = (bound, solution.proven, solution.figures, solution.bottlenecks)
+    return SlotPlan(slot, ordered, loads, metrics, seconds, *claims)
 
 
 def _as_solution(answer: Solution | Sequence[Decision]) -> Solution:

@@ -54,7 +54,8 @@ def as_json(document: object) -> str:
 
 def _claims(plan: SlotPlan) -> Document:
     bound = {"lower_bound": plan.lower_bound, "gap": plan.gap, "proven": plan.proven}
-    return plan.figures | (bound if plan.lower_bound is not None else {})
+    bottlenecks = asdict(plan.bottlenecks) if plan.bottlenecks else {}
+    return plan.figures | (bound if plan.lower_bound is not None else {}) | bottlenecks
 
 
 def _decision(decision: Decision) -> Document:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from p4steer.experiment.played import Simulated
     from traffic.packets.distribution import Distribution
 
-_MOST_LINES, _MOST_QUEUES = 20, 3
+_MOST_LINES, _MOST_QUEUES, _MOST_LIMITS = 20, 3, 3
 
 
 def plain_console(*, stderr: bool = False) -> Console:
@@ -39,6 +39,8 @@ def print_rows(rows: Sequence[Mapping[str, object]], when_empty: str = "") -> No
 
 def print_plan(console: Console, plan: SlotPlan) -> None:
     console.print(_headline(plan), style="bold")
+    if line := _bottlenecks(plan):
+        console.print(f"  {line}")
     table = _table("flow", "Mbit/s", "requests", "chain", "route: [middlebox], report switch*")
     for flow, decision in zip(plan.slot.flows, plan.decisions, strict=True):
         cells = (f"{flow.rate_mbps:g}", str(flow.requests), flow.chain_text, route_text(decision))
@@ -143,6 +145,23 @@ def _claims(plan: SlotPlan) -> str:
     if plan.lower_bound is not None:
         return f"; not proven optimal: lower bound {plan.lower_bound:.4f}, gap {plan.gap:.1%}"
     return "".join(f"; {name} {value:.3f}" for name, value in plan.figures.items())
+
+
+def _bottlenecks(plan: SlotPlan) -> str:
+    """What limits the accepted flows if some are rejected, and else what limits η2."""
+    if not (found := plan.bottlenecks):
+        return ""
+    if plan.metrics.accepted < plan.metrics.flows:
+        claim = f"no plan accepts more than {found.most_accepted} of the {plan.metrics.flows} flows"
+        limits = found.acceptance_limits
+    elif limits := found.eta2_limits:
+        claim = f"busiest link {plan.metrics.eta2:.1%}, and no plan is below {found.least_eta2:.1%}"
+    else:
+        return ""
+    words = {"middlebox": "the middlebox at", "rules": "the rule budget of"}
+    names = [f"{words.get(each.kind, each.kind)} {' to '.join(each.at)}" for each in limits]
+    more = f" and {len(names) - _MOST_LIMITS} more" if len(names) > _MOST_LIMITS else ""
+    return f"{claim}; limited by {', '.join(names[:_MOST_LIMITS])}{more}" if names else claim
 
 
 def route_text(decision: Decision) -> str:

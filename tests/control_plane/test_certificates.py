@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from control_plane.planning.exact.opt import Prover
 from control_plane.planning.joint.arrays import empty_state, problem_of
+from control_plane.planning.joint.bottlenecks import find_bottlenecks
 from control_plane.planning.joint.certificates import bound_eta2
 from control_plane.planning.joint.paths import HARD
 from control_plane.planning.joint.pricing import CheapestRoutes
@@ -70,16 +71,23 @@ def test_no_bound_passes_the_proven_optimum(problem):
     best, ours = optimum(topology, slot, options), plan_slot(topology, slot, "joint", options)
     if ours.metrics.rank[:2] == best.rank[:2]:
         assert ours.lower_bound <= best.objective + 1e-6
+        assert ours.bottlenecks.least_eta2 <= best.eta2 + 1e-9
+    assert ours.bottlenecks.most_accepted >= best.accepted
     assert not ours.proven or ours.metrics.rank[:3] == pytest.approx(best.rank[:3], abs=2e-6)
 
 
 @settings(max_examples=100)
 @given(problems(most_switches=6, most_flows=7))
-def test_prices_alone_never_pass_the_least_eta2(problem):
+def test_prices_never_pass_the_least_eta2_or_the_most_flows(problem):
     topology, slot, options = problem
     options = replace(options, omega=0)
     search, best = search_of(topology, slot.flows, options), optimum(topology, slot, options)
     assert bound_eta2(search, best.accepted, 0.0).bound <= best.eta2 + 1e-9
+    indexed = network_of(topology)
+    servable = [each for each in slot.flows if not unreachable(indexed, each)]
+    found, _ = find_bottlenecks(search, indexed, servable, options, best.accepted)
+    assert found.least_eta2 <= best.eta2 + 1e-9
+    assert found.most_accepted >= best.accepted
 
 
 @pytest.mark.parametrize("seed", range(3))

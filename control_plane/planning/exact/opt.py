@@ -54,7 +54,7 @@ class Prover:
         self._limit_s = options.time_limit_s or DEFAULT_TIME_LIMIT_S
         self._deadline = time.perf_counter() - spent_s + self._limit_s * (1 - _RESERVE)
         self._best, self._metrics = start.decisions, self._measure(start.decisions)
-        self._bound = start.lower_bound or 0.0
+        self._bound, self._bottlenecks = start.lower_bound or 0.0, start.bottlenecks
 
     def solve(self) -> Solution:
         accepts_most = self._metrics.accepted == len(self._servable) or self._accept_most()
@@ -64,7 +64,11 @@ class Prover:
             if self._meets_bound():
                 self._fewest_hops()
         bound = min(self._bound, self._metrics.objective)
-        return Solution(self._best, bound, accepts_most and self._meets_bound())
+        bottlenecks = self._bottlenecks
+        if bottlenecks and accepts_most:
+            bottlenecks = replace(bottlenecks, most_accepted=self._metrics.accepted)
+        proven = accepts_most and self._meets_bound()
+        return Solution(self._best, bound, proven, bottlenecks=bottlenecks)
 
     def _accept_most(self) -> bool:
         program = self._program()

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from control_plane.planning.joint.arrays import Flags, Floats
-from control_plane.planning.joint.pricing import CheapestRoutes
+from control_plane.planning.joint.arrays import Flags, FlagTable, Floats
+from control_plane.planning.joint.pricing import CheapestRoutes, CheapestServices
 from control_plane.planning.joint.search import Search
 from control_plane.planning.joint.splitting import SplitPlan, total
 from control_plane.planning.model.plan import TOLERANCE
@@ -68,6 +68,37 @@ def bound_eta2(search: Search, accepted: int, known: float) -> Certificate:
         too_dear = (costs > plan.prices[-1]) & bool(rejected)
         plan.improve(_or_rejected(routes.loads(), too_dear), limits)
     return best._replace(plan=plan)
+
+
+def bound_accepted(search: Search, may_report: FlagTable, fits_alone: Flags) -> Certificate:
+    """The most flows that any plan accepts, from prices on all resources and then the controllers.
+
+    It is how many of the cheapest flows the worth of everything pays for, with a fraction of the
+    next. Nothing has a worth if the prices prove no more than `fits_alone` does.
+    """
+    problem = search.problem
+    capacity = np.concatenate([problem.capacity, problem.controller_capacity])
+    best = Certificate(int(fits_alone.sum()), np.zeros(len(capacity)))
+    if not best.bound:
+        return best
+    services = CheapestServices(problem, may_report)
+    limits = np.append(np.where(capacity > 0, capacity, 1.0), 1.0)
+    prices = 1 / limits
+    prices[-1] = services.costs(prices[:-1]).max()
+    plan = SplitPlan(_or_rejected(services.loads(), ~fits_alone), prices)
+    for _ in _steps(search, services.work):
+        costs = np.where(fits_alone, services.costs(plan.prices[:-1]), np.inf)
+        worth, rising = plan.prices[:-1] * capacity, np.sort(costs[fits_alone])
+        left = total(worth) * (1 + 2 * TOLERANCE) - np.cumsum(rising)
+        if (count := int((left >= 0).sum())) < len(rising):
+            paid_for = count + min(1 + float(left[count] / rising[count]), 1 - 1e-6)
+            best = Certificate(paid_for, worth) if paid_for < best.bound else best
+        fits = (plan.load[:-1] <= capacity * _CLOSE_ENOUGH).all()
+        if fits and best.bound <= (search.flows - plan.load[-1]) * _CLOSE_ENOUGH:
+            break
+        limits[-1] = max(1.0, plan.load[-1])
+        plan.improve(_or_rejected(services.loads(), costs > plan.prices[-1]), limits.copy())
+    return best
 
 
 def _or_rejected(routes: csr_array, is_rejected: Flags) -> csr_array:

@@ -2,12 +2,13 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from control_plane.planning.joint.accepting import accept
 from control_plane.planning.joint.arrays import NONE, Floats, State, empty_state, problem_of
-from control_plane.planning.joint.certificates import bound_eta2
+from control_plane.planning.joint.bottlenecks import find_bottlenecks
 from control_plane.planning.joint.improving import Improver
 from control_plane.planning.joint.primitives import report_hop
 from control_plane.planning.joint.rounding import rounded
@@ -16,7 +17,13 @@ from control_plane.planning.joint.shortening import shorten_routes
 from control_plane.planning.joint.surveying import alone
 from control_plane.planning.model import bounds
 from control_plane.planning.model.network import IndexedTopology, network_of
-from control_plane.planning.model.plan import PROOF_TOLERANCE, Decision, Options, Solution
+from control_plane.planning.model.plan import (
+    PROOF_TOLERANCE,
+    Bottlenecks,
+    Decision,
+    Options,
+    Solution,
+)
 from control_plane.planning.model.rejection import explained, unreachable
 from topologies.model import Topology
 from traffic.flows.macroflow import Macroflow
@@ -33,7 +40,8 @@ def joint(topology: Topology, flows: Sequence[Macroflow], options: Options) -> S
     started, network = time.perf_counter(), network_of(topology)
     servable = [flow for flow in flows if not unreachable(network, flow)]
     if not servable:
-        return Solution(explained(topology, flows, [], options), 0.0, proven=True)
+        decisions = explained(topology, flows, [], options)
+        return Solution(decisions, 0.0, proven=True, bottlenecks=Bottlenecks(most_accepted=0))
     search = Search(problem_of(network, servable, options, len(flows)), options, started)
     detours, needs = _survey(search, network, servable, options)
     state = accept(search, np.where(np.isfinite(detours), 0.0, np.inf))
@@ -42,16 +50,10 @@ def joint(topology: Topology, flows: Sequence[Macroflow], options: Options) -> S
     # These two hold for the flows that were placed. Another plan might reject other flows.
     own_eta1 = bounds.least_eta1(network, placed, options, len(flows))
     own_eta2 = bounds.least_eta2(network, placed)
-    least_eta1, least_eta2 = own_eta1, own_eta2
-    if not all_fit:
-        alone_eta2 = [0.0, *sorted(bounds.needs_alone(network, servable))]
-        least_eta1, least_eta2 = 0.0, alone_eta2[len(placed)]
-    start = None
-    if omega < 1:
-        proof = bound_eta2(search, len(placed), least_eta2)
-        least_eta2 = max(least_eta2, proof.bound)
-        if all_fit and proof.plan:
-            start = rounded(search.problem, state, proof.plan)
+    bottlenecks, split = find_bottlenecks(search, network, servable, options, len(placed))
+    least_eta1 = own_eta1 if all_fit else 0.0
+    least_eta2 = max(own_eta2 if all_fit else 0.0, bottlenecks.least_eta2)
+    start = rounded(search.problem, state, split) if all_fit and split else None
     improver = Improver(search, state, detours, needs)
     improver.run(own_eta1, max(own_eta2, least_eta2), start)
     state = shorten_routes(search, improver.best, detours)
@@ -61,7 +63,9 @@ def joint(topology: Topology, flows: Sequence[Macroflow], options: Options) -> S
     if all_fit and is_open and search.flows * search.arcs <= _MOST_FOR_THE_LP:
         least_eta2 = max(least_eta2, bounds.by_duality(network, placed))
     bound = omega * least_eta1 + (1 - omega) * least_eta2
-    return Solution(decisions, bound, proven=all_fit and objective <= bound + PROOF_TOLERANCE)
+    proven = all_fit and objective <= bound + PROOF_TOLERANCE
+    bottlenecks = replace(bottlenecks, least_eta2=least_eta2)
+    return Solution(decisions, bound, proven, bottlenecks=bottlenecks)
 
 
 def _survey(

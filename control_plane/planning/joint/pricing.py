@@ -5,11 +5,12 @@ middlebox serve all flows with a chain. A flow with none takes the tree to its d
 """
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, hstack
 
 from control_plane.planning.joint.arrays import (
     FAR,
     NONE,
+    FlagTable,
     Floats,
     FloatTable,
     Ints,
@@ -58,6 +59,42 @@ class CheapestRoutes:
         problem = self._problem
         rows = _walk(problem, self._roots, self._turn, self._onward, self._back, self._opposite)
         return csr_array(rows, shape=(len(self._turn), self._arcs + len(problem.master)))
+
+
+class CheapestServices:
+    """As CheapestRoutes, with further prices for every switch's rules and then every controller.
+
+    A flow may take one route for its rate and another for its rules, which only makes it cheaper.
+    """
+
+    def __init__(self, problem: Problem, may_report: FlagTable) -> None:
+        self._problem, self._may_report = problem, may_report
+        self._routes = CheapestRoutes(problem)
+        by_rules = problem._replace(rate=problem.rules, ratio=np.ones(len(problem.rules)))
+        self._visits = CheapestRoutes(by_rules)
+        self._controller = problem.master[problem.source]
+        self.work = 2 * self._routes.work
+
+    def costs(self, prices: Floats) -> Floats:
+        problem, switches = self._problem, len(self._problem.master)
+        rate, rule, request = np.split(prices, len(problem.head) + switches * np.array([1, 2]))
+        self._controller = np.where(self._may_report, request, np.inf).argmin(axis=1)
+        costs = self._routes.costs(rate)
+        costs += self._visits.costs(np.concatenate([rule[problem.head], np.zeros(switches)]))
+        costs += problem.rules * rule[problem.source] + problem.requests * request[self._controller]
+        return costs
+
+    def loads(self) -> csr_array:
+        problem, switches = self._problem, len(self._problem.master)
+        arcs = len(problem.head)
+        rules = self._visits.loads()[:, :arcs] @ _one_a_row(np.ones(arcs), problem.head, switches)
+        rules += _one_a_row(problem.rules, problem.source, switches)
+        requests = _one_a_row(problem.requests, self._controller, self._may_report.shape[1])
+        return csr_array(hstack([self._routes.loads(), rules, requests], format="csr"))
+
+
+def _one_a_row(values: Floats, columns: Ints, width: int) -> csr_array:
+    return csr_array((values, columns, np.arange(len(values) + 1)), (len(values), width))
 
 
 def _sweep_orders(problem: Problem) -> IntTable:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 from topologies.errors import InputError
 from topologies.model import Topology
@@ -82,6 +83,33 @@ class Decision:
 
 
 @dataclass(frozen=True)
+class Limit:
+    """Something that holds a plan back, with its share of the proof.
+
+    `at` is a link's two ends in the direction of the traffic, or else the one switch, controller or
+    flow.
+    """
+
+    kind: Literal["link", "middlebox", "rules", "controller", "flow"]
+    at: tuple[str, ...]
+    share: float
+
+
+@dataclass(frozen=True)
+class Bottlenecks:
+    """What no plan can do, and why.
+
+    No plan accepts more than `most_accepted` flows, and none that accepts as many as this one has
+    an η2 below `least_eta2`. Each has its limits, the largest share first.
+    """
+
+    most_accepted: int
+    least_eta2: float = 0.0
+    acceptance_limits: tuple[Limit, ...] = ()
+    eta2_limits: tuple[Limit, ...] = ()
+
+
+@dataclass(frozen=True)
 class Solution:
     """Decisions, with what the algorithm knows about them.
 
@@ -93,6 +121,7 @@ class Solution:
     lower_bound: float | None = None
     proven: bool | None = None
     figures: dict[str, float] = field(default_factory=dict)
+    bottlenecks: Bottlenecks | None = None
 
 
 Algorithm = Callable[[Topology, Sequence[Macroflow], Options], Solution | Sequence[Decision]]
