@@ -2,8 +2,9 @@
 
 import json
 import os
+import tempfile
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import fmean
 
@@ -11,38 +12,50 @@ from benchmarks.runs import cost_of
 from control_plane.planning.model.plan import Options
 from control_plane.planning.planner import SlotPlan, plan_slot
 from p4steer.inputs.scenario import load_scenario
+from topologies.file_format import format_topology
+from topologies.model import Topology
 from topologies.paper import fattree, italynet
+from traffic.flows.file_format import format_flows
+from traffic.flows.macroflow import Slot
 from traffic.flows.workloads import draw_slots
 
 _SMALL_FLOWS = 40
 _SEEDS = range(5)
 _SLOTS = 10
+_TIME_LIMIT = "--time-limit=10"
 _TABLE_III_S = {"italynet": 0.303, "fattree": 0.418}
 
 
+@dataclass(frozen=True)
+class Case:
+    """One slot to plan, with the best known objective if there is one."""
+
+    name: str
+    topology: Topology
+    slot: Slot
+    best: float | None = None
+    omega: float = Options.omega
+
+
 def against_best_known() -> Iterator[str]:
-    """Each folder of $CASES has topology.json, flows.csv, and best.json with the objectives."""
-    folders = sorted(
-        path.parent for path in Path(os.environ.get("CASES", "../shared/cases")).glob("*/best.json")
-    )
-    if not folders:
-        yield "not run: set CASES to a folder of cases"
+    """On generated cases, or on those in the folder $CASES."""
+    folder = os.environ.get("CASES")
+    cases = list(_read_cases(Path(folder)) if folder else _generated_cases())
+    if not cases:
+        yield f"not run: no folder in {folder} has a best.json"
     ours: list[tuple[SlotPlan, float]] = []
-    for folder in folders:
-        scenario = load_scenario(folder / "topology.json", folder / "flows.csv")
-        known = json.loads((folder / "best.json").read_text())
-        for slot in scenario.slots:
-            best, name = known[str(slot.number)]["objective"], f"{folder.name} slot {slot.number}"
-            if len(slot.flows) > _SMALL_FLOWS:
-                yield f"{name}: {_large(folder, slot.number, best)}"
-                continue
-            plans = [
-                plan_slot(scenario.topology, slot, "joint", Options(seed=seed)) for seed in _SEEDS
-            ]
-            ours += [(plan, plan.metrics.objective / best) for plan in plans]
-            others = [plan_slot(scenario.topology, slot, each) for each in ("rl_rfrd", "opt")]
-            shown = zip(("joint", "rl_rfrd", "opt"), [plans[0], *others], strict=True)
-            yield f"{name}: " + "; ".join(f"{each} {_line(plan, best)}" for each, plan in shown)
+    for case in cases:
+        if len(case.slot.flows) > _SMALL_FLOWS:
+            yield f"{case.name}: {_large(case)}"
+            yield f"{case.name}, {_TIME_LIMIT}: {_large(case, _TIME_LIMIT)}"
+            continue
+        topology, slot, options = case.topology, case.slot, Options(omega=case.omega)
+        plans = [plan_slot(topology, slot, "joint", replace(options, seed=seed)) for seed in _SEEDS]
+        others = [plan_slot(topology, slot, each, options) for each in ("rl_rfrd", "opt")]
+        best = case.best or min(*plans, *others, key=lambda p: p.metrics.rank).metrics.objective
+        ours += [(plan, plan.metrics.objective / best) for plan in plans]
+        shown = zip(("joint", "rl_rfrd", "opt"), [plans[0], *others], strict=True)
+        yield f"{case.name}: " + "; ".join(f"{each} {_line(plan, best)}" for each, plan in shown)
     if ours:
         ratios, seconds = [ratio for _, ratio in ours], [plan.seconds for plan, _ in ours]
         rejected = sum(plan.metrics.flows - plan.metrics.accepted for plan, _ in ours)
@@ -53,22 +66,72 @@ def against_best_known() -> Iterator[str]:
         )
 
 
+def _read_cases(root: Path) -> Iterator[Case]:
+    """Each folder has topology.json, flows.csv, and best.json with the objectives."""
+    for folder in sorted(path.parent for path in root.glob("*/best.json")):
+        scenario = load_scenario(folder / "topology.json", folder / "flows.csv")
+        known = json.loads((folder / "best.json").read_text())
+        for slot in scenario.slots:
+            best = known[str(slot.number)]["objective"]
+            yield Case(f"{folder.name} slot {slot.number}", scenario.topology, slot, best)
+
+
+def _generated_cases() -> Iterator[Case]:
+    """The paper's two networks, GEANT's largest demands, and three kinds of large case."""
+    for topology, slots in ((italynet(), 4), (fattree(), 2)):
+        for slot in draw_slots(topology, 0, slots):
+            yield Case(f"{topology.name} slot {slot.number}", topology, slot)
+    geant = load_scenario("sndlib/geant", demands=_SMALL_FLOWS)
+    yield Case("geant", geant.topology, geant.slots[0])
+    topology, slot = _gabriel(300, flows=3000, box_mbps=2500)
+    yield Case("300 switches", topology, slot)
+    chainless = tuple(replace(flow, chain=(), ratio=1.0) for flow in slot.flows)
+    yield Case("300 switches, no chains, omega 0", topology, Slot(0, chainless), omega=0)
+    yield Case("100 switches, overloaded", *_gabriel(100, flows=2000, box_mbps=1000))
+
+
+def _gabriel(switches: int, flows: int, box_mbps: float) -> tuple[Topology, Slot]:
+    """ITALYNET's flows on a Gabriel graph of 10 Gbit/s links, with rules and requests to spare."""
+    graph = load_scenario(f"gabriel/{switches}/0").topology
+    topology = replace(
+        graph,
+        workload=italynet().workload,
+        controllers=tuple(replace(each, capacity=100 * flows) for each in graph.controllers),
+        links=tuple(replace(each, capacity_mbps=10_000) for each in graph.links),
+        switches=tuple(
+            replace(
+                each,
+                rules=20 * flows,
+                middlebox=each.middlebox and replace(each.middlebox, capacity_mbps=box_mbps),
+            )
+            for each in graph.switches
+        ),
+    )
+    return topology, draw_slots(topology, 0, flows=flows)[0]
+
+
 def _line(plan: SlotPlan, best: float) -> str:
     proof = {None: "", True: ", proven", False: f", gap {plan.gap or 0:.1%}"}[plan.proven]
-    return f"{plan.metrics.objective / best:.3f} in {plan.seconds:.2f} s{proof}"
-
-
-def _large(folder: Path, number: int, best: float) -> str:
-    files = (
-        f"--topology={folder.absolute()}/topology.json",
-        f"--flows={folder.absolute()}/flows.csv",
+    rejected = plan.metrics.flows - plan.metrics.accepted
+    return f"{plan.metrics.objective / best:.3f} in {plan.seconds:.2f} s{proof}" + (
+        f", {rejected} rejected" if rejected else ""
     )
-    cost = cost_of("plan", *files, "--algorithm", "joint", "--json")
-    slot = next(each for each in json.loads(cost.output)["slots"] if each["slot"] == number)
+
+
+def _large(case: Case, *flags: str) -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        network, flows = Path(folder, "topology.json"), Path(folder, "flows.csv")
+        network.write_text(format_topology(case.topology))
+        flows.write_text(format_flows([case.slot], case.topology))
+        inputs = (f"--topology={network}", f"--flows={flows}", f"--omega={case.omega}")
+        cost = cost_of("plan", *inputs, "--algorithm=joint", "--json", *flags)
+    [slot] = json.loads(cost.output)["slots"]
     metrics = slot["metrics"]
+    known = f" ({metrics['objective'] / case.best:.3f} of the best known)" if case.best else ""
     return (
-        f"joint {metrics['objective'] / best:.3f} in {slot['seconds']:.1f} s, "
-        f"gap {slot['gap']:.0%}, {metrics['accepted']} of {metrics['flows']} accepted; "
+        f"joint's objective {metrics['objective']:.4f}{known} in {slot['seconds']:.1f} s, "
+        f"gap {slot['gap']:.1%}, {metrics['accepted']} of {metrics['flows']} accepted "
+        f"(at most {slot['most_accepted']}); "
         f"the whole command {cost.seconds:.1f} s, {cost.peak_bytes / 1e9:.2f} GB"
     )
 
