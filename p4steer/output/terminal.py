@@ -148,10 +148,10 @@ def _claims(plan: SlotPlan) -> str:
 
 
 def _bottlenecks(plan: SlotPlan) -> str:
-    """What limits the accepted flows if some are rejected, and else what limits η2."""
+    """What limits the accepted flows if they cannot all fit, and else what limits η2."""
     if not (found := plan.bottlenecks):
         return ""
-    if plan.metrics.accepted < plan.metrics.flows:
+    if found.most_accepted < plan.metrics.flows:
         claim = f"no plan accepts more than {found.most_accepted} of the {plan.metrics.flows} flows"
         limits = found.acceptance_limits
     elif limits := found.eta2_limits:

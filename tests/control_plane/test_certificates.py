@@ -134,6 +134,20 @@ def test_a_rounded_split_plan_has_true_routes(problem):
         assert not options.simple_paths or len(set(route)) == len(route)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [Options(), Options(omega=0), Options(simple_paths=True), Options(redirect_ratio=0.1)],
+)
+def test_a_large_plan_with_scarce_middleboxes_and_controllers_is_near_its_bound(options):
+    topology = italynet()
+    topology = replace(topology, switches=tuple(replace(s, rules=9999) for s in topology.switches))
+    drawn = draw_slots(topology, 0, flows=1500)[0].flows
+    flows = [replace(each, rate_mbps=each.rate_mbps / 50, requests=4, rules=1) for each in drawn]
+    planned = plan_slot(topology, slot_of(*flows), "joint", options)
+    assert planned.metrics.accepted == len(flows)
+    assert planned.gap < 0.05
+
+
 def test_the_bound_counts_only_the_cheapest_flows_under_overload():
     flows = [flow("ab", rate=rate) for rate in (20, 20, 20, 90)]
     planned = plan_slot(network("ab"), slot_of(*flows), "joint", Options(omega=0))

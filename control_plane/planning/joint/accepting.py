@@ -40,7 +40,7 @@ def _small_first(search: Search, flows: Ints, disorder: float) -> Ints:
     """The flows by their share of whatever is scarce, blurred by `disorder`."""
     problem, space = search.problem, search.space
     pressure = [search.uniform() if disorder else 1.0 for _ in range(3)]
-    rules = problem.capacity[-len(problem.master) :].max()
+    rules = problem.capacity[-len(problem.master) :].max(initial=1.0)
     size = pressure[0] * problem.rate[flows] * (1 + problem.ratio[flows]) / space.limit.max()
     size += pressure[1] * problem.rules[flows] / rules
     size += pressure[2] * problem.requests[flows] / problem.controller_capacity.max()

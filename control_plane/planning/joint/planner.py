@@ -53,7 +53,10 @@ def joint(topology: Topology, flows: Sequence[Macroflow], options: Options) -> S
     bottlenecks, split = find_bottlenecks(search, network, servable, options, len(placed))
     least_eta1 = own_eta1 if all_fit else 0.0
     least_eta2 = max(own_eta2 if all_fit else 0.0, bottlenecks.least_eta2)
-    start = rounded(search.problem, state, split) if all_fit and split else None
+    # A small problem is searched well enough from its first routes, which are shorter.
+    start = None
+    if split and all_fit and not search.is_small:
+        start = rounded(search.problem, state, split)
     improver = Improver(search, state, detours, needs)
     improver.run(own_eta1, max(own_eta2, least_eta2), start)
     state = shorten_routes(search, improver.best, detours)
