@@ -13,8 +13,8 @@ from p4steer.output.report.page import Comparison, View, render
 _COLUMNS = {
     "accept_ratio": "accepted",
     "objective": "objective",
-    "eta1": "eta1",
-    "eta2": "eta2",
+    "eta1": "imbalance",
+    "eta2": "busiest link",
     "mean_hops": "hops",
     "seconds": "seconds",
 }

@@ -138,8 +138,8 @@ def _headline(plan: SlotPlan) -> str:
     metrics = plan.metrics
     return (
         f"slot {plan.slot.number}: {metrics.accepted} of {metrics.flows} flows accepted, "
-        f"{metrics.redirected} redirected; eta1 {metrics.eta1:.3f}, eta2 {metrics.eta2:.3f}, "
-        f"objective {metrics.objective:.4f}{_claims(plan)}"
+        f"{metrics.redirected} redirected; busiest link {metrics.eta2:.1%} full, "
+        f"controller imbalance {metrics.eta1:.1%}, objective {metrics.objective:.4f}{_claims(plan)}"
     )
 
 
@@ -148,7 +148,7 @@ def _claims(plan: SlotPlan) -> str:
         return "; proven optimal"
     if plan.lower_bound is not None:
         return f"; not proven optimal: lower bound {plan.lower_bound:.4f}, gap {plan.gap:.1%}"
-    return "".join(f"; {name} {value:.3f}" for name, value in plan.figures.items())
+    return ""
 
 
 def _bottlenecks(plan: SlotPlan) -> str:

@@ -184,7 +184,7 @@ function chooseView(index) {
   byId("verdict").textContent = !measured ? "Planned only: no packets were sent"
     : `${measured.passed ? "PASS" : "FAIL"}: ${measured.packets.delivered} of ${measured.packets.sent} packets delivered intact`;
   byId("metrics").textContent = `${metrics.accepted} of ${metrics.flows} flows accepted, ${metrics.redirected} redirected. `
-    + `Planned η1 ${number(metrics.eta1)}, η2 ${number(metrics.eta2)}, objective ${number(metrics.objective)}.`;
+    + `As planned, the busiest link is ${(100 * metrics.eta2).toFixed(1)}% full and the controller imbalance is ${(100 * metrics.eta1).toFixed(1)}%. Objective ${number(metrics.objective)}.`;
   byId("mismatches").replaceChildren(...(measured?.mismatches ?? []).map((each) => html("li", {}, each)));
   byId("flow").replaceChildren(html("option", { value: "" }, "none"));
   fill(byId("flow"), {}, view.flows.map((flow, at) => html("option", { value: at }, `${flow.id}: ${flow.source} → ${flow.destination}`)));
