@@ -6,6 +6,7 @@ import sys
 
 from benchmarks.bottleneck import bottleneck
 from benchmarks.dynamics import recovery, setup_times
+from benchmarks.live import shaped_link
 from benchmarks.planners import against_best_known, speed
 from benchmarks.runs import whole_runs
 from benchmarks.scale import large_network
@@ -19,6 +20,7 @@ SECTIONS = {
     "runs": whole_runs,
     "switch": switch_speed,
     "bottleneck": bottleneck,
+    "live": shaped_link,
     "large": large_network,
     "help": help_imports,
     "recovery": recovery,

@@ -32,7 +32,7 @@ from topologies.model import Topology
 from topologies.outage import Outage, Part, degraded, ids_of
 from traffic.flows.macroflow import Identity, Slot
 from traffic.flows.workloads import evolving
-from traffic.packets.true_rates import Simulation
+from traffic.packets.true_rates import LONGEST_S, Simulation
 from traffic.packets.user_traffic import Capture, survey
 
 
@@ -71,6 +71,8 @@ async def run_scenario(
     simulation, load = _checked_settings(scenario, chosen, dynamics, simulation), None
     if capture:
         scenario = replace(scenario, files=(*scenario.files, capture.path))
+        if simulation and capture.seconds > LONGEST_S:
+            raise InputError(f"{traffic}: lasts over the simulator's limit of {LONGEST_S} s a slot")
         simulation = simulation and Simulation(capture.seconds)
     elif simulation:
         load = SimulatedLoad(scenario, simulation, out if pcap else None)

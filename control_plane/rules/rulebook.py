@@ -23,7 +23,8 @@ from traffic.flows.match import parse_match
 TO_HOST = NO_MACROFLOW = 0
 PACKET_OUT_BYTES = 2
 _TRAIL_START, _TRAIL_FACTOR, _TRAIL_MASK = 1, 40503, 0xFFFF
-_STANDING_PRIORITY = 1
+# In `classify`, from the lowest: our addresses, the user's, replies, and from _RANKS on, flows.
+_OWN_PRIORITY, _ALIAS_PRIORITY, _REPLY_PRIORITY = 1, 2, 3
 _ANY_HOST_MASK = 0xFFFFFFFF ^ (MAX_HOSTS_A_SWITCH - 1) << HOST_SHIFT
 # The tables whose entries belong to a slot.
 SLOT_TABLES = ("classify", "redirect", "admit", "direct", "chain", "owner", "undo")
@@ -35,9 +36,8 @@ TABLES = ("port", "probe", "route", "deliver", "outage", *SLOT_TABLES)
 
 def is_standing(rule: Rule) -> bool:
     """Whether a rule belongs to the network and not to a slot."""
-    return rule.table not in SLOT_TABLES or (
-        rule.priority == _STANDING_PRIORITY and rule.table == "classify"
-    )
+    is_plain = rule.action == "alias" or rule.parameters.get("label") == NO_MACROFLOW
+    return is_plain or rule.table not in SLOT_TABLES
 
 
 def is_reply(rule: Rule) -> bool:
@@ -65,11 +65,11 @@ class Rulebook:
         if wiring.hosts_at[switch]:
             plain = {"destination": (OWN_ADDRESS_BYTE, 0xFF)}
             yield Rule(
-                switch, "classify", {**plain}, "join", {"label": NO_MACROFLOW}, _STANDING_PRIORITY
+                switch, "classify", {**plain}, "join", {"label": NO_MACROFLOW}, _OWN_PRIORITY
             )
             for host, address in self._aliases:
                 own = {"address": host.prefix | OWN_ADDRESS_BYTE}
-                yield Rule(switch, "classify", host_key(address), "alias", own, _STANDING_PRIORITY)
+                yield Rule(switch, "classify", host_key(address), "alias", own, _ALIAS_PRIORITY)
         if attachment := wiring.attachments.get(switch):
             yield Rule(switch, "port", {"port": attachment.port}, "from_middlebox")
         for host in wiring.hosts_at[switch]:
@@ -96,8 +96,7 @@ class Rulebook:
             "destination": (self.wiring.prefix(flow.source) | OWN_ADDRESS_BYTE, _ANY_HOST_MASK),
         }
         match = match_key(parse_match(flow.match).reverse) if flow.match else back
-        # Below every flow's own rule, and another for each label.
-        priority = _STANDING_PRIORITY + 1 + each.label % (_RANKS - _STANDING_PRIORITY - 1)
+        priority = _REPLY_PRIORITY + each.label % (_RANKS - _REPLY_PRIORITY)
         label = {"label": each.label | REPLY}
         return [*rules, Rule(flow.destination, "classify", match, _joining(each), label, priority)]
 

@@ -1,6 +1,6 @@
 """A network's attached middleboxes, and the account of what they did."""
 
-from collections import Counter, OrderedDict
+from collections import Counter, OrderedDict, deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -16,7 +16,7 @@ from topologies.wiring import LINK_MTU, Wiring
 if TYPE_CHECKING:
     from data_plane.middleboxes.ipcomp import IpComp
 
-_MOST_REWRITES = 100_000
+_MOST_REWRITES = 20_000
 
 # A switch, and one of its functions.
 Place = tuple[str, str]
@@ -32,7 +32,7 @@ class AttachedMiddleboxes:
         self.on_filtered: Callable[[], object] = lambda: None
         self.send: Callable[[str, bytes], object] = lambda switch, tagged: None
         """Gives a frame back to a switch."""
-        self._rewrites: OrderedDict[bytes, bytes] = OrderedDict()
+        self._rewrites: OrderedDict[bytes, deque[bytes]] = OrderedDict()
         functions = wiring.topology.function
         self._by_mark = {mark: functions[name] for name, mark in wiring.function_marks.items()}
         self._running: dict[Place, IpComp | PythonFunction | LinuxProgram] = {}
@@ -76,7 +76,10 @@ class AttachedMiddleboxes:
         """A delivered frame as it was before programs rewrote it, if it is what they gave back."""
         body = frame[12:]
         while body in self._rewrites:
-            body = self._rewrites.pop(body)
+            before = self._rewrites[body].popleft()
+            if not self._rewrites[body]:
+                del self._rewrites[body]
+            body = before
         return frame[:12] + body
 
     def _start(
@@ -115,7 +118,7 @@ class AttachedMiddleboxes:
             self._fail((switch, function.id), MiddleboxFailed(cause))
             return
         if frame[12:] != given[12:] and not function.has_attached_undo:
-            self._rewrites[frame[12:]] = given[12:]
+            self._rewrites.setdefault(frame[12:], deque(maxlen=_MOST_REWRITES)).append(given[12:])
             if len(self._rewrites) > _MOST_REWRITES:
                 self._rewrites.popitem(last=False)
         self.send(switch, handoff.back(frame))

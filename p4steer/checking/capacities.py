@@ -5,10 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from control_plane.rules.labelling import LabelledFlow
 from control_plane.rules.rulebook import is_reply
+from p4steer.checking.loads import LINK_TOLERANCE
 from p4steer.experiment.measurement import Measurement
 from topologies.model import Topology
-
-_TOLERANCE = 0.02
 
 
 def overloaded_middleboxes(
@@ -19,7 +18,7 @@ def overloaded_middleboxes(
     for switch, mbps in measured_mbps.items():
         box = topology.switch[switch].middlebox
         capacity = box.capacity_mbps if box else 0.0
-        if mbps > capacity * slots * (1 + _TOLERANCE):
+        if mbps > capacity * slots * (1 + LINK_TOLERANCE):
             yield (
                 f"the middlebox at {switch} served {mbps:.4g} Mbit/s; its capacity is {capacity:g}"
             )

@@ -3,6 +3,7 @@
 import shlex
 from collections import Counter
 from collections.abc import Sequence
+from ipaddress import ip_network
 
 from control_plane.p4runtime.client import schema_of
 from control_plane.planning.model.plan import Decision
@@ -71,6 +72,19 @@ def check_backend(scenario: Scenario, backend: Backend, allow_programs: bool) ->
             problems.append(f"function {each.id} cannot be attached to switches that run elsewhere")
     if problems:
         raise InputError(*problems)
+
+
+def check_live_addresses(wiring: Wiring) -> None:
+    """A live host owns its whole built-in /24, so no other host's address may lie there."""
+    owners = {ip_network((host.prefix, 24)): host.id for host in wiring.hosts.values()}
+    for host in wiring.hosts.values():
+        for text in (each for each in host.addresses if ":" not in each):
+            prefix = ip_network((text.partition("/")[0], 24), strict=False)
+            if owners.get(prefix, host.id) != host.id:
+                raise InputError(
+                    f"host {host.id}: {text} is in {prefix}, which a live network gives to host "
+                    f"{owners[prefix]}; choose an address outside 10.0.0.0/8"
+                )
 
 
 def wiring_of(scenario: Scenario) -> Wiring:

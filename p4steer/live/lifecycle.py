@@ -12,7 +12,7 @@ from control_plane.planning.planner import plan_slot
 from data_plane.backends.catalogue import EXTERNAL, Backend
 from data_plane.child import ProcessFailed
 from p4src.compiler import compiled_program
-from p4steer.inputs.preflight import checked_wiring
+from p4steer.inputs.preflight import check_live_addresses, checked_wiring
 from p4steer.inputs.scenario import Scenario
 from p4steer.live import state
 from p4steer.live.daemon import DaemonConfig
@@ -35,6 +35,8 @@ def start(
     """Returns once the first slot's plan is installed. `switches` is for the external backend."""
     program = compiled_program()
     wiring = checked_wiring(scenario, program)
+    if backend.in_mininet:
+        check_live_addresses(wiring)
     if external_switches := switches and read_endpoints(switches, wiring):
         wiring = Wiring(wiring.topology, cabling_of(external_switches))
     plan = plan_slot(scenario.topology, scenario.slots[0], scenario.planner, scenario.options)

@@ -300,6 +300,12 @@ def test_python_functions_filter_rewrite_and_undo(run, any_backend):
     assert 0 < verdict.packets.filtered == odd.sent - odd.delivered < odd.sent
 
 
+def test_equal_packets_of_a_capture_are_each_rewritten_and_checked(run):
+    flows = [matched("f", "proto=udp", "nat")]
+    verdict = run("embedded", flows, packets=[V4 / UDP()] * 30, programs=[("nat", None)])
+    assert (verdict.mismatches, verdict.packets.delivered) == ((), 30)
+
+
 @pytest.mark.parametrize("backend", ["simulator", "embedded"])
 def test_an_undo_that_does_not_undo_is_caught(run, backend):
     flows = [matched("f", "", "scramble", rate=1)]

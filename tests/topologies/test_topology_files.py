@@ -7,6 +7,7 @@ from dataclasses import replace
 import networkx as nx
 import pytest
 
+from p4steer.inputs.preflight import check_live_addresses
 from tests.builders import load_topology, network
 from topologies.errors import InputError
 from topologies.file_format import format_topology, read_topology
@@ -125,7 +126,7 @@ def test_a_written_topology_reads_back_whole(tmp_path, topology, encoding):
         (("functions", "I", "ratio", 2), "functions.I: an inspect function has the ratio 1"),
         (
             ("functions", "A", "kind", "zip"),
-            "functions.A.kind: must be 'compress', 'encapsulate' or",
+            "functions.A.kind: must be 'compress', 'encapsulate', ",
         ),
         (("hosts", [{"id": "h", "switch": "q"}]), "hosts[0].switch: unknown switch 'q'"),
         (("hosts", [{"id": "h"}]), "hosts[0]: the key 'switch' is missing"),
@@ -179,3 +180,58 @@ def test_delays_and_queue_sizes_are_written_and_read_again(tmp_path):
     (tmp_path / "t.json").write_text(format_topology(topology))
     assert load_topology(str(tmp_path / "t.json")) == topology
     assert "delay_ms" not in format_topology(plain)
+
+
+def read_with(tmp_path, **keys):
+    document = json.loads(format_topology(network("ab"))) | keys
+    (tmp_path / "t.json").write_text(json.dumps(document))
+    return read_topology(tmp_path / "t.json")
+
+
+def test_real_functions_and_addresses_are_written_and_read_again_from_elsewhere(tmp_path):
+    functions = {
+        "t": {"kind": "encapsulate", "protocol": "gre"},
+        "z": {"kind": "compress", "ratio": 0.5, "codec": "zstd"},
+        "p": {"kind": "program", "python": "f.py:on", "undo": "f.py:off"},
+        "c": {"kind": "program", "command": ["sh", "a b.sh"], "folder": "scripts"},
+    }
+    hosts = [{"id": "h", "switch": "a", "addresses": ["192.0.2.1/24", "2001:DB8::1"]}]
+    topology = read_with(tmp_path, functions=functions, hosts=hosts)
+    assert topology.function["t"].overhead_bytes == 24
+    assert topology.function["c"].folder == str(tmp_path / "scripts")
+    assert topology.hosts[0].addresses == ("192.0.2.1/24", "2001:db8::1/128")
+    (tmp_path / "results").mkdir()
+    (tmp_path / "results/t.json").write_text(format_topology(topology))
+    assert read_topology(tmp_path / "results/t.json") == topology
+
+
+@pytest.mark.parametrize(
+    ("function", "cause"),
+    [
+        ({"kind": "encapsulate", "protocol": "gre", "ratio": 2}, "gre has its own overhead"),
+        ({"kind": "inspect", "codec": "zstd"}, "only a compress function has codec"),
+        ({"kind": "program"}, "needs either python or command"),
+        ({"kind": "program", "python": "mine.py"}, "write FILE.py:FUNCTION"),
+        ({"kind": "program", "command": ["x"], "undo": "a.py:b"}, "only a python function"),
+        ({"kind": "program", "command": ["x\0"]}, "cannot be part of a path or a command"),
+    ],
+)
+def test_a_real_function_that_cannot_be(tmp_path, function, cause):
+    with pytest.raises(InputError, match=f"functions.f.*{cause}"):
+        read_with(tmp_path, functions={"f": function})
+
+
+@pytest.mark.parametrize(
+    ("address", "cause"),
+    [
+        ("192.0.2.1; reboot", "is not an address"),
+        ("ff02::1", "cannot be a host's own"),
+        ("192.0.2.9/25", "192.0.2.9 belongs to both g and h"),
+        ("10.0.0.1/24", "which a live network gives to host g"),
+    ],
+)
+def test_an_address_that_cannot_be(tmp_path, address, cause):
+    hosts = [{"id": "g", "switch": "a", "addresses": ["192.0.2.9/24"]}]
+    hosts.append({"id": "h", "switch": "b", "addresses": [address]})
+    with pytest.raises(InputError, match=cause):
+        check_live_addresses(Wiring(read_with(tmp_path, hosts=hosts)))

@@ -14,7 +14,7 @@ from traffic.packets.scaling import FlowTraffic
 Arrivals = Literal["poisson", "even"]
 
 _BYTES_A_MEGABIT = 125_000
-_SHORTEST_S, _LONGEST_S = 1e-6, 3600
+_SHORTEST_S, LONGEST_S = 1e-6, 3600
 _MOST_LOAD = 1000
 _ROUNDING = 0.001
 # A chance of e to the minus this is taken never to come true.
@@ -31,9 +31,9 @@ class Simulation:
 
     def __post_init__(self) -> None:
         problems = []
-        if not _SHORTEST_S <= self.duration_s <= _LONGEST_S:
+        if not _SHORTEST_S <= self.duration_s <= LONGEST_S:
             problems.append(
-                f"--duration takes {_SHORTEST_S:g} to {_LONGEST_S} seconds, not {self.duration_s:g}"
+                f"--duration takes {_SHORTEST_S:g} to {LONGEST_S} seconds, not {self.duration_s:g}"
             )
         if self.arrivals not in get_args(Arrivals):
             problems.append(unknown("--arrivals", self.arrivals, get_args(Arrivals)))
