@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# A file's tests share their networks, so they stay on one worker.
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 TOPO ?= fattree
 
 # A user's values reach the shell through the environment, so neither make nor sh interprets them.
@@ -14,10 +16,10 @@ INPUTS = $(call option,topology,TOPO) $(call option,flows,FLOWS) $(call option,a
 SWEEP = $(call option,out,OUT) $(call option,scheduler,SCHEDULER) $(call flag,quick,QUICK) \
 	$(if $(filter simulator,$(BACKEND)),--backend=simulator $(call option,duration,DURATION))
 
-.PHONY: help install run plan compare reproduce up status rules trace shell down doctor test lint p4 bench
+.PHONY: help install run plan compare reproduce up status rules trace shell down doctor test test-quick lint p4 bench
 
 help: ## List the targets
-	@sed -n 's/^\([a-z0-9]*\):.*## /\1\t/p' Makefile
+	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' Makefile
 
 install: .venv/installed ## Create .venv, with .venv/bin/p4steer
 
@@ -53,7 +55,12 @@ doctor: install ## Say what is installed, and how to get the rest
 	@$(BIN)/p4steer doctor
 
 test: .venv/installed-dev ## Run the tests, on every backend that this machine has
-	$(BIN)/pytest
+	$(PYTEST)
+
+test-quick: .venv/installed-dev ## The planners, the readers, and packets in memory, in about a minute
+	$(PYTEST) -k 'not mininet and not bmv2 and not topohub' tests/traffic tests/topologies \
+		$(addprefix tests/control_plane/test_,validator.py rl_rfrd.py) tests/p4src/test_steering.py \
+		tests/p4steer/test_simulated_verdict.py
 
 lint: .venv/installed-dev ## Check style and types
 	$(BIN)/ruff check .

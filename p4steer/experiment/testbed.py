@@ -289,6 +289,8 @@ async def open_simulation(
             task = Task(f"controller {name or 'root'}", asyncio.create_task(node.run()))
             stack.push_async_callback(task.stop)
             controllers[name] = task, bus.peer(task.name, name)
+        for child, _ in controllers.values():
+            stack.callback(child.kill)  # All at once, so that none takes over from another.
         middleboxes = stack.enter_context(attached_middleboxes(wiring))
         network.hand_off = middleboxes.answers
         testbed = Testbed(network, settings, controllers, middleboxes, simulation)

@@ -8,7 +8,7 @@ from scapy.layers.inet import ICMP, IP
 from scapy.layers.l2 import Ether
 
 from tests.builders import flow
-from tests.lab import decide
+from tests.lab import LAB_NETWORK, decide
 from traffic.packets.scaling import FlowTraffic
 from traffic.packets.sender import Sender
 from traffic.packets.streams import Stream
@@ -33,7 +33,8 @@ def test_a_link_carries_no_more_than_its_scaled_capacity(lab):
     assert sender.receiver.tallies["f"].delivered == 120
 
 
-def test_a_host_answers_a_ping_that_came_through_a_chain(lab):
+def test_a_host_answers_a_ping_that_came_through_a_chain(labs, backend):
+    lab = labs(LAB_NETWORK, backend, is_live=True)
     [each] = lab.install([flow("ae", "AB")], [decide("abcde", 1)])
     source, target = lab.wiring.hosts["a1"], lab.wiring.hosts["e1"]
     ping = IP(src=source.address(), dst=target.address(each.last_byte)) / ICMP() / bytes(400)

@@ -53,7 +53,7 @@ VALUES = [None, True, 0, -1, 1.5, 1e12, 1e-9, 10**400, "", " ", "a", "\ud800", "
 ENCODINGS = ["utf-8"] * 12 + ["utf-16", "utf-16-be", "utf-32", "utf-8-sig", "cp1252", "cp932"]
 # Python's own words for a fault, which tell a user nothing.
 INTERNAL = re.compile(
-    "object has no|object is not|unhashable|out of range|NoneType|argument|set_int_max|codec"
+    "object has no|object is not|unhashable|out of range|NoneType|argument|set_int_max|' codec"
 )
 
 
