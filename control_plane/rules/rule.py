@@ -28,7 +28,9 @@ class Rule:
 
     def __str__(self) -> str:
         match = " ".join(f"{name}={_show(name, value)}" for name, value in self.match.items())
-        parameters = ", ".join(f"{name}={value}" for name, value in self.parameters.items())
+        parameters = ", ".join(
+            f"{name}={_show(name, value)}" for name, value in self.parameters.items()
+        )
         return f"{self.table} {match} -> {self.action}({parameters})"
 
 
@@ -49,11 +51,11 @@ class Reading:
 
 def _show(name: str, value: Value) -> str:
     if isinstance(value, int):
-        return str(value)
-    if name.endswith("_ports"):
-        return f"{value[0]}-{value[1]}"
+        return str(IPv4Address(value) if name in ("source", "destination", "address") else value)
     if name in ("version", "protocol", "has_ports"):
         return str(value[0])
+    if name.endswith("_ports"):
+        return f"{value[0]}-{value[1]}"
     if name.removesuffix("6") not in ("source", "destination"):
         return f"{value[0]}&{value[1]:#x}"
     kind, bits = (IPv6Address, 128) if name.endswith("6") else (IPv4Address, 32)

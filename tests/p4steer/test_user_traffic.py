@@ -138,7 +138,10 @@ def test_frames_are_made_up_for_any_match_and_the_earlier_row_wins(run, any_back
     assert verdict.mismatches == ()
     assert verdict.packets.delivered == verdict.packets.sent > 80
     shown = [str(rule) for rule in verdict.seen.rules if rule.action == "join_matched"]
-    assert any("destination6=2001:db8:2::/64" in e and "_ports=443-443" in e for e in shown)
+    assert any(
+        "destination6=2001:db8:2::/64" in e and "has_ports=1 destination_ports=443-443" in e
+        for e in shown
+    )
 
 
 def test_a_change_of_order_changes_who_wins_and_loses_nothing(run):
