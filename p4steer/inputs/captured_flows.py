@@ -11,13 +11,13 @@ from control_plane.planning.model.plan import Options
 from p4steer.inputs.defaults import DEFAULT_ALGORITHM
 from p4steer.inputs.scenario import Scenario
 from topologies.catalogue import load_source
-from topologies.errors import InputError, unknown, warn
+from topologies.errors import InputError, warn
 from topologies.imports.completion import complete
 from topologies.imports.sketch import Demand, Sketch
 from topologies.model import Function, Host, Topology
 from topologies.paper import FUNCTIONS
 from topologies.schema import SMALLEST
-from traffic.flows.file_format import MAX_CHAIN_LENGTH
+from traffic.flows.file_format import parse_chain
 from traffic.flows.macroflow import Macroflow, Slot, chain_ratio
 from traffic.flows.match import Prefix
 from traffic.packets.prefix_pairs import PrefixLengths, PrefixPair, Survey, survey_capture
@@ -71,12 +71,10 @@ def coverage(survey: Survey) -> str:
 
 def _functions(chain: str | None, known: Iterable[Function]) -> list[Function]:
     by_name = {function.id: function for function in known}
-    names = [name.strip() for name in chain.split(">")] if chain else []
-    if len(names) > MAX_CHAIN_LENGTH:
-        raise InputError(f"--chain: has {len(names)} functions; the limit is {MAX_CHAIN_LENGTH}")
-    if missing := [name for name in names if name not in by_name]:
-        raise InputError(*(f"--chain: {unknown('function', name, by_name)}" for name in missing))
-    return [by_name[name] for name in names]
+    try:
+        return [by_name[name] for name in parse_chain(chain, by_name)] if chain else []
+    except ValueError as error:
+        raise InputError(f"--chain: {error}") from None
 
 
 def _flow(name: str, pair: PrefixPair, switch_of: dict[Prefix, str], span_s: float) -> Macroflow:

@@ -98,6 +98,18 @@ def test_traffic_of_no_macroflow_takes_a_shortest_path(lab):
     assert all(count.packet_ins == 0 for count in lab.read("port").requests.values())
 
 
+def test_replies_can_take_the_same_way_back_with_no_request_and_no_layer(lab):
+    [each] = lab.install([flow("ae", "DI", replies="same")], [decide("abmbcde", 2, 4)])
+    client, server = lab.wiring.hosts["a2"], lab.wiring.hosts["e1"]
+    reply = bytes(IP(src=server.address(each.last_byte), dst=client.address()) / UDP() / bytes(99))
+    before = link_bytes(lab, "b", "a")
+    arrived = lab.exchange("e1", ETHERNET + reply, "a2")
+    assert arrived[14:] == reply
+    assert int.from_bytes(arrived[TRAIL]) == lab.rulebook.trail("edcbmba", 4, "ID")
+    assert link_bytes(lab, "b", "a") - before == len(arrived)
+    assert all(count.packet_ins == 0 for count in lab.read("port").requests.values())
+
+
 def forged_tag(lab, label):
     """Processed, admitted, and with the trail of a frame that has been through the chain."""
     trail = lab.rulebook.trail("a", 0, "D")

@@ -4,7 +4,7 @@ import csv
 import io
 import itertools
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -115,7 +115,7 @@ def _parse(sheet: Sheet, column: str, text: str, topology: Topology) -> object:
                 raise ValueError(f"must be shortest or same, not {text!r}")
             return text.casefold()
         case "chain":
-            return _parse_chain(text, topology)
+            return parse_chain(text, topology.function)
         case "rate_mbps" | "ratio":
             return checked_amount(sheet.number(text, column))
     value, (low, high) = sheet.number(text, column), _WHOLE_RANGES[column]
@@ -124,13 +124,14 @@ def _parse(sheet: Sheet, column: str, text: str, topology: Topology) -> object:
     return int(value)
 
 
-def _parse_chain(text: str, topology: Topology) -> tuple[str, ...]:
+def parse_chain(text: str, known: Collection[str]) -> tuple[str, ...]:
+    """Raises ValueError, with the cause."""
     chain = tuple(name.strip() for name in text.split(">"))
     if len(chain) > MAX_CHAIN_LENGTH:
         raise ValueError(f"has {len(chain)} functions; the limit is {MAX_CHAIN_LENGTH}")
     for name in chain:
-        if name not in topology.function:
-            raise ValueError(unknown("function", name, topology.function))
+        if name not in known:
+            raise ValueError(unknown("function", name, known))
     return chain
 
 

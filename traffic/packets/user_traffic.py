@@ -17,12 +17,15 @@ from traffic.packets.timetable import Timetable
 
 # A packet that has not arrived when this many later ones are also missing is lost.
 _MOST_MISSING = 100_000
-_SHORTEST_S = 1e-3
+_SHORTEST_S = 1e-6
 
 
 @dataclass(frozen=True)
 class Capture:
-    """A capture file that has been read through once. `seconds` are from first to last packet."""
+    """A capture file that has been read through once.
+
+    `seconds` are from its first packet to its last, or 1 if it has no times.
+    """
 
     path: Path
     packets: int
@@ -36,7 +39,7 @@ def survey(path: Path) -> Capture:
         packets, first, last = packets + 1, time_ns if first is None else first, max(last, time_ns)
     if first is None:
         raise nothing_to_send(path, skipped)
-    return Capture(path, packets, max(_SHORTEST_S, (last - first) / 1e9), dict(skipped))
+    return Capture(path, packets, max(_SHORTEST_S, (last - first) / 1e9 or 1.0), dict(skipped))
 
 
 class _Feed:
