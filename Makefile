@@ -57,7 +57,7 @@ doctor: install ## Say what is installed, and how to get the rest
 test: .venv/installed-dev ## Run the tests, on every backend that this machine has
 	$(PYTEST)
 
-test-quick: .venv/installed-dev ## The planners, the readers, and packets in memory, in about a minute
+test-quick: .venv/installed-dev ## The planners, the readers, and packets in memory, in under a minute
 	$(PYTEST) -k 'not mininet and not bmv2 and not topohub' tests/traffic tests/topologies \
 		$(addprefix tests/control_plane/test_,validator.py rl_rfrd.py) tests/p4src/test_steering.py \
 		tests/p4steer/test_simulated_verdict.py
