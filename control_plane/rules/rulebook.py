@@ -1,10 +1,11 @@
 """The rules that a topology and a plan call for."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import networkx as nx
 
+from control_plane.planning.model.plan import Decision
 from control_plane.rules.functions import applying, undoing
 from control_plane.rules.labelling import LabelledFlow
 from control_plane.rules.matching import host_key, match_key
@@ -178,6 +179,10 @@ class Rulebook:
             for mark in marks:
                 trail = (trail * _TRAIL_FACTOR + mark) & _TRAIL_MASK
         return trail
+
+    def trails(self, decisions: Iterable[Decision], chain: Sequence[str]) -> set[int]:
+        """Those that a flow's frames may have, if it has had these decisions."""
+        return {self.trail(d.route, d.middlebox_hop, chain) for d in decisions if d.accepted}
 
     def _next_switches(self, outage: Outage) -> dict[str, dict[str, str]]:
         """For each switch with hosts, every other switch's next step on a shortest path to it."""

@@ -38,8 +38,7 @@ class Evidence:
 
     def result(self, each: LabelledFlow) -> FlowResult:
         name, tally = each.flow.id, self._seen.tallies[each.flow.id]
-        plans = [decision for decision in (each.decision, *self._later[name]) if decision.accepted]
-        trails = {self._rulebook.trail(d.route, d.middlebox_hop, each.flow.chain) for d in plans}
+        trails = self._rulebook.trails((each.decision, *self._later[name]), each.flow.chain)
         by_plan = sum(tally.trails[trail] for trail in trails)
         drop = self._readings.get(self._rulebook.classifying(each).key)
         return FlowResult(

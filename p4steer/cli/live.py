@@ -157,11 +157,10 @@ def host(
     out: Folder = DEFAULT_FOLDER,
 ) -> None:
     """Run a program on a host of a Mininet network."""
-    from data_plane.backends.catalogue import BACKENDS
     from p4steer.live import state
 
     live = state.find_live(out)
-    if live.backend not in BACKENDS or not BACKENDS[live.backend].in_mininet:
+    if not live.in_mininet:
         raise InputError(
             f"hosts on the {live.backend} backend cannot run programs; use mininet or bmv2"
         )
@@ -178,13 +177,12 @@ def capture(
     out: Folder = DEFAULT_FOLDER,
 ) -> None:
     """Write a Mininet link's frames to standard output as pcap, for tshark or Wireshark."""
-    from data_plane.backends.catalogue import BACKENDS
     from data_plane.emulation.fabric import interface_name
     from p4steer.live import state
 
     live = state.find_live(out)
     wiring, ends = live.rulebook.wiring, (live.switch(a), live.switch(b))
-    if live.backend not in BACKENDS or not BACKENDS[live.backend].in_mininet:
+    if not live.in_mininet:
         raise InputError(
             f"links on the {live.backend} backend cannot be captured live; use mininet or bmv2"
         )

@@ -11,7 +11,7 @@ from p4steer.experiment.played import CaptureCounts, Played, Progress, Simulated
 from p4steer.experiment.scaled_traffic import PACKETS_A_SECOND, new_sender
 from p4steer.experiment.testbed import AnyTestbed, Testbed
 from traffic.packets.distribution import Histogram
-from traffic.packets.true_rates import Simulation
+from traffic.packets.true_rates import BYTES_A_MEGABIT
 from traffic.packets.user_traffic import Capture, UserTraffic
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ async def play_slot(
         await _at_a_safe_pace(testbed, traffic, rejected, capture, progress)
     feeds, seconds = {each.flow.id: each for each in traffic.streams}, clock() - started
     return Played(
-        bytes_per_mbps=Simulation(1).bytes_per_mbps * capture.seconds,
+        bytes_per_mbps=BYTES_A_MEGABIT * capture.seconds,
         seconds=seconds,
         paced_seconds=seconds,
         frame_bytes={name: round(f.bytes / max(1, f.packets)) for name, f in feeds.items()},

@@ -72,8 +72,7 @@ async def assess(testbed: AnyTestbed, state: Configuration, played: Played) -> D
     history = (await testbed.state()).history
     for each in served:
         name, tally = each.flow.id, tallies[each.flow.id]
-        plans = (decision for decision in history if decision.id == name and decision.accepted)
-        trails = {testbed.rulebook.trail(d.route, d.middlebox_hop, each.flow.chain) for d in plans}
+        trails = testbed.rulebook.trails((d for d in history if d.id == name), each.flow.chain)
         if (
             sum(tally.trails[trail] for trail in trails) + tally.dropped + tally.filtered
             < tally.sent

@@ -23,7 +23,7 @@ from p4steer.live.replaying import replay
 from p4steer.output.exits import interruptible, reporting_errors
 from topologies.endpoints import Endpoints
 from topologies.wiring import Wiring
-from traffic.packets.true_rates import Simulation
+from traffic.packets.true_rates import BYTES_A_MEGABIT
 
 _PATIENCE_S = 2.0
 
@@ -115,7 +115,7 @@ async def _keep(config: DaemonConfig) -> None:
         is_live=True,
     ) as testbed:
         if config.shaping and config.backend.in_mininet:
-            await testbed.network.shape(Simulation(1).bytes_per_mbps)
+            await testbed.network.shape(BYTES_A_MEGABIT)
         await Daemon(config, testbed, (await testbed.install(config.plan)).flows).serve()
 
 

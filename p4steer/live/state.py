@@ -13,6 +13,7 @@ from control_plane.controllers.messages import Requests
 from control_plane.controllers.rpc import Method, Peer
 from control_plane.rules.labelling import LabelledFlow
 from control_plane.rules.rulebook import Rulebook
+from data_plane.backends.catalogue import BACKENDS
 from p4src.compiler import Program
 from topologies.endpoints import Endpoints, cabling_of
 from topologies.errors import InputError, unknown
@@ -41,6 +42,10 @@ class Live:
     @cached_property
     def rulebook(self) -> Rulebook:
         return Rulebook(Wiring(self.topology, cabling_of(self.switches)))
+
+    @property
+    def in_mininet(self) -> bool:
+        return self.backend in BACKENDS and BACKENDS[self.backend].in_mininet
 
     def flow(self, name: str) -> LabelledFlow:
         flows = {each.flow.id: each for each in self.flows}

@@ -13,7 +13,7 @@ from traffic.packets.scaling import FlowTraffic
 
 Arrivals = Literal["poisson", "even"]
 
-_BYTES_A_MEGABIT = 125_000
+BYTES_A_MEGABIT = 125_000
 _SHORTEST_S, LONGEST_S = 1e-6, 3600
 _MOST_LOAD = 1000
 _ROUNDING = 0.001
@@ -44,7 +44,7 @@ class Simulation:
 
     @property
     def bytes_per_mbps(self) -> float:
-        return _BYTES_A_MEGABIT * self.duration_s
+        return BYTES_A_MEGABIT * self.duration_s
 
     def microflows(self, flow: Macroflow) -> int:
         """How many it opens in a slot."""
@@ -55,7 +55,7 @@ class Simulation:
 
         A microflow gets frames until a second's worth of newer ones have opened.
         """
-        frames_a_second = self.load * flow.rate_mbps * _BYTES_A_MEGABIT / MAX_FRAME_BYTES
+        frames_a_second = self.load * flow.rate_mbps * BYTES_A_MEGABIT / MAX_FRAME_BYTES
         gap_s = flow.requests / max(frames_a_second, flow.requests)
         return min(2 + _UNLIKELY / flow.requests, _UNLIKELY * gap_s)
 
