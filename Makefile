@@ -6,13 +6,13 @@ TOPO ?= fattree
 
 # A user's values reach the shell through the environment, so neither make nor sh interprets them.
 SETTINGS := TOPO FLOWS ALGO BACKEND SLOTS SEED OUT PCAP QUICK SCHEDULER SW TABLE FLOW DIFF JSON FAIL SWITCHES \
-	DURATION LOAD TRAFFIC ALLOW_PROGRAMS
+	DURATION LOAD TRAFFIC ALLOW_PROGRAMS SPLIT_CHAINS
 $(foreach name,$(SETTINGS),$(eval override $(name) := $$(value $(name))))
 export $(SETTINGS)
 option = $(if $($(2)),--$(1)="$$$(2)")
 flag = $(if $(filter-out 0,$($(2))),--$(1))
 INPUTS = $(call option,topology,TOPO) $(call option,flows,FLOWS) $(call option,algorithm,ALGO) \
-	$(call option,seed,SEED)
+	$(call option,seed,SEED) $(call flag,split-chains,SPLIT_CHAINS)
 SWEEP = $(call option,out,OUT) $(call option,scheduler,SCHEDULER) $(call flag,quick,QUICK) \
 	$(if $(filter simulator,$(BACKEND)),--backend=simulator $(call option,duration,DURATION))
 
@@ -23,15 +23,15 @@ help: ## List the targets
 
 install: .venv/installed ## Create .venv, with .venv/bin/p4steer
 
-run: install ## Plan, send packets and compare: TOPO= FLOWS= ALGO= BACKEND= SLOTS= SEED= OUT= PCAP=1 FAIL= DURATION= LOAD= TRAFFIC= ALLOW_PROGRAMS=1
+run: install ## Plan, send packets and compare: TOPO= FLOWS= ALGO= BACKEND= SLOTS= SEED= OUT= PCAP=1 FAIL= DURATION= LOAD= TRAFFIC= ALLOW_PROGRAMS=1 SPLIT_CHAINS=1
 	@$(BIN)/p4steer run $(INPUTS) $(call option,slots,SLOTS) $(call option,backend,BACKEND) $(call option,out,OUT) \
 		$(call flag,pcap,PCAP) $(call option,fail,FAIL) $(call option,duration,DURATION) $(call option,load,LOAD) \
 		$(call option,traffic,TRAFFIC) $(call flag,allow-programs,ALLOW_PROGRAMS)
 
-plan: install ## Plan without packets: TOPO= FLOWS= ALGO= SLOTS= SEED=
+plan: install ## Plan without packets: TOPO= FLOWS= ALGO= SLOTS= SEED= SPLIT_CHAINS=1
 	@$(BIN)/p4steer plan $(INPUTS) $(call option,slots,SLOTS)
 
-up: install ## Leave a network running: TOPO= FLOWS= ALGO= BACKEND= SWITCHES= SEED= OUT= ALLOW_PROGRAMS=1
+up: install ## Leave a network running: TOPO= FLOWS= ALGO= BACKEND= SWITCHES= SEED= OUT= ALLOW_PROGRAMS=1 SPLIT_CHAINS=1
 	@$(BIN)/p4steer up $(INPUTS) $(call option,switches,SWITCHES) $(call option,backend,BACKEND) $(call option,out,OUT) \
 		$(call flag,allow-programs,ALLOW_PROGRAMS)
 

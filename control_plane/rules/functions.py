@@ -1,5 +1,7 @@
 """The actions that apply a chain's functions, and those that undo them."""
 
+from collections.abc import Sequence
+
 from topologies.model import Function
 from topologies.wiring import Wiring
 from traffic.flows.chain import chain_of
@@ -9,11 +11,13 @@ from traffic.packets.stages import stages_of
 Action = tuple[str, dict[str, int]]
 
 
-def applying(wiring: Wiring, flow: Macroflow, switch: str, is_reply: bool) -> list[Action]:
-    """One for each function, and one to finish. A reply skips those that would need undoing."""
+def applying(
+    wiring: Wiring, flow: Macroflow, switches: Sequence[str], is_reply: bool
+) -> list[Action]:
+    """One for each function, at its switch. A reply skips those that would need undoing."""
     topology, actions = wiring.topology, list[Action]()
     functions = [topology.function[n] for n in flow.chain] if is_reply else chain_of(topology, flow)
-    for function, stage in zip(functions, stages_of(functions), strict=True):
+    for function, stage, switch in zip(functions, stages_of(functions), switches, strict=True):
         mark = {"function": wiring.function_marks[function.id]}
         if function.kind == "inspect" or (is_reply and _changes_the_wire(function)):
             actions.append(("inspect", mark))
@@ -29,7 +33,7 @@ def applying(wiring: Wiring, flow: Macroflow, switch: str, is_reply: bool) -> li
         else:
             padding = {"overhead": stage.overhead_bytes, "reserve": stage.reserve_bytes}
             actions.append(("encapsulate", mark | {"ratio": stage.ratio} | padding))
-    return [*actions, ("finish", {})]
+    return actions
 
 
 def undoing(wiring: Wiring, flow: Macroflow) -> list[Action]:

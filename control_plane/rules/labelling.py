@@ -38,7 +38,16 @@ class LabelledFlow:
     def has_rules_for(self, flow: Macroflow, decision: Decision) -> bool:
         """Whether its rules would be the same. A rate, or the reason of a rejection, is in none."""
         ours, theirs = (
-            (f.chain, f.ratio, f.frame_bytes, f.match, f.replies, replace(d, reason=""))
+            (
+                f.chain,
+                f.ratio,
+                f.frame_bytes,
+                f.match,
+                f.replies,
+                d.route,
+                d.report_hop,
+                d.hops_of_functions(len(f.chain)),
+            )
             for f, d in ((self.flow, self.decision), (flow, decision))
         )
         return ours == theirs

@@ -131,26 +131,32 @@ class Rulebook:
         decision, route = each.decision, each.decision.route
         is_redirect = hop < decision.report_hop
         port = self.wiring.port[route[hop], route[hop + 1]] if hop + 1 < len(route) else TO_HOST
-        step = len(each.flow.chain) * decision.is_processed_after(hop - 1)
+        step = decision.functions_done(len(each.flow.chain), hop - 1)
         return Rule(
             route[hop],
             "redirect" if is_redirect else "direct",
             {"label": each.label, "step": step},
-            "process_and_forward" if hop == decision.middlebox_hop else "forward",
+            "process_and_forward" if hop in decision.middlebox_hops else "forward",
             {"port": port},
             priority=int(is_redirect),
         )
 
     def chain_rules(self, each: LabelledFlow) -> list[Rule]:
-        """The middlebox's settings for the flow, one for each function, and one to finish."""
-        route, hop = each.decision.route, each.decision.middlebox_hop
-        if hop is None:
+        """The flow's settings in its middleboxes: one a function, and one to finish each visit."""
+        if each.decision.middlebox_hop is None:
             return []
-        actions = applying(self.wiring, each.flow, route[hop], is_reply=each.label >= REPLY)
-        return [
-            Rule(route[hop], "chain", {"label": each.label, "step": step}, *action)
-            for step, action in enumerate(actions)
-        ]
+        route, rules = each.decision.route, []
+        hops = each.decision.hops_of_functions(len(each.flow.chain))
+        actions = applying(
+            self.wiring, each.flow, [route[hop] for hop in hops], each.label >= REPLY
+        )
+        for step, (hop, action) in enumerate(zip(hops, actions, strict=True)):
+            rules.append(Rule(route[hop], "chain", {"label": each.label, "step": step}, *action))
+            if hop not in hops[step + 1 :]:
+                rules.append(
+                    Rule(route[hop], "chain", {"label": each.label, "step": step + 1}, "finish")
+                )
+        return rules
 
     def undo_rules(self, each: LabelledFlow) -> list[Rule]:
         """What its last switch takes off a packet, if the layers do not say so themselves."""
@@ -169,20 +175,31 @@ class Rulebook:
             if (key := {"label": each.label, **host_key(address)})
         ]
 
-    def trail(self, route: Sequence[str], middlebox_hop: int | None, chain: Sequence[str]) -> int:
-        """The trail that a frame has after this route, with this chain at this hop."""
+    def trail(
+        self, route: Sequence[str], hops: Sequence[int] | int | None, chain: Sequence[str]
+    ) -> int:
+        """The trail that a frame has after this route, with each function of `chain` at its hop.
+
+        One hop stands for them all.
+        """
         trail = _TRAIL_START
+        hops = [hops] * len(chain) if isinstance(hops, int) else hops or ()
         for hop, switch in enumerate(route):
             marks = [self._link_mark[route[hop - 1], switch]] if hop else []
-            if hop == middlebox_hop:
-                marks += [self.function_marks[name] for name in chain]
+            marks += [
+                self.function_marks[f] for f, at in zip(chain, hops, strict=False) if at == hop
+            ]
             for mark in marks:
                 trail = (trail * _TRAIL_FACTOR + mark) & _TRAIL_MASK
         return trail
 
+    def trail_of(self, decision: Decision, chain: Sequence[str]) -> int:
+        """The trail of a frame that follows `decision`."""
+        return self.trail(decision.route, decision.hops_of_functions(len(chain)), chain)
+
     def trails(self, decisions: Iterable[Decision], chain: Sequence[str]) -> set[int]:
         """Those that a flow's frames may have, if it has had these decisions."""
-        return {self.trail(d.route, d.middlebox_hop, chain) for d in decisions if d.accepted}
+        return {self.trail_of(each, chain) for each in decisions if each.accepted}
 
     def _next_switches(self, outage: Outage) -> dict[str, dict[str, str]]:
         """For each switch with hosts, every other switch's next step on a shortest path to it."""
@@ -205,17 +222,13 @@ def _steers_replies(each: LabelledFlow) -> bool:
 
 def _reversed(each: LabelledFlow) -> LabelledFlow:
     """Its replies, as a flow of their own. They need no admission, so all their rules direct."""
-    flow, route, hop = each.flow, each.decision.route, each.decision.middlebox_hop
+    flow, route = each.flow, each.decision.route
+    hops = tuple(len(route) - 1 - hop for hop in each.decision.hops_of_functions(len(flow.chain)))
     return replace(
         each,
         flow=replace(
             flow, source=flow.destination, destination=flow.source, chain=flow.chain[::-1]
         ),
-        decision=replace(
-            each.decision,
-            route=route[::-1],
-            middlebox_hop=None if hop is None else len(route) - 1 - hop,
-            report_hop=0,
-        ),
+        decision=Decision(flow.id, route[::-1], function_hops=hops[::-1]),
         label=each.label | REPLY,
     )

@@ -1,7 +1,7 @@
 """What a measurement says about each flow."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 
 from control_plane.planning.model.plan import Decision
@@ -61,7 +61,8 @@ class Evidence:
                     f"its {tally.sent} packets, and {tally.sent - tally.lost} arrived"
                 )
             return
-        skipped = tally.trails[self._trail(each, ())] if each.flow.chain else 0
+        unprocessed = self._rulebook.trail_of(each.decision, ())
+        skipped = tally.trails[unprocessed] if each.flow.chain else 0
         skipped = min(skipped, result.misrouted)  # Two digests can collide.
         for count, what in (
             (0, "") if is_disrupted else (tally.lost - tally.dropped, self._how_lost(each)),
@@ -76,21 +77,25 @@ class Evidence:
             yield f"of {tally.sent}, programs dropped {tally.filtered} and {tally.delivered} came"
         if tally.dropped > tally.lost and not tally.duplicated:
             yield f"queues say they dropped {tally.dropped} packets, but {tally.lost} are missing"
-        functions = [] if is_disrupted else self._rulebook.chain_rules(each)
+        rules = [] if is_disrupted else self._rulebook.chain_rules(each)
+        functions = (rule for rule in rules if rule.action != "finish")
         for name, rule in zip(each.flow.chain, functions, strict=False):
             if not tally.delivered <= (count := self._packets(rule)) <= tally.sent:
                 yield f"function {name} at {rule.switch} counted {count} of {tally.sent} packets"
 
     def middlebox_bytes(self, planned: Iterable[str]) -> Counter[str]:
-        """By switch, what the first functions of its chains counted."""
+        """By switch, what entered its middlebox: the count of each visit's first function."""
+        functions = {
+            (each.rule.switch, each.rule.match["label"], each.rule.match["step"]): each.bytes
+            for each in self._readings.values()
+            if each.rule.table == "chain"
+            and each.rule.action != "finish"
+            and not is_reply(each.rule)
+        }
         counts = Counter(dict.fromkeys(planned, 0))
-        for each in self._readings.values():
-            if (
-                each.rule.table == "chain"
-                and each.rule.match["step"] == 0
-                and not is_reply(each.rule)
-            ):
-                counts[each.rule.switch] += each.bytes
+        for (switch, label, step), count in functions.items():
+            if isinstance(step, int) and (switch, label, step - 1) not in functions:
+                counts[switch] += count
         return counts
 
     def has_real_sizes(self, each: LabelledFlow) -> bool:
@@ -108,9 +113,6 @@ class Evidence:
         if self._seen.tallies[each.flow.id].dropped:
             return "were lost, and not to a full queue"
         return f"were lost {self._where_lost(each)}"
-
-    def _trail(self, each: LabelledFlow, chain: Sequence[str]) -> int:
-        return self._rulebook.trail(each.decision.route, each.decision.middlebox_hop, chain)
 
     def _packets(self, rule: Rule) -> int:
         reading = self._readings.get(rule.key)

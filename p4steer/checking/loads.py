@@ -11,7 +11,8 @@ from control_plane.planning.planner import SlotPlan
 from control_plane.rules.labelling import LabelledFlow
 from p4steer.checking.evidence import Evidence
 from p4steer.experiment.measurement import Measurement
-from topologies.model import Switch
+from topologies.model import Switch, Topology
+from traffic.flows.chain import ratios_along
 from traffic.packets.distribution import Distribution
 
 LINK_TOLERANCE, OFFER_TOLERANCE = 0.02, 0.005
@@ -95,6 +96,7 @@ def requests_due(
 
 
 def link_mbps_due(
+    topology: Topology,
     plan: SlotPlan,
     flows: Sequence[LabelledFlow],
     seen: Measurement,
@@ -104,20 +106,20 @@ def link_mbps_due(
     """The least and the most that each link should have carried.
 
     That is the plan's load at the rates that were sent, less what full queues dropped on the way.
-    Where only the packets can tell a flow's size after its chain, its middlebox's counter says it.
+    Where only the packets can tell a flow's size after a function, its middlebox's counter says it.
     """
     loads: dict[tuple[str, str], tuple[float, float]] = defaultdict(lambda: (0.0, 0.0))
     believed = predict(plan.slot.flows, seen.statistics if learning else ())
-    bytes_after = {each.flow.id: each.bytes_after for each in seen.statistics}
+    leaving = {each.flow.id: each.bytes_leaving for each in seen.statistics}
     for each, flow, decision in zip(flows, believed, plan.decisions, strict=True):
         tally, is_real = seen.tallies[flow.id], evidence.has_real_sizes(each)
         is_as_sent = is_real or (seen.simulated and not learning)
         before = seen.offered_mbps(flow.id) if is_as_sent else flow.rate_mbps
-        after = (
-            bytes_after.get(flow.id, 0) / seen.bytes_per_mbps if is_real else before * flow.ratio
-        )
+        rates = [before * ratio for ratio in ratios_along(topology, flow)]
+        if is_real and decision.accepted:
+            rates[1:] = (count / seen.bytes_per_mbps for count in leaving[flow.id])
         for hop, ends in enumerate(pairwise(decision.route)):
-            least = most = after if decision.is_processed_after(hop) else before
+            least = most = rates[decision.functions_done(len(flow.chain), hop)]
             if not is_real:
                 least = most = most * (1 - evidence.dropped_before(each, hop + 1) / tally.sent)
             elif tally.dropped:  # They may have had any size.

@@ -125,7 +125,7 @@ def judge(
     if seen.disruption:
         mismatches += _recovery_problems(seen.disruption, servable)
     else:
-        expected = link_mbps_due(plan, flows, seen, evidence, learning)
+        expected = link_mbps_due(topology, plan, flows, seen, evidence, learning)
         living = dict.fromkeys(name for name in topology.switch if name not in dead_switches)
         held = (rule for rule in seen.rules if not _is_asked_failure(rule, outage))
         mismatches = [

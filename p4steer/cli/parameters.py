@@ -40,6 +40,10 @@ _PLANNING = {
     "randomised_rounding": ("--randomised-rounding", "Have L_RD draw routes by their LP shares."),
     "rate_blind": ("--rate-blind", "Plan as if no middlebox changed a rate."),
     "allow_overload": ("--allow-overload", "Keep a rate-blind plan even if it overfills links."),
+    "split_chains": (
+        "--split-chains",
+        "Let joint, opt or your own use several middleboxes a flow.",
+    ),
 }
 
 

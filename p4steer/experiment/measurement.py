@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from control_plane.controllers import messages
 from control_plane.controllers.messages import Requests
@@ -107,12 +108,18 @@ def _statistics(
     counted: dict[tuple[object, ...], Reading],
     scale: float,
 ) -> tuple[FlowStatistics, ...]:
+    def bytes_of(rule: Rule) -> int:
+        return counted[rule.key].bytes if rule.key in counted else 0
+
     book, statistics = testbed.rulebook, []
     for each in filter(lambda each: each.decision.accepted, flows):
-        chain = book.chain_rules(each)
-        entered, *ends = (
-            counted[rule.key].bytes if rule.key in counted else 0
-            for rule in (book.classifying(each), *chain[:1], *chain[-1:])
-        )
-        statistics.append(FlowStatistics(each.flow, entered / scale, *(ends or (0, 0))))
+        # A rule counts what enters it, and so the next one counts what it left.
+        sizes = [
+            (bytes_of(rule), bytes_of(following))
+            for rule, following in pairwise(book.chain_rules(each))
+            if rule.action != "finish"
+        ] or [(0, 0)]
+        between = tuple((left, entered) for (_, left), (entered, _) in pairwise(sizes))
+        rate_mbps = bytes_of(book.classifying(each)) / scale
+        statistics.append(FlowStatistics(each.flow, rate_mbps, sizes[0][0], sizes[-1][1], between))
     return tuple(statistics)

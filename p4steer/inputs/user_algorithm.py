@@ -59,6 +59,8 @@ class UserAlgorithm:
             and all(isinstance(switch, str) for switch in item.route)
             and isinstance(item.report_hop, Integral)
             and isinstance(item.middlebox_hop, Integral | None)
+            and isinstance(item.function_hops, list | tuple)
+            and all(isinstance(hop, Integral) for hop in item.function_hops)
         ):
             raise AlgorithmFailed(
                 f"{self.path}: {self.function} must give a p4steer.Decision for each flow, with "
@@ -66,7 +68,11 @@ class UserAlgorithm:
             )
         hop = None if item.middlebox_hop is None else int(item.middlebox_hop)
         return replace(
-            item, route=tuple(item.route), middlebox_hop=hop, report_hop=int(item.report_hop)
+            item,
+            route=tuple(item.route),
+            middlebox_hop=hop,
+            report_hop=int(item.report_hop),
+            function_hops=tuple(map(int, item.function_hops)),
         )
 
 

@@ -1,8 +1,10 @@
 """A live network's answers, as tables or as JSON."""
 
+import math
 import sys
 from collections.abc import Sequence
 from dataclasses import asdict
+from fractions import Fraction
 
 from control_plane.rules.labelling import LabelledFlow
 from control_plane.rules.rule import Reading
@@ -115,7 +117,9 @@ def show_replay(live: Live, each: LabelledFlow, seen: Observation, json: bool) -
         {"step": name, "bytes_in": before, "bytes_out": after, "ratio": round(after / before, 4)}
         for name, before, after in sizes
     ]
-    ratio = sizes[-1][2] / sizes[0][1] if sizes else None
+    ratio = (
+        float(math.prod(Fraction(after, before) for _, before, after in sizes)) if sizes else None
+    )
     outcome = _outcome(each, seen)
     if json:
         ratios = {"declared_ratio": each.flow.ratio, "measured_ratio": ratio, "functions": rows}

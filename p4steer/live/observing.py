@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 
 from control_plane.errors import ControlError
 from control_plane.rules.rule import Reading
@@ -27,9 +26,6 @@ class Observation:
     hits: list[Reading]
     packet_ins: dict[str, int]
     arrivals: set[tuple[str, object]]
-
-
-_TABLES = ("port", *SLOT_TABLES)
 
 
 @dataclass(frozen=True)
@@ -73,11 +69,18 @@ async def observe(live: state.Live, request: state.Replay) -> Observation:
 
 
 def function_sizes(live: state.Live, hits: list[Reading]) -> Iterator[tuple[Reading, str, int]]:
-    """Each function's rule, with its name and the bytes that it left for the next step."""
+    """In the chain's order: each function's rule, its name, and the bytes that it left."""
     inspector = Inspector(live)
-    steps = [each for each in hits if each.rule.table == "chain"]
-    for step, following in pairwise(steps):
-        yield step, inspector.meaning(step.rule), following.bytes
+    steps = {(e.rule.switch, _step(e)): e for e in hits if e.rule.table == "chain"}
+    for (switch, step), each in sorted(steps.items(), key=lambda item: item[0][1]):
+        if each.rule.action != "finish" and (following := steps.get((switch, step + 1))):
+            yield each, inspector.meaning(each.rule), following.bytes
+
+
+def _step(hit: Reading) -> int:
+    step = hit.rule.match["step"]
+    assert isinstance(step, int)
+    return step
 
 
 def trace_events(live: state.Live, flow: str, seen: Observation) -> Iterator[Event]:
@@ -119,16 +122,14 @@ def trace_events(live: state.Live, flow: str, seen: Observation) -> Iterator[Eve
             return
         size = hit.bytes // hit.packets - extra
         if hit.rule.action == "process_and_forward":
-            for step, name, size in function_sizes(
-                live, [e for e in left if e.rule.switch == switch]
-            ):
-                functions_done += 1
-                yield Event(switch, name, str(step.rule), step.bytes, size)
-            steps = [each for each in left if each.rule.table == "chain"]
-            if steps and steps[-1].rule.action != "finish":
-                name = inspector.meaning(steps[-1].rule)
-                yield Event(switch, f"{name} does not give it back", str(steps[-1].rule))
-                return
+            step = take(switch, "chain", step=functions_done)
+            while step and step.rule.action != "finish":
+                name, functions_done = inspector.meaning(step.rule), functions_done + 1
+                if not (following := take(switch, "chain", step=functions_done)):
+                    yield Event(switch, f"{name} does not give it back", str(step.rule))
+                    return
+                yield Event(switch, name, str(step.rule), step.bytes, size := following.bytes)
+                step = following
         yield Event(switch, f"goes {inspector.meaning(hit.rule)}", str(hit.rule), size, size)
         if hit.packets > 1:
             yield Event(switch, f"matched that rule {hit.packets} times: it is in a loop")

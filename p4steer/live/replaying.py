@@ -47,5 +47,5 @@ async def replay(testbed: Testbed[Network], each: LabelledFlow, request: Replay)
         raise ControlError(f"a host at {flow.source} cannot send: {error.strerror}") from None
     testbed.count_filtered([each], sender.receiver.tallies)
     tally = sender.receiver.tallies[flow.id]
-    trail = testbed.rulebook.trail(decision.route, decision.middlebox_hop, flow.chain)
+    trail = testbed.rulebook.trail_of(decision, flow.chain)
     return Replayed(tally.sent, tally.delivered, tally.trails[trail], skipped, tally.filtered)

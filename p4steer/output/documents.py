@@ -25,17 +25,17 @@ def plan_document(scenario: Scenario, plans: Sequence[SlotPlan]) -> Document:
         "format": FORMAT,
         "algorithm": scenario.algorithm,
         "options": asdict(scenario.options),
-        "slots": [slot_document(plan) for plan in plans],
+        "slots": [slot_document(plan, scenario.options.split_chains) for plan in plans],
     }
 
 
-def slot_document(plan: SlotPlan) -> Document:
+def slot_document(plan: SlotPlan, split_chains: bool = False) -> Document:
     return {
         "slot": plan.slot.number,
         "seconds": round(plan.seconds, 6),
         "metrics": asdict(plan.metrics),
         **_claims(plan),
-        "flows": [_decision(decision) for decision in plan.decisions],
+        "flows": _decisions(plan, plan.decisions, split_chains),
     }
 
 
@@ -43,8 +43,11 @@ def result_document(
     scenario: Scenario, backend: str, slots: Sequence[tuple[SlotPlan, "Verdict"]]
 ) -> Document:
     document = plan_document(scenario, [plan for plan, _ in slots])
-    for entry, (_, verdict) in zip(document["slots"], slots, strict=True):
+    for entry, (plan, verdict) in zip(document["slots"], slots, strict=True):
         entry["measured"] = _measured(verdict)
+        if disruption := verdict.seen.disruption:
+            again = _decisions(plan, disruption.decisions, scenario.options.split_chains)
+            entry["measured"]["failure"]["flows"] = again
     return {"format": FORMAT, "backend": backend} | document
 
 
@@ -58,14 +61,21 @@ def _claims(plan: SlotPlan) -> Document:
     return plan.figures | (bound if plan.lower_bound is not None else {}) | bottlenecks
 
 
-def _decision(decision: Decision) -> Document:
+def _decisions(plan: SlotPlan, decisions: Sequence[Decision], split_chains: bool) -> list[Document]:
+    pairs = zip(plan.slot.flows, decisions, strict=True)
+    return [_decision(decision, len(flow.chain), split_chains) for flow, decision in pairs]
+
+
+def _decision(decision: Decision, functions: int, split_chains: bool) -> Document:
     if not decision.accepted:
         return {"id": decision.id, "accepted": False, "reason": decision.reason}
+    hops = list(decision.hops_of_functions(functions))
     return {
         "id": decision.id,
         "accepted": True,
         "route": list(decision.route),
         "middlebox_hop": decision.middlebox_hop,
+        **({"function_hops": hops} if split_chains or decision.function_hops else {}),
         "report_hop": decision.report_hop,
     }
 
@@ -174,6 +184,5 @@ def _dynamics(verdict: "Verdict") -> Document:
             "last_loss_seconds": disruption.last_loss_seconds,
             "delivered_again_seconds": disruption.delivered_again_seconds,
             "root": disruption.root,
-            "flows": [_decision(decision) for decision in disruption.decisions],
         }
     return document

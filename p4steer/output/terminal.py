@@ -172,7 +172,7 @@ def route_text(decision: Decision) -> str:
     if not decision.accepted:
         return f"rejected: {decision.reason}"
     return " ".join(
-        (f"[{switch}]" if hop == decision.middlebox_hop else switch)
+        (f"[{switch}]" if hop in decision.middlebox_hops else switch)
         + ("*" if hop == decision.report_hop else "")
         for hop, switch in enumerate(decision.route)
     )

@@ -121,7 +121,12 @@ def test_a_second_visit_needs_rules_of_its_own():
     ("topology", "bad", "reason"),
     [
         (network("ab cd"), flow("ac"), "no path from a to c"),
-        (network("ab", {"a": "A", "b": "B"}), flow("ab", "AB"), "no middlebox has A>B"),
+        (
+            network("ab", {"a": "A", "b": "B"}),
+            flow("ab", "AB"),
+            "no middlebox has A>B; joint and opt can use several, with --split-chains",
+        ),
+        (network("ab", {"a": "A"}), flow("ab", "AB"), "no middlebox has A>B"),
         (network("ab cd", {"c": "A"}), flow("ab", "A"), "no path from a to a middlebox with A"),
         (
             network("ab", {"a": "AB"}, box_mbps=20),

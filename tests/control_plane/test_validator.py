@@ -80,3 +80,44 @@ def test_each_breach_is_named(changes, decisions, breach):
 def test_the_redirect_ratio_binds():
     with pytest.raises(InvalidPlan, match="1 flows are redirected"):
         check([flow("ac")], [decide("abc", None, 1)], redirect_ratio=0.9)
+
+
+def split(route, *hops, **more):
+    return Decision("f", tuple(route), function_hops=hops, **more)
+
+
+def test_a_split_chain_loads_each_visit_with_the_rate_that_enters_it():
+    loads = check(
+        [flow("ac", "ABA", 20, rules=3)], [split("abmbc", 2, 2, 4)], split_chains=True
+    ).loads
+    rates = {("a", "b"): 20, ("b", "m"): 20, ("m", "b"): 18, ("b", "c"): 18}
+    assert loads.link_mbps == pytest.approx(rates)
+    assert loads.middlebox_mbps == pytest.approx({"m": 20, "c": 18})
+    twice = check([flow("ca", "AAB", 20, rules=3)], [split("cbmba", 0, 2, 2)], split_chains=True)
+    assert twice.loads.middlebox_mbps == pytest.approx({"c": 20, "m": 12})
+    assert twice.loads.link_mbps["m", "b"] == pytest.approx(20 * 0.6 * 0.6 * 1.5)
+    assert (twice.loads.rules["b"], twice.decisions[0].middlebox_hop) == (6, 0)
+
+
+def test_equal_function_hops_are_a_whole_chain_and_need_no_option():
+    flows = [flow("ac", "AB")]
+    assert check(flows, [split("abmbc", 2, 2)]).loads == check(flows, [decide("abmbc", 2)]).loads
+    with pytest.raises(InvalidPlan, match="needs --split-chains"):
+        check([flow("ac", "BA")], [split("abmbc", 2, 4)])
+
+
+@pytest.mark.parametrize(
+    ("decision", "breach"),
+    [
+        (split("abmbc", 2), r"hops \[2\] are not one for each function of B>A"),
+        (split("abmbc", 4, 2), "decrease"),
+        (split("abmbc", 2, 5), "hop 5 is not on the route"),
+        (split("abmbc", 2, 4, middlebox_hop=4), "hop 4 is not the first"),
+        (split("abmbc", 2, 3), "b has no middlebox with A$"),
+        (split("abmxmbc", 2, 4), "loops in m, x, m"),
+        (split("abmbc", 2, 4), "the middlebox at c is given 45 Mbit/s"),
+    ],
+)
+def test_each_breach_of_a_split_chain_is_named(decision, breach):
+    with pytest.raises(InvalidPlan, match=breach):
+        check([flow("ac", "BA", 30)], [decision], split_chains=True)

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 
 from topologies.model import Function, Topology
 from traffic.flows.macroflow import Macroflow, chain_ratio
@@ -20,7 +22,41 @@ def chain_of(topology: Topology, flow: Macroflow) -> tuple[Function, ...]:
     that kind has its other kind weakened. Raises ValueError if no adjustment gives the ratio.
     Nothing is adjusted where an attached function decides the ratio.
     """
+    return _adjusted(tuple(topology.function[name] for name in flow.chain), flow)
+
+
+def ratios_along(topology: Topology, flow: Macroflow) -> tuple[float, ...]:
+    """The flow's rate after 0, 1, 2 and so on of its functions, over its rate at the source.
+
+    The first is 1, and the last is the flow's own ratio.
+    """
+    if not flow.chain:
+        return (1.0,)
+    if len(flow.partial_ratios) == len(flow.chain) - 1:
+        return (1.0, *flow.partial_ratios, flow.ratio)
     functions = tuple(topology.function[name] for name in flow.chain)
+    return (1.0, *_partial_ratios(functions, flow.ratio, flow.frame_bytes), flow.ratio)
+
+
+@lru_cache(maxsize=1 << 12)
+def _partial_ratios(
+    functions: tuple[Function, ...], ratio: float, frame_bytes: int | None
+) -> tuple[float, ...]:
+    """What no adjustment explains is shared evenly by the attached functions, or else by all."""
+    with suppress(ValueError):
+        flow = Macroflow("", "", "", 1, ratio=ratio, frame_bytes=frame_bytes)
+        functions = _adjusted(functions, flow)
+    unexplained = ratio / chain_ratio(functions, frame_bytes)
+    sharing = [each.is_attached for each in functions]
+    sharing = sharing if any(sharing) else [True] * len(functions)
+    return tuple(
+        chain_ratio(functions[:done], frame_bytes)
+        * unexplained ** (sum(sharing[:done]) / sum(sharing))
+        for done in range(1, len(functions))
+    )
+
+
+def _adjusted(functions: tuple[Function, ...], flow: Macroflow) -> tuple[Function, ...]:
     natural = chain_ratio(functions, flow.frame_bytes)
     is_a_guess = any(each.is_attached for each in functions)
     if is_a_guess or math.isclose(natural, flow.ratio, rel_tol=1e-9):

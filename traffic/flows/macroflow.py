@@ -22,6 +22,8 @@ class Macroflow:
     frames, and one that is not `compressible` sends random bytes whatever ratio it declares.
     `match` says which packets are its own; without one, it is given an address. Its `replies` take
     shortest paths, or the `same` way back. `origin` is the file and line that it came from.
+    `partial_ratios` are its ratios after each function but the last, where they were measured or
+    assumed. Without them, its functions decide: see `traffic.flows.chain.ratios_along`.
     """
 
     id: str
@@ -37,6 +39,7 @@ class Macroflow:
     origin: str = field(default="", compare=False, repr=False)
     match: str = ""
     replies: Replies = "shortest"
+    partial_ratios: tuple[float, ...] = ()
 
     @property
     def identity(self) -> Identity:

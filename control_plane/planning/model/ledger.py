@@ -7,6 +7,7 @@ from typing import Literal
 
 from control_plane.planning.model.network import IndexedTopology, Walk
 from control_plane.planning.model.plan import TOLERANCE, Decision
+from traffic.flows.chain import ratios_along
 from traffic.flows.macroflow import Macroflow
 
 Kind = Literal["link", "middlebox", "rules", "controller"]
@@ -34,12 +35,16 @@ def at_source(network: IndexedTopology, flow: Macroflow) -> Request:
 
 
 class Ledger:
-    """The loads so far, against the network's capacities, and whether routes may turn back."""
+    """The loads so far, against the network's capacities, and what routes may do; see Options."""
 
     def __init__(
-        self, network: IndexedTopology, loads: Loads | None = None, simple_paths: bool = False
+        self,
+        network: IndexedTopology,
+        loads: Loads | None = None,
+        simple_paths: bool = False,
+        split_chains: bool = False,
     ) -> None:
-        self.network, self.simple_paths = network, simple_paths
+        self.network, self.simple_paths, self.split_chains = network, simple_paths, split_chains
         self.capacity: Loads = {
             "link": network.link_mbps,
             "middlebox": network.middlebox_mbps,
@@ -52,7 +57,7 @@ class Ledger:
         }
 
     def copy(self) -> "Ledger":
-        return Ledger(self.network, self.loads, self.simple_paths)
+        return Ledger(self.network, self.loads, self.simple_paths, self.split_chains)
 
     def without_limits(self, *kinds: Kind) -> "Ledger":
         relaxed = self.copy()
@@ -91,7 +96,8 @@ class Ledger:
     def whole_demand(self, flow: Macroflow, decision: Decision) -> Demand:
         """All that an accepted flow takes."""
         switches = tuple(self.network.number[name] for name in decision.route)
-        demand = self._demand(flow, Walk(switches, decision.middlebox_hop), range(len(switches)))
+        walk = Walk(switches, decision.middlebox_hop, decision.function_hops)
+        demand = self._demand(flow, walk, range(len(switches)))
         demand["controller", self.network.master[switches[decision.report_hop]]] = flow.requests
         return demand
 
@@ -99,18 +105,22 @@ class Ledger:
         """Enter the rest of a route, and give it as a decision."""
         self.add(self.rest_demand(request, route))
         names = tuple(self.network.names[switch] for switch in route.switches)
-        return Decision(request.flow.id, names, route.middlebox_hop, request.report_hop)
+        hops = (route.middlebox_hop, request.report_hop)
+        return Decision(request.flow.id, names, *hops, function_hops=route.function_hops)
 
     def _demand(self, flow: Macroflow, walk: Walk, hops: range) -> Demand:
         """(9) to (11) for the visits at `hops`, and the links that leave them."""
         demand: Demand = defaultdict(float)
-        switches, middlebox_hop = walk.switches, walk.middlebox_hop
+        ratios = (
+            ratios_along(self.network.topology, flow) if walk.function_hops else (1, flow.ratio)
+        )
+        switches, layer = walk.switches, walk.layer_after(hops.start - 1)
         for hop in hops:
             demand["rules", switches[hop]] += flow.rules
-            if hop == middlebox_hop:
-                demand["middlebox", switches[hop]] += flow.rate_mbps
+            if (after := walk.layer_after(hop)) > layer:
+                demand["middlebox", switches[hop]] += flow.rate_mbps * ratios[layer]
+                layer = after
             if hop + 1 < len(switches):
-                processed = middlebox_hop is not None and hop >= middlebox_hop
                 arc = self.network.arc[switches[hop], switches[hop + 1]]
-                demand["link", arc] += flow.rate_mbps * (flow.ratio if processed else 1)
+                demand["link", arc] += flow.rate_mbps * ratios[layer]
         return dict(demand)

@@ -1,7 +1,10 @@
 """A topology with its parts numbered, which is the form that the searches work on."""
 
+from bisect import bisect_right
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import combinations, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,15 +12,51 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from topologies.model import Topology
+from traffic.flows.chain import ratios_along
 from traffic.flows.macroflow import Macroflow
 
 
 @dataclass(frozen=True)
 class Walk:
-    """A route, or its beginning, as switch numbers; with the middlebox's hop if it has one."""
+    """A route, or its beginning, as switch numbers; with its middleboxes' hops as in Decision."""
 
     switches: tuple[int, ...]
     middlebox_hop: int | None = None
+    function_hops: tuple[int, ...] = ()
+
+    def layer_after(self, hop: int) -> int:
+        """The layer that the flow is in when it leaves `hop`; see Layers."""
+        if self.function_hops:
+            return bisect_right(self.function_hops, hop)
+        return int(self.middlebox_hop is not None and hop >= self.middlebox_hop)
+
+
+@dataclass(frozen=True)
+class Layers:
+    """The copies of the network that a flow passes through, one for each state of its chain.
+
+    A whole chain has two, before and after its middlebox. A split chain has one more than it has
+    functions, and the flow is in layer k when it has had k of them. `ratios` are its rate in each.
+    `turns[i, j]` are the switches whose middlebox can take it from layer i to layer j in one visit.
+    """
+
+    ratios: tuple[float, ...]
+    turns: dict[tuple[int, int], list[int]]
+
+    @property
+    def last(self) -> int:
+        return len(self.ratios) - 1
+
+    def walk(self, nodes: Sequence[tuple[int, int]], prefix: Walk) -> Walk:
+        """`prefix`, continued along (layer, switch) pairs. The first pair is where it ends."""
+        switches, hops = list(prefix.switches), list[int]()
+        for (last_layer, _), (layer, switch) in pairwise(nodes):
+            if layer == last_layer:
+                switches.append(switch)
+            else:
+                hops += [len(switches) - 1] * (layer - last_layer)
+        first = hops[0] if hops else prefix.middlebox_hop
+        return Walk(tuple(switches), first, tuple(hops) if self.last > 1 else ())
 
 
 class IndexedTopology:
@@ -78,6 +117,14 @@ class IndexedTopology:
                 if chain and switch.middlebox and switch.middlebox.serves(chain)
             ]
         return self._capable[chain]
+
+    def layers(self, flow: Macroflow, split_chains: bool = False) -> Layers:
+        chain = flow.chain
+        if not split_chains or len(chain) < 2:
+            return Layers((1.0, flow.ratio), {(0, 1): self.capable(chain)})
+        pairs = combinations(range(len(chain) + 1), 2)
+        turns = {(i, j): switches for i, j in pairs if (switches := self.capable(chain[i:j]))}
+        return Layers(ratios_along(self.topology, flow), turns)
 
     def ends(self, flow: Macroflow) -> tuple[int, int]:
         return self.number[flow.source], self.number[flow.destination]

@@ -1,6 +1,7 @@
 """What every planning algorithm takes and gives."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
@@ -36,6 +37,8 @@ class Options:
     """Plan as if no middlebox changed a rate. The plan is still judged by the true rates."""
     allow_overload: bool = False
     """Keep a rate-blind plan as its planner believed it, also where it overfills a link."""
+    split_chains: bool = False
+    """The functions of a chain may run, in their order, on different middleboxes."""
 
     def __post_init__(self) -> None:
         problems = [
@@ -65,6 +68,9 @@ class Decision:
 
     Hops index the route from 0. `middlebox_hop` is None for an empty chain, and a `report_hop` of 0
     means that the flow is not redirected.
+
+    A split chain has `function_hops`: one hop for each function, never decreasing. The first is its
+    `middlebox_hop`, which may then be left out. Without them, the whole chain is at that hop.
     """
 
     id: str
@@ -72,6 +78,11 @@ class Decision:
     middlebox_hop: int | None = None
     report_hop: int = 0
     reason: str = ""
+    function_hops: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.middlebox_hop is None and len(self.function_hops):
+            object.__setattr__(self, "middlebox_hop", self.function_hops[0])
 
     @property
     def accepted(self) -> bool:
@@ -79,7 +90,21 @@ class Decision:
 
     def is_processed_after(self, hop: int) -> bool:
         """Whether the flow has been through its chain when it leaves `hop`."""
-        return self.middlebox_hop is not None and hop >= self.middlebox_hop
+        return self.middlebox_hop is not None and hop >= self.middlebox_hops[-1]
+
+    @property
+    def middlebox_hops(self) -> tuple[int, ...]:
+        """The hops at which a middlebox works on the flow, each once."""
+        return tuple(dict.fromkeys(self.hops_of_functions(1)))
+
+    def hops_of_functions(self, count: int) -> tuple[int, ...]:
+        """The hop of each function of a chain of `count`, whether it is split or not."""
+        whole = () if self.middlebox_hop is None else (self.middlebox_hop,) * count
+        return self.function_hops or whole
+
+    def functions_done(self, count: int, hop: int) -> int:
+        """How many of its chain's `count` functions the flow has had when it leaves `hop`."""
+        return bisect_right(self.hops_of_functions(count), hop)
 
 
 @dataclass(frozen=True)

@@ -11,17 +11,29 @@ from topologies.model import Topology
 from traffic.flows.macroflow import Macroflow
 
 
-def unreachable(network: IndexedTopology, flow: Macroflow) -> str | None:
+def unreachable(
+    network: IndexedTopology, flow: Macroflow, split_chains: bool = False
+) -> str | None:
     """Why no amount of room would serve the flow, if that is so."""
     source, destination = network.ends(flow)
     hops = network.hops(source)
     if math.isinf(hops[destination]):
         return f"no path from {flow.source} to {flow.destination}"
-    if flow.chain and not network.capable(flow.chain):
-        return f"no middlebox has {flow.chain_text}"
-    if flow.chain and all(math.isinf(hops[switch]) for switch in network.capable(flow.chain)):
-        return f"no path from {flow.source} to a middlebox with {flow.chain_text}"
-    return None
+
+    def missing(functions: tuple[str, ...]) -> str | None:
+        switches = network.capable(functions)
+        if not switches:
+            return f"no middlebox has {'>'.join(functions)}"
+        if all(math.isinf(hops[switch]) for switch in switches):
+            return f"no path from {flow.source} to a middlebox with {'>'.join(functions)}"
+        return None
+
+    if not flow.chain or not (whole := missing(flow.chain)):
+        return None
+    part = next(filter(None, (missing((name,)) for name in flow.chain)), None)
+    if split_chains:
+        return part
+    return whole if part else f"{whole}; joint and opt can use several, with --split-chains"
 
 
 def why_rejected(
@@ -33,7 +45,7 @@ def why_rejected(
     `otherwise` is for a request that does have a route, which its algorithm did not consider.
     """
     network, flow = ledger.network, request.flow
-    if reason := unreachable(network, flow):
+    if reason := unreachable(network, flow, ledger.split_chains):
         return reason
     master = network.master[request.prefix.switches[-1]]
     if (room := ledger.room("controller", master)) < flow.requests:
@@ -42,6 +54,8 @@ def why_rejected(
     if Router(ledger, request).cheapest():
         return otherwise
     route = Router(ledger.without_limits("link", "rules"), request).cheapest()
+    if route is None and ledger.split_chains and len(flow.chain) > 1:
+        return _why_no_middleboxes(ledger, flow)
     if route is None and ledger.simple_paths:
         return f"the search found no loop-free path through a free middlebox with {flow.chain_text}"
     if route is None:
@@ -61,11 +75,25 @@ def why_rejected(
     return f"{cause}, not {demand[kind, number]:g}, and no other route fits"
 
 
+def _why_no_middleboxes(ledger: Ledger, flow: Macroflow) -> str:
+    """For a split chain: the first function that it cannot get to the end of."""
+    layers, reached = ledger.network.layers(flow, split_chains=True), {0}
+    for (layer, later), switches in layers.turns.items():
+        rate_mbps = flow.rate_mbps * layers.ratios[layer]
+        if layer in reached and any(ledger.room("middlebox", at) >= rate_mbps for at in switches):
+            reached.add(later)
+    if (done := max(reached)) < layers.last:
+        rate_mbps = flow.rate_mbps * layers.ratios[done]
+        return f"no middlebox with {flow.chain[done]} has {rate_mbps:g} Mbit/s left"
+    path = "loop-free path" if ledger.simple_paths else "path"
+    return f"the search found no {path} through free middleboxes with {flow.chain_text}"
+
+
 def explained(
     topology: Topology, flows: Sequence[Macroflow], placed: Iterable[Decision], options: Options
 ) -> tuple[Decision, ...]:
     """A decision for every flow: those in `placed` that fit, and for the rest what stops them."""
-    ledger = Ledger(network_of(topology), simple_paths=options.simple_paths)
+    ledger = Ledger(network_of(topology), None, options.simple_paths, options.split_chains)
     flow_of, decisions = {flow.id: flow for flow in flows}, {}
     for decision in placed:
         demand = ledger.whole_demand(flow_of[decision.id], decision)

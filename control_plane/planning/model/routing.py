@@ -1,22 +1,22 @@
-"""Cheapest routes through two copies of the network, before and after the middlebox.
+"""Cheapest routes through layers of the network, one for each state of a flow's chain.
 
-An arc from the first copy to the second at a switch is that switch's middlebox. A cheapest path
-comes to no switch twice in one copy, which is the rule for a route.
+An arc from one layer to a later one at a switch is that switch's middlebox. A cheapest path comes
+to no switch twice in one layer, which is the rule for a route.
 """
 
 import heapq
 import itertools
 import math
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Iterable, Mapping
 
 import numpy as np
 
 from control_plane.planning.model.ledger import Ledger, Request, Resource
 from control_plane.planning.model.network import Walk
 
-BEFORE, AFTER, _MIDDLEBOX = 0, 1, 2
-# An arc in one of the two copies, (copy, arc), or one between them, (_MIDDLEBOX, switch).
+# An arc in one of the layers, (layer, arc), or a way out of a layer, as `_turn` gives it.
 Step = tuple[int, int]
+Node = tuple[int, int]  # (layer, switch)
 Prices = Mapping[Resource, float]
 
 # Of two routes with as many hops, the one that carries the lower rate for longer is cheaper.
@@ -28,48 +28,51 @@ class Router:
     """Finishes one request's route, within the room that the ledger has at the time of asking."""
 
     def __init__(self, ledger: Ledger, request: Request, through: int | None = None) -> None:
-        """`through` allows only that switch's middlebox."""
+        """`through` allows only that switch's middlebox. A chain is split only from the source."""
         self.ledger, self.request = ledger, request
         network, flow, prefix = ledger.network, request.flow, request.prefix
-        self._rates = (flow.rate_mbps, flow.rate_mbps * flow.ratio)
+        layers = self._layers = network.layers(flow, ledger.split_chains and not request.report_hop)
+        last = layers.last
+        self._rates = tuple(flow.rate_mbps * ratio for ratio in layers.ratios)
         self._hop_costs = tuple(1 + _RATE_WEIGHT * rate / max(self._rates) for rate in self._rates)
         self._destination = network.number[flow.destination]
         needs_middlebox = bool(flow.chain) and prefix.middlebox_hop is None
-        self._first_copy = BEFORE if needs_middlebox else AFTER
-        self._middleboxes = set(network.capable(flow.chain)) if needs_middlebox else set()
-        if through is not None:
-            self._middleboxes &= {through}
+        self._first_layer = 0 if needs_middlebox else last
+        self._turns: dict[Node, list[int]] = {}
+        """The layers that a middlebox leads to."""
+        left = np.full((last + 1, len(network.names)), np.inf)
+        left[last] = network.hops(self._destination) * self._hop_costs[last]
+        for (layer, later), switches in reversed(layers.turns.items()) if needs_middlebox else ():
+            for switch in switches if through is None else {through} & {*switches}:
+                self._turns.setdefault((layer, switch), []).append(later)
+                cost = network.hops(switch) * self._hop_costs[layer] + left[later, switch]
+                np.minimum(left[layer], cost, out=left[layer])
+        self._least_cost_left = left.tolist()
         behind = prefix.switches[prefix.middlebox_hop or 0 :]
-        closed = [self._entering(self._first_copy, switch) for switch in behind]
-        if ledger.simple_paths:
-            closed += [self._entering(AFTER, switch) for switch in prefix.switches]
-            closed.append((BEFORE, arc) for _, arc in network.leaving[self._destination])
+        closed = [self._entering(self._first_layer, switch) for switch in behind]
+        for layer in range(1, last + 1) if ledger.simple_paths else ():
+            closed += [self._entering(layer, switch) for switch in prefix.switches]
+            closed.append(self._leaving(layer - 1, self._destination))
         self._closed = frozenset(itertools.chain(*closed))
-        after = network.hops(self._destination) * self._hop_costs[AFTER]
-        before = np.full(len(after), np.inf)
-        for switch in self._middleboxes:
-            through = network.hops(switch) * self._hop_costs[BEFORE] + after[switch]
-            np.minimum(before, through, out=before)
-        self._least_cost_left = (before.tolist(), after.tolist())
 
     def steps(self, route: Walk) -> list[Step]:
         """The arcs that `route` takes from the report switch on."""
-        arc, turn = self.ledger.network.arc, route.middlebox_hop or 0
+        arc, switches = self.ledger.network.arc, route.switches
         return [
-            (AFTER if hop >= turn else BEFORE, arc[route.switches[hop], route.switches[hop + 1]])
-            for hop in range(self.request.report_hop, len(route.switches) - 1)
+            (self._layer_after(route, hop), arc[switches[hop], switches[hop + 1]])
+            for hop in range(self.request.report_hop, len(switches) - 1)
         ]
 
     def hop_cost(self, route: Walk) -> float:
-        return sum(self._hop_costs[copy] for copy, _ in self.steps(route))
+        return sum(self._hop_costs[layer] for layer, _ in self.steps(route))
 
     def cheapest(
         self, prices: Prices | None = None, only: Container[Step] | None = None
     ) -> Walk | None:
         """The route that fits and costs least: about 1 a hop, plus `prices` for each unit it takes.
 
-        A path can fit in each copy and still overfill a switch or link that it uses in both. The
-        search then tries each way of using that resource once, and gives up after 200.
+        A path can fit in each layer and still overfill something that it uses in several. The
+        search then tries each way of using that resource less, and gives up after 200.
         """
         queue: list[tuple[float, int, Walk, frozenset[Step]]] = []
         order = itertools.count()
@@ -83,26 +86,38 @@ class Router:
             if not queue:
                 break
             _, _, route, closed = heapq.heappop(queue)
-            match self._conflict(route):
-                case None:
-                    return route
-                case _ if self.ledger.simple_paths and (rivals := self._rivals(route, closed)):
-                    # One middlebox at a time, or the ways round each would multiply.
-                    explore(closed | rivals)
-                    explore(closed | {(_MIDDLEBOX, route.switches[route.middlebox_hop or 0])})
-                case ("link", arc):
-                    explore(closed | {(BEFORE, arc)})
-                    explore(closed | {(AFTER, arc)})
-                case ("rules", switch):
-                    leaving = self.ledger.network.leaving[switch]
-                    explore(closed.union((BEFORE, arc) for _, arc in leaving))
-                    explore(closed.union(self._entering(AFTER, switch)))
+            if (conflict := self._conflict(route)) is None:
+                return route
+            for more in self._ways_round(conflict, route, closed):
+                explore(closed.union(more))
         return None
 
-    def _rivals(self, route: Walk, closed: frozenset[Step]) -> set[Step]:
-        """The middleboxes that are still open, but for the route's own."""
-        own = route.switches[route.middlebox_hop or 0]
-        return {(_MIDDLEBOX, switch) for switch in self._middleboxes - {own}} - closed
+    def _ways_round(
+        self, conflict: Resource, route: Walk, closed: frozenset[Step]
+    ) -> list[Iterable[Step]]:
+        """Sets of steps, of which every route without the conflict avoids at least one."""
+        kind, number = conflict
+        if self.ledger.simple_paths and self._turns:
+            own = (0, route.switches[route.middlebox_hop or 0])
+            rivals = {_turn(*node) for node in self._turns if node[0] == 0 and node != own} - closed
+            if rivals:  # One first middlebox at a time, or the ways round each would multiply.
+                return [rivals, [_turn(*own)]]
+        if kind == "link":
+            return [[step] for step in self.steps(route) if step[1] == number]
+        visits = [
+            (self._layer_after(route, hop - 1), self._layer_after(route, hop))
+            for hop, switch in enumerate(route.switches)
+            if switch == number
+        ]
+        if kind == "middlebox":
+            return [[_turn(layer, number)] for layer, later in visits if later > layer]
+        if kind == "rules":
+            leaving = (self._leaving(layer, number) for _, layer in visits[:-1])
+            return [*leaving, self._entering(visits[-1][0], number)]
+        return []
+
+    def _layer_after(self, route: Walk, hop: int) -> int:
+        return route.layer_after(hop) if self.request.flow.chain else self._layers.last
 
     def _conflict(self, route: Walk) -> Resource | None:
         """A resource that the route must use less of. With simple paths, any switch used twice."""
@@ -112,23 +127,27 @@ class Router:
                     return "rules", switch
         return self.ledger.shortage(self.ledger.rest_demand(self.request, route))
 
-    def _entering(self, copy: int, switch: int) -> Iterator[Step]:
+    def _entering(self, layer: int, switch: int) -> list[Step]:
         network = self.ledger.network
-        return ((copy, network.arc[other, switch]) for other, _ in network.leaving[switch])
+        return [(layer, network.arc[other, switch]) for other, _ in network.leaving[switch]]
+
+    def _leaving(self, layer: int, switch: int) -> list[Step]:
+        return [(layer, arc) for _, arc in self.ledger.network.leaving[switch]]
 
     def _search(
         self, prices: Prices, only: Container[Step] | None, closed: frozenset[Step]
     ) -> tuple[float, Walk] | None:
-        """A* over (copy, switch). NetworkX would need the two copies built for every request."""
+        """A* over (layer, switch). NetworkX would need the layers built for every request."""
         flow, room, leaving = self.request.flow, self.ledger.room, self.ledger.network.leaving
-        start = (self._first_copy, self.request.prefix.switches[-1])
+        start = (self._first_layer, self.request.prefix.switches[-1])
+        end = (self._layers.last, self._destination)
         if room("rules", start[1]) < flow.rules:
             return None
-        came_from: dict[tuple[int, int], tuple[int, int]] = {}
+        came_from: dict[Node, Node] = {}
         best = {start: 0.0}
         queue = [(0.0, 0.0, start)]
 
-        def reach(node: tuple[int, int], cost: float, previous: tuple[int, int]) -> None:
+        def reach(node: Node, cost: float, previous: Node) -> None:
             left = self._least_cost_left[node[0]][node[1]]
             if left < math.inf and cost < best.get(node, math.inf) - 1e-9:
                 best[node], came_from[node] = cost, previous
@@ -136,35 +155,29 @@ class Router:
 
         while queue:
             _, negative_cost, node = heapq.heappop(queue)
-            (copy, switch), cost = node, -negative_cost
+            (layer, switch), cost = node, -negative_cost
             if cost > best[node]:
                 continue
-            if node == (AFTER, self._destination):
-                return cost, self._walk_to(node, came_from)
-            rate, hop_cost = self._rates[copy], self._hop_costs[copy]
-            may_turn = switch in self._middleboxes and (_MIDDLEBOX, switch) not in closed
-            if copy == BEFORE and may_turn and room("middlebox", switch) >= rate:
-                reach((AFTER, switch), cost + rate * prices.get(("middlebox", switch), 0), node)
+            if node == end:
+                nodes = [node]
+                while nodes[-1] in came_from:
+                    nodes.append(came_from[nodes[-1]])
+                return cost, self._layers.walk(nodes[::-1], self.request.prefix)
+            rate, hop_cost = self._rates[layer], self._hop_costs[layer]
+            may_turn = node in self._turns and _turn(layer, switch) not in closed
+            if may_turn and room("middlebox", switch) >= rate:
+                for later in self._turns[node]:
+                    reach((later, switch), cost + rate * prices.get(("middlebox", switch), 0), node)
             for neighbour, arc in leaving[switch]:
-                if (copy, arc) in closed or (only is not None and (copy, arc) not in only):
+                if (layer, arc) in closed or (only is not None and (layer, arc) not in only):
                     continue
                 if room("link", arc) >= rate and room("rules", neighbour) >= flow.rules:
                     toll = rate * prices.get(("link", arc), 0)
                     toll += flow.rules * prices.get(("rules", neighbour), 0)
-                    reach((copy, neighbour), cost + hop_cost + toll, node)
+                    reach((layer, neighbour), cost + hop_cost + toll, node)
         return None
 
-    def _walk_to(
-        self, node: tuple[int, int], came_from: dict[tuple[int, int], tuple[int, int]]
-    ) -> Walk:
-        nodes = [node]
-        while nodes[-1] in came_from:
-            nodes.append(came_from[nodes[-1]])
-        switches = list(self.request.prefix.switches)
-        middlebox_hop = self.request.prefix.middlebox_hop
-        for (last_copy, _), (copy, switch) in itertools.pairwise(reversed(nodes)):
-            if copy == last_copy:
-                switches.append(switch)
-            else:
-                middlebox_hop = len(switches) - 1
-        return Walk(tuple(switches), middlebox_hop)
+
+def _turn(layer: int, switch: int) -> Step:
+    """Leaving a layer by a switch's middlebox. Its first number is negative, unlike an arc's."""
+    return -1 - layer, switch

@@ -11,6 +11,7 @@ import networkx as nx
 from control_plane.errors import InvalidPlan
 from control_plane.planning.model.plan import TOLERANCE, Decision, Options
 from topologies.model import Topology
+from traffic.flows.chain import ratios_along
 from traffic.flows.macroflow import Macroflow
 
 
@@ -45,7 +46,9 @@ def validate(
 
 def rate_blind(flows: Sequence[Macroflow]) -> tuple[Macroflow, ...]:
     """The flows as a planner sees them that believes no middlebox changes a rate."""
-    return tuple(replace(flow, ratio=1.0) for flow in flows)
+    return tuple(
+        replace(flow, ratio=1.0, partial_ratios=(1.0,) * (len(flow.chain) - 1)) for flow in flows
+    )
 
 
 def fits(
@@ -86,6 +89,10 @@ def _route_problems(
             yield f"flow {flow.id}: {problem}"
         elif options.simple_paths and len(set(decision.route)) < len(decision.route):
             yield f"flow {flow.id}: the route turns back, and only simple paths are allowed"
+        elif (
+            decision.accepted and not options.split_chains and len(set(decision.function_hops)) > 1
+        ):
+            yield f"flow {flow.id}: its chain is split over middleboxes, which needs --split-chains"
         elif decision.accepted:
             report = decision.route[decision.report_hop]
             detour = hops_from(flow.source)[report] + hops_from(flow.destination)[report]
@@ -98,7 +105,7 @@ def _route_problems(
 
 
 def _route_problem(topology: Topology, flow: Macroflow, decision: Decision) -> str | None:
-    route, hop = decision.route, decision.middlebox_hop
+    route = decision.route
     if not decision.accepted:
         return None if decision.reason else "is rejected with no reason"
     if (route[0], route[-1]) != (flow.source, flow.destination):
@@ -108,17 +115,32 @@ def _route_problem(topology: Topology, flow: Macroflow, decision: Decision) -> s
             return f"there is no link from {ends[0]} to {ends[1]}"
     if decision.report_hop not in range(len(route)):
         return f"the report hop {decision.report_hop} is not on the route"
-    if not flow.chain and hop is not None:
-        return "has a middlebox hop but no chain"
-    if flow.chain:
-        if hop is None or hop not in range(len(route)):
-            return f"the middlebox hop {hop} is not on the route"
-        middlebox = topology.switch[route[hop]].middlebox
-        if middlebox is None or not set(flow.chain) <= set(middlebox.functions):
-            return f"{route[hop]} has no middlebox with {flow.chain_text}"
-    for part in (route,) if hop is None else (route[: hop + 1], route[hop:]):
-        if len(set(part)) < len(part):
+    if problem := _chain_problem(topology, flow, decision):
+        return problem
+    for first, last in pairwise((0, *decision.middlebox_hops, len(route) - 1)):
+        if len(set(part := route[first : last + 1])) < len(part):
             return f"the route loops in {', '.join(part)}"
+    return None
+
+
+def _chain_problem(topology: Topology, flow: Macroflow, decision: Decision) -> str | None:
+    route, hops = decision.route, decision.hops_of_functions(len(flow.chain))
+    if not flow.chain:
+        return None if decision.middlebox_hop is None else "has a middlebox hop but no chain"
+    for hop in hops or (None,):
+        if hop not in range(len(route)):
+            return f"the middlebox hop {hop} is not on the route"
+    if len(hops) != len(flow.chain):
+        return f"the function hops {list(hops)} are not one for each function of {flow.chain_text}"
+    if list(hops) != sorted(hops):
+        return f"the function hops {list(hops)} decrease, so {flow.chain_text} is out of order"
+    if hops[0] != decision.middlebox_hop:
+        return f"the middlebox hop {decision.middlebox_hop} is not the first of {list(hops)}"
+    for hop in dict.fromkeys(hops):
+        here = [name for name, at in zip(flow.chain, hops, strict=True) if at == hop]
+        middlebox = topology.switch[route[hop]].middlebox
+        if middlebox is None or not set(here) <= set(middlebox.functions):
+            return f"{route[hop]} has no middlebox with {'>'.join(here)}"
     return None
 
 
@@ -131,12 +153,18 @@ def _loads(
     flow_of = {flow.id: flow for flow in flows}
     for decision in filter(lambda decision: decision.accepted, decisions):
         flow, route = flow_of[decision.id], decision.route
-        for hop, ends in enumerate(pairwise(route)):
-            links[ends] += flow.rate_mbps * (flow.ratio if decision.is_processed_after(hop) else 1)
-        for switch in route:
+        # By middlebox hop, the flow's ratio as it leaves there.
+        after = dict.fromkeys(decision.middlebox_hops, flow.ratio)
+        if len(after) > 1:
+            after = dict(zip(decision.function_hops, ratios_along(topology, flow)[1:], strict=True))
+        rate_mbps = flow.rate_mbps
+        for hop, switch in enumerate(route):
             rules[switch] += flow.rules
-        if decision.middlebox_hop is not None:
-            middleboxes[route[decision.middlebox_hop]] += flow.rate_mbps
+            if hop in after:
+                middleboxes[switch] += rate_mbps
+                rate_mbps = flow.rate_mbps * after[hop]
+            if hop + 1 < len(route):
+                links[switch, route[hop + 1]] += rate_mbps
         requests[topology.switch[route[decision.report_hop]].controller] += flow.requests
     return PlannedLoads(dict(links), dict(middleboxes), dict(rules), dict(requests))
 
