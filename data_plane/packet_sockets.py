@@ -1,10 +1,13 @@
-"""Raw sockets on network interfaces."""
+"""Raw sockets on network interfaces, and the constants of Linux that Python lacks for them."""
 
 import socket
+import struct
 
 ETH_P_ALL = 0x0003
+CLONE_NEWNET = 0x40000000
 _SO_RCVBUFFORCE, _SO_SNDBUFFORCE = 33, 32
 _SOL_PACKET, _IGNORE_OUTGOING = 263, 23
+_ADD_MEMBERSHIP, _PROMISCUOUS = 1, 1
 _SOCKET_BUFFER_BYTES = 1 << 23
 
 
@@ -28,3 +31,9 @@ def incoming_socket(interface: str, protocol: int) -> socket.socket:
     port.setsockopt(_SOL_PACKET, _IGNORE_OUTGOING, 1)
     port.bind((interface, protocol))
     return port
+
+
+def set_promiscuous(port: socket.socket, interface: str) -> None:
+    """Have the interface take frames for any address, as long as the socket is open."""
+    membership = struct.pack("iHH8x", socket.if_nametoindex(interface), _PROMISCUOUS, 0)
+    port.setsockopt(_SOL_PACKET, _ADD_MEMBERSHIP, membership)

@@ -19,6 +19,8 @@ MAY_IMPORT = {
     "data_plane": {"p4src", "topologies"},
     "p4steer": {"p4src", "topologies", "traffic", "control_plane", "data_plane"},
 }
+# The switch reads capture files too. It may see nothing else of the traffic that checks it.
+CAPTURE_READER = "traffic.packets.capture_records"
 
 
 def examples(page, language):
@@ -31,7 +33,8 @@ def test_imports_run_one_way(package):
     for path in (ROOT / package).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom):
-                imported.add(node.module.split(".")[0])
+                if (package, node.module) != ("data_plane", CAPTURE_READER):
+                    imported.add(node.module.split(".")[0])
             elif isinstance(node, ast.Import):
                 imported.update(alias.name.split(".")[0] for alias in node.names)
     assert imported & {*MAY_IMPORT, "tests", "benchmarks"} <= MAY_IMPORT[package] | {package}

@@ -18,10 +18,9 @@ from mininet.node import Switch
 
 from data_plane.emulation.fabric import OFFLOADS_OFF, interface_name
 from data_plane.errors import SwitchFailed
-from data_plane.packet_sockets import ETH_P_ALL, incoming_socket
+from data_plane.packet_sockets import CLONE_NEWNET, ETH_P_ALL, incoming_socket
 from topologies.wiring import HOST_MTU, LINK_MTU, SINK_PORT, HostPort, Wiring
 
-_CLONE_NEWNET = 0x40000000
 _BURST_BYTES, _QUEUE_BYTES = 1 << 14, 1 << 20
 _SLOWEST_BPS, _FASTEST_BPS = 8_000, 100_000_000_000
 
@@ -142,12 +141,12 @@ def _network_of(pid: int) -> Iterator[None]:
     """Move this thread into a process's network namespace for a while."""
     setns = ctypes.CDLL(None, use_errno=True).setns  # os.setns comes with Python 3.12.
     with Path("/proc/self/ns/net").open() as ours, Path(f"/proc/{pid}/ns/net").open() as theirs:
-        if setns(theirs.fileno(), _CLONE_NEWNET):
+        if setns(theirs.fileno(), CLONE_NEWNET):
             raise SwitchFailed(f"cannot enter a host: {os.strerror(ctypes.get_errno())}")
         try:
             yield
         finally:
-            setns(ours.fileno(), _CLONE_NEWNET)
+            setns(ours.fileno(), CLONE_NEWNET)
 
 
 def _disable_ipv6() -> None:

@@ -9,17 +9,16 @@ import threading
 from contextlib import suppress
 
 from data_plane.emulation.fabric import OFFLOADS_OFF
-from data_plane.packet_sockets import ETH_P_ALL, incoming_socket
+from data_plane.packet_sockets import CLONE_NEWNET, ETH_P_ALL, incoming_socket
 from topologies.wiring import LINK_MTU
 
-_CLONE_NEWNET = 0x40000000
 # A program that only configures the kernel has exited by then. Any other is taken to be ready.
 _SETTING_UP_S = 3.0
 _SIDES = {"in0": "west", "out0": "east"}
 
 
 def _own_network() -> None:
-    if ctypes.CDLL(None, use_errno=True).unshare(_CLONE_NEWNET):
+    if ctypes.CDLL(None, use_errno=True).unshare(CLONE_NEWNET):
         raise OSError(ctypes.get_errno(), "cannot make a network namespace")
 
 

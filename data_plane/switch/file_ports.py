@@ -7,7 +7,7 @@ from contextlib import AsyncExitStack
 from functools import partial
 from pathlib import Path
 
-from data_plane.pcap import PcapWriter, read_pcap
+from data_plane.pcap import PcapWriter, read_frames
 from data_plane.switch.switch import EmbeddedSwitch
 from topologies.errors import InputError
 
@@ -22,7 +22,7 @@ def attach_files(
     """
     inputs = {port: Path(f"{name}_in.pcap") for port, name in sorted(interfaces.items())}
     for path in inputs.values():
-        for _ in read_pcap(path):
+        for _ in read_frames(path):
             pass
     for port, name in interfaces.items():
         path = Path(f"{name}_out.pcap")
@@ -40,4 +40,4 @@ def _write_now(writer: PcapWriter, frame: bytes) -> None:
 
 
 def _from_port(port: int, path: Path) -> Iterator[tuple[int, int, bytes]]:
-    return ((microseconds, port, frame) for microseconds, frame in read_pcap(path))
+    return ((time_ns, port, frame) for time_ns, frame in read_frames(path))

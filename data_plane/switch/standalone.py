@@ -5,7 +5,6 @@ import asyncio
 import itertools
 import logging
 import socket
-import struct
 import sys
 from collections.abc import Sequence
 from contextlib import AsyncExitStack, suppress
@@ -17,7 +16,7 @@ from finsy.proto import p4r
 
 from data_plane.emulation.fabric import FRAMES_A_TURN, MAX_FRAME_BYTES
 from data_plane.errors import SwitchFailed
-from data_plane.packet_sockets import ETH_P_ALL, raw_socket
+from data_plane.packet_sockets import ETH_P_ALL, raw_socket, set_promiscuous
 from data_plane.switch.compiler.layout import Unsupported
 from data_plane.switch.file_ports import attach_files
 from data_plane.switch.p4runtime.server import serving
@@ -25,8 +24,6 @@ from data_plane.switch.pipeline import LOG
 from data_plane.switch.switch import EmbeddedSwitch
 from topologies.errors import InputError
 from topologies.text import read_bytes
-
-_SOL_PACKET, _ADD_MEMBERSHIP, _PROMISCUOUS = 263, 1, 1
 
 
 class _Parser(argparse.ArgumentParser):
@@ -134,8 +131,7 @@ def _attach(switch: EmbeddedSwitch, number: int, name: str, stack: AsyncExitStac
     try:
         port = stack.enter_context(raw_socket())
         port.bind((name, ETH_P_ALL))
-        membership = struct.pack("iHH8x", socket.if_nametoindex(name), _PROMISCUOUS, 0)
-        port.setsockopt(_SOL_PACKET, _ADD_MEMBERSHIP, membership)
+        set_promiscuous(port, name)
     except OSError as error:
         cause = f"{error.strerror}; a raw socket needs CAP_NET_RAW"
         raise InputError(f"-i {number}@{name}: {cause}") from None

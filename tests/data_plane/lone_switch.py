@@ -1,7 +1,6 @@
 """One switch of any backend, with a test on all its ports and on its P4Runtime."""
 
 import asyncio
-import socket
 import time
 from contextlib import asynccontextmanager
 from dataclasses import replace
@@ -9,7 +8,6 @@ from dataclasses import replace
 import finsy as fy
 
 from data_plane.emulation.network import start_network
-from data_plane.packet_sockets import ETH_P_ALL
 from tests.builders import network
 from topologies.model import Host
 from topologies.wiring import CPU_PORT, Wiring
@@ -69,9 +67,6 @@ class LoneSwitch:
 async def lone_switch(backend, program):
     async with start_network(Wiring(_TOPOLOGY), backend) as emulation:
         await emulation.ready()
-        for port in emulation.hosts.values():
-            if port.family != socket.AF_UNIX:
-                port.bind(("eth0", ETH_P_ALL))
         options = fy.SwitchOptions(p4info=program.p4info, p4blob=program.pipeline)
         async with (
             asyncio.timeout(300),

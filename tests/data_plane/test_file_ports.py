@@ -2,6 +2,7 @@
 
 import random
 import re
+import struct
 import subprocess
 import tempfile
 import time
@@ -16,6 +17,11 @@ from tests.commands import P4STEER, p4steer
 from tests.data_plane.small_programs import PROGRAMS
 
 HEAD = b"\x02" + bytes(11) + b"\x88\xb5"
+
+
+def snapped(capture):
+    """Its first frame was longer on the wire."""
+    return capture[:36] + struct.pack("=I", 60) + capture[40:]
 
 
 def write_pcap(path, frames):
@@ -106,7 +112,11 @@ def test_a_failed_assert_or_assume_stops_the_switch(replay, first_byte):
     [
         (lambda path: path.unlink(), "b_in.pcap: cannot be read"),
         (lambda path: path.write_text("a,b\n" * 20), "b_in.pcap: is not a pcap"),
-        (lambda path: path.write_bytes(path.read_bytes()[:-4]), "frame 1 has 10 of its 14 bytes"),
+        (lambda path: path.write_bytes(path.read_bytes()[:-4]), "ends in the middle of frame 1"),
+        (
+            lambda path: path.write_bytes(snapped(path.read_bytes())),
+            "frame 1 has 14 of its 60 bytes",
+        ),
     ],
 )
 def test_a_bad_input_file_is_named_and_replaces_no_output(tmp_path, damage, message):
