@@ -10,7 +10,7 @@ from benchmarks.live import shaped_link
 from benchmarks.planners import against_best_known, speed
 from benchmarks.runs import whole_runs
 from benchmarks.scale import large_network
-from benchmarks.startup import help_imports
+from benchmarks.startup import help_imports, small_run
 from benchmarks.switches import switch_speed
 from topologies.errors import unknown
 
@@ -23,6 +23,7 @@ SECTIONS = {
     "live": shaped_link,
     "large": large_network,
     "help": help_imports,
+    "startup": small_run,
     "recovery": recovery,
     "setup": setup_times,
 }

@@ -1,10 +1,34 @@
-"""What `p4steer --help` loads."""
+"""What `p4steer --help` loads, and how long a run takes that has next to nothing to do."""
 
+import json
+import os
+import resource
+import statistics
 import subprocess
 import sys
+import tempfile
+import time
 from collections.abc import Iterator
+from pathlib import Path
+
+from data_plane.backends.catalogue import BACKENDS, SIMULATOR
 
 _HEAVY = {"ortools", "numba", "scipy", "scapy", "grpc", "grpclib", "finsy"}
+_CHECKOUT, _RELEASED = Path(__file__).parent.parent, "5d6d139"
+_REPEATS = 5
+_MIDDLEBOX = {"capacity_mbps": 100, "functions": ["zip"]}
+_LINE = {
+    "name": "line",
+    "functions": {"zip": {"kind": "compress", "ratio": 0.5}},
+    "controllers": [{"id": "c0", "capacity": 1600}],
+    "switches": [
+        {"id": "a", "controller": "c0", "rules": 100},
+        {"id": "b", "controller": "c0", "rules": 100, "middlebox": _MIDDLEBOX},
+        {"id": "c", "controller": "c0", "rules": 100},
+    ],
+    "links": [{"a": a, "b": b, "capacity_mbps": 100} for a, b in ("ab", "bc")],
+}
+_FLOWS = "id,source,destination,rate_mbps,requests,chain\nf,a,c,20,10,zip\n"
 
 
 def help_imports() -> Iterator[str]:
@@ -20,3 +44,59 @@ def help_imports() -> Iterator[str]:
             f"{title}: {len(modules):,} modules; "
             f"of the solvers, scapy and gRPC: {', '.join(heavy) or 'none'}"
         )
+
+
+def small_run() -> Iterator[str]:
+    """One flow through three switches, with this code and the released code in turn."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        (folder / "line.json").write_text(json.dumps(_LINE))
+        (folder / "flows.csv").write_text(_FLOWS)
+        released = _unpacked_release(folder / "released")
+        if not released:
+            yield f"{_RELEASED}: not run: it is not in this checkout's history"
+        for backend in BACKENDS.values():
+            if lacks := backend.missing():
+                yield f"{backend.name}: not run: {'; '.join(lacks)}"
+                continue
+            # The release has no simulator.
+            trees = [_CHECKOUT, released] if released and backend is not SIMULATOR else [_CHECKOUT]
+            rounds = [
+                [_timed_run(tree, backend.name, folder) for tree in trees]
+                for _ in range(1 + _REPEATS)
+            ][1:]  # The first fills the caches.
+            (wall_s, cpu_s), *before = (
+                [statistics.median(each) for each in zip(*runs, strict=True)]
+                for runs in zip(*rounds, strict=True)
+            )
+            yield f"{backend.name}: {wall_s:.2f} s, with {cpu_s:.2f} s of CPU" + "".join(
+                f"; {_RELEASED}: {wall:.2f} s and {cpu:.2f} s; "
+                f"ratios {wall_s / wall:.2f} and {cpu_s / cpu:.2f}"
+                for wall, cpu in before
+            )
+
+
+def _unpacked_release(folder: Path) -> Path | None:
+    archive = subprocess.run(["git", "-C", _CHECKOUT, "archive", _RELEASED], capture_output=True)
+    if archive.returncode:
+        return None
+    folder.mkdir()
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    return folder
+
+
+def _timed_run(tree: Path, backend: str, folder: Path) -> tuple[float, float]:
+    """Seconds from the command's start to its exit, and CPU seconds of all its processes."""
+    command = [sys.executable, "-P", "-m", "p4steer", "run", "--backend", backend]
+    command += ["--topology", "line.json", "--flows", "flows.csv"]
+    environment = os.environ | {"PYTHONPATH": str(tree)}
+    started_s, cpu_s = time.perf_counter(), _children_cpu_s()
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    if done.returncode:
+        raise SystemExit(f"the run of {tree} failed:\n{done.stderr or done.stdout}")
+    return time.perf_counter() - started_s, _children_cpu_s() - cpu_s
+
+
+def _children_cpu_s() -> float:
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime

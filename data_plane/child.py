@@ -4,10 +4,13 @@ import asyncio
 import os
 import signal
 import sys
-from collections.abc import AsyncIterator, Mapping, Sequence
-from contextlib import asynccontextmanager, suppress
+import threading
+from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
+from contextlib import ExitStack, asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+from data_plane.fork_server import ForkedProcess, ForkServer
 
 # gRPC and OpenBLAS read these when they are first imported.
 _LIBRARY_SETTINGS = {
@@ -32,7 +35,7 @@ class ProcessFailed(Exception):
 @dataclass(frozen=True)
 class Child:
     name: str
-    process: asyncio.subprocess.Process
+    process: asyncio.subprocess.Process | ForkedProcess
     log: Path
 
     @property
@@ -99,6 +102,46 @@ def describe_exit(name: str, status: int, log: Path) -> str:
     return f"{name} {how}" + (f":\n{output}" if output else "")
 
 
+class _SharedServer:
+    """One fork server for this process, which lasts while anything uses it."""
+
+    def __init__(self) -> None:
+        self._server: ForkServer | None = None
+        self._users, self._lock = 0, threading.Lock()
+
+    @contextmanager
+    def used(self) -> Iterator[ForkServer]:
+        with self._lock:
+            if self._server is None or self._server.has_ended:
+                self._stop()
+                self._server = ForkServer({**os.environ, **_LIBRARY_SETTINGS})
+            server, self._users = self._server, self._users + 1
+        try:
+            yield server
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._stop()
+
+    def _stop(self) -> None:
+        if self._server:
+            self._server.close()
+        self._server = None
+
+
+_FORK_SERVER = _SharedServer()
+
+
+@contextmanager
+def preloading(*modules: str) -> Iterator[None]:
+    """Import, on another core and from now on, what the children started in this block need."""
+    with _FORK_SERVER.used() as server:
+        for module in modules:
+            server.preload(module)
+        yield
+
+
 @asynccontextmanager
 async def child_process(
     name: str,
@@ -110,30 +153,40 @@ async def child_process(
     pass_fds: Sequence[int] = (),
     environment: Mapping[str, str] | None = None,
 ) -> AsyncIterator[Child]:
-    """Run `python -m module`. The module must exit when its standard input closes.
+    """Run `python -m module`, whose `main` must exit when its standard input closes.
 
     That happens however the parent ends, even by SIGKILL. The child has a session of its own, so
-    Ctrl-C reaches only the parent, which then stops everything in order.
+    Ctrl-C reaches only the parent, which then stops everything in order. Unless it is to run under
+    a command `prefix`, it is forked from a server that has imported the module.
     """
-    with log.open("wb") as output:
-        process = await asyncio.create_subprocess_exec(
-            *prefix,
-            *(sys.executable, "-P", "-m", module, *arguments),
-            stdin=asyncio.subprocess.PIPE,
-            stdout=output,
-            stderr=output,
-            env={**os.environ, **_LIBRARY_SETTINGS, **(environment or {})},
-            pass_fds=pass_fds,
-            start_new_session=True,
-        )
-    try:
-        yield Child(name, process, log)
-    finally:
-        assert process.stdin is not None
-        process.stdin.close()
+    process: asyncio.subprocess.Process | ForkedProcess
+    environment = {**os.environ, **_LIBRARY_SETTINGS, **(environment or {})}
+    with ExitStack() as stack:
+        reading, writing = os.pipe()
+        lifeline = stack.enter_context(os.fdopen(writing, "wb"))
+        with os.fdopen(reading, "rb"), log.open("wb") as output:
+            if prefix:
+                process = await asyncio.create_subprocess_exec(
+                    *(*prefix, sys.executable, "-P", "-m", module, *arguments),
+                    stdin=reading,
+                    stdout=output,
+                    stderr=output,
+                    env=environment,
+                    pass_fds=pass_fds,
+                    start_new_session=True,
+                )
+            else:
+                standard = {0: reading, 1: output.fileno(), 2: output.fileno()}
+                process = await stack.enter_context(_FORK_SERVER.used()).fork(
+                    module, arguments, environment, standard | {n: n for n in pass_fds}
+                )
         try:
-            await asyncio.wait_for(process.wait(), _EXIT_TIMEOUT_S)
-        except TimeoutError:
-            with suppress(ProcessLookupError):
-                process.kill()
-            await process.wait()
+            yield Child(name, process, log)
+        finally:
+            lifeline.close()
+            try:
+                await asyncio.wait_for(process.wait(), _EXIT_TIMEOUT_S)
+            except TimeoutError:
+                with suppress(ProcessLookupError):
+                    process.kill()
+                await process.wait()

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from data_plane.backends.catalogue import EMULATED
+from data_plane.child import preloading
 from data_plane.simulator.clock import VirtualLoop
 from tests.lab import LAB_NETWORK, open_lab
 from traffic.packets.true_rates import Simulation
@@ -30,8 +31,11 @@ def backend(request):
 
 @pytest.fixture(scope="session")
 def runner():
-    """One event loop for all tests, because gRPC ties itself to the first that it meets."""
-    with asyncio.Runner() as loop:
+    """One event loop for all tests, because finsy's gRPC ties itself to the first that it meets.
+
+    Their networks share one fork server too, and so start without importing anything.
+    """
+    with preloading(), asyncio.Runner() as loop:
         yield loop
 
 

@@ -19,7 +19,8 @@ async def _run(deployment: Deployment, rank: int) -> None:
     await Node(list(deployment.controller_addresses)[rank], deployment, Transport()).run()
 
 
-def main(path: str, rank: str) -> None:
+def main() -> None:
+    path, rank = sys.argv[1:]
     try:
         asyncio.run(_run(TypeAdapter(Deployment).validate_json(Path(path).read_bytes()), int(rank)))
     except* ControlError as errors:
@@ -30,4 +31,5 @@ def main(path: str, rank: str) -> None:
         os._exit(1)
 
 
-main(*sys.argv[1:])
+if __name__ == "__main__":
+    main()

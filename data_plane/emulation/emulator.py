@@ -3,6 +3,7 @@
 import asyncio
 import importlib
 import os
+import pickle
 import shutil
 import socket
 import sys
@@ -11,8 +12,6 @@ import traceback
 from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
-
-from pydantic import TypeAdapter
 
 from data_plane.emulation.fabric import Blueprint, Fabric
 from data_plane.errors import SwitchFailed
@@ -77,7 +76,7 @@ def main() -> None:
     path, descriptor = Path(sys.argv[1]), int(sys.argv[2])
     os.set_inheritable(descriptor, False)
     threading.Thread(target=_exit_with_parent, args=[path.parent], daemon=True).start()
-    blueprint = TypeAdapter(Blueprint).validate_json(path.read_bytes())
+    blueprint = pickle.loads(path.read_bytes())
     try:
         asyncio.run(_emulate(blueprint, socket.socket(fileno=descriptor)))
     except SwitchFailed as error:

@@ -3,6 +3,7 @@
 import asyncio
 import fcntl
 import os
+import pickle
 import resource
 import shutil
 import socket
@@ -12,8 +13,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-
-from pydantic import TypeAdapter
 
 from data_plane.backends.catalogue import EXTERNAL, Backend, admin_path, in_namespaces
 from data_plane.child import Child, child_process
@@ -140,14 +139,14 @@ async def start_network(
         folder = stack.enter_context(_private_folder())
         topology = replace(wiring.topology, hosts=()) if backend == EXTERNAL else wiring.topology
         blueprint = Blueprint(topology, backend.fabric, folder, capture, is_live)
-        (folder / "blueprint.json").write_bytes(TypeAdapter(Blueprint).dump_json(blueprint))
+        (file := folder / "blueprint.pickle").write_bytes(pickle.dumps(blueprint))
         ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         stack.enter_context(ours)
         with theirs:
             emulator = child_process(
                 "the network",
                 "data_plane.emulation.emulator",
-                [str(folder / "blueprint.json"), str(theirs.fileno())],
+                [str(file), str(theirs.fileno())],
                 folder / "network.log",
                 prefix=in_namespaces() if backend.in_mininet else (),
                 pass_fds=[theirs.fileno()],

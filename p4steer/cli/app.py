@@ -1,17 +1,40 @@
 """The command line."""
 
+import functools
 import gc
 import io
 import sys
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
 
 import typer
 
-from data_plane.child import use_library_settings
+from data_plane.child import preloading, use_library_settings
 from p4steer.cli import live, setup, slots, sweeps
 from p4steer.cli.parameters import command
 
+_CHILDREN = (
+    "control_plane.controllers",
+    "data_plane.emulation.emulator",
+    "data_plane.emulation.switch_bank",
+)
+
+
+def _with_children_preloaded(function: Callable[..., None]) -> Callable[..., None]:
+    """While the command imports its own modules, another core imports its child processes'."""
+
+    @functools.wraps(function)
+    def run(**arguments: Any) -> None:
+        has_children = sys.platform == "linux" and arguments["backend"] != "simulator"
+        with preloading(*_CHILDREN) if has_children else nullcontext():
+            function(**arguments)
+
+    return run
+
+
 COMMANDS = (
-    *(slots.plan, slots.run, sweeps.compare, sweeps.reproduce),
+    *(slots.plan, _with_children_preloaded(slots.run), sweeps.compare, sweeps.reproduce),
     *(live.up, live.status, live.rules, live.trace, live.replay, live.shell, live.host),
     *(live.capture, live.down),
     *(setup.convert, setup.doctor),
@@ -39,4 +62,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # Names may not fit the terminal's code.
-    app()
+    try:
+        app()
+    finally:
+        gc.freeze()  # Or Python would search everything for garbage several times as it exits.
