@@ -10,26 +10,28 @@ from control_plane.planning.model.plan import Decision
 from control_plane.planning.planner import checked_plan
 
 
-def choices(topology, flow):
-    """Every route and middlebox, with the first hop in each domain that it could report at."""
+def choices(topology, flow, split_chains=False):
+    """Every route and middlebox, with every hop that it could report at."""
 
     def paths(a, b):
         return [[a]] if a == b else nx.all_simple_paths(topology.graph, a, b)
 
-    routes = [
-        (tuple(path), None) for path in paths(flow.source, flow.destination) if not flow.chain
+    offers = [
+        [s.id for s in topology.switches if s.middlebox and name in s.middlebox.functions]
+        for name in flow.chain
     ]
-    for switch in topology.switches:
-        if flow.chain and switch.middlebox and switch.middlebox.serves(flow.chain):
-            halves = itertools.product(
-                paths(flow.source, switch.id), paths(switch.id, flow.destination)
-            )
-            routes += [((*before, *after[1:]), len(before) - 1) for before, after in halves]
-    return [
-        Decision(flow.id, route, hop, report)
-        for route, hop in routes
-        for report in range(len(route))
-    ]
+    decisions = []
+    for boxes in itertools.product(*offers):
+        if split_chains or len(set(boxes)) < 2:
+            stops = (flow.source, *boxes, flow.destination)
+            for legs in itertools.product(*(paths(a, b) for a, b in itertools.pairwise(stops))):
+                route = (flow.source, *(switch for leg in legs for switch in leg[1:]))
+                hops = tuple(itertools.accumulate(len(leg) - 1 for leg in legs[:-1]))
+                decisions += [
+                    Decision(flow.id, route, report_hop=report, function_hops=hops)
+                    for report in range(len(route))
+                ]
+    return decisions
 
 
 def best_plan(topology, slot, options, most_plans=3000):
@@ -47,8 +49,8 @@ def best_plan(topology, slot, options, most_plans=3000):
     each = []
     for flow in slot.flows:
         distinct = {
-            (d.route, d.middlebox_hop, topology.switch[d.route[d.report_hop]].controller): d
-            for d in reversed(choices(topology, flow))
+            (d.route, d.function_hops, topology.switch[d.route[d.report_hop]].controller): d
+            for d in reversed(choices(topology, flow, options.split_chains))
             if valid([d])
         }
         each.append([None, *distinct.values()])

@@ -11,7 +11,7 @@ from traffic.flows.macroflow import Slot
 
 
 @st.composite
-def problems(draw, most_switches=8, most_flows=10):
+def problems(draw, most_switches=8, most_flows=10, split_chains=False):
     names = "abcdefghijkl"[: draw(st.integers(2, most_switches))]
     controllers = [
         Controller(f"c{number}", draw(st.sampled_from([30, 100, 1000])))
@@ -20,14 +20,16 @@ def problems(draw, most_switches=8, most_flows=10):
     box = st.builds(
         Middlebox,
         st.sampled_from([15, 40, 500]),
-        st.sampled_from(["ABD", "ABD", "A", "BD"]).map(tuple),
+        st.sampled_from(
+            ["ABD", "AD", "A", "BD", "B"] if split_chains else ["ABD", "ABD", "A", "BD"]
+        ).map(tuple),
     )
     switches = [
         Switch(
             name,
             draw(st.sampled_from(controllers)).id,
             draw(st.sampled_from([100, 100, 100, 7, 3, 0])),
-            draw(box | st.none()),
+            draw(st.one_of(box, box, st.none()) if split_chains else box | st.none()),
         )
         for name in names
     ]
@@ -39,10 +41,15 @@ def problems(draw, most_switches=8, most_flows=10):
         for a, b in dict.fromkeys(tree[cut:] + extra)
     ]
     topology = Topology("random", FUNCTIONS, tuple(controllers), tuple(switches), tuple(links))
+    chains = (
+        ["AB", "ABA", "DA", "ABD", "A", ""]
+        if split_chains
+        else ["A", "B", "D", "AB", "BD", "", "C"]
+    )
     flows = [
         flow(
             draw(st.text(names, min_size=2, max_size=2)),
-            draw(st.sampled_from(["A", "B", "D", "AB", "BD", "", "C"])),
+            draw(st.sampled_from(chains)),
             rate=draw(st.sampled_from([5, 10, 12.5, 0.1, 25])),
             requests=draw(st.integers(1, 40)),
             name=f"f{number}",
@@ -55,5 +62,6 @@ def problems(draw, most_switches=8, most_flows=10):
         stretch=draw(st.sampled_from([0.5, 0, 2])),
         redirect_ratio=draw(st.sampled_from([1, 0.4, 0])),
         simple_paths=draw(st.booleans()),
+        split_chains=split_chains,
     )
     return topology, Slot(0, tuple(flows)), options

@@ -9,17 +9,17 @@ from fractions import Fraction
 from ortools.sat.python import cp_model
 
 from control_plane.planning.model.ledger import Ledger, Resource
-from control_plane.planning.model.network import IndexedTopology
+from control_plane.planning.model.network import IndexedTopology, Walk
 from control_plane.planning.model.plan import Decision, Options
+from control_plane.planning.model.routing import Node
 from traffic.flows.macroflow import Macroflow
 
 # Shares of a capacity are whole numbers of this many parts, or of fewer where that is exact.
 _MOST_PARTS = 10**9
-Node = tuple[int, int]  # (processed, switch)
 
 
 class FlowVariables:
-    """A flow's route as one circuit through two copies of the network, closed from its end.
+    """A flow's route as one circuit through its layers of the network, closed from its end.
 
     A circuit, unlike flow conservation, has no stray cycle that could pass for a report switch.
     """
@@ -35,24 +35,27 @@ class FlowVariables:
         """Leaves out the links that the flow alone would load beyond `eta2`."""
         self.flow, self._network = flow, network
         source, destination = network.ends(flow)
-        self._start, self._end = (0 if flow.chain else 1, source), (1, destination)
+        layers = self._layers = network.layers(flow, options.split_chains)
+        self._start, self._end = (0 if flow.chain else 1, source), (layers.last, destination)
         self._may_report = network.within_stretch(flow, options.stretch)
         self.accepted = model.new_bool_var("")
         self.steps: dict[tuple[Node, Node], cp_model.IntVar] = {}
         self.uses: list[tuple[Resource, float, cp_model.IntVar]] = []
         visits: dict[int, list[cp_model.IntVar]] = defaultdict(list, {source: [self.accepted]})
-        for copy in range(self._start[0], 2):
-            rate = flow.rate_mbps * (flow.ratio if copy else 1)
+        for layer in range(self._start[0], layers.last + 1):
+            rate = flow.rate_mbps * layers.ratios[layer]
             for arc, (tail, head) in enumerate(network.arcs):
                 fits = rate <= network.link_mbps[arc] * eta2 * (1 + 1e-9)
-                if fits and (copy, tail) != self._end and (copy, head) != self._start:
-                    step = self.steps[(copy, tail), (copy, head)] = model.new_bool_var("")
+                if fits and (layer, tail) != self._end and (layer, head) != self._start:
+                    step = self.steps[(layer, tail), (layer, head)] = model.new_bool_var("")
                     self.uses.append((("link", arc), rate, step))
                     visits[head].append(step)
         self.hops = cp_model.LinearExpr.sum(list(self.steps.values()))
-        for switch in network.capable(flow.chain):
-            step = self.steps[(0, switch), (1, switch)] = model.new_bool_var("")
-            self.uses.append((("middlebox", switch), flow.rate_mbps, step))
+        for (layer, later), switches in layers.turns.items():
+            for switch in switches:
+                step = self.steps[(layer, switch), (later, switch)] = model.new_bool_var("")
+                rate = flow.rate_mbps * layers.ratios[layer]
+                self.uses.append((("middlebox", switch), rate, step))
         self.uses += [(("rules", at), flow.rules, step) for at in visits for step in visits[at]]
         self._close_circuit(model)
         domains: dict[int, list[cp_model.IntVar]] = defaultdict(list)
@@ -70,29 +73,28 @@ class FlowVariables:
     def decision(self, solver: cp_model.CpSolver) -> Decision:
         network = self._network
         following = dict(ends for ends, step in self.steps.items() if solver.value(step))
-        node, switches, middlebox_hop = self._start, [self._start[1]], None
-        while node != self._end:
-            if following[node][0] == node[0]:
-                switches.append(following[node][1])
-            else:
-                middlebox_hop = len(switches) - 1
-            node = following[node]
+        nodes = [self._start]
+        while nodes[-1] != self._end:
+            nodes.append(following[nodes[-1]])
+        walk = self._layers.walk(nodes, Walk((self._start[1],)))
         report_hop = next(
             hop
-            for hop, switch in enumerate(switches)
+            for hop, switch in enumerate(walk.switches)
             if self._may_report[switch] and solver.value(self.reports[network.master[switch]])
         )
-        route = tuple(network.names[switch] for switch in switches)
-        return Decision(self.flow.id, route, middlebox_hop, report_hop)
+        route = tuple(network.names[switch] for switch in walk.switches)
+        return Decision(
+            self.flow.id, route, walk.middlebox_hop, report_hop, function_hops=walk.function_hops
+        )
 
     def hint(self, model: cp_model.CpModel, decision: Decision) -> None:
         route = [self._network.number[name] for name in decision.route]
-        nodes = []
-        for hop, switch in enumerate(route):
-            before, after = (int(decision.is_processed_after(h)) for h in (hop - 1, hop))
-            nodes += [
-                (copy, switch) for copy in (range(before, after + 1) if self.flow.chain else [1])
-            ]
+        first, last = self._start[0], self._layers.last
+        nodes = dict.fromkeys(
+            (first + min(last, decision.functions_done(last, leaving)), switch)
+            for hop, switch in enumerate(route)
+            for leaving in (hop - 1, hop)
+        )
         taken = set(itertools.pairwise(nodes))
         for ends, step in self.steps.items():
             model.add_hint(step, ends in taken)

@@ -34,6 +34,8 @@ def opt(topology: Topology, flows: Sequence[Macroflow], options: Options) -> Sol
     """
     started = time.perf_counter()
     start = joint(topology, flows, replace(options, time_limit_s=None))
+    if options.split_chains:  # What joint proves holds for whole chains only.
+        start = Solution(start.decisions)
     return Prover(topology, flows, options, start, time.perf_counter() - started).solve()
 
 
@@ -50,7 +52,9 @@ class Prover:
     ) -> None:
         self._topology, self._flows, self._options = topology, flows, options
         self._network = network_of(topology)
-        self._servable = [flow for flow in flows if not unreachable(self._network, flow)]
+        self._servable = [
+            flow for flow in flows if not unreachable(self._network, flow, options.split_chains)
+        ]
         self._limit_s = options.time_limit_s or DEFAULT_TIME_LIMIT_S
         self._deadline = time.perf_counter() - spent_s + self._limit_s * (1 - _RESERVE)
         self._best, self._metrics = start.decisions, self._measure(start.decisions)
@@ -140,7 +144,10 @@ class Prover:
         network, flows = self._network, self._servable
         if self._metrics.accepted < len(flows):
             return 0.0
-        return max(bounds.least_eta2(network, flows), bounds.by_duality(network, flows))
+        split = self._options.split_chains
+        return max(
+            bounds.least_eta2(network, flows, split), bounds.by_duality(network, flows, split)
+        )
 
     def _program(self, eta2: float = 1.0) -> IntegerProgram:
         program = IntegerProgram(

@@ -87,60 +87,83 @@ def _spread_by_counting(
     return highest - lowest
 
 
-def least_eta2(network: IndexedTopology, flows: Sequence[Macroflow]) -> float:
+def least_eta2(
+    network: IndexedTopology, flows: Sequence[Macroflow], split_chains: bool = False
+) -> float:
     """What the hardest flow needs alone, or what must pass the links of one switch."""
     if not flows:
         return 0.0
     leaving: dict[int, float] = defaultdict(float)
     entering: dict[int, float] = defaultdict(float)
     for flow in filter(lambda flow: flow.source != flow.destination, flows):
-        source, destination = network.ends(flow)
-        capable, after = network.capable(flow.chain), flow.rate_mbps * flow.ratio
-        leaving[source] += min(flow.rate_mbps, after if source in capable else math.inf)
-        entering[destination] += min(after, flow.rate_mbps if destination in capable else math.inf)
+        (source, destination), layers = network.ends(flow), network.layers(flow, split_chains)
+        ratios, turns = layers.ratios, layers.turns.items()
+        first = [ratios[j] for (i, j), at in turns if i == 0 and source in at]
+        last = [ratios[i] for (i, j), at in turns if j == layers.last and destination in at]
+        leaving[source] += flow.rate_mbps * min([1.0, *first])
+        entering[destination] += flow.rate_mbps * min([flow.ratio, *last])
     cuts = [
         load / math.fsum(network.link_mbps[arc] for _, arc in network.leaving[switch])
         for loads in (leaving, entering)
         for switch, load in loads.items()
     ]
-    return max(*needs_alone(network, flows), *cuts, 0.0)
+    return max(*needs_alone(network, flows, split_chains), *cuts, 0.0)
 
 
-def needs_alone(network: IndexedTopology, flows: Sequence[Macroflow]) -> list[float]:
+def needs_alone(
+    network: IndexedTopology, flows: Sequence[Macroflow], split_chains: bool = False
+) -> list[float]:
     """The least link utilisation that each flow causes in an empty network."""
-    width, needs = network.widths, []
-    for flow in flows:
-        source, destination = network.ends(flow)
-        turns = network.capable(flow.chain) or [source]
-        narrowest = np.minimum(width[source, turns], width[destination, turns] / flow.ratio).max()
-        needs.append(flow.rate_mbps / float(narrowest))
-    return needs
+    with np.errstate(divide="ignore"):
+        narrowness = 1 / network.widths
+    free = np.zeros(len(network.names))
+    return [_least_cost(network, f, split_chains, narrowness, free, np.maximum) for f in flows]
 
 
-def by_duality(network: IndexedTopology, flows: Sequence[Macroflow]) -> float:
+def by_duality(
+    network: IndexedTopology, flows: Sequence[Macroflow], split_chains: bool = False
+) -> float:
     """A bound on η2 from the LP's prices, which are the best but take long on a large problem.
 
     Any prices give a true bound: the flows must pay at least for their cheapest routes, and the
     links can be paid at most η2 times their capacity.
     """
-    link_prices, middlebox_prices = np.zeros(len(network.arcs)), np.zeros(len(network.names))
-    ledger = Ledger(network)
+    links, middleboxes = np.zeros(len(network.arcs)), np.zeros(len(network.names))
+    ledger = Ledger(network, split_chains=split_chains)
     routers = [Router(ledger, at_source(network, flow)) for flow in flows]
     for (kind, number), price in relax(ledger, routers).prices.items():
         if kind in ("link", "middlebox"):
-            (link_prices if kind == "link" else middlebox_prices)[number] = price
-    return _priced(network, flows, link_prices, middlebox_prices)
-
-
-def _priced(
-    network: IndexedTopology, flows: Sequence[Macroflow], links: Floats, middleboxes: Floats
-) -> float:
+            (links if kind == "link" else middleboxes)[number] = price
     if not links.any():
         return 0.0
-    distance, paid = network.distances(links), -float(middleboxes @ network.middlebox_mbps)
-    for flow in flows:
-        source, destination = network.ends(flow)
-        turns = network.capable(flow.chain) or [source]
-        fares = distance[source, turns] + flow.ratio * distance[turns, destination]
-        paid += flow.rate_mbps * float((fares + middleboxes[turns] * bool(flow.chain)).min())
-    return paid / float(links @ network.link_mbps)
+    distance = network.distances(links)
+    paid = sum(_least_cost(network, f, split_chains, distance, middleboxes, np.add) for f in flows)
+    return float((paid - middleboxes @ network.middlebox_mbps) / (links @ network.link_mbps))
+
+
+def _least_cost(
+    network: IndexedTopology,
+    flow: Macroflow,
+    split_chains: bool,
+    between: Floats,
+    middleboxes: Floats,
+    join: np.ufunc,
+) -> float:
+    """Of any way through the flow's layers, where `join` makes one cost of two.
+
+    A Mbit/s costs `between` from any switch to any other, and `middleboxes` to enter each of those.
+    """
+    (source, destination), layers = network.ends(flow), network.layers(flow, split_chains)
+    if not flow.chain:
+        return flow.rate_mbps * flow.ratio * float(between[source, destination])
+    # The least cost of coming to each switch in each layer. In the last, only one switch matters.
+    costs, least = {0: between[source]}, math.inf
+    for (layer, later), at in layers.turns.items():
+        if layer in costs and at:
+            turned = join(costs[layer][at], layers.ratios[layer] * middleboxes[at])
+            if later == layers.last:
+                least = min(least, join(turned, flow.ratio * between[at, destination]).min())
+            else:
+                onward = join(turned[:, None], layers.ratios[later] * between[at]).min(axis=0)
+                costs[later] = np.minimum(costs.get(later, math.inf), onward)
+    return flow.rate_mbps * float(least)
