@@ -8,7 +8,6 @@ from functools import partial
 from typing import TypeVar
 
 from finsy.proto import p4r
-from grpclib.const import Status
 from grpclib.exceptions import GRPCError
 
 from data_plane.switch.p4runtime.arbitration import Client
@@ -95,4 +94,4 @@ def _as_grpc_errors() -> Iterator[None]:
         yield
     except Refusal as refusal:
         failed = [each for each in refusal.details if each.canonical_code]
-        raise GRPCError(Status(refusal.code.value[0]), str(refusal), failed) from None
+        raise GRPCError(refusal.code, str(refusal), failed) from None

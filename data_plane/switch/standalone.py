@@ -5,13 +5,13 @@ import asyncio
 import itertools
 import logging
 import socket
+import ssl
 import sys
 from collections.abc import Sequence
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
-import grpc
 from finsy.proto import p4r
 
 from data_plane.emulation.fabric import FRAMES_A_TURN, MAX_FRAME_BYTES
@@ -77,10 +77,10 @@ async def serve_switch(arguments: argparse.Namespace) -> None:
                 _attach(switch, number, name, stack)
         else:
             frames = attach_files(switch, interfaces, stack)
+        address, tls = arguments.grpc_server_addr, _tls_context(arguments)
         try:
-            address = arguments.grpc_server_addr
-            await stack.enter_async_context(serving(switch, address, _credentials(arguments)))
-        except RuntimeError as error:
+            await stack.enter_async_context(serving(switch, address, tls))
+        except (OSError, ValueError) as error:
             raise InputError(f"cannot listen on {address}: {error}") from None
         print(f"Server listening on {address}", flush=True)
         if arguments.use_files is not None:
@@ -101,16 +101,26 @@ def _interfaces(texts: Sequence[str]) -> dict[int, str]:
     return interfaces
 
 
-def _credentials(arguments: argparse.Namespace) -> Any:
+def _tls_context(arguments: argparse.Namespace) -> ssl.SSLContext | None:
     if not arguments.grpc_server_ssl:
         return None
     if not (arguments.grpc_server_key and arguments.grpc_server_cert):
         raise InputError("--grpc-server-ssl needs --grpc-server-cert and --grpc-server-key")
     if arguments.grpc_server_with_client_auth and not arguments.grpc_server_cacert:
         raise InputError("--grpc-server-with-client-auth needs --grpc-server-cacert")
-    pair = read_bytes(arguments.grpc_server_key), read_bytes(arguments.grpc_server_cert)
-    authority = arguments.grpc_server_cacert and read_bytes(arguments.grpc_server_cacert)
-    return grpc.ssl_server_credentials([pair], authority, arguments.grpc_server_with_client_auth)
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.set_alpn_protocols(["h2"])
+    files = [arguments.grpc_server_cert, arguments.grpc_server_key]
+    try:
+        # Without a password, OpenSSL would ask for an encrypted key's at the terminal.
+        context.load_cert_chain(files[0], files[1], password="")
+        if arguments.grpc_server_with_client_auth:
+            files = [arguments.grpc_server_cacert]
+            context.load_verify_locations(files[0])
+            context.verify_mode = ssl.CERT_REQUIRED
+    except OSError as error:
+        raise InputError(f"{' and '.join(map(str, files))}: unusable for TLS: {error}") from None
+    return context
 
 
 def _first_failure() -> asyncio.Future[None]:

@@ -6,7 +6,7 @@ from copy import copy
 from dataclasses import dataclass, field
 
 from finsy.proto import p4i, p4r
-from grpc import StatusCode
+from grpclib.const import Status
 
 from data_plane.switch.compiler import abi
 from data_plane.switch.compiler.layout import TableLayout
@@ -40,9 +40,7 @@ class ActionCodec:
             raise invalid("the entry has no action of this table")
         scope, info, number = self._by_id[message.action_id]
         if scope == barred_scope:
-            raise Refusal(
-                StatusCode.PERMISSION_DENIED, "the action's scope does not allow this use"
-            )
+            raise Refusal(Status.PERMISSION_DENIED, "the action's scope does not allow this use")
         given = {param.param_id: param.value for param in message.params}
         if len(message.params) != len(info.params) or any(p.id not in given for p in info.params):
             raise invalid(f"{info.preamble.name} takes {len(info.params)} parameters")
@@ -93,7 +91,7 @@ class ActionProfile:
         check_presence(change, f"member {number}", number in self._members)
         if action is None:
             if self._members[number].weights:
-                raise Refusal(StatusCode.UNKNOWN, f"member {number} is still in use")
+                raise Refusal(Status.UNKNOWN, f"member {number} is still in use")
             self._release_handles(self._members.pop(number), 0)
             return
         if change == p4r.Update.INSERT:
@@ -105,11 +103,11 @@ class ActionProfile:
         number, most = message.group_id, self._info.max_group_size
         check_presence(change, f"group {number}", number in self._groups)
         if not self._info.with_selector:
-            raise Refusal(StatusCode.UNKNOWN, "an action profile without a selector has no groups")
+            raise Refusal(Status.UNKNOWN, "an action profile without a selector has no groups")
         earlier, choice = self._groups.get(number) or (message, _Choice())
         if change == p4r.Update.DELETE:
             if choice.users:
-                raise Refusal(StatusCode.UNKNOWN, f"group {number} is still in use")
+                raise Refusal(Status.UNKNOWN, f"group {number} is still in use")
             self._set_members(self._groups.pop(number)[1], {})
             return
         if message.max_size != earlier.max_size or not 0 <= message.max_size <= (most or 1 << 31):
@@ -172,7 +170,7 @@ class ActionProfile:
     def _own_members(self, message: p4r.ActionProfileActionSet) -> dict[_Member, int]:
         self._check_style(one_shot=True)
         if not (parts := message.action_profile_actions):
-            raise Refusal(StatusCode.UNIMPLEMENTED, "a set of actions cannot be empty")
+            raise Refusal(Status.UNIMPLEMENTED, "a set of actions cannot be empty")
         actions, members = [self._codec.decode(each.action) for each in parts], {}
         self._check_weights([each.weight for each in parts], self._info.max_group_size)
         for action, part in zip(actions, parts, strict=True):
@@ -225,4 +223,4 @@ class ActionProfile:
         if min(weights, default=1) < 1:
             raise invalid("a weight must be 1 or more")
         if sum(weights) > (most or _MOST_WEIGHT):
-            raise Refusal(StatusCode.RESOURCE_EXHAUSTED, "the weights add up to too large a group")
+            raise Refusal(Status.RESOURCE_EXHAUSTED, "the weights add up to too large a group")

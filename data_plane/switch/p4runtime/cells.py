@@ -4,7 +4,7 @@ import struct
 from dataclasses import dataclass
 
 from finsy.proto import p4r
-from grpc import StatusCode
+from grpclib.const import Status
 
 from data_plane.switch.compiler import abi
 from data_plane.switch.memory import Block
@@ -58,6 +58,6 @@ def check_meter_config(config: p4r.MeterConfig) -> None:
     if min(config.cir, config.cburst, config.pir, config.pburst) < 0:
         raise invalid("a meter's rates and bursts must not be negative")
     if max(config.cburst, config.pburst) > _MOST_BURST:
-        raise Refusal(StatusCode.UNIMPLEMENTED, f"a burst can be at most {_MOST_BURST}")
+        raise Refusal(Status.UNIMPLEMENTED, f"a burst can be at most {_MOST_BURST}")
     if config.cir > config.pir:
-        raise Refusal(StatusCode.UNKNOWN, "the committed rate is above the peak rate")
+        raise Refusal(Status.UNKNOWN, "the committed rate is above the peak rate")

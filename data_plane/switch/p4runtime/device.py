@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 from finsy.proto import p4r
-from grpc import StatusCode
+from grpclib.const import Status
 
 from data_plane.switch.compiler import abi
 from data_plane.switch.compiler.layout import Unsupported
@@ -89,7 +89,7 @@ class Device:
                 config = message.config if message.HasField("config") else None
                 self._written_cell(change, kind, message).set_meter_config(config)
             case _:
-                raise Refusal(StatusCode.UNIMPLEMENTED, f"a {kind} cannot be written")
+                raise Refusal(Status.UNIMPLEMENTED, f"a {kind} cannot be written")
 
     def read(self, wanted: p4r.Entity) -> Iterator[p4r.Entity]:
         if (kind := wanted.WhichOneof("entity")) == "packet_replication_engine_entry":
@@ -160,7 +160,7 @@ class Device:
                 for key, cell in self._direct_cells(kind, wanted.table_entry):
                     yield p4r.DirectMeterEntry(table_entry=key, config=cell.meter_config())
             case _:
-                raise Refusal(StatusCode.UNIMPLEMENTED, f"a {kind} cannot be read")
+                raise Refusal(Status.UNIMPLEMENTED, f"a {kind} cannot be read")
 
     def _table_entries(self, wanted: p4r.TableEntry) -> Iterator[p4r.TableEntry]:
         for table in _one_or_all(self._tables, wanted.table_id).values():
@@ -186,7 +186,7 @@ class Device:
             entry = table.existing(message.table_entry)
             return table.counter(entry) if "counter" in kind else table.meter(entry)
         if not (message.HasField("index") and _array_id(kind, message)):
-            raise Refusal(StatusCode.UNIMPLEMENTED, "a write needs an id and an index")
+            raise Refusal(Status.UNIMPLEMENTED, "a write needs an id and an index")
         return next(self._cells(kind, message))[2]
 
     def _direct_cells(

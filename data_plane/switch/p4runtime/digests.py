@@ -6,7 +6,7 @@ from copy import copy
 from dataclasses import dataclass, field
 
 from finsy.proto import p4d, p4i, p4r
-from grpc import StatusCode
+from grpclib.const import Status
 
 from data_plane.switch.p4runtime.values import Refusal, check_presence, encode, invalid
 from data_plane.switch.pipeline import Clock
@@ -49,7 +49,7 @@ class Digests:
 
     def read(self, wanted: p4r.DigestEntry) -> Iterator[p4r.DigestEntry]:
         if not wanted.digest_id:
-            raise Refusal(StatusCode.UNIMPLEMENTED, "digests cannot be read by wildcard")
+            raise Refusal(Status.UNIMPLEMENTED, "digests cannot be read by wildcard")
         check_presence(p4r.Update.MODIFY, "the digest", wanted.digest_id in self._enabled)
         yield p4r.DigestEntry(
             digest_id=wanted.digest_id, config=self._enabled[wanted.digest_id].config

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from finsy.proto import p4r
-from grpc import StatusCode
+from grpclib.const import Status
 
 from data_plane.switch.p4runtime.values import Refusal, check_presence, invalid
 from data_plane.switch.pipeline import Pipeline, Replicas
@@ -29,7 +29,7 @@ def write_replication(
     if (number := getattr(message, id_field)) not in _IDS:
         raise invalid(f"the id must be from 1 to {_IDS[-1]}")
     if getattr(message, "packet_length_bytes", 0):
-        raise Refusal(StatusCode.UNIMPLEMENTED, "clones cannot be truncated")
+        raise Refusal(Status.UNIMPLEMENTED, "clones cannot be truncated")
     check_presence(change, f"{kind} {number}", number in known)
     if change == p4r.Update.DELETE:
         del known[number]

@@ -1,108 +1,176 @@
 """The embedded switch's P4Runtime service over gRPC."""
 
 import asyncio
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+import ssl
+import weakref
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
 from typing import Any
 
-import grpc
-from finsy.proto import p4r, p4r_grpc, rpc_status
+from finsy.proto import p4r, rpc_status
+from google.protobuf.message import DecodeError
+from grpclib.const import Cardinality, Handler, Status
+from grpclib.encoding.base import StatusDetailsCodecBase
+from grpclib.encoding.proto import ProtoCodec
+from grpclib.exceptions import GRPCError
+from grpclib.protocol import H2Protocol
+from grpclib.server import Server, Stream
+from h2.exceptions import ProtocolError
 
 from data_plane.switch.p4runtime.arbitration import Client
 from data_plane.switch.p4runtime.service import Service
 from data_plane.switch.p4runtime.values import Refusal
 from data_plane.switch.switch import EmbeddedSwitch
+from topologies.endpoints import socket_of
 
 _API_VERSION = "1.3.0"
 _MAX_MESSAGE_BYTES = 256 << 20
 # A primary that stops reading loses messages past this many, rather than filling the memory.
 _MOST_QUEUED = 50_000
 
+_Call = Stream[Any, Any]
+
 
 @asynccontextmanager
 async def serving(
-    switch: EmbeddedSwitch, address: str, credentials: Any = None
+    switch: EmbeddedSwitch, address: str, tls: ssl.SSLContext | None = None
 ) -> AsyncIterator[None]:
-    """Serve P4Runtime for `switch` at a gRPC address."""
-    server = grpc.aio.server(
-        options=[("grpc.max_receive_message_length", _MAX_MESSAGE_BYTES), ("grpc.so_reuseport", 0)]
-    )
-    service = Service(switch)
-    p4r_grpc.add_P4RuntimeServicer_to_server(_Servicer(service), server)  # type: ignore[arg-type]
-    if credentials:
-        server.add_secure_port(address, credentials)
+    """Serve P4Runtime for `switch` at HOST:PORT or unix:PATH, or raise ValueError or OSError."""
+    service, place = Service(switch), socket_of(address)
+    server = _Server(_Methods(service))
+    if isinstance(place, str):
+        await server.start(path=place, ssl=tls)
     else:
-        server.add_insecure_port(address)
-    await server.start()
+        await server.start(*place, ssl=tls)
     sweeper = asyncio.create_task(service.sweep())
     try:
         yield
     finally:
         sweeper.cancel()
-        await server.stop(None)
+        server.close()
+        if isinstance(place, str):
+            Path(place).unlink(missing_ok=True)
+        await server.wait_closed()
 
 
-@asynccontextmanager
-async def _refusals(context: Any) -> AsyncIterator[None]:
-    try:
-        yield
-    except Refusal as refusal:
-        status = rpc_status.Status(code=refusal.code.value[0])
-        for error in refusal.details:
-            status.details.add().Pack(error)
-        details = (
-            [("grpc-status-details-bin", status.SerializeToString())] if status.details else []
-        )
-        await context.abort(refusal.code, str(refusal), tuple(details))
+class _Server(Server):
+    """grpclib's leaves its connections open when it closes, so clients would go on calling it."""
+
+    def __init__(self, methods: "_Methods") -> None:
+        super().__init__([methods], codec=_Messages(), status_details_codec=_UpdateErrors())
+        self._connections: weakref.WeakSet[H2Protocol] = weakref.WeakSet()
+
+    def _protocol_factory(self) -> H2Protocol:
+        self._connections.add(protocol := super()._protocol_factory())
+        return protocol
+
+    def close(self) -> None:
+        super().close()
+        for protocol in self._connections:
+            with suppress(AttributeError):  # It is still in its TLS handshake, or has ended.
+                protocol.connection._transport.abort()
 
 
-class _Servicer:
+class _Messages(ProtoCodec):
+    def decode(self, data: bytes, message_type: Any) -> Any:
+        if len(data) > _MAX_MESSAGE_BYTES:
+            raise Refusal(
+                Status.RESOURCE_EXHAUSTED, f"a message has over {_MAX_MESSAGE_BYTES} bytes"
+            )
+        try:
+            return super().decode(data, message_type)
+        except DecodeError:
+            raise Refusal(
+                Status.INTERNAL, f"the message is not a {message_type.__name__}"
+            ) from None
+
+
+class _UpdateErrors(StatusDetailsCodecBase):
+    def encode(self, status: Status, message: str | None, details: Sequence[p4r.Error]) -> bytes:
+        packed = rpc_status.Status(code=status.value)
+        for error in details:
+            packed.details.add().Pack(error)
+        return packed.SerializeToString()
+
+    def decode(self, status: Status, message: str | None, data: bytes) -> None:
+        raise TypeError("a server receives no status")
+
+
+class _Methods:
     def __init__(self, service: Service) -> None:
         self._service = service
 
-    async def Capabilities(self, request: Any, context: Any) -> p4r.CapabilitiesResponse:
-        return p4r.CapabilitiesResponse(p4runtime_api_version=_API_VERSION)
+    def __mapping__(self) -> dict[str, Handler]:
+        unary, streamed = Cardinality.UNARY_UNARY, Cardinality.UNARY_STREAM
+        methods = {
+            "Capabilities": (self._capabilities, unary, "Capabilities"),
+            "SetForwardingPipelineConfig": (self._set, unary, "SetForwardingPipelineConfig"),
+            "GetForwardingPipelineConfig": (self._get, unary, "GetForwardingPipelineConfig"),
+            "Write": (self._write, unary, "Write"),
+            "Read": (self._read, streamed, "Read"),
+            "StreamChannel": (self._stream, Cardinality.STREAM_STREAM, "StreamMessage"),
+        }
+        return {
+            f"/p4.v1.P4Runtime/{name}": Handler(
+                _refusing(function),
+                cardinality,
+                getattr(p4r, f"{messages}Request"),
+                getattr(p4r, f"{messages}Response"),
+            )
+            for name, (function, cardinality, messages) in methods.items()
+        }
 
-    async def SetForwardingPipelineConfig(
-        self, request: p4r.SetForwardingPipelineConfigRequest, context: Any
-    ) -> p4r.SetForwardingPipelineConfigResponse:
-        async with _refusals(context):
-            self._service.set_pipeline(request)
-        return p4r.SetForwardingPipelineConfigResponse()
+    async def _capabilities(self, call: _Call) -> None:
+        await _request(call)
+        await call.send_message(p4r.CapabilitiesResponse(p4runtime_api_version=_API_VERSION))
 
-    async def GetForwardingPipelineConfig(
-        self, request: p4r.GetForwardingPipelineConfigRequest, context: Any
-    ) -> p4r.GetForwardingPipelineConfigResponse:
-        async with _refusals(context):
-            return self._service.get_pipeline(request)
+    async def _set(self, call: _Call) -> None:
+        self._service.set_pipeline(await _request(call))
+        await call.send_message(p4r.SetForwardingPipelineConfigResponse())
 
-    async def Write(self, request: p4r.WriteRequest, context: Any) -> p4r.WriteResponse:
-        async with _refusals(context):
-            self._service.write(request)
-        return p4r.WriteResponse()
+    async def _get(self, call: _Call) -> None:
+        await call.send_message(self._service.get_pipeline(await _request(call)))
 
-    async def Read(self, request: p4r.ReadRequest, context: Any) -> None:
-        async with _refusals(context):
-            for response in self._service.read(request):
-                await context.write(response)
+    async def _write(self, call: _Call) -> None:
+        self._service.write(await _request(call))
+        await call.send_message(p4r.WriteResponse())
 
-    async def StreamChannel(self, requests: Any, context: Any) -> None:
+    async def _read(self, call: _Call) -> None:
+        for response in self._service.read(await _request(call)):
+            await call.send_message(response)
+
+    async def _stream(self, call: _Call) -> None:
         outbox: asyncio.Queue[p4r.StreamMessageResponse] = asyncio.Queue(_MOST_QUEUED)
         client = Client(lambda message: None if outbox.full() else outbox.put_nowait(message))
-        writer = asyncio.create_task(_write_out(outbox, context))
+        writer = asyncio.create_task(_write_out(outbox, call))
         try:
-            async with _refusals(context):
-                while (message := await context.read()) is not grpc.aio.EOF:
-                    self._service.on_message(client, message)
+            async for message in call:
+                self._service.on_message(client, message)
         finally:
             writer.cancel()
             self._service.leave(client)
 
 
-async def _write_out(outbox: asyncio.Queue[p4r.StreamMessageResponse], context: Any) -> None:
-    while not context.done():
-        message = await outbox.get()
+def _refusing(method: Callable[[_Call], Awaitable[None]]) -> Callable[[_Call], Awaitable[None]]:
+    async def serve(call: _Call) -> None:
         try:
-            await context.write(message)
-        except (grpc.aio.InternalError, grpc.aio.UsageError, asyncio.InvalidStateError):
-            return  # The client has gone, which its reader is about to see.
+            await method(call)
+        except Refusal as refusal:
+            raise GRPCError(refusal.code, str(refusal), refusal.details or None) from None
+        except NotImplementedError as error:  # grpclib takes no compressed messages.
+            raise GRPCError(Status.UNIMPLEMENTED, str(error)) from None
+
+    return serve
+
+
+async def _request(call: _Call) -> Any:
+    if (request := await call.recv_message()) is None:
+        raise Refusal(Status.INTERNAL, "the call has no request")
+    return request
+
+
+async def _write_out(outbox: asyncio.Queue[p4r.StreamMessageResponse], call: _Call) -> None:
+    with suppress(ProtocolError):  # The client has gone, which its reader is about to see.
+        while True:
+            await call.send_message(await outbox.get())

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from finsy.proto import U128, p4r
-from grpc import StatusCode
+from grpclib.const import Status
 
 from data_plane.switch.compiler.layout import Unsupported
 from data_plane.switch.p4runtime.arbitration import Client
@@ -34,7 +34,7 @@ class Service:
         self._check_primary(request.device_id, request.election_id)
         commits = request.VERIFY_AND_COMMIT, request.RECONCILE_AND_COMMIT
         if request.action not in (request.VERIFY, *commits):
-            raise Refusal(StatusCode.UNIMPLEMENTED, "a program cannot be saved and committed later")
+            raise Refusal(Status.UNIMPLEMENTED, "a program cannot be saved and committed later")
         try:
             device = self._switch.prepare(request.config)
         except Unsupported as error:
@@ -60,18 +60,16 @@ class Service:
         device = self._device(request.device_id)
         self._check_primary(request.device_id, request.election_id)
         if request.atomicity != request.CONTINUE_ON_ERROR:
-            raise Refusal(StatusCode.UNIMPLEMENTED, "a batch cannot be atomic")
+            raise Refusal(Status.UNIMPLEMENTED, "a batch cannot be atomic")
         errors: dict[int, p4r.Error] = {}
         for index, update in enumerate(request.updates):
             try:
                 device.write(update)
             except Refusal as refusal:
-                errors[index] = p4r.Error(
-                    canonical_code=refusal.code.value[0], message=str(refusal)
-                )
+                errors[index] = p4r.Error(canonical_code=refusal.code.value, message=str(refusal))
         if errors:
             details = [errors.get(index, p4r.Error()) for index in range(len(request.updates))]
-            raise Refusal(StatusCode.UNKNOWN, "", details)
+            raise Refusal(Status.UNKNOWN, "", details)
 
     def read(self, request: p4r.ReadRequest) -> Iterator[p4r.ReadResponse]:
         found = itertools.chain(*map(self._device(request.device_id).read, request.entities))
@@ -101,19 +99,19 @@ class Service:
 
     def _check_device_id(self, device_id: int) -> None:
         if device_id != self._switch.device_id:
-            raise Refusal(StatusCode.NOT_FOUND, f"this is device {self._switch.device_id}")
+            raise Refusal(Status.NOT_FOUND, f"this is device {self._switch.device_id}")
 
     def _check_primary(self, device_id: int, election_id: p4r.Uint128) -> None:
         self._check_device_id(device_id)
         if not self._switch.arbiter.is_primary(election_id):
-            raise Refusal(StatusCode.PERMISSION_DENIED, "Not primary")
+            raise Refusal(Status.PERMISSION_DENIED, "Not primary")
 
     def _device(self, device_id: int) -> Device:
         self._check_device_id(device_id)
         if self._switch.is_dead:
-            raise Refusal(StatusCode.UNAVAILABLE, "the switch has stopped")
+            raise Refusal(Status.UNAVAILABLE, "the switch has stopped")
         if self._switch.device is None:
             raise Refusal(
-                StatusCode.FAILED_PRECONDITION, "No forwarding pipeline config set for this device"
+                Status.FAILED_PRECONDITION, "No forwarding pipeline config set for this device"
             )
         return self._switch.device

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from finsy.proto import p4i, p4r
-from grpc import StatusCode
+from grpclib.const import Status
 
 from data_plane.switch.compiler.layout import TableLayout
 from data_plane.switch.p4runtime.actions import ActionCodec, ActionProfile
@@ -48,7 +48,7 @@ class TableAccess:
             self._write_default(kind, message)
             return
         if self.info.is_const_table:
-            raise Refusal(StatusCode.PERMISSION_DENIED, "the table's entries are constant")
+            raise Refusal(Status.PERMISSION_DENIED, "the table's entries are constant")
         match, table = self._keys.decode(message), self._table
         if kind == p4r.Update.DELETE:
             entry = self._existing(match)
@@ -61,9 +61,9 @@ class TableAccess:
         if kind == p4r.Update.MODIFY:
             entry = self._existing(match)
         elif match in table.entries:
-            raise Refusal(StatusCode.ALREADY_EXISTS, "Match entry exists, use MODIFY to change it")
+            raise Refusal(Status.ALREADY_EXISTS, "Match entry exists, use MODIFY to change it")
         elif len(table.entries) >= self._layout.size:
-            raise Refusal(StatusCode.UNKNOWN, f"table {self._layout.name} is full")
+            raise Refusal(Status.UNKNOWN, f"table {self._layout.name} is full")
         else:
             entry = Entry(self._layout)
             entry[self._layout.last_hit_at] = self._clock()
@@ -125,7 +125,7 @@ class TableAccess:
 
     def _existing(self, match: Match) -> Entry:
         if (entry := self._table.entries.get(match)) is None:
-            raise Refusal(StatusCode.NOT_FOUND, "Cannot find match entry")
+            raise Refusal(Status.NOT_FOUND, "Cannot find match entry")
         return entry
 
     def _check_resources(self, message: p4r.TableEntry) -> None:
@@ -153,7 +153,7 @@ class TableAccess:
         if kind != p4r.Update.MODIFY or message.match:
             raise invalid("a default entry has no match, and can only be modified")
         if self.info.const_default_action_id:
-            raise Refusal(StatusCode.PERMISSION_DENIED, "the default action is constant")
+            raise Refusal(Status.PERMISSION_DENIED, "the default action is constant")
         if self._layout.profile:
             raise invalid("a table with an action profile has no default entry to modify")
         if message.HasField("action"):

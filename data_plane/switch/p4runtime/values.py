@@ -1,10 +1,9 @@
 """P4Runtime's byte strings and errors."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from finsy.proto import p4r
-from grpc import StatusCode
+from grpclib.const import Status
 
 
 class Refusal(Exception):
@@ -13,21 +12,21 @@ class Refusal(Exception):
     A failed batch of writes has `details`: one error for each update, also for those that worked.
     """
 
-    def __init__(self, code: Any, message: str, details: Sequence[p4r.Error] = ()) -> None:
+    def __init__(self, code: Status, message: str, details: Sequence[p4r.Error] = ()) -> None:
         super().__init__(message)
         self.code, self.details = code, details
 
 
 def invalid(message: str) -> Refusal:
-    return Refusal(StatusCode.INVALID_ARGUMENT, message)
+    return Refusal(Status.INVALID_ARGUMENT, message)
 
 
 def check_presence(change: int, what: str, exists: bool) -> None:
     """An insert needs a new thing, and any other change one that exists."""
     if exists and change == p4r.Update.INSERT:
-        raise Refusal(StatusCode.ALREADY_EXISTS, f"{what} exists")
+        raise Refusal(Status.ALREADY_EXISTS, f"{what} exists")
     if not exists and change != p4r.Update.INSERT:
-        raise Refusal(StatusCode.NOT_FOUND, f"{what} does not exist")
+        raise Refusal(Status.NOT_FOUND, f"{what} does not exist")
 
 
 def decode(value: bytes, bits: int) -> int:
