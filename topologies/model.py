@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Literal
 if TYPE_CHECKING:
     import networkx as nx
 
-FunctionKind = Literal["compress", "encapsulate", "inspect", "program"]
+FunctionKind = str
+"""A row of `topologies.functions.KINDS`."""
 TunnelProtocol = Literal["vxlan", "geneve", "gre"]
 Codec = Literal["deflate", "zstd"]
 TUNNEL_OVERHEAD_BYTES = {"vxlan": 50, "geneve": 50, "gre": 24}

@@ -14,6 +14,7 @@ from pydantic import (
     model_validator,
 )
 
+from topologies.functions import KINDS
 from topologies.model import QUEUE_BYTES, Codec, FunctionKind, TunnelProtocol
 
 MAX_NAME_LENGTH = 100
@@ -21,11 +22,6 @@ MAX_SWITCHES, MAX_LINKS = 6000, 200_000
 # Sums and products of numbers in this range stay finite and keep their precision.
 SMALLEST, LARGEST = 1e-9, 1e12
 LONGEST_DELAY_MS = 10_000
-_KIND_WITH_KEY = {
-    **dict.fromkeys(("overhead_bytes", "protocol"), "encapsulate"),
-    "codec": "compress",
-    **dict.fromkeys(("python", "undo", "command", "folder"), "program"),
-}
 
 
 def checked_name(text: str) -> str:
@@ -58,6 +54,13 @@ def _function_name(name: str) -> str:
     if ">" in name:
         raise ValueError("must not hold '>', which separates the functions of a chain")
     return name
+
+
+def _kind(value: object) -> object:
+    if not (isinstance(value, str) and value in KINDS):
+        *others, last = map(repr, KINDS)
+        raise ValueError(f"must be {', '.join(others)} or {last}, not {value!r:.40}")
+    return value
 
 
 def _word(text: str) -> str:
@@ -113,7 +116,7 @@ class Entry(BaseModel):
 
 
 class FunctionEntry(Entry):
-    kind: FunctionKind
+    kind: Annotated[FunctionKind, BeforeValidator(_kind)]
     ratio: Amount | None = None
     overhead_bytes: Positive | None = None
     protocol: TunnelProtocol | None = None
@@ -125,30 +128,12 @@ class FunctionEntry(Entry):
 
     @model_validator(mode="after")
     def _fits_its_kind(self) -> Self:
-        for key, kind in _KIND_WITH_KEY.items():
-            if self.kind != kind and getattr(self, key) is not None:
-                raise ValueError(
-                    f"only {'an' if kind[0] == 'e' else 'a'} {kind} function has {key}"
-                )
-        if self.kind == "program" and (self.python is None) == (self.command is None):
-            raise ValueError("a program needs either python or command")
-        if self.undo and not self.python:
-            raise ValueError("only a python function has an undo")
-        if self.protocol:
-            if self.ratio is not None or self.overhead_bytes is not None:
-                raise ValueError(
-                    f"{self.protocol} has its own overhead; give no other, nor a ratio"
-                )
-            return self
-        if self.kind == "compress" and (self.ratio is None or self.ratio > 1):
-            raise ValueError("a compress function needs a ratio of at most 1")
-        if self.kind == "inspect" and self.ratio not in (None, 1):
-            raise ValueError("an inspect function has the ratio 1")
-        if self.kind == "encapsulate":
-            if (self.ratio is None) == (self.overhead_bytes is None):
-                raise ValueError("an encapsulate function needs either ratio or overhead_bytes")
-            if self.ratio is not None and self.ratio < 1:
-                raise ValueError("an encapsulate function needs a ratio of at least 1")
+        for name, kind in KINDS.items():
+            for key in kind.keys:
+                if key not in KINDS[self.kind].keys and getattr(self, key) is not None:
+                    article = "an" if name[0] in "aeiou" else "a"
+                    raise ValueError(f"only {article} {name} function has {key}")
+        KINDS[self.kind].check(self)
         return self
 
 

@@ -13,7 +13,7 @@ from topologies.errors import InputError
 from topologies.model import Function, Host, Topology
 
 CPU_PORT, MIDDLEBOX_PORT = 510, 0
-HOST_MTU = 1500
+ETHERNET_BYTES, HOST_MTU = 14, 1500
 # Room for a host's largest packet and all that a chain can add to it.
 LINK_MTU = HOST_MTU + 1024
 NETWORK = 10 << 24

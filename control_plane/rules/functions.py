@@ -1,60 +1,46 @@
 """The actions that apply a chain's functions, and those that undo them."""
 
-from collections.abc import Sequence
-
+from control_plane.planning.model.plan import Decision
+from topologies.functions import KINDS
+from topologies.functions.kind import Action
 from topologies.model import Function
 from topologies.wiring import Wiring
 from traffic.flows.chain import chain_of
 from traffic.flows.macroflow import Macroflow
 from traffic.packets.stages import stages_of
 
-Action = tuple[str, dict[str, int]]
 
-
-def applying(
-    wiring: Wiring, flow: Macroflow, switches: Sequence[str], is_reply: bool
-) -> list[Action]:
-    """One for each function, at its switch. A reply skips those that would need undoing."""
-    topology, actions = wiring.topology, list[Action]()
+def applying(wiring: Wiring, flow: Macroflow, decision: Decision, is_reply: bool) -> list[Action]:
+    """One for each function. A reply skips those that would need undoing."""
+    topology, hops = wiring.topology, decision.hops_of_functions(len(flow.chain))
     functions = [topology.function[n] for n in flow.chain] if is_reply else chain_of(topology, flow)
-    for function, stage, switch in zip(functions, stages_of(functions), switches, strict=True):
-        mark = {"function": wiring.function_marks[function.id]}
-        if function.kind == "inspect" or (is_reply and _changes_the_wire(function)):
-            actions.append(("inspect", mark))
+    actions = list[Action]()
+    for function, stage, hop in zip(functions, stages_of(functions, hops), hops, strict=True):
+        switch = decision.route[hop]
+        if is_reply and _is_undone(function):
+            name, parameters = "inspect", dict[str, int]()
         elif function.is_attached:
-            actions.append(("hand_off", mark | {"port": wiring.attachments[switch].port}))
-        elif function.protocol:
-            source, destination = map(wiring.tunnel_address, (switch, flow.destination))
-            actions.append(
-                (function.protocol, mark | {"source": source, "destination": destination})
-            )
-        elif function.kind == "compress":
-            actions.append(("compress", mark | {"ratio": stage.ratio}))
+            name, parameters = "hand_off", {"port": wiring.attachments[switch].port}
         else:
-            padding = {"overhead": stage.overhead_bytes, "reserve": stage.reserve_bytes}
-            actions.append(("encapsulate", mark | {"ratio": stage.ratio} | padding))
+            ends = (wiring.tunnel_address(switch), wiring.tunnel_address(flow.destination))
+            name, parameters = KINDS[function.kind].action(function, stage, ends)
+        actions.append((name, {"function": wiring.function_marks[function.id]} | parameters))
     return actions
 
 
 def undoing(wiring: Wiring, flow: Macroflow) -> list[Action]:
     """The outermost first. There are none where every layer names itself; see p4src/undo.p4."""
     actions: list[Action] = []
-    for function in filter(
-        _changes_the_wire, map(wiring.topology.function.__getitem__, flow.chain)
-    ):
-        if function.is_attached:
-            mark, port = (
-                wiring.function_marks[function.id],
-                wiring.attachments[flow.destination].port,
+    for function in map(wiring.topology.function.__getitem__, reversed(flow.chain)):
+        if function.has_attached_undo:
+            port = wiring.attachments[flow.destination].port
+            actions.append(
+                ("hand_back", {"function": wiring.function_marks[function.id], "port": port})
             )
-            actions.insert(0, ("hand_back", {"function": mark, "port": port}))
-        elif function.protocol:
-            actions.insert(0, ("decapsulate", {"overhead": function.overhead_bytes}))
-        else:
-            actions.insert(0, ("restore", {}))
+        elif action := KINDS[function.kind].undo(function):
+            actions.append(action)
     return [*actions, ("done", {})] if any(name != "restore" for name, _ in actions) else []
 
 
-def _changes_the_wire(function: Function) -> bool:
-    """Whether what it does is undone before the packet is delivered."""
-    return function.kind in ("compress", "encapsulate") or bool(function.undo)
+def _is_undone(function: Function) -> bool:
+    return function.has_attached_undo or KINDS[function.kind].undo(function) is not None

@@ -147,9 +147,7 @@ class Rulebook:
             return []
         route, rules = each.decision.route, []
         hops = each.decision.hops_of_functions(len(each.flow.chain))
-        actions = applying(
-            self.wiring, each.flow, [route[hop] for hop in hops], each.label >= REPLY
-        )
+        actions = applying(self.wiring, each.flow, each.decision, is_reply=each.label >= REPLY)
         for step, (hop, action) in enumerate(zip(hops, actions, strict=True)):
             rules.append(Rule(route[hop], "chain", {"label": each.label, "step": step}, *action))
             if hop not in hops[step + 1 :]:

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-ETHERNET_BYTES = 14
+from topologies.wiring import ETHERNET_BYTES
+
 # These follow tag_t and handoff_t in p4src/headers.p4.
 _LABEL, _INNER_TYPE, _FUNCTION, _FLAGS, _END = slice(8, 10), slice(14, 16), slice(16, 18), 18, 20
 _WEST, _EAST = bytes.fromhex("020000000001"), bytes.fromhex("020000000002")

@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 import zstandard
 
-from data_plane.middleboxes.frames import ETHERNET_BYTES, is_ip
+from data_plane.middleboxes.frames import is_ip
 from topologies.model import Codec
+from topologies.wiring import ETHERNET_BYTES
 
 _IPCOMP = 108
 _LONGEST_PAYLOAD = 0xFFFF

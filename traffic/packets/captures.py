@@ -4,11 +4,10 @@ from collections import Counter, defaultdict, deque
 from pathlib import Path
 
 from topologies.errors import InputError
-from topologies.wiring import HOST_MTU, Wiring
+from topologies.wiring import ETHERNET_BYTES, HOST_MTU, Wiring
 from traffic.flows.macroflow import Macroflow
 from traffic.packets.capture_file import NOT_IP, TOO_LONG, TOO_SHORT, nothing_to_send, read_capture
 from traffic.packets.framing import frame_between
-from traffic.packets.stages import ETHERNET_BYTES
 from traffic.packets.streams import ADDRESSES
 
 MAX_PACKETS = 200_000

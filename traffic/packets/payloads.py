@@ -2,11 +2,15 @@
 
 import math
 import random
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
+from topologies.errors import InputError
+from topologies.functions.compress import BLOCK_BYTES
+from topologies.functions.kind import MAX_GROWTH_BYTES
 from topologies.model import Function, Topology
+from topologies.wiring import ETHERNET_BYTES
 from traffic.flows.chain import chain_of
 from traffic.flows.macroflow import (
     DEFAULT_FRAME_BYTES,
@@ -16,13 +20,7 @@ from traffic.flows.macroflow import (
     chain_ratio,
 )
 from traffic.packets.heads import head_of
-from traffic.packets.stages import (
-    BLOCK_BYTES,
-    ETHERNET_BYTES,
-    MAX_GROWTH_BYTES,
-    sizes_after,
-    stages_of,
-)
+from traffic.packets.stages import sizes_after, stages_of
 
 # Frames are whole bytes, so a ratio is only ever nearly met. The first bound is used if some size
 # meets it. The second, with the rounding of packet counts, still keeps a link within 2%.
@@ -35,8 +33,13 @@ Chain = tuple[Function, ...]
 class Shaper:
     """The frames that one macroflow can be sent in."""
 
-    def __init__(self, topology: Topology, flow: Macroflow) -> None:
-        """Raises ValueError if the pipeline cannot produce the flow's ratio."""
+    def __init__(self, topology: Topology, flow: Macroflow, hops: Sequence[int] = ()) -> None:
+        """Raises ValueError if the pipeline cannot produce the flow's ratio.
+
+        `hops` are those of its functions. If it is their split that cannot, this is an InputError.
+        """
+        # Numbered from 0, so that flows which are split alike share their sizes.
+        self._visits = tuple(map(sorted({*hops}).index, hops)) if len({*hops}) > 1 else ()
         self._chain, self._is_compressible = chain_of(topology, flow), flow.compressible
         fixed = flow.frame_bytes
         if any(function.overhead_bytes for function in self._chain):
@@ -54,6 +57,8 @@ class Shaper:
             if smallest := next(self._fitting(self._sizes, self._tolerance), None):
                 self.smallest_frame_bytes = smallest
                 return
+        if self._visits:
+            raise InputError(f"{flow.place}: as the plan splits it, {self._why_not(flow, fixed)}")
         raise ValueError(self._why_not(flow, fixed))
 
     def frame_sizes(self, at_most: int) -> Iterator[int]:
@@ -70,7 +75,7 @@ class Shaper:
     def payload(self, frame_bytes: int, draw: random.Random) -> bytes:
         """What follows the head: as few zeros as the compressors need, then random bytes."""
         length = frame_bytes - ETHERNET_BYTES - len(self._head)
-        stages, noise = stages_of(self._chain), draw.randbytes(length)
+        stages, noise = stages_of(self._chain, self._visits), draw.randbytes(length)
         if not self._is_compressible:
             return noise
         if self._is_guess:
@@ -88,7 +93,7 @@ class Shaper:
         return (
             size
             for size in sizes
-            if self._is_guess or _error(self._chain, self._head, size) <= tolerance
+            if self._is_guess or _error(self._chain, self._visits, self._head, size) <= tolerance
         )
 
     def _why_not(self, flow: Macroflow, fixed: int | None) -> str:
@@ -120,13 +125,13 @@ def unproducible(topology: Topology, flows: Iterable[Macroflow]) -> list[str]:
 
 
 @lru_cache(maxsize=1 << 16)
-def _error(chain: Chain, head: bytes, frame_bytes: int) -> float:
+def _error(chain: Chain, visits: tuple[int, ...], head: bytes, frame_bytes: int) -> float:
     """The furthest that the most compressible frame is from its ideal size, after any function."""
     packet = head + bytes(frame_bytes - ETHERNET_BYTES - len(head))
     return max(
         (
             abs(size / (frame_bytes * chain_ratio(chain[:count], frame_bytes)) - 1)
-            for count, size in enumerate(sizes_after(stages_of(chain), packet), 1)
+            for count, size in enumerate(sizes_after(stages_of(chain, visits), packet), 1)
         ),
         default=0.0,
     )

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from topologies.errors import InputError
+from topologies.wiring import ETHERNET_BYTES
 from traffic.flows.match import Microflow, Prefix, microflow_of
 from traffic.packets.capture_file import nothing_to_send, read_capture
-from traffic.packets.stages import ETHERNET_BYTES
 
 PAIRS_KEPT = 50_000
 MICROFLOWS_KEPT = 4096

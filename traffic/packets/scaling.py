@@ -39,11 +39,19 @@ class Scale:
         return sum(traffic.packets for traffic in self.flow_traffic)
 
 
-def scale_down(topology: Topology, flows: Sequence[Macroflow], seed: int = 0) -> Scale:
-    """The smallest round scale at which every flow can send two packets a microflow."""
+def scale_down(
+    topology: Topology,
+    flows: Sequence[Macroflow],
+    seed: int = 0,
+    hops: Sequence[Sequence[int]] = (),
+) -> Scale:
+    """The smallest round scale at which every flow can send two packets a microflow.
+
+    `hops` are those of each flow's functions, once it is planned.
+    """
     if not flows:
         return Scale(1.0, ())
-    shapers = [Shaper(topology, flow) for flow in flows]
+    shapers = [Shaper(topology, flow, hops[at] if hops else ()) for at, flow in enumerate(flows)]
     least = [
         _PACKETS_A_MICROFLOW * flow.requests * shaper.smallest_frame_bytes / flow.rate_mbps
         for flow, shaper in zip(flows, shapers, strict=True)

@@ -1,93 +1,63 @@
 """A chain as the pipeline runs it, and the frame sizes that come of it.
 
-The sizes mirror compressor.p4 and tunnel.p4, and serve only to shape payloads. What a run reports
-comes from the switches.
+The predicted sizes serve only to shape payloads. What a run reports comes from the switches.
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
-from topologies.model import Function, FunctionKind
+from topologies.functions import KINDS
+from topologies.functions.kind import RATIO_ONE, Stage
+from topologies.model import Function
+from topologies.wiring import ETHERNET_BYTES
 
-ETHERNET_BYTES = 14
-MAX_GROWTH_BYTES = 512
-BLOCK_BYTES = 32
-RATIO_ONE = 1 << 16
-_BLOCKS = 17
-_TUNNEL_BYTES, _COMPRESSED_BYTES, _HANDOFF_BYTES = 4, 8, 6
-_MAX_PADDING_BYTES = 511
-_ZERO_BLOCK = bytes(BLOCK_BYTES)
+_HANDOFF_BYTES = 6
+# What the parameters of compress_again in p4src/middlebox.p4 can hold.
+_MOST_RATIO, _MOST_BYTES = (1 << 24) - 1, (1 << 14) - 1
 
 
-@dataclass(frozen=True)
-class Stage:
-    """One function's settings. `reserve_bytes` is the room that later tunnels need at least."""
+def stages_of(functions: Sequence[Function], hops: Sequence[int] = ()) -> tuple[Stage, ...]:
+    """`hops` are those of the functions, if the chain is split.
 
-    kind: FunctionKind
-    ratio: int
-    """In 65,536ths."""
-    overhead_bytes: int
-    reserve_bytes: int
-    is_standard: bool
-
-
-def stages_of(functions: Sequence[Function]) -> tuple[Stage, ...]:
+    The last switch can grow a frame by only so much, so a compressor must know how long the frame
+    has been. A frame does not carry that length from switch to switch. But whatever its payload,
+    it keeps at least `share` of it, less `slack` bytes, and that gives a bound.
+    """
     headers = [
-        max(each.overhead_bytes, _TUNNEL_BYTES)
-        if each.kind == "encapsulate"
-        else _HANDOFF_BYTES * each.is_attached
+        _HANDOFF_BYTES if each.is_attached else KINDS[each.kind].header_bytes(each)
         for each in functions
     ]
-    return tuple(
-        Stage(
-            each.kind,
-            round(each.ratio * RATIO_ONE),
-            each.overhead_bytes,
-            sum(headers[at + 1 :]),
-            bool(each.protocol),
+    stages, share, slack, has_shrunk, is_forgotten = list[Stage](), 1.0, 0.0, False, False
+    for at, each in enumerate(functions):
+        ratio, reserve = round(each.ratio * RATIO_ONE), sum(headers[at + 1 :])
+        has_moved = at > 0 and bool(hops) and hops[at] != hops[at - 1]
+        is_forgotten |= has_moved and has_shrunk
+        bound = (
+            min(math.ceil(RATIO_ONE / share), _MOST_RATIO),
+            min(math.ceil(slack / share + 0.5), _MOST_BYTES),
         )
-        for at, each in enumerate(functions)
-    )
+        settings = (each.kind, ratio, each.overhead_bytes, reserve, bool(each.protocol))
+        stages.append(Stage(*settings, has_moved, bound if is_forgotten else None))
+        if each.has_attached_undo:  # At the last switch, the frame arrives anew from its undo.
+            share, slack, has_shrunk, is_forgotten = 1.0, _HANDOFF_BYTES, True, False
+        elif each.is_attached:
+            is_forgotten = has_shrunk
+        elif has_shrunk := has_shrunk or each.ratio < 1:
+            share = min(1.0, max(share * ratio / RATIO_ONE, RATIO_ONE / _MOST_RATIO))
+            slack = slack * each.ratio + 0.5 * (ratio != RATIO_ONE)
+            if headers[at]:  # It may stop short of its ratio, to leave room.
+                slack = min(max(slack, reserve + headers[at]), _MOST_BYTES)
+    return tuple(stages)
 
 
 def sizes_after(stages: Sequence[Stage], packet: bytes) -> list[int]:
     """The length of the frame that holds an IP packet, after each stage."""
     arrival = peak = ETHERNET_BYTES + len(packet)
-    sizes = []
+    sizes = list[int]()
     for stage in stages:
-        length = ETHERNET_BYTES + len(packet)
-        target = (length * stage.ratio + RATIO_ONE // 2) // RATIO_ONE + stage.overhead_bytes
-        if stage.kind == "compress":
-            packet = _compressed(packet, length - max(target, peak - MAX_GROWTH_BYTES))
-        elif stage.is_standard:
-            packet = _layer(stage.overhead_bytes, 0) + packet
-            if ETHERNET_BYTES + len(packet) > arrival + MAX_GROWTH_BYTES:
-                packet = b""  # The switch drops it.
-        elif stage.kind == "encapsulate":
-            room = arrival + MAX_GROWTH_BYTES - stage.reserve_bytes - length
-            if room >= _TUNNEL_BYTES:
-                padding = min(target - length, room) - _TUNNEL_BYTES
-                packet = _layer(_TUNNEL_BYTES, min(padding, _MAX_PADDING_BYTES)) + packet
+        if stage.arrives:
+            arrival = peak = sizes[-1]
+        packet = KINDS[stage.kind].predict(stage, packet, arrival, peak)
         sizes.append(ETHERNET_BYTES + len(packet))
         peak = max(peak, sizes[-1])
     return sizes
-
-
-def _compressed(packet: bytes, saving: int) -> bytes:
-    wanted, kept = saving + _COMPRESSED_BYTES, packet
-    last = min(_BLOCKS, len(packet) // BLOCK_BYTES) - 1
-    for start in range(last * BLOCK_BYTES, 0, -BLOCK_BYTES):
-        block = packet[start : start + BLOCK_BYTES]
-        if (
-            saving > 0
-            and wanted > 0
-            and block in (_ZERO_BLOCK, packet[start - BLOCK_BYTES : start])
-        ):
-            kept = kept[:start] + kept[start + BLOCK_BYTES :]
-            wanted -= BLOCK_BYTES
-    return packet if kept is packet else _layer(_COMPRESSED_BYTES, -wanted) + kept
-
-
-def _layer(header_bytes: int, padding: int) -> bytes:
-    """A header, taken to hold no zero byte and to repeat no block, and its padding."""
-    return bytes(range(255 - header_bytes, 255)) + bytes(max(0, padding))

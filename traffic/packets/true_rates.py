@@ -2,6 +2,7 @@
 
 import math
 import random
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -66,13 +67,18 @@ def longest_request_s(topology: Topology) -> float:
 
 
 def at_true_rate(
-    topology: Topology, flow: Macroflow, simulation: Simulation, seed: str = ""
+    topology: Topology,
+    flow: Macroflow,
+    simulation: Simulation,
+    seed: str = "",
+    hops: Sequence[int] = (),
 ) -> FlowTraffic:
     """Frames of about 500 bytes, unless another size meets the ratios or the rate much better.
 
-    Each microflow gets at least one, even if the flow then sends more than its rate.
+    Each microflow gets at least one, even if the flow then sends more than its rate. `hops` are
+    those of its functions, once it is planned.
     """
-    shaper, fewest = Shaper(topology, flow), simulation.microflows(flow)
+    shaper, fewest = Shaper(topology, flow, hops), simulation.microflows(flow)
     total = simulation.load * flow.rate_mbps * simulation.bytes_per_mbps
     best = (math.inf, 0, 0)
     for size in shaper.sizes_near(DEFAULT_FRAME_BYTES):
