@@ -3,7 +3,6 @@
 import asyncio
 import time
 from collections.abc import Callable, Coroutine, Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -21,12 +20,11 @@ from control_plane.rules.rulebook import Rulebook
 from data_plane.backends.catalogue import BACKENDS, Backend
 from data_plane.emulation.network import Network, start_network
 from p4src.compiler import compiled_program
+from p4steer.experiment.scaled_traffic import small_frames
 from p4steer.experiment.testbed import open_testbed
 from topologies.wiring import Wiring
 from traffic.flows.macroflow import Macroflow
-from traffic.packets.scaling import token_traffic
 from traffic.packets.sender import Sender
-from traffic.packets.streams import Stream
 from traffic.packets.timetable import evenly
 
 _PACKETS, _REQUESTS, _ROUNDS = 10_000, 3000, 5
@@ -133,8 +131,7 @@ async def _serve_one_at_a_time(switch: SwitchClient) -> None:
 
 async def _play(network: Network, each: LabelledFlow, packets: int) -> float:
     """The seconds until the last packet was sent, which is at most a window before it arrived."""
-    traffic = replace(token_traffic(network.wiring.topology, each.flow), packets=packets)
-    streams = [Stream(network.wiring, traffic, each.last_byte)]
+    streams = [small_frames(network.wiring, each, packets=packets)]
     sender, times = Sender(network.hosts, streams), [time.perf_counter()]
     sender.on_sent = lambda _: times.append(time.perf_counter())
     await sender.play(evenly(streams, 0))

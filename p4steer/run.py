@@ -74,8 +74,8 @@ async def run_scenario(
         if simulation and capture.seconds > LONGEST_S:
             raise InputError(f"{traffic}: lasts over the simulator's limit of {LONGEST_S} s a slot")
         simulation = simulation and Simulation(capture.seconds)
-    elif simulation:
-        load = SimulatedLoad(scenario, simulation, out if pcap else None)
+    if simulation:
+        load = SimulatedLoad(scenario, simulation, out if pcap else None, capture)
     wiring = checked_wiring(scenario, program, 1 + dynamics.holds_two_plans, load, bool(capture))
     numbers = [slot.number for slot in scenario.slots]
     failures = parse_failures(dynamics.failures, wiring.topology, numbers, dynamics.flat)
@@ -103,7 +103,7 @@ async def run_scenario(
                 wiring, chosen, capture=pcap and bool(out), program=program, settings=settings
             )
         )
-    if load:
+    if load and not capture:
         settings = replace(settings, idle_timeout_s=load.idle_timeout_s, recount_expired=True)
     return await in_virtual_time(
         play(

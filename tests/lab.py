@@ -30,14 +30,18 @@ def decide(route, middlebox_hop=None, report_hop=0, name="f"):
     return Decision(name, tuple(route), middlebox_hop, report_hop)
 
 
+def split(route, *function_hops, name="f", **more):
+    return Decision(name, tuple(route), function_hops=function_hops, **more)
+
+
 class Lab:
     def __init__(self, runner, testbed):
         self.run, self.testbed, self.wiring = runner.run, testbed, testbed.wiring
         self.rulebook = testbed.rulebook
 
-    def install(self, flows, decisions):
+    def install(self, flows, decisions, **options):
         slot = Slot(0, tuple(flows))
-        self.plan = checked_plan(self.wiring.topology, slot, decisions, Options())
+        self.plan = checked_plan(self.wiring.topology, slot, decisions, Options(**options))
         self.flows = self.run(self.testbed.install(self.plan)).flows
         return self.flows
 

@@ -1,5 +1,6 @@
 """A table entry in the P4 program's own names."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv6Address
 from typing import Literal
@@ -47,6 +48,12 @@ class Reading:
         if earlier is None:
             return self
         return Reading(self.rule, self.packets - earlier.packets, self.bytes - earlier.bytes)
+
+
+def counted_between(before: Iterable[Reading], after: Iterable[Reading]) -> list[Reading]:
+    """Each entry of `after`, with what it counted since `before`. A new one counts from 0."""
+    earlier = {each.rule.key: each for each in before}
+    return [each.since(earlier.get(each.rule.key)) for each in after]
 
 
 def _show(name: str, value: Value) -> str:

@@ -8,7 +8,7 @@ from control_plane.controllers import messages
 from control_plane.controllers.messages import Requests
 from control_plane.planning.model.feedback import FlowStatistics
 from control_plane.rules.labelling import LabelledFlow
-from control_plane.rules.rule import Reading, Rule
+from control_plane.rules.rule import Reading, Rule, counted_between
 from control_plane.rules.rulebook import TABLES, is_standing
 from p4steer.experiment import captured_traffic, scaled_traffic
 from p4steer.experiment.played import Played, Progress
@@ -54,9 +54,7 @@ async def measure(
     `patience_s` and `first_port` are for an emulated network.
     """
     await testbed.ask(messages.RESET_COUNTS, None)
-    before = {
-        reading.rule.key: reading for reading in (await testbed.read(*_COUNTED_TABLES)).readings
-    }
+    before = (await testbed.read(*_COUNTED_TABLES)).readings
     testbed.middleboxes.filtered.clear()
     if capture:
         played = await captured_traffic.play_slot(testbed, flows, capture, progress)
@@ -72,8 +70,8 @@ async def measure(
     state = await await_recovery(testbed, played.failed_at) if failing else None
     report = await testbed.read(*TABLES)
     counted = {
-        each.rule.key: each.since(before.get(each.rule.key))
-        for each in report.readings
+        each.rule.key: each
+        for each in counted_between(before, report.readings)
         if each.rule.table in _COUNTED_TABLES
     }
     return Measurement(

@@ -14,6 +14,7 @@ from p4steer.experiment.played import Background, Gap, Played, Progress
 from p4steer.experiment.setup_time import setup_time
 from p4steer.experiment.testbed import Testbed
 from topologies.outage import Part
+from topologies.wiring import Wiring
 from traffic.packets import timetable
 from traffic.packets.receiver import Checker, Tally
 from traffic.packets.scaling import scale_down, token_traffic
@@ -42,6 +43,30 @@ def new_sender(
     return sender
 
 
+def scaled_streams(
+    wiring: Wiring, flows: Sequence[LabelledFlow], first_port: int = 0, seed: int = 0
+) -> tuple[float, list[Stream]]:
+    """The bytes that stand for a Mbit/s, and each flow's frames. A rejected flow has only a few."""
+    served = {each.flow: each.decision.function_hops for each in flows if each.decision.accepted}
+    scale = scale_down(wiring.topology, list(served), seed, list(served.values()))
+    traffic = {each.flow.id: each for each in scale.flow_traffic}
+    return scale.bytes_per_mbps, [
+        Stream(wiring, traffic[each.flow.id], each.last_byte, first_port, each.earlier)
+        if each.decision.accepted
+        else small_frames(wiring, each, first_port)
+        for each in flows
+    ]
+
+
+def small_frames(
+    wiring: Wiring, each: LabelledFlow, first_port: int = 0, packets: int | None = None
+) -> Stream:
+    """The flow's smallest frames, whatever its rate: a few, or so many `packets`."""
+    traffic = token_traffic(wiring.topology, each.flow)
+    traffic = replace(traffic, packets=packets or traffic.packets)
+    return Stream(wiring, traffic, each.last_byte, first_port, each.earlier)
+
+
 async def play_slot(
     testbed: Testbed[Network],
     flows: Sequence[LabelledFlow],
@@ -51,22 +76,14 @@ async def play_slot(
     patience_s: float,
     first_port: int,
 ) -> Played:
-    topology, network = testbed.wiring.topology, testbed.network
-    scale = scale_down(topology, [each.flow for each in flows if each.decision.accepted], seed)
-    traffic = {each.flow.id: each for each in scale.flow_traffic}
-    rejected = [each.flow for each in flows if not each.decision.accepted]
-    traffic |= {flow.id: token_traffic(topology, flow) for flow in rejected}
-    streams = [
-        Stream(testbed.wiring, traffic[f.flow.id], f.last_byte, first_port, f.earlier)
-        for f in flows
-    ]
+    network, rejected = testbed.network, [e.flow.id for e in flows if not e.decision.accepted]
+    bytes_per_mbps, streams = scaled_streams(testbed.wiring, flows, first_port, seed)
     total, request_s = sum(stream.packets for stream in streams), testbed.settings.seconds_a_slot
     seconds = max(_SHORTEST_SLOT_S, total / PACKETS_A_SECOND)
     if failing:
         seconds = max(_SHORTEST_FAILING_SLOT_S, total / _GENTLE_PACKETS_A_SECOND)
-    await network.shape(scale.bytes_per_mbps / (_SHORTEST_SLOT_S if failing else seconds))
-    unanswered = [flow.id for flow in rejected]
-    sender = new_sender(testbed, streams, unanswered, patience_s)
+    await network.shape(bytes_per_mbps / (_SHORTEST_SLOT_S if failing else seconds))
+    sender = new_sender(testbed, streams, rejected, patience_s)
     sender.on_sent = lambda sent: progress(sent, total)
     started, failed_at, setup = time.perf_counter(), dict[Part, float](), None
     if failing:
@@ -85,7 +102,7 @@ async def play_slot(
         await testbed.guard(sender.play(timetable.evenly(streams, seconds)))
     elapsed = time.perf_counter() - started
     return Played(
-        bytes_per_mbps=scale.bytes_per_mbps,
+        bytes_per_mbps=bytes_per_mbps,
         seconds=elapsed,
         paced_seconds=elapsed if failing or request_s else seconds,
         frame_bytes={stream.flow.id: stream.frame_bytes for stream in streams},
@@ -130,20 +147,10 @@ async def in_background(
     testbed: Testbed[Network], flows: Sequence[LabelledFlow]
 ) -> AsyncIterator[Background]:
     """A few microflows of each flow, at a gentle pace."""
-    topology = testbed.wiring.topology
-    thinned = [replace(each.flow, requests=_BACKGROUND_MICROFLOWS) for each in flows]
-    first_port = testbed.fresh_ports(thinned)
+    thinned = [replace(e, flow=replace(e.flow, requests=_BACKGROUND_MICROFLOWS)) for e in flows]
+    first_port = testbed.fresh_ports([each.flow for each in thinned])
     packets = BACKGROUND_PACKETS_A_SECOND * _LONGEST_BACKGROUND_S // max(1, len(flows))
-    streams = [
-        Stream(
-            testbed.wiring,
-            replace(token_traffic(topology, flow), packets=packets),
-            each.last_byte,
-            first_port,
-            each.earlier,
-        )
-        for each, flow in zip(flows, thinned, strict=True)
-    ]
+    streams = [small_frames(testbed.wiring, each, first_port, packets) for each in thinned]
     trickle = _Trickle(testbed, streams)
     try:
         yield trickle

@@ -66,7 +66,7 @@ class _Flows:
         for each in flows:
             flow, name = each.flow, f"{seed}/{each.flow.id}"
             traffic = (
-                at_true_rate(topology, flow, simulation, name)
+                at_true_rate(topology, flow, simulation, name, each.decision.function_hops)
                 if each.decision.accepted
                 else token_traffic(topology, flow)
             )

@@ -45,7 +45,9 @@ def scenario_of_capture(
         offered = [Demand(f.source, f.destination, f.rate_mbps, str(path)) for f in flows]
         source = complete(source, offered, seed)
     if names and not any(s.middlebox and s.middlebox.serves(names) for s in source.switches):
-        warn(f"no middlebox has all the functions of the chain {'>'.join(names)}")
+        warn(
+            f"no middlebox has all the functions of the chain {'>'.join(names)}; see --split-chains"
+        )
     if local := sum(flow.source == flow.destination for flow in flows):
         warn(
             f"{local} of {len(flows)} flows start and end at one switch; where both ends are in "

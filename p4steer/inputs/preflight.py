@@ -39,7 +39,9 @@ def checked_wiring(
     sizes = {table.alias: table.size // plans_at_once for table in schema_of(program).tables}
     for slot in scenario.slots:
         routes = None
-        if has_capture or not _fits_any_plan(wiring, slot, sizes, simulated):
+        if has_capture or not _fits_any_plan(
+            wiring, slot, sizes, simulated, scenario.options.split_chains
+        ):
             plan = plan_slot(scenario.topology, slot, scenario.planner, scenario.options)
             flows = label_flows(slot.flows, plan.decisions)
             routes = {each.flow: each.decision.route for each in flows if each.decision.accepted}
@@ -93,7 +95,11 @@ def wiring_of(scenario: Scenario) -> Wiring:
 
 
 def _fits_any_plan(
-    wiring: Wiring, slot: Slot, sizes: dict[str, int], simulated: SimulatedLoad | None
+    wiring: Wiring,
+    slot: Slot,
+    sizes: dict[str, int],
+    simulated: SimulatedLoad | None,
+    split_chains: bool,
 ) -> bool:
     """Whether the slot could run even with every flow accepted, and all through one switch."""
     label_flows(slot.flows, [Decision(flow.id) for flow in slot.flows])
@@ -101,13 +107,14 @@ def _fits_any_plan(
         _check_sendable(wiring, slot, slot.flows, simulated)
     except InputError:
         return False
+    visits = sum(max(2, len(flow.chain) + 1) if split_chains else 2 for flow in slot.flows)
     return (
         not any(flow.match or flow.replies == "same" for flow in slot.flows)
         and not wiring.attachments
         and (not simulated or simulated.is_small(slot))
         and sum(_admitted(flow, simulated) for flow in slot.flows) <= sizes["admit"]
         and sum(len(flow.chain) + 1 for flow in slot.flows) <= sizes["chain"]
-        and 2 * len(slot.flows) < min(sizes["classify"], sizes["redirect"], sizes["direct"])
+        and visits < min(sizes["classify"], sizes["redirect"], sizes["direct"])
     )
 
 

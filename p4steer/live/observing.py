@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from control_plane.errors import ControlError
-from control_plane.rules.rule import Reading
+from control_plane.rules.rule import Reading, Value, counted_between
 from control_plane.rules.rulebook import PACKET_OUT_BYTES, SLOT_TABLES, is_reply
 from data_plane.backends.catalogue import EXTERNAL
 from p4steer.live import state
@@ -25,7 +25,7 @@ class Observation:
     replayed: state.Replayed
     hits: list[Reading]
     packet_ins: dict[str, int]
-    arrivals: set[tuple[str, object]]
+    arrivals: set[tuple[str, Value]]
 
 
 @dataclass(frozen=True)
@@ -48,20 +48,18 @@ async def observe(live: state.Live, request: state.Replay) -> Observation:
     if request.capture:
         read_packets(request.capture)  # So that a bad file is an input error here.
     async with live.daemon() as daemon:
-        before = {
-            each.rule.key: each for each in await inspector.read(live.topology.switch, _TABLES)
-        }
+        before = await inspector.read(live.topology.switch, _TABLES)
         asked = await daemon.call(state.REQUESTS, None)
         replayed = await daemon.call(state.REPLAY, request)
         now = await daemon.call(state.REQUESTS, None)
-    hits, arrivals = [], set[tuple[str, object]]()
-    for each in await inspector.read(live.topology.switch, _TABLES):
-        if each.rule.table == "port" and each.since(before.get(each.rule.key)).packets:
-            arrivals.add((each.rule.switch, each.rule.match["port"]))
-        if inspector.flow_of(each.rule) == name and not is_reply(each.rule):
-            old = before.get(each.rule.key)
-            if old is None or each.packets > old.packets:
-                hits.append(each.since(old))
+    known = {each.rule.key for each in before}
+    moved = [
+        each
+        for each in counted_between(before, await inspector.read(live.topology.switch, _TABLES))
+        if each.packets or each.rule.key not in known
+    ]
+    hits = [e for e in moved if inspector.flow_of(e.rule) == name and not is_reply(e.rule)]
+    arrivals = {(e.rule.switch, e.rule.match["port"]) for e in moved if e.rule.table == "port"}
     packet_ins = {each: now[each].packet_ins - asked[each].packet_ins for each in now}
     return Observation(
         replayed, hits, {each: count for each, count in packet_ins.items() if count}, arrivals

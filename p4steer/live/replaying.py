@@ -2,17 +2,20 @@
 
 import socket
 from contextlib import suppress
-from dataclasses import replace
 
 from control_plane.errors import ControlError
 from control_plane.rules.labelling import LabelledFlow
 from data_plane.emulation.network import Network
-from p4steer.experiment.scaled_traffic import PACKETS_A_SECOND, new_sender
+from p4steer.experiment.scaled_traffic import (
+    PACKETS_A_SECOND,
+    new_sender,
+    scaled_streams,
+    small_frames,
+)
 from p4steer.experiment.testbed import Testbed
 from p4steer.live.state import Replay, Replayed
 from traffic.packets.captures import CaptureStream
-from traffic.packets.scaling import scale_down, token_traffic
-from traffic.packets.streams import Source, Stream
+from traffic.packets.streams import Source
 from traffic.packets.timetable import evenly
 
 _PATIENCE_S = 2.0
@@ -26,13 +29,10 @@ async def replay(testbed: Testbed[Network], each: LabelledFlow, request: Replay)
     if request.capture:
         stream = capture = CaptureStream(wiring, flow, each.last_byte, request.capture)
         skipped = capture.skipped
+    elif request.only_one:
+        stream = small_frames(wiring, each, testbed.fresh_ports([flow]), packets=1)
     else:
-        traffic = token_traffic(wiring.topology, flow)
-        if request.only_one:
-            traffic = replace(traffic, packets=1)
-        elif decision.accepted:
-            [traffic] = scale_down(wiring.topology, [flow]).flow_traffic
-        stream = Stream(wiring, traffic, each.last_byte, testbed.fresh_ports([flow]), each.earlier)
+        _, [stream] = scaled_streams(wiring, [each], testbed.fresh_ports([flow]))
     for port in testbed.network.hosts.values():
         port.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)  # Forgets that it was once down.
         with suppress(BlockingIOError):  # What other programs sent since the last replay.

@@ -8,7 +8,7 @@ from control_plane.errors import InvalidPlan
 from control_plane.planning.model.plan import Decision, Options
 from control_plane.planning.planner import checked_plan
 from tests.builders import flow, network
-from tests.lab import decide
+from tests.lab import decide, split
 from traffic.flows.macroflow import Slot
 
 TOPOLOGY = network(
@@ -80,10 +80,6 @@ def test_each_breach_is_named(changes, decisions, breach):
 def test_the_redirect_ratio_binds():
     with pytest.raises(InvalidPlan, match="1 flows are redirected"):
         check([flow("ac")], [decide("abc", None, 1)], redirect_ratio=0.9)
-
-
-def split(route, *hops, **more):
-    return Decision("f", tuple(route), function_hops=hops, **more)
 
 
 def test_a_split_chain_loads_each_visit_with_the_rate_that_enters_it():

@@ -10,9 +10,13 @@ from statistics import correlation
 import pytest
 from playwright.sync_api import sync_playwright
 
+from control_plane.planning.model.plan import Options
+from control_plane.planning.planner import checked_plan
 from p4steer.output.report.layout import WIDTH, layout
-from tests.builders import load_topology, network
+from p4steer.output.report.page import View, render
+from tests.builders import flow, load_topology, network, slot_of
 from tests.commands import inputs, p4steer
+from tests.lab import split
 
 HOSTILE = "</script><img src=x onerror=alert(1)>"
 FLOWS = f"""slot,id,source,destination,rate_mbps,requests,chain
@@ -85,6 +89,21 @@ def test_a_runs_report(tmp_path, opened):
     assert page.text_content("#story") == f"{HOSTILE} is rejected: no middlebox has C."
     page.select_option("#view", label="slot 1")
     assert [row[:3] for row in cells(page, "#flows")] == [["f", "d", "a"]]
+
+
+def test_a_split_chain_is_drawn_at_the_rate_after_each_middlebox(tmp_path, opened):
+    topology, slot = network("abcd", {"a": "A", "c": "CD"}), slot_of(flow("ad", "ADC"))
+    plan = checked_plan(
+        topology, slot, [split("abcd", 0, 2, 2, name="f0")], Options(split_chains=True)
+    )
+    (tmp_path / "report.html").write_text(render("split", [View("slot 0", topology, plan)]))
+    page = opened(tmp_path / "report.html")
+    assert cells(page, "#flows")[0][6] == "a, c"
+    page.click("#flows tbody tr:first-child")
+    assert "A at a changes its rate, 10 → 6 Mbit/s; then D>C at c" in page.text_content("#story")
+    assert page.locator(".note").all_text_contents()[1] == "6 → 9.6 Mbit/s"
+    widths = [float(each.get_attribute("stroke-width")) for each in page.locator(".hop").all()]
+    assert widths[0] == widths[1] < widths[2]
 
 
 def test_a_comparisons_report(tmp_path, opened):

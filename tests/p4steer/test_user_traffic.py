@@ -15,6 +15,7 @@ from scapy.utils import RawPcapReader, wrpcap
 
 from data_plane.backends.catalogue import BACKENDS, in_namespaces
 from p4steer import Dynamics, InputError, Options, Simulation, Slot, run_scenario
+from p4steer.inputs import simulated_load
 from p4steer.inputs.scenario import Scenario
 from tests.builders import flow, network
 from tests.commands import ROOT, p4steer
@@ -142,6 +143,20 @@ def test_frames_are_made_up_for_any_match_and_the_earlier_row_wins(run, any_back
         "destination6=2001:db8:2::/64" in e and "has_ports=1 destination_ports=443-443" in e
         for e in shown
     )
+
+
+def test_a_simulated_capture_is_sized_before_it_starts(run, monkeypatch, caplog, tmp_path):
+    """The 100 frames that match cross three links, and take 1,042 + 16 bytes in each file."""
+    flows = [matched("f", "proto=udp dport=53")]
+    packets = [V4 / UDP(dport=53 + number % 2) / bytes(1000) for number in range(200)]
+    monkeypatch.setattr(simulated_load, "_room_for", lambda folder: 300 * 1058 - 1)
+    with pytest.raises(InputError, match=r"the disk has room for .* try a shorter capture"):
+        run("simulator", flows, packets=packets, pcap=True)
+    assert not (tmp_path / "o").exists()
+    monkeypatch.setattr(simulated_load, "_room_for", lambda folder: 300 * 1058)
+    monkeypatch.setattr(simulated_load, "_MANY_CAPTURED_PACKETS", 199)
+    assert run("simulator", flows, packets=packets, pcap=True).passed
+    assert "this run sends 200 captured packets, which takes minutes" in caplog.text
 
 
 def test_a_change_of_order_changes_who_wins_and_loses_nothing(run):

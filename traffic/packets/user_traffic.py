@@ -1,12 +1,12 @@
 """A user's capture as the packets of a slot's macroflows, with its own addresses and timing."""
 
 from collections import Counter, OrderedDict, deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
-from topologies.wiring import Wiring
+from topologies.wiring import ETHERNET_BYTES, Wiring
 from traffic.flows.macroflow import Macroflow
 from traffic.flows.match import Microflow, microflow_of, parse_match
 from traffic.packets.addressing import host_for
@@ -42,6 +42,26 @@ def survey(path: Path) -> Capture:
     return Capture(path, packets, max(_SHORTEST_S, (last - first) / 1e9 or 1.0), dict(skipped))
 
 
+def shares(capture: Capture, flows: Sequence[Macroflow]) -> dict[str, tuple[int, int]]:
+    """By flow, how many frames the capture has for it and their bytes. This reads the file."""
+    first_match, packets, sizes = _first_match(flows), Counter[int | None](), Counter[int | None]()
+    for _, packet in read_capture(capture.path, Counter()):
+        packets[index := first_match(microflow_of(packet))] += 1
+        sizes[index] += ETHERNET_BYTES + len(packet)
+    return {flow.id: (packets[index], sizes[index]) for index, flow in enumerate(flows)}
+
+
+def _first_match(flows: Sequence[Macroflow]) -> Callable[[Microflow], int | None]:
+    """Gives the number of the flow that a microflow belongs to."""
+    matches = [(index, parse_match(flow.match)) for index, flow in enumerate(flows) if flow.match]
+
+    @lru_cache(maxsize=1 << 14)
+    def find(microflow: Microflow) -> int | None:
+        return next((index for index, match in matches if match.covers(microflow)), None)
+
+    return find
+
+
 class _Feed:
     """One flow's share. It has only the frame that the timetable gave last."""
 
@@ -63,7 +83,7 @@ class UserTraffic:
         self.delivered_bytes = Counter[str]()
         self.unrecognised = self.unmatched = 0
         self._wiring, self._capture = wiring, capture
-        self._matches = [(n, parse_match(flow.match)) for n, flow in enumerate(flows) if flow.match]
+        self._first_match = _first_match(flows)
         self._route = lru_cache(maxsize=1 << 14)(self._find)
         self._missing: OrderedDict[Key, tuple[str, bytes]] = OrderedDict()
         self._by_content: dict[bytes, deque[Key]] = {}
@@ -109,17 +129,12 @@ class UserTraffic:
 
     def _find(self, microflow: Microflow) -> tuple[int, str, str] | None:
         """The flow's number, and the hosts that send and get the packet."""
-        for index, match in self._matches:
-            if match.covers(microflow):
-                flow, at, version = (
-                    self.streams[index].flow,
-                    self._wiring.hosts_at,
-                    microflow.version,
-                )
-                sender = host_for(at[flow.source], version, microflow.source)
-                receiver = host_for(at[flow.destination], version, microflow.destination)
-                return index, sender.id, receiver.id
-        return None
+        if (index := self._first_match(microflow)) is None:
+            return None
+        flow, at, version = self.streams[index].flow, self._wiring.hosts_at, microflow.version
+        sender = host_for(at[flow.source], version, microflow.source)
+        receiver = host_for(at[flow.destination], version, microflow.destination)
+        return index, sender.id, receiver.id
 
     def _expect(self, key: Key, receiver: str, content: bytes) -> None:
         self._missing[key] = receiver, content

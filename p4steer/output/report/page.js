@@ -90,12 +90,13 @@ function drawNetwork(loads) {
 // A hop bends to its right, so that a route which turns back shows both ways.
 function drawHop(flow, hop) {
   const [[x1, y1], [x2, y2]] = [places.get(flow.route[hop]), places.get(flow.route[hop + 1])];
-  const isProcessed = flow.middlebox_hop != null && hop >= flow.middlebox_hop;
+  const passed = flow.visits.filter((visit) => visit.hop <= hop);
+  const isProcessed = passed.length > 0;
   const angle = Math.atan2(y2 - y1, x2 - x1);
-  const bend = radius * (isProcessed ? 2.4 : 1.2);
+  const bend = radius * 1.2 * (1 + passed.length);
   const aside = (share) => `${(x1 + x2) / 2 - share * bend * Math.sin(angle)} ${(y1 + y2) / 2 + share * bend * Math.cos(angle)}`;
   const kind = `${isProcessed ? "processed" : ""} ${hop < flow.report_hop ? "redirected" : ""}`;
-  const width = (radius / 3) * Math.sqrt(isProcessed ? Math.min(4, Math.max(0.25, flow.ratio)) : 1);
+  const width = (radius / 3) * Math.sqrt(isProcessed ? Math.min(4, Math.max(0.25, passed.at(-1).after)) : 1);
   byId("route").append(
     svg("path", { class: `hop ${kind}`, d: `M${x1} ${y1} Q${aside(1)} ${x2} ${y2}`, "stroke-width": width }),
     svg("path", { class: `arrow ${kind}`, d: "M-1 -.8 L1 0 L-1 .8Z", transform: `translate(${aside(0.5)}) rotate(${(angle * 180) / Math.PI}) scale(${0.8 * radius})` }),
@@ -123,11 +124,12 @@ function showRoute(flow) {
   let story = `${flow.id} takes ${flow.route.join(" → ")}. `;
   story += flow.report_hop ? `It is redirected (dashed) to ${report}` : `It is not redirected: it stays at ${report}`;
   story += `, whose controller ${controller} gets its ${flow.requests} requests. `;
-  if (flow.middlebox_hop != null) {
-    const [box, change] = [flow.route[flow.middlebox_hop], `${number(flow.rate_mbps)} → ${number(flow.rate_mbps * flow.ratio)} Mbit/s`];
+  const changes = flow.visits.map((visit) => {
+    const [box, change] = [flow.route[visit.hop], `${number(flow.rate_mbps * visit.before)} → ${number(flow.rate_mbps * visit.after)} Mbit/s`];
     notes.set(box, [...(notes.get(box) ?? []), change]);
-    story += `${flow.chain.join(">")} at ${box} changes its rate, ${change} (blue, then red).`;
-  }
+    return `${visit.chain.join(">")} at ${box} changes its rate, ${change}`;
+  });
+  if (changes.length) story += `${changes.join("; then ")} (blue, then red).`;
   const [cx, cy] = places.get(report);
   byId("notes").append(svg("circle", { class: "report", cx, cy, r: 1.7 * radius }));
   for (const [at, lines] of notes) {
@@ -145,7 +147,7 @@ function fillTables(loads) {
   const queueCells = (seen) => simulated(() => [seen?.dropped ?? 0, number(seen?.queue_bytes.mean), seen?.queue_bytes.max ?? "–"]);
   const flowRows = view.flows.map((flow, at) => [
     flow.id, flow.source, flow.destination, flow.chain.join(">"), number(flow.rate_mbps), flow.requests,
-    flow.accepted ? flow.route[flow.middlebox_hop] ?? "–" : "rejected", flow.accepted ? flow.route[flow.report_hop] : "–",
+    flow.accepted ? flow.visits.map((visit) => flow.route[visit.hop]).join(", ") || "–" : "rejected", flow.accepted ? flow.route[flow.report_hop] : "–",
     ...simulated(() => {
       const seen = view.measured.flows[at];
       return flow.accepted ? [seen.lost, number(seen.goodput_mbps), number(seen.delay_ms?.p99)] : ["–", "–", "–"];

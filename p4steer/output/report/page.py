@@ -9,10 +9,13 @@ from typing import Any
 
 import jinja2
 
+from control_plane.planning.model.plan import Decision
 from control_plane.planning.planner import SlotPlan
 from p4steer.output.documents import Document, slot_document
 from p4steer.output.report.layout import WIDTH, layout
 from topologies.model import Topology
+from traffic.flows.chain import ratios_along
+from traffic.flows.macroflow import Macroflow
 
 
 @dataclass(frozen=True)
@@ -64,11 +67,24 @@ def _network(topology: Topology) -> dict[str, Any]:
 
 def _view(view: View) -> dict[str, Any]:
     plan, document = view.plan, slot_document(view.plan)
-    for decision, flow in zip(document["flows"], plan.slot.flows, strict=True):
-        decision |= {key: value for key, value in asdict(flow).items() if key != "origin"}
+    for entry, flow, decision in zip(
+        document["flows"], plan.slot.flows, plan.decisions, strict=True
+    ):
+        entry |= {key: value for key, value in asdict(flow).items() if key != "origin"}
+        entry["visits"] = _visits(view.topology, flow, decision) if decision.accepted else []
     return document | {
         "title": view.title,
         "planned_links": [[*ends, mbps] for ends, mbps in plan.loads.link_mbps.items()],
         "planned_requests": list(plan.loads.requests.items()),
         "measured": view.measured,
     }
+
+
+def _visits(topology: Topology, flow: Macroflow, decision: Decision) -> list[dict[str, Any]]:
+    """Each stay at a middlebox, with the flow's ratio before and after it."""
+    ratios, visits = ratios_along(topology, flow), []
+    for hop in decision.middlebox_hops:
+        first, last = (decision.functions_done(len(flow.chain), each) for each in (hop - 1, hop))
+        chain = flow.chain[first:last]
+        visits.append({"hop": hop, "chain": chain, "before": ratios[first], "after": ratios[last]})
+    return visits
