@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from itertools import combinations
 
 import networkx as nx
 import numpy as np
@@ -12,7 +13,7 @@ from hypothesis import strategies as st
 from control_plane.planning.exact.opt import Prover
 from control_plane.planning.joint.arrays import empty_state, problem_of
 from control_plane.planning.joint.bottlenecks import find_bottlenecks
-from control_plane.planning.joint.certificates import bound_eta2
+from control_plane.planning.joint.certificates import bound_by_switch, bound_eta2
 from control_plane.planning.joint.paths import HARD
 from control_plane.planning.joint.pricing import CheapestRoutes
 from control_plane.planning.joint.rerouting import insert
@@ -28,13 +29,23 @@ from tests.control_plane.strategies import problems
 from topologies.paper import italynet
 from traffic.flows.workloads import draw_slots
 
+either_kind = pytest.mark.parametrize("split_chains", [False, True], ids=["whole", "split"])
+
+
+def servable_of(topology, flows, options):
+    indexed = network_of(topology)
+    return [each for each in flows if not unreachable(indexed, each, options.split_chains)]
+
 
 def search_of(topology, flows, options):
-    indexed = network_of(topology)
-    servable = [each for each in flows if not unreachable(indexed, each)]
+    indexed, servable = network_of(topology), servable_of(topology, flows, options)
     if not servable:
         reject()
     return Search(problem_of(indexed, servable, options, len(flows)), options, time.perf_counter())
+
+
+def provable(split_chains):
+    return problems(5, 5, split_chains=True) if split_chains else problems(6, 7)
 
 
 def optimum(topology, slot, options):
@@ -45,29 +56,52 @@ def optimum(topology, slot, options):
     return checked_plan(topology, slot, solution, options).metrics
 
 
-@given(problems(), st.integers(0, 1000))
-def test_cheapest_routes_cost_what_networkx_finds_and_what_their_loads_pay(problem, seed):
-    topology, slot, options = problem
+@either_kind
+@given(st.data(), st.integers(0, 1000))
+def test_cheapest_routes_cost_what_networkx_finds_and_what_their_loads_pay(
+    split_chains, data, seed
+):
+    topology, slot, options = data.draw(problems(split_chains=split_chains))
     arrays = search_of(topology, slot.flows, options).problem
     arcs, switches = len(arrays.head), len(arrays.master)
     prices = np.random.default_rng(seed).choice([0, 0.1, 1, 7], arcs + switches)
-    graph = nx.empty_graph(switches, nx.DiGraph)
     tails = np.repeat(range(switches), np.diff(arrays.first_arc))
-    graph.add_weighted_edges_from(zip(tails, arrays.head, prices[:arcs], strict=True))
-    far = nx.floyd_warshall_numpy(graph)
     routes = CheapestRoutes(arrays)
     for number, cost in enumerate(routes.costs(prices)):
-        source, end, chain = arrays.source[number], arrays.destination[number], arrays.chain[number]
-        by_box = far[source] + prices[arcs:] + arrays.ratio[number] * far[:, end]
-        least = far[source, end] if chain < 0 else by_box[arrays.capable[chain]].min()
+        stages, ratios = arrays.stages[number], arrays.ratios[number]
+        source, end = (0, arrays.source[number]), (stages, arrays.destination[number])
+        graph = nx.DiGraph()
+        graph.add_node(source)
+        for layer in range(stages + 1):
+            for tail, head, price in zip(tails, arrays.head, prices[:arcs], strict=True):
+                graph.add_edge((layer, tail), (layer, head), weight=ratios[layer] * price)
+        for layer, later in combinations(range(stages + 1), 2):
+            for at in np.flatnonzero(arrays.capable[arrays.chain[number], layer:later].all(axis=0)):
+                graph.add_edge((layer, at), (later, at), weight=ratios[layer] * prices[arcs + at])
+        least = nx.dijkstra_path_length(graph, source, end)
         assert cost == pytest.approx(arrays.rate[number] * least)
         assert cost == pytest.approx((routes.loads() @ prices)[number])
 
 
-@settings(max_examples=25)
-@given(problems(most_switches=6, most_flows=7))
-def test_no_bound_passes_the_proven_optimum(problem):
-    topology, slot, options = problem
+@either_kind
+@given(st.data())
+def test_the_bounds_from_one_flow_or_switch_are_those_that_opt_works_out(split_chains, data):
+    topology, slot, options = data.draw(problems(split_chains=split_chains))
+    search, indexed = search_of(topology, slot.flows, options), network_of(topology)
+    flows, needs = (
+        servable_of(topology, slot.flows, options),
+        search.routes.needs_alone(indexed.widths),
+    )
+    assert needs == pytest.approx(bounds.needs_alone(indexed, flows, split_chains))
+    least = max(needs.max(), bound_by_switch(search, search.everyone))
+    assert least == pytest.approx(bounds.least_eta2(indexed, flows, split_chains))
+
+
+@either_kind
+@settings(max_examples=15)
+@given(st.data())
+def test_no_bound_passes_the_proven_optimum(split_chains, data):
+    topology, slot, options = data.draw(provable(split_chains))
     best, ours = optimum(topology, slot, options), plan_slot(topology, slot, "joint", options)
     if ours.metrics.rank[:2] == best.rank[:2]:
         assert ours.lower_bound <= best.objective + 1e-6
@@ -76,15 +110,14 @@ def test_no_bound_passes_the_proven_optimum(problem):
     assert not ours.proven or ours.metrics.rank[:3] == pytest.approx(best.rank[:3], abs=2e-6)
 
 
-@settings(max_examples=100)
-@given(problems(most_switches=6, most_flows=7))
-def test_prices_never_pass_the_least_eta2_or_the_most_flows(problem):
-    topology, slot, options = problem
+@either_kind
+@given(st.data())
+def test_prices_never_pass_the_least_eta2_or_the_most_flows(split_chains, data):
+    topology, slot, options = data.draw(provable(split_chains))
     options = replace(options, omega=0)
     search, best = search_of(topology, slot.flows, options), optimum(topology, slot, options)
     assert bound_eta2(search, best.accepted, 0.0).bound <= best.eta2 + 1e-9
-    indexed = network_of(topology)
-    servable = [each for each in slot.flows if not unreachable(indexed, each)]
+    indexed, servable = network_of(topology), servable_of(topology, slot.flows, options)
     found, _ = find_bottlenecks(search, indexed, servable, options, best.accepted)
     assert found.least_eta2 <= best.eta2 + 1e-9
     assert found.most_accepted >= best.accepted
@@ -117,9 +150,10 @@ def test_joint_finds_a_cut_in_the_middle_of_a_network_too_large_for_the_lp():
     assert planned.gap < 0.01
 
 
-@given(problems())
-def test_a_rounded_split_plan_has_true_routes(problem):
-    topology, slot, options = problem
+@either_kind
+@given(st.data())
+def test_a_rounded_fractional_plan_has_true_routes(split_chains, data):
+    topology, slot, options = data.draw(problems(split_chains=split_chains))
     search = search_of(topology, slot.flows, options)
     arrays, state = search.problem, empty_state(search.problem)
     insert(arrays, state, search.space, search.waiting(state), HARD, 1.0, 0.0)
@@ -130,7 +164,9 @@ def test_a_rounded_split_plan_has_true_routes(problem):
         route = [arrays.source[number], *arrays.head[arcs]]
         assert list(np.searchsorted(arrays.first_arc, arcs, "right") - 1) == route[:-1]
         assert route[-1] == arrays.destination[number]
-        assert chain < 0 or arrays.capable[chain, route[moved.middlebox_hop[number]]]
+        hops = list(moved.stage_hops[number, : arrays.stages[number]])
+        assert hops == sorted(hops)
+        assert all(arrays.capable[chain, stage, route[hop]] for stage, hop in enumerate(hops))
         assert not options.simple_paths or len(set(route)) == len(route)
 
 

@@ -13,13 +13,16 @@ _MOST_RUINED, _MOST_TRIED = 8, 40
 _SWEEPS = 30
 
 
-def accept(search: Search, costs: Floats) -> State:
-    """A valid state. While flows wait, ruin and recreate, or force one in and repair."""
-    problem = search.problem
+def first_state(search: Search) -> State:
+    """A valid state, from placing each flow once, the smallest first."""
     search.limit_links(1.0)
-    state = empty_state(problem)
-    everyone = search.waiting(state)
-    insert(problem, state, search.space, _small_first(search, everyone, 0.0), HARD, CARE, NOISE)
+    state, order = empty_state(search.problem), _small_first(search, search.everyone, 0.0)
+    insert(search.problem, state, search.space, order, HARD, CARE, NOISE)
+    return state
+
+
+def accept_more(search: Search, state: State, costs: Floats) -> State:
+    """While flows wait, ruin and recreate, or force one in and repair."""
     best = state
     while len(search.waiting(best)) and search.spent < _SHARE_OF_EFFORT:
         trial = search.copy(state)
@@ -41,7 +44,7 @@ def _small_first(search: Search, flows: Ints, disorder: float) -> Ints:
     problem, space = search.problem, search.space
     pressure = [search.uniform() if disorder else 1.0 for _ in range(3)]
     rules = problem.capacity[-len(problem.master) :].max(initial=1.0)
-    size = pressure[0] * problem.rate[flows] * (1 + problem.ratio[flows]) / space.limit.max()
+    size = pressure[0] * problem.rate[flows] * (1 + problem.ratios[flows, -1]) / space.limit.max()
     size += pressure[1] * problem.rules[flows] / rules
     size += pressure[2] * problem.requests[flows] / problem.controller_capacity.max()
     blur = [1 + disorder * search.uniform() for _ in flows] if disorder else 1.0
@@ -79,4 +82,6 @@ def _force_in(search: Search, state: State, costs: Floats) -> bool:
             return False
     insert(problem, state, space, newcomer, SOFT, CARE, NOISE)
     blame = np.zeros(search.flows)
-    return repair(problem, state, space, ANY_THETA, _SWEEPS, search.work_from_now(), blame)
+    return repair(
+        problem, state, space, search.everyone, ANY_THETA, _SWEEPS, search.work_from_now(), blame
+    )

@@ -2,6 +2,9 @@
 
 Links, middleboxes and rule budgets are numbered together as resources: first every arc, then every
 switch's middlebox, then every switch's rules.
+
+A stage is what of a chain must run on one middlebox: all of it, or with split chains one function.
+A flow that has been through k stages is in layer k of the network.
 """
 
 import math
@@ -14,6 +17,7 @@ from numpy.typing import NDArray
 
 from control_plane.planning.model.network import IndexedTopology
 from control_plane.planning.model.plan import Options
+from traffic.flows.chain import ratios_along
 from traffic.flows.macroflow import Macroflow
 
 # Compiled code uses the elements of Ints as plain integers, which their NumPy type would forbid.
@@ -24,6 +28,7 @@ Flags = Annotated[NDArray[np.bool_], numba.boolean[::1]]
 IntTable = Annotated[NDArray[np.int32], numba.int32[:, ::1]]
 FloatTable = Annotated[NDArray[np.float64], numba.float64[:, ::1]]
 FlagTable = Annotated[NDArray[np.bool_], numba.boolean[:, ::1]]
+FlagCube = Annotated[NDArray[np.bool_], numba.boolean[:, :, ::1]]
 
 FAR = 1_000_000
 NONE = -1
@@ -42,12 +47,14 @@ class Problem(NamedTuple):
     source: Ints
     destination: Ints
     rate: Floats
-    ratio: Floats
+    ratios: FloatTable
+    """Each flow's rate in each layer, over its `rate`. A row ends by repeating its last layer's."""
     requests: Floats
     rules: Floats
+    stages: Ints
     chain: Ints
-    """A row of `capable`, or NONE."""
-    capable: FlagTable
+    capable: FlagCube
+    """By a flow's `chain`, a stage and a switch, whether its middlebox can run that stage."""
     reach: Ints
     """The longest detour, in hops, on which each flow may report."""
     most_redirected: int
@@ -59,7 +66,7 @@ class State(NamedTuple):
 
     arcs: IntTable
     length: Ints
-    middlebox_hop: Ints
+    stage_hops: IntTable
     controller: Ints
     load: Floats
     theta: Floats
@@ -93,12 +100,10 @@ def problem_of(
     arcs = [arc for leaving in network.leaving for _, arc in leaving]
     hops = np.minimum(network.all_hops, FAR).astype(np.int32)
     chains = {chain: row for row, chain in enumerate(dict.fromkeys(f.chain for f in flows))}
-    capable = np.zeros((len(chains), switches), np.bool_)
-    for chain, row in chains.items():
-        capable[row, network.capable(chain)] = True
-    source, destination = (
-        np.array(ends, np.int32) for ends in zip(*map(network.ends, flows), strict=True)
-    )
+    chain = np.array([chains[flow.chain] for flow in flows], np.int32)
+    stages, capable = _stages(network, list(chains), options.split_chains)
+    source = np.array([network.number[flow.source] for flow in flows], np.int32)
+    destination = np.array([network.number[flow.destination] for flow in flows], np.int32)
     rate = np.array([flow.rate_mbps for flow in flows], float)
     rules = np.array([flow.rules for flow in flows], float)
     means = [math.fsum(rate) / len(flows), math.fsum(rules) / len(flows)]
@@ -116,10 +121,11 @@ def problem_of(
         source=source,
         destination=destination,
         rate=rate,
-        ratio=np.array([flow.ratio for flow in flows], float),
+        ratios=_ratios(network, flows, stages[chain]),
         requests=np.array([flow.requests for flow in flows], float),
         rules=rules,
-        chain=np.array([chains[flow.chain] if flow.chain else NONE for flow in flows], np.int32),
+        stages=stages[chain],
+        chain=chain,
         capable=capable,
         reach=np.minimum((1 + options.stretch) * hops[source, destination] + 1e-9, FAR - 1).astype(
             np.int32
@@ -129,14 +135,41 @@ def problem_of(
     )
 
 
+def _stages(
+    network: IndexedTopology, chains: Sequence[tuple[str, ...]], split_chains: bool
+) -> tuple[Ints, FlagCube]:
+    """How many stages each chain has, and where each of them can run."""
+    counts = np.array([len(each) if split_chains else bool(each) for each in chains], np.int32)
+    capable = np.zeros((len(chains), max(1, counts.max()), len(network.names)), np.bool_)
+    for row, chain in enumerate(chains):
+        for stage in range(counts[row]):
+            functions = chain[stage : stage + 1] if split_chains else chain
+            capable[row, stage, network.capable(functions)] = True
+    return counts, capable
+
+
+def _ratios(network: IndexedTopology, flows: Sequence[Macroflow], stages: Ints) -> FloatTable:
+    ratios = np.ones((len(flows), 1 + max(1, stages.max())))
+    ratios[:, 1:] = np.array([flow.ratio for flow in flows])[:, None]
+    ratios[stages == 0] = 1.0
+    known: dict[object, tuple[float, ...]] = {}
+    for number in np.flatnonzero(stages > 1).tolist():
+        flow = flows[number]
+        if (kind := (flow.chain, flow.ratio, flow.partial_ratios, flow.frame_bytes)) not in known:
+            known[kind] = ratios_along(network.topology, flow)
+        ratios[number, : len(flow.chain) + 1] = known[kind]
+    return ratios
+
+
 def empty_state(problem: Problem) -> State:
     flows, switches = len(problem.source), len(problem.master)
     diameter = int(problem.hops[problem.hops < FAR].max())
-    longest = min(2 * switches, max(64, 4 * diameter))
+    layers = problem.ratios.shape[1]
+    longest = min(layers * switches, max(64, (layers + 2) * diameter))
     return State(
         arcs=np.zeros((flows, longest), np.int32),
         length=np.full(flows, NONE, np.int32),
-        middlebox_hop=np.full(flows, NONE, np.int32),
+        stage_hops=np.full((flows, layers - 1), NONE, np.int32),
         controller=np.full(flows, NONE, np.int32),
         load=np.zeros(len(problem.capacity)),
         theta=np.zeros(len(problem.controller_capacity)),
@@ -145,8 +178,9 @@ def empty_state(problem: Problem) -> State:
 
 
 def workspace_of(problem: Problem, seed: int) -> Workspace:
-    nodes = 4 * len(problem.master)
-    pushes = 8 * len(problem.head) + 2 * nodes
+    layers, switches = problem.ratios.shape[1], len(problem.master)
+    nodes = 2 * switches << (layers - 1).bit_length()
+    pushes = 2 * layers * (len(problem.head) + layers * switches) + 1
     return Workspace(
         limit=problem.capacity.copy(),
         weight=np.ones(len(problem.capacity)),

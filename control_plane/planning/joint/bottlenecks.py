@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from control_plane.planning.joint.arrays import NONE, Flags, FlagTable, Floats, Problem
+from control_plane.planning.joint.arrays import Flags, FlagTable, Floats, Problem
 from control_plane.planning.joint.certificates import bound_accepted, bound_eta2
+from control_plane.planning.joint.fractional import FractionalPlan
 from control_plane.planning.joint.search import Search
-from control_plane.planning.joint.splitting import SplitPlan
 from control_plane.planning.model import bounds
 from control_plane.planning.model.network import IndexedTopology
 from control_plane.planning.model.plan import TOLERANCE, Bottlenecks, Limit, Options
@@ -25,9 +25,9 @@ def find_bottlenecks(
     flows: Sequence[Macroflow],
     options: Options,
     accepted: int,
-) -> tuple[Bottlenecks, SplitPlan | None]:
-    """For a plan that accepts `accepted` of the search's `flows`. Also the split plan behind η2."""
-    needs = np.array(bounds.needs_alone(network, flows))
+) -> tuple[Bottlenecks, FractionalPlan | None]:
+    """For a plan that accepts `accepted` of the search's `flows`. Also η2's fractional plan."""
+    needs = search.routes.needs_alone(network.widths)
     most = len(flows)
     acceptance_limits: tuple[Limit, ...] = ()
     if accepted < len(flows):
@@ -61,10 +61,13 @@ def _fits_alone(problem: Problem, needs: Floats, may_report: FlagTable) -> Flags
     """False for a flow that is too large even for an empty network."""
     room = problem.capacity[len(problem.head) :] * (1 + 2 * TOLERANCE)
     boxes, rules = np.split(room, 2)
-    largest_box = np.where(problem.capable, boxes, 0.0).max(axis=1)[problem.chain]
+    largest_box = np.where(problem.capable, boxes, 0.0).max(axis=2)[problem.chain]
+    # A stage can share a visit with the one before it, which is loaded with the rate entering that.
+    entering = problem.rate[:, None] * np.minimum.accumulate(problem.ratios[:, :-1], axis=1)
+    is_stage = np.arange(entering.shape[1]) < problem.stages[:, None]
     largest_controller = np.where(may_report, problem.controller_capacity, 0.0).max(axis=1)
     fits: Flags = needs <= 1 + 2 * TOLERANCE
-    fits &= (problem.chain == NONE) | (problem.rate <= largest_box)
+    fits &= (~is_stage | (entering <= largest_box)).all(axis=1)
     fits &= problem.rules <= np.minimum(rules[problem.source], rules[problem.destination])
     fits &= problem.requests <= largest_controller * (1 + 2 * TOLERANCE)
     return fits

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from control_plane.planning.joint.arrays import Flags, FlagTable, Floats
-from control_plane.planning.joint.pricing import CheapestRoutes, CheapestServices
+from control_plane.planning.joint.arrays import Flags, FlagTable, Floats, Ints
+from control_plane.planning.joint.fractional import FractionalPlan, total
+from control_plane.planning.joint.pricing import CheapestServices
 from control_plane.planning.joint.search import Search
-from control_plane.planning.joint.splitting import SplitPlan, total
 from control_plane.planning.model.plan import TOLERANCE
 
 _SHARE_OF_EFFORT = 0.12
@@ -32,8 +32,30 @@ class Certificate(NamedTuple):
 
     bound: float
     worth: Floats
-    plan: SplitPlan | None = None
-    """The split plan that the search for prices ended with."""
+    plan: FractionalPlan | None = None
+    """The fractional plan that the search for prices ended with."""
+
+
+def bound_by_switch(search: Search, flows: Ints) -> float:
+    """The least η2 of a plan with these flows, from what must leave or enter any one switch."""
+    problem, switches = search.problem, len(search.problem.master)
+    flows = flows[problem.source[flows] != problem.destination[flows]]
+    source, destination = problem.source[flows], problem.destination[flows]
+    chain, ratios, stages = problem.chain[flows], problem.ratios[flows], problem.stages[flows]
+    # A flow can leave after any first stages that its source has, and arrive before any last ones.
+    leaving, entering = ratios[:, 0], ratios[:, -1]
+    early, late = np.ones(len(flows), bool), np.ones(len(flows), bool)
+    for first, last in enumerate(reversed(range(problem.capable.shape[1]))):
+        early &= problem.capable[chain, first, source]
+        leaving = np.where(early, np.minimum(leaving, ratios[:, first + 1]), leaving)
+        late &= problem.capable[chain, last, destination] | (last >= stages)
+        entering = np.where(late, np.minimum(entering, ratios[:, last]), entering)
+    room = np.bincount(problem.head, problem.capacity[: search.arcs], switches)
+    loads = np.maximum(
+        np.bincount(source, problem.rate[flows] * leaving, switches),
+        np.bincount(destination, problem.rate[flows] * entering, switches),
+    )
+    return float((loads[room > 0] / room[room > 0]).max(initial=0.0))
 
 
 def bound_eta2(search: Search, accepted: int, known: float) -> Certificate:
@@ -48,18 +70,22 @@ def bound_eta2(search: Search, accepted: int, known: float) -> Certificate:
     best = Certificate(0.0, np.zeros(len(capacity)))
     if not (arcs and accepted):
         return best
-    routes = CheapestRoutes(problem)
+    routes = search.routes
     unit = np.append(np.where(capacity > 0, capacity, 1.0), max(1, rejected))
     prices = np.where(np.arange(len(unit)) < arcs, 1.0, _FIRST_MIDDLEBOX_WORTH) / unit
     costs = routes.costs(prices[:-1])
     prices[-1] = np.sort(costs)[accepted - 1] if rejected else 0.0
-    plan = SplitPlan(_or_rejected(routes.loads(), (costs > prices[-1]) & bool(rejected)), prices)
+    plan = FractionalPlan(
+        _or_rejected(routes.loads(), (costs > prices[-1]) & bool(rejected)), prices
+    )
     for _ in _steps(search, routes.work):
         costs, worth = routes.costs(plan.prices[:-1]), plan.prices[:-1] * capacity
-        paid = total(np.sort(costs)[:accepted]) - total(worth[arcs:]) * (1 + TOLERANCE)
+        paid = total(np.sort(costs)[:accepted] if rejected else costs) - total(worth[arcs:]) * (
+            1 + TOLERANCE
+        )
         if (bound := paid / total(worth[:arcs])) > best.bound:
             best = Certificate(bound, worth)
-        # No bound can pass the η2 of a split plan that fits.
+        # No bound can pass the η2 of a fractional plan that fits.
         use, enough = plan.load / unit, max(known, best.bound * _CLOSE_ENOUGH, TOLERANCE)
         if use[:arcs].max() <= enough and use[arcs:].max() <= _CLOSE_ENOUGH:
             break
@@ -85,7 +111,7 @@ def bound_accepted(search: Search, may_report: FlagTable, fits_alone: Flags) -> 
     limits = np.append(np.where(capacity > 0, capacity, 1.0), 1.0)
     prices = 1 / limits
     prices[-1] = services.costs(prices[:-1]).max()
-    plan = SplitPlan(_or_rejected(services.loads(), ~fits_alone), prices)
+    plan = FractionalPlan(_or_rejected(services.loads(), ~fits_alone), prices)
     for _ in _steps(search, services.work):
         costs = np.where(fits_alone, services.costs(plan.prices[:-1]), np.inf)
         worth, rising = plan.prices[:-1] * capacity, np.sort(costs[fits_alone])
@@ -118,5 +144,7 @@ def _steps(search: Search, work_a_step: int) -> Iterator[None]:
     steps = _SHARE_OF_EFFORT * search.default_work / (work_a_step + _PYTHON_WORK_A_STEP)
     for step in range(1, _MOST_STEPS + 1):
         yield
+        if search.is_abandoned:
+            return
         if (search.spent >= until) if search.is_timed else (step >= max(steps, _FEWEST_STEPS)):
             return

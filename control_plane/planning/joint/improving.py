@@ -173,7 +173,14 @@ class Improver:
         search.limit_links(eta2)
         blame = np.zeros(search.flows) if blame is None else blame
         done = repair(
-            search.problem, state, search.space, band, _SWEEPS, search.work_from_now(0.1), blame
+            search.problem,
+            state,
+            search.space,
+            search.everyone,
+            band,
+            _SWEEPS,
+            search.work_from_now(0.1),
+            blame,
         )
         if not done:
             weights = search.space.weight[: search.arcs] - 1

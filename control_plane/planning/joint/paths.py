@@ -1,17 +1,17 @@
-"""One flow's best route, through four copies of the network.
+"""One flow's best route, through two copies of each layer: before it has reported, and after.
 
-A node is 4 × switch + 2 × processed + reported. The search never lets a route repeat a switch where
-the rules forbid it, so what it finds is valid, though it can miss a route that needs a costlier
-start. The noise on each hop's cost lets a later search find that one.
+A node's bits are its switch, then its layer, then whether it has reported. The search never lets a
+route repeat a switch where the rules forbid it, so what it finds is valid, though it can miss a
+route that needs a costlier start. The noise on each hop's cost lets a later search find that one.
 """
 
 import numpy as np
 
 from control_plane.planning.joint.arrays import NONE, Problem, State, Workspace
-from control_plane.planning.joint.compiled import compiled
+from control_plane.planning.joint.compiled import compiled_in_place
 from control_plane.planning.joint.primitives import WORK, pop, push, uniform
 
-PROCESSED, REPORTED = 2, 1
+REPORTED = 1
 # How a search treats a resource's limit: as a price, or as a wall.
 SOFT, HARD = 0, 1
 # A resource that has been fought over stays dear while it is nearly full, so that a flow with
@@ -19,7 +19,7 @@ SOFT, HARD = 0, 1
 _MEMORY = 0.7
 
 
-@compiled
+@compiled_in_place
 def _price(
     load: float, amount: float, limit: float, typical: float, weight: float, mode: int, care: float
 ) -> float:
@@ -36,28 +36,60 @@ def _price(
     return care * amount / typical * share * share
 
 
-@compiled
-def _keep_route(problem: Problem, state: State, space: Workspace, flow: int, last: int) -> bool:
+@compiled_in_place
+def _layer(node: int, bits: int) -> int:
+    """`bits` is the number of a node's bits below its switch."""
+    return (node & ((1 << bits) - 1)) >> 1
+
+
+@compiled_in_place
+def _keep_route(
+    problem: Problem, state: State, space: Workspace, flow: int, last: int, bits: int
+) -> bool:
     length, node = 0, last
     while node != NONE:
         length += space.by_arc[node] != NONE
         node = space.previous[node]
     if length > state.arcs.shape[1]:
         return False
-    state.length[flow], state.middlebox_hop[flow], node = length, NONE, last
+    state.length[flow], node = length, last
     while node != NONE:
         if node & REPORTED:
-            state.controller[flow] = problem.master[node >> 2]
+            state.controller[flow] = problem.master[node >> bits]
         if space.by_arc[node] != NONE:
             length -= 1
             state.arcs[flow, length] = space.by_arc[node]
         elif space.previous[node] != NONE:
-            state.middlebox_hop[flow] = length
+            for stage in range(_layer(space.previous[node], bits), _layer(node, bits)):
+                state.stage_hops[flow, stage] = length
         node = space.previous[node]
     return True
 
 
-@compiled
+@compiled_in_place
+def _own_use(
+    problem: Problem, space: Workspace, flow: int, node: int, bits: int, switch: int, arc: int
+) -> tuple[int, int, float, float]:
+    """What the way to `node` has already done at a switch.
+
+    That is its last layer there or NONE, its visits, and its rate on `arc` and on the middlebox.
+    """
+    last_layer, visits, on_arc, on_middlebox = NONE, 0, 0.0, 0.0
+    while node != NONE:
+        before, by_arc = space.previous[node], space.by_arc[node]
+        if node >> bits == switch:
+            last_layer = max(last_layer, _layer(node, bits))
+            if by_arc == NONE and before != NONE:
+                on_middlebox += problem.rate[flow] * problem.ratios[flow, _layer(before, bits)]
+            else:
+                visits += 1
+                if by_arc == arc:
+                    on_arc += problem.rate[flow] * problem.ratios[flow, _layer(node, bits)]
+        node = before
+    return last_layer, visits, on_arc, on_middlebox
+
+
+@compiled_in_place
 def find_route(
     problem: Problem,
     state: State,
@@ -83,17 +115,15 @@ def find_route(
         problem.reach[flow],
     )
     rate, tau, chain = problem.rate[flow], problem.rules[flow], problem.chain[flow]
-    rate_after = rate * problem.ratio[flow]
+    stages, bits = problem.stages[flow], 1
+    while 1 << (bits - 1) <= stages:
+        bits += 1
 
     at = rules + source
     if _price(load[at], tau, limit[at], typical[at], weight[at], mode, care) == np.inf:
         return False
-    cost[:], settled[:] = np.inf, False
-    node = (
-        4 * source
-        + (PROCESSED if chain == NONE else 0)
-        + (REPORTED if wanted[master[source]] else 0)
-    )
+    cost[: len(master) << bits], settled[: len(master) << bits] = np.inf, False
+    node = source << bits | (REPORTED if wanted[master[source]] else 0)
     cost[node], previous[node], by_arc[node], seen[node] = 0.0, NONE, NONE, 1 << (source & 63)
     keys[0], nodes[0], size = 0.0, node, 1
     work = 20 + len(master) // 8
@@ -103,47 +133,49 @@ def find_route(
         if settled[node]:
             continue
         settled[node] = True
-        switch, layer = node >> 2, node & 3
-        if switch == destination and layer == PROCESSED + REPORTED:
+        switch, layer = node >> bits, _layer(node, bits)
+        if switch == destination and layer == stages:
+            if not node & REPORTED:
+                continue
             counters[WORK] += work
-            return _keep_route(problem, state, space, flow, node)
-        if switch == destination and layer & PROCESSED:
-            continue
-        if not layer & PROCESSED and capable[chain, switch]:
-            at, after = boxes + switch, node + PROCESSED
+            return _keep_route(problem, state, space, flow, node, bits)
+        amount = rate * problem.ratios[flow, layer]
+        # One visit to a middlebox runs any number of stages, so a second never follows it.
+        has_arrived = by_arc[node] != NONE or previous[node] == NONE
+        if layer < stages and has_arrived and capable[chain, layer, switch]:
+            at = boxes + switch
+            own_rate = _own_use(problem, space, flow, node, bits, switch, NONE)[3] if layer else 0.0
             total = cost[node] + _price(
-                load[at], rate, limit[at], typical[at], weight[at], mode, care
+                load[at] + own_rate, amount, limit[at], typical[at], weight[at], mode, care
             )
-            if total < cost[after] and not settled[after]:
-                cost[after], previous[after], by_arc[after], seen[after] = (
-                    total,
-                    node,
-                    NONE,
-                    seen[node],
-                )
-                push(keys, nodes, size, total + hops[destination, switch], after)
-                size += 1
+            for stage in range(layer, stages):
+                if not capable[chain, stage, switch]:
+                    break
+                after = node + 2 * (stage + 1 - layer)
+                if total < cost[after] and not settled[after]:
+                    cost[after], previous[after], by_arc[after] = total, node, NONE
+                    seen[after] = seen[node]
+                    push(keys, nodes, size, total + hops[destination, switch], after)
+                    size += 1
         if switch == destination and problem.simple_paths:
             continue
-        amount = rate_after if layer & PROCESSED else rate
         work += 4 + first_arc[switch + 1] - first_arc[switch]
         for arc in range(first_arc[switch], first_arc[switch + 1]):
             neighbour = head[arc]
             to_go = hops[destination, neighbour]
-            after = 4 * neighbour + layer
+            after = neighbour << bits | layer << 1 | node & REPORTED
             if wanted[master[neighbour]] and hops[source, neighbour] + to_go <= reach:
                 after |= REPORTED
             if settled[after] or cost[node] + 1 >= cost[after]:
                 continue
             own_rules = own_rate = 0.0
             if seen[node] >> (neighbour & 63) & 1:
-                earlier = node
-                while earlier != NONE and earlier >> 2 != neighbour:
-                    earlier = previous[earlier]
-                if earlier != NONE:
-                    if problem.simple_paths or earlier & PROCESSED == layer & PROCESSED:
-                        continue
-                    own_rules, own_rate = tau, rate if by_arc[earlier] == arc else 0.0
+                last_layer, visits, own_rate, _ = _own_use(
+                    problem, space, flow, node, bits, neighbour, arc
+                )
+                if last_layer == layer or (visits and problem.simple_paths):
+                    continue
+                own_rules = visits * tau
             at = rules + neighbour
             total = cost[node] + 1 + noise * uniform(counters)
             total += _price(

@@ -1,29 +1,26 @@
-"""From a slot to the search, and from its result to decisions."""
+"""The search's phases in their order, and what its result proves."""
 
 import time
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from control_plane.planning.joint.accepting import accept
-from control_plane.planning.joint.arrays import NONE, Floats, State, empty_state, problem_of
+from control_plane.planning.joint.accepting import accept_more, first_state
+from control_plane.planning.joint.arrays import Floats, State, empty_state, problem_of
 from control_plane.planning.joint.bottlenecks import find_bottlenecks
+from control_plane.planning.joint.certificates import bound_by_switch
+from control_plane.planning.joint.decisions import Decider
 from control_plane.planning.joint.improving import Improver
-from control_plane.planning.joint.primitives import report_hop
 from control_plane.planning.joint.rounding import rounded
 from control_plane.planning.joint.search import Search
 from control_plane.planning.joint.shortening import shorten_routes
 from control_plane.planning.joint.surveying import alone
 from control_plane.planning.model import bounds
 from control_plane.planning.model.network import IndexedTopology, network_of
-from control_plane.planning.model.plan import (
-    PROOF_TOLERANCE,
-    Bottlenecks,
-    Decision,
-    Options,
-    Solution,
-)
+from control_plane.planning.model.plan import PROOF_TOLERANCE, Bottlenecks, Options, Solution
 from control_plane.planning.model.rejection import explained, unreachable
 from topologies.model import Topology
 from traffic.flows.macroflow import Macroflow
@@ -36,75 +33,142 @@ def joint(topology: Topology, flows: Sequence[Macroflow], options: Options) -> S
     """Accept the most flows, then lower the objective (13), then shorten the routes.
 
     Without a time limit it does a fixed amount of work, so a seed gives the same plan anywhere.
+    With split chains it also makes the plan that it would without them, and keeps the better.
     """
     started, network = time.perf_counter(), network_of(topology)
-    servable = [flow for flow in flows if not unreachable(network, flow)]
-    if not servable:
+    if not (servable := _servable(network, flows, options)):
         decisions = explained(topology, flows, [], options)
         return Solution(decisions, 0.0, proven=True, bottlenecks=Bottlenecks(most_accepted=0))
-    search = Search(problem_of(network, servable, options, len(flows)), options, started)
-    detours, needs = _survey(search, network, servable, options)
-    state = accept(search, np.where(np.isfinite(detours), 0.0, np.inf))
-    placed = [servable[flow] for flow in search.placed(state)]
-    omega, all_fit = options.omega, len(placed) == len(servable)
-    # These two hold for the flows that were placed. Another plan might reject other flows.
-    own_eta1 = bounds.least_eta1(network, placed, options, len(flows))
-    own_eta2 = bounds.least_eta2(network, placed)
-    bottlenecks, split = find_bottlenecks(search, network, servable, options, len(placed))
-    least_eta1 = own_eta1 if all_fit else 0.0
-    least_eta2 = max(own_eta2 if all_fit else 0.0, bottlenecks.least_eta2)
-    # A small problem is searched well enough from its first routes, which are shorter.
-    start = None
-    if split and all_fit and not search.is_small:
-        start = rounded(search.problem, state, split)
-    improver = Improver(search, state, detours, needs)
-    improver.run(own_eta1, max(own_eta2, least_eta2), start)
-    state = shorten_routes(search, improver.best, detours)
-    decisions = explained(topology, flows, _decisions(search, state, network, servable), options)
-    objective = search.score(state).objective
-    is_open = omega * least_eta1 + (1 - omega) * least_eta2 < objective - 1e-9
-    if all_fit and is_open and search.flows * search.arcs <= _MOST_FOR_THE_LP:
-        least_eta2 = max(least_eta2, bounds.by_duality(network, placed))
-    bound = omega * least_eta1 + (1 - omega) * least_eta2
-    proven = all_fit and objective <= bound + PROOF_TOLERANCE
-    bottlenecks = replace(bottlenecks, least_eta2=least_eta2)
-    return Solution(decisions, bound, proven, bottlenecks=bottlenecks)
+    attempts = [_Attempt(network, servable, options, len(flows), started)]
+    if options.split_chains and any(len(flow.chain) > 1 for flow in servable):
+        whole = replace(options, split_chains=False)
+        if unsplit := _servable(network, flows, whole):
+            attempts.append(_Attempt(network, unsplit, whole, len(flows), started))
+    results = _side_by_side(attempts)
+    best = min(results, key=lambda result: result.rank)
+    decider = Decider(network, best.attempt.flows, options, best.attempt.search.problem, best.state)
+    # Only the first attempt's bounds hold for split chains. They hold for plans that accept more.
+    bound, bottlenecks = results[0].bound, results[0].bottlenecks
+    proven = best.rank.rejected == len(flows) - len(servable)
+    proven &= best.rank.objective <= bound + PROOF_TOLERANCE
+    return Solution(decider.decisions(flows), bound, proven, bottlenecks=bottlenecks)
 
 
-def _survey(
-    search: Search, network: IndexedTopology, flows: Sequence[Macroflow], options: Options
-) -> tuple[Floats, Floats]:
-    """For each flow and controller, the extra hops and the link utilisation that it takes at least.
+class _Rank(NamedTuple):
+    """Less is better. Unlike a Score, it compares attempts that were given different flows."""
 
-    Both are estimates, and are infinite where the flow cannot report.
-    """
-    problem = search.problem
-    detours = bounds.report_detours(network, flows, options)
-    needs = np.where(np.isfinite(detours), 0.0, np.inf)
-    if search.is_small:
-        hops = np.full(detours.shape, np.inf)
-        alone(problem, empty_state(problem), search.space, needs, hops)
-        found = np.isfinite(hops)
-        fewest = np.where(found.any(axis=1), hops.min(axis=1), 0.0)
-        detours = np.where(found, hops - fewest[:, None], np.inf)
-    detours[np.arange(search.flows), problem.master[problem.source]] = 0.0
-    return detours, needs
+    rejected: int
+    minus_requests: float
+    objective: float
+    hops: int
 
 
-def _decisions(
-    search: Search, state: State, network: IndexedTopology, flows: Sequence[Macroflow]
-) -> list[Decision]:
-    decisions = []
-    for number in search.placed(state).tolist():
-        heads = search.problem.head[state.arcs[number, : state.length[number]]]
-        route = (flows[number].source, *(network.names[switch] for switch in heads.tolist()))
-        middlebox_hop = int(state.middlebox_hop[number])
-        decisions.append(
-            Decision(
-                flows[number].id,
-                route,
-                None if middlebox_hop == NONE else middlebox_hop,
-                report_hop(search.problem, state, number, int(state.controller[number])),
-            )
+class _Result(NamedTuple):
+    attempt: "_Attempt"
+    state: State
+    rank: _Rank
+    bound: float
+    bottlenecks: Bottlenecks
+
+
+class _Attempt:
+    """One search, for the `flows` that could be served out of a slot of `slot_flows`."""
+
+    def __init__(
+        self,
+        network: IndexedTopology,
+        flows: Sequence[Macroflow],
+        options: Options,
+        slot_flows: int,
+        started: float,
+    ) -> None:
+        self._network, self.flows, self._options = network, flows, options
+        self._slot_flows = slot_flows
+        self.search = Search(problem_of(network, flows, options, slot_flows), options, started)
+
+    def run(self) -> _Result:
+        search, network, flows, options = self.search, self._network, self.flows, self._options
+        detours, needs = self._survey()
+        state = first_state(search)
+        if search.is_timed:
+            search.reserve(Decider(network, flows, options, search.problem, state).seconds_needed())
+        state = accept_more(search, state, np.where(np.isfinite(detours), 0.0, np.inf))
+        numbers = search.placed(state)
+        placed = [flows[flow] for flow in numbers.tolist()]
+        omega, all_fit = options.omega, len(placed) == len(flows)
+        least_alone = search.routes.needs_alone(network.widths)
+        # These two hold for the flows that were placed. Another plan might reject other flows.
+        own_eta1 = bounds.least_eta1(network, placed, options, self._slot_flows)
+        own_eta2 = max(
+            float(least_alone[numbers].max(initial=0.0)), bound_by_switch(search, numbers)
         )
-    return decisions
+        bottlenecks, fractional = find_bottlenecks(search, network, flows, options, len(placed))
+        least_eta1 = own_eta1 if all_fit else 0.0
+        least_eta2 = max(own_eta2 if all_fit else 0.0, bottlenecks.least_eta2)
+        # A small problem is searched well enough from its first routes, which are shorter.
+        start = None
+        if fractional and all_fit and not search.is_small:
+            start = rounded(search.problem, state, fractional)
+        improver = Improver(search, state, detours, needs)
+        improver.run(own_eta1, max(own_eta2, least_eta2), start)
+        state = shorten_routes(search, improver.best, detours)
+        score = search.score(state)
+        is_open = omega * least_eta1 + (1 - omega) * least_eta2 < score.objective - 1e-9
+        if all_fit and is_open and search.flows * search.arcs <= _MOST_FOR_THE_LP:
+            least_eta2 = max(least_eta2, bounds.by_duality(network, placed, options.split_chains))
+        requests = float(search.problem.requests[numbers].sum())
+        return _Result(
+            self,
+            state,
+            _Rank(self._slot_flows - len(placed), -requests, round(score.objective, 9), score.hops),
+            omega * least_eta1 + (1 - omega) * least_eta2,
+            replace(bottlenecks, least_eta2=least_eta2),
+        )
+
+    def _survey(self) -> tuple[Floats, Floats]:
+        """For each flow and controller, the least extra hops and link utilisation that it takes.
+
+        Both are estimates, and are infinite where the flow cannot report.
+        """
+        search, problem = self.search, self.search.problem
+        detours = bounds.report_detours(self._network, self.flows, self._options)
+        needs = np.where(np.isfinite(detours), 0.0, np.inf)
+        if search.is_small:
+            hops = np.full(detours.shape, np.inf)
+            alone(problem, empty_state(problem), search.space, needs, hops)
+            found = np.isfinite(hops)
+            fewest = np.where(found.any(axis=1), hops.min(axis=1), 0.0)
+            detours = np.where(found, hops - fewest[:, None], np.inf)
+        detours[np.arange(search.flows), problem.master[problem.source]] = 0.0
+        return detours, needs
+
+
+def _servable(
+    network: IndexedTopology, flows: Sequence[Macroflow], options: Options
+) -> list[Macroflow]:
+    """Asks once for each chain between two connected parts of the network."""
+    part = dict(
+        zip(network.names, np.isfinite(network.all_hops).argmax(axis=1).tolist(), strict=True)
+    )
+    known: dict[object, bool] = {}
+
+    def is_servable(flow: Macroflow) -> bool:
+        if (kind := (part[flow.source], part[flow.destination], flow.chain)) not in known:
+            known[kind] = not unreachable(network, flow, options.split_chains)
+        return known[kind]
+
+    return list(filter(is_servable, flows))
+
+
+def _side_by_side(attempts: Sequence[_Attempt]) -> list[_Result]:
+    """At once, so that each has the whole of a time limit. Small ones gain nothing else by that."""
+    first, *others = attempts
+    if first.search.is_small and not first.search.is_timed:
+        return [attempt.run() for attempt in attempts]
+    with ThreadPoolExecutor() as pool:
+        try:
+            running = [pool.submit(attempt.run) for attempt in others]
+            return [first.run(), *(each.result() for each in running)]
+        finally:  # Or Ctrl-C would wait for them.
+            for attempt in others:
+                attempt.search.abandon()

@@ -1,8 +1,12 @@
 """Every flow's cheapest route at given prices, all at once and with no regard for capacity.
 
-A route is a shortest path to a middlebox and another from it, so one tree to and one from each
-middlebox serve all flows with a chain. A flow with none takes the tree to its destination.
+A route is made of shortest paths: to a middlebox, between middleboxes, and from the last. So one
+tree to and one from each middlebox serve all flows with a chain. A flow with none takes the tree to
+its destination.
 """
+
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, hstack
@@ -10,6 +14,8 @@ from scipy.sparse import csr_array, hstack
 from control_plane.planning.joint.arrays import (
     FAR,
     NONE,
+    FlagCube,
+    Flags,
     FlagTable,
     Floats,
     FloatTable,
@@ -17,7 +23,8 @@ from control_plane.planning.joint.arrays import (
     IntTable,
     Problem,
 )
-from control_plane.planning.joint.compiled import compiled
+from control_plane.planning.joint.compiled import compiled, compiled_in_place
+from control_plane.planning.joint.threads import in_threads, slices
 
 _SWEEP_ORDERS = 4
 
@@ -27,22 +34,26 @@ class CheapestRoutes:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._arcs = problem, len(problem.head)
-        switches, has_chain = len(problem.master), problem.chain != NONE
+        switches, has_chain = len(problem.master), problem.stages > 0
         tail = np.repeat(np.arange(switches), np.diff(problem.first_arc))
         self._opposite = np.zeros(self._arcs, np.int32)
         self._opposite[np.lexsort((problem.head, tail))] = np.lexsort((tail, problem.head))
-        self._boxes = np.flatnonzero(problem.capable.any(axis=0)).astype(np.int32)
+        self._boxes = np.flatnonzero(problem.capable.any(axis=(0, 1))).astype(np.int32)
         ends = np.setdiff1d(problem.destination[~has_chain], self._boxes)
         self._roots = np.concatenate([self._boxes, ends]).astype(np.int32)
         column = np.zeros(switches, np.int32)
         column[self._roots] = np.arange(len(self._roots))
-        self._turn = column[problem.destination]
-        """The root at which each flow leaves one tree for the other."""
+        self._turns = np.repeat(column[problem.destination, None], problem.capable.shape[1], axis=1)
+        """The root at which each flow has each stage, or at which one with no chain ends."""
+        self._capable = problem.capable.take(self._boxes, axis=2)
+        self._alike = _alike(problem)
         self._orders = _sweep_orders(problem)
         self._onward = self._back = np.zeros((0, 0), np.int32)
         self.work = self._arcs * (len(self._roots) + len(self._boxes))
         """About what one pricing takes, in the search's unit."""
         self.work = self.work // 4 + len(has_chain) * (4 + len(self._boxes) // 16)
+        leaders = self._alike[_starts_group(problem, self._alike)]
+        self.work += int((problem.stages[leaders] - 1).clip(0).sum()) * len(self._boxes) ** 2 // 400
 
     def costs(self, prices: Floats) -> Floats:
         """What each flow pays on its cheapest route."""
@@ -51,14 +62,53 @@ class CheapestRoutes:
         after, self._back = _trees(
             problem, links[self._opposite], self._opposite, self._boxes, self._orders
         )
-        fees = np.where(problem.capable, prices[self._arcs :], np.inf).take(self._boxes, axis=1)
-        return _choose_middleboxes(problem, before, after, fees, self._turn)
+        return self._choose(before, after, prices[self._arcs :][self._boxes], adds=True)
+
+    def needs_alone(self, widths: FloatTable) -> Floats:
+        """The least link utilisation that each flow causes in an empty network.
+
+        `widths` has the capacity of the narrowest link on the widest path between two switches.
+        """
+        with np.errstate(divide="ignore"):
+            before, after = (1 / widths.take(ends, axis=1) for ends in (self._roots, self._boxes))
+        return self._choose(before, after, np.zeros(len(self._boxes)), adds=False)
+
+    def _choose(self, before: FloatTable, after: FloatTable, fees: Floats, adds: bool) -> Floats:
+        problem, costs = self._problem, np.zeros(len(self._turns))
+        fares = _Fares(before, after, fees, self._boxes, self._capable, adds)
+        in_threads(
+            partial(_choose_middleboxes, problem, fares, self._alike[part], self._turns, costs)
+            for part in slices(len(costs))
+        )
+        return costs
 
     def loads(self) -> csr_array:
-        """A row for each flow: its loads on the route that `costs` last found, in order."""
-        problem = self._problem
-        rows = _walk(problem, self._roots, self._turn, self._onward, self._back, self._opposite)
-        return csr_array(rows, shape=(len(self._turn), self._arcs + len(problem.master)))
+        """A row for each flow: its loads on the route that `costs` last found, in order.
+
+        Every stage has an entry. It is 0 where the stage before it ran in the same visit.
+        """
+        problem, trees = self._problem, (self._onward, self._back, self._opposite)
+        parts = in_threads(
+            partial(_walk, problem, self._roots, self._turns, *trees, part.start, part.stop)
+            for part in slices(len(self._turns))
+        )
+        loads, used, lengths = map(np.concatenate, zip(*parts, strict=True))
+        starts = np.append(0, np.cumsum(lengths)).astype(np.int32)
+        return csr_array((loads, used, starts), (len(lengths), self._arcs + len(problem.master)))
+
+
+class _Fares(NamedTuple):
+    """What a Mbit/s pays from a switch to a root, to a switch from a middlebox, and at one.
+
+    A route pays the sum of its fares if `adds`, and else the highest.
+    """
+
+    before: FloatTable
+    after: FloatTable
+    fees: Floats
+    boxes: Ints
+    capable: FlagCube
+    adds: bool
 
 
 class CheapestServices:
@@ -70,7 +120,7 @@ class CheapestServices:
     def __init__(self, problem: Problem, may_report: FlagTable) -> None:
         self._problem, self._may_report = problem, may_report
         self._routes = CheapestRoutes(problem)
-        by_rules = problem._replace(rate=problem.rules, ratio=np.ones(len(problem.rules)))
+        by_rules = problem._replace(rate=problem.rules, ratios=np.ones(problem.ratios.shape))
         self._visits = CheapestRoutes(by_rules)
         self._controller = problem.master[problem.source]
         self.work = 2 * self._routes.work
@@ -95,6 +145,16 @@ class CheapestServices:
 
 def _one_a_row(values: Floats, columns: Ints, width: int) -> csr_array:
     return csr_array((values, columns, np.arange(len(values) + 1)), (len(values), width))
+
+
+def _alike(problem: Problem) -> Ints:
+    """The flows, with those together that pay the same for a Mbit/s from any middlebox on."""
+    return np.lexsort((*problem.ratios.T, problem.destination, problem.chain)).astype(np.int32)
+
+
+def _starts_group(problem: Problem, flows: Ints) -> Flags:
+    keys = np.column_stack([problem.ratios, problem.destination, problem.chain])[flows]
+    return np.append(True, (keys[1:] != keys[:-1]).any(axis=1))
 
 
 def _sweep_orders(problem: Problem) -> IntTable:
@@ -143,50 +203,126 @@ def _trees(
     return distance, first
 
 
+@compiled_in_place
+def _joined(fare: float, rest: float, adds: bool) -> float:
+    return fare + rest if adds else max(fare, rest)
+
+
+@compiled_in_place
+def _costs_to_go(
+    problem: Problem,
+    fares: _Fares,
+    flow: int,
+    entering: FloatTable,
+    leaving: FloatTable,
+    to: IntTable,
+) -> None:
+    """By layer and middlebox, what a Mbit/s of the flow pays from there to its destination.
+
+    That is as it enters the middlebox, which takes it `to` a later layer, and as it leaves.
+    """
+    stages, ratios, capable = (
+        problem.stages[flow],
+        problem.ratios[flow],
+        fares.capable[problem.chain[flow]],
+    )
+    boxes, adds = len(fares.boxes), fares.adds
+    for box in range(boxes):
+        leaving[stages, box] = ratios[stages] * fares.after[problem.destination[flow], box]
+    for layer in range(stages - 1, -1, -1):
+        ratio, onward = ratios[layer], leaving[layer]
+        for box in range(boxes):
+            least, later = np.inf, layer
+            while later < stages and capable[later, box]:
+                later += 1
+                if leaving[later, box] <= least:
+                    least, to[layer, box] = leaving[later, box], later
+            entering[layer, box], onward[box] = ratio * fares.fees[box] + least, np.inf
+        for box in range(boxes if layer else 0):
+            # A middlebox that is no better than going on to another is no better from anywhere.
+            rest = entering[layer, box]
+            if rest < onward[box]:
+                fare = fares.after[fares.boxes[box]]
+                for other in range(boxes):
+                    onward[other] = min(onward[other], _joined(ratio * fare[other], rest, adds))
+
+
+@compiled_in_place
+def _are_alike(problem: Problem, flow: int, other: int) -> bool:
+    alike: bool = problem.chain[flow] == problem.chain[other]
+    for layer in range(problem.ratios.shape[1]):
+        alike &= problem.ratios[flow, layer] == problem.ratios[other, layer]
+    return alike and problem.destination[flow] == problem.destination[other]
+
+
 @compiled
 def _choose_middleboxes(
-    problem: Problem, before: FloatTable, after: FloatTable, fees: FloatTable, turn: Ints
-) -> Floats:
-    """Set `turn` for each flow with a chain, and give every flow's cost."""
-    costs = np.zeros(len(turn))
-    for flow in range(len(turn)):
-        source, destination = problem.source[flow], problem.destination[flow]
-        chain, ratio = problem.chain[flow], problem.ratio[flow]
-        least, best = np.inf, turn[flow]
-        if chain == NONE:
-            least = before[source, best]
-        else:
-            for box in range(fees.shape[1]):
-                cost = before[source, box] + fees[chain, box] + ratio * after[destination, box]
+    problem: Problem, fares: _Fares, flows: Ints, turns: IntTable, costs: Floats
+) -> None:
+    """Set the flows' `costs`, and the `turns` of those with a chain."""
+    shape, known = (problem.ratios.shape[1], len(fares.boxes)), NONE
+    entering, leaving, to = np.zeros(shape), np.zeros(shape), np.zeros(shape, np.int32)
+    for flow in flows:
+        switch, layer = problem.source[flow], 0
+        if not problem.stages[flow]:
+            costs[flow] = problem.rate[flow] * fares.before[switch, turns[flow, 0]]
+        elif known == NONE or not _are_alike(problem, flow, known):
+            _costs_to_go(problem, fares, flow, entering, leaving, to)
+            known = flow
+        while layer < problem.stages[flow]:
+            least, best, ratio = np.inf, 0, problem.ratios[flow, layer]
+            for box in range(len(fares.boxes)):
+                cost = _joined(ratio * fares.before[switch, box], entering[layer, box], fares.adds)
                 if cost < least:
                     least, best = cost, box
-        costs[flow], turn[flow] = least * problem.rate[flow], best
-    return costs
+            if not layer:
+                costs[flow] = problem.rate[flow] * least
+            later = max(layer + 1, to[layer, best])
+            for stage in range(layer, later):
+                turns[flow, stage] = best
+            switch, layer = fares.boxes[best], later
 
 
 @compiled
 def _walk(
-    problem: Problem, roots: Ints, turn: Ints, onward: IntTable, back: IntTable, opposite: Ints
+    problem: Problem,
+    roots: Ints,
+    turns: IntTable,
+    onward: IntTable,
+    back: IntTable,
+    opposite: Ints,
+    first: int,
+    end: int,
 ) -> tuple[Floats, Ints, Ints]:
-    """Each flow's loads along its two trees, as a sparse table's values, columns and row starts."""
-    longest = 2 * len(problem.master)
-    loads, used = np.zeros(longest), np.zeros(longest, np.int32)
-    starts, at = np.zeros(len(turn) + 1, np.int32), 0
-    for flow in range(len(turn)):
+    """Some flows' loads along their trees, as a sparse table's values, columns and row lengths."""
+    longest = problem.ratios.shape[1] * len(problem.master)
+    room = longest + 16 * (end - first)
+    loads, used = np.empty(room), np.empty(room, np.int32)
+    lengths, at = np.zeros(end - first, np.int32), 0
+    for flow in range(first, end):
         if at + longest > len(used):
             loads, used = np.concatenate((loads, loads)), np.concatenate((used, used))
-        rate, column = problem.rate[flow], turn[flow]
-        arc = onward[problem.source[flow], column]
-        while arc != NONE:
-            loads[at], used[at], at = rate, arc, at + 1
-            arc = onward[problem.head[arc], column]
-        if problem.chain[flow] != NONE:
-            loads[at], used[at], at = rate, len(problem.head) + roots[column], at + 1
-            arc, turned = back[problem.destination[flow], column], at
-            while arc != NONE:
-                loads[at], used[at], at = rate * problem.ratio[flow], opposite[arc], at + 1
-                arc = back[problem.head[arc], column]
+        switch, stages, start = problem.source[flow], problem.stages[flow], at
+        for stage in range(max(1, stages)):
+            rate, column = problem.rate[flow] * problem.ratios[flow, stage], turns[flow, stage]
+            is_new_visit = not stage or switch != roots[column]
+            while onward[switch, column] != NONE:
+                arc = onward[switch, column]
+                loads[at], used[at], at = rate, arc, at + 1
+                switch = problem.head[arc]
+            if stages:
+                loads[at], used[at], at = rate * is_new_visit, len(problem.head) + switch, at + 1
+        if stages:
+            rate, column = (
+                problem.rate[flow] * problem.ratios[flow, stages],
+                turns[flow, stages - 1],
+            )
+            switch, turned = problem.destination[flow], at
+            while back[switch, column] != NONE:
+                arc = back[switch, column]
+                loads[at], used[at], at = rate, opposite[arc], at + 1
+                switch = problem.head[arc]
             for hop in range((at - turned) // 2):  # That tree was walked from the destination.
                 used[turned + hop], used[at - 1 - hop] = used[at - 1 - hop], used[turned + hop]
-        starts[flow + 1] = at
-    return loads[:at], used[:at], starts
+        lengths[flow - first] = at - start
+    return loads[:at], used[:at], lengths

@@ -10,15 +10,15 @@ from control_plane.planning.joint.arrays import (
     State,
     Workspace,
 )
-from control_plane.planning.joint.compiled import compiled
+from control_plane.planning.joint.compiled import compiled, compiled_in_place
 from control_plane.planning.joint.paths import HARD, SOFT, find_route
-from control_plane.planning.joint.primitives import WORK, charge, report_hop, shuffle
+from control_plane.planning.joint.primitives import WORK, charge, layer_after, report_hop, shuffle
 
 CARE, NOISE = 1.0, 0.5
 _WEIGHT_STEP, _WEIGHT_GROWTH = 1.0, 1.1
 
 
-@compiled
+@compiled_in_place
 def want_controllers(
     problem: Problem, state: State, space: Workspace, flow: int, lowest: float, highest: float
 ) -> None:
@@ -34,17 +34,19 @@ def want_controllers(
         )
 
 
-@compiled
+@compiled_in_place
 def _overflow_weight(problem: Problem, state: State, space: Workspace, flow: int) -> float:
     """The summed weights of the resources that the flow uses and that are over their limits."""
     arcs, switches = len(problem.head), len(problem.master)
     load, limit, weight = state.load, space.limit, space.weight
-    switch, total = problem.source[flow], 0.0
+    switch, total, layer = problem.source[flow], 0.0, 0
     for hop in range(state.length[flow] + 1):
         at = arcs + switches + switch
         total += weight[at] if load[at] > limit[at] else 0.0
-        if hop == state.middlebox_hop[flow] and load[arcs + switch] > limit[arcs + switch]:
-            total += weight[arcs + switch]
+        after = layer_after(problem, state, flow, hop, layer)
+        if after > layer:
+            at, layer = arcs + switch, after
+            total += weight[at] if load[at] > limit[at] else 0.0
         if hop < state.length[flow]:
             at = state.arcs[flow, hop]
             total += weight[at] if load[at] > limit[at] else 0.0
@@ -57,6 +59,7 @@ def repair(
     problem: Problem,
     state: State,
     space: Workspace,
+    flows: Ints,
     band: tuple[float, float],
     sweeps: int,
     until: int,
@@ -67,7 +70,7 @@ def repair(
     This is negotiated congestion: a resource that stays over its limit gets dearer each sweep,
     until the flows that have another way take it. `blame` gets each flow's part in what remains.
     """
-    order: Ints = np.arange(len(problem.source)).astype(np.int32)
+    order = flows.copy()
     for _ in range(sweeps):
         overflows = 0
         for at in range(len(state.load)):
@@ -91,7 +94,7 @@ def repair(
     return False
 
 
-@compiled
+@compiled_in_place
 def reassign(problem: Problem, state: State, space: Workspace, controllers: Ints) -> int:
     """Give each placed flow its controller, and a route past it. Gives a flow that has none."""
     for flow in range(len(controllers)):
@@ -115,32 +118,39 @@ def reassign(problem: Problem, state: State, space: Workspace, controllers: Ints
 
 @compiled
 def shorten(
-    problem: Problem, state: State, space: Workspace, band: tuple[float, float], until: int
+    problem: Problem,
+    state: State,
+    space: Workspace,
+    flows: Ints,
+    band: tuple[float, float],
+    until: int,
 ) -> int:
     """Give each flow its fewest hops within the limits. Gives the hops saved."""
     saved = 0
-    order: Ints = np.arange(len(problem.source)).astype(np.int32)
+    order = flows.copy()
     shuffle(space.counters, order)
     for flow in order:
         length = state.length[flow]
         if space.counters[WORK] >= until:
             break
         if length > problem.hops[problem.source[flow], problem.destination[flow]]:
-            kept = state.arcs[flow].copy(), state.middlebox_hop[flow], state.controller[flow]
+            arcs, stage_hops = state.arcs[flow, :length].copy(), state.stage_hops[flow].copy()
+            controller = state.controller[flow]
             charge(problem, state, flow, -1)
             want_controllers(problem, state, space, flow, band[0], band[1])
             find_route(problem, state, space, flow, HARD, 0.001, 0.01)
             if state.length[flow] > length:
-                state.length[flow] = length
+                state.length[flow], state.controller[flow] = length, controller
                 for hop in range(length):
-                    state.arcs[flow, hop] = kept[0][hop]
-                state.middlebox_hop[flow], state.controller[flow] = kept[1], kept[2]
+                    state.arcs[flow, hop] = arcs[hop]
+                for stage in range(len(stage_hops)):
+                    state.stage_hops[flow, stage] = stage_hops[stage]
             saved += length - state.length[flow]
             charge(problem, state, flow, 1)
     return saved
 
 
-@compiled
+@compiled_in_place
 def insert(
     problem: Problem,
     state: State,
@@ -162,7 +172,7 @@ def insert(
                 break
 
 
-@compiled
+@compiled_in_place
 def remove(problem: Problem, state: State, flows: Ints) -> None:
     for flow in flows:
         charge(problem, state, flow, -1)

@@ -1,25 +1,24 @@
-"""From the split plan that proves the bound on η2, to one route for each flow."""
+"""From the fractional plan that proves the bound on η2, to one route for each flow."""
 
 import numpy as np
 
 from control_plane.planning.joint.arrays import NONE, Floats, Ints, Problem, State
 from control_plane.planning.joint.compiled import compiled
+from control_plane.planning.joint.fractional import FractionalPlan, Rows
 from control_plane.planning.joint.primitives import charge, report_hop
-from control_plane.planning.joint.splitting import SplitPlan
 
 
-def rounded(problem: Problem, state: State, plan: SplitPlan) -> State:
+def rounded(problem: Problem, state: State, plan: FractionalPlan) -> State:
     """`state` with every flow on one of its routes in `plan`. That may overfill any resource."""
-    rows, first = plan.table()
-    chosen = _choose(rows, first, plan.share, plan.prices / plan.limits)
+    chosen = _choose(plan.rows, plan.first, plan.share, plan.prices / plan.limits)
     moved = state.copy()
-    _move(problem, moved, rows, chosen)
+    _move(problem, moved, plan.rows, chosen)
     return moved
 
 
 @compiled
-def _choose(rows: tuple[Floats, Ints, Ints], first: Ints, share: Floats, weight: Floats) -> Ints:
-    """Each flow's route in turn: the one that keeps the loads nearest to the split plan's."""
+def _choose(rows: Rows, first: Ints, share: Floats, weight: Floats) -> Ints:
+    """Each flow's route in turn: the one that keeps the loads nearest to the fractional plan's."""
     amount, resource, start = rows
     error, chosen = np.zeros(len(weight)), first[:-1].copy()
     for flow in range(len(chosen)):
@@ -39,7 +38,7 @@ def _choose(rows: tuple[Floats, Ints, Ints], first: Ints, share: Floats, weight:
 
 
 @compiled
-def _move(problem: Problem, state: State, rows: tuple[Floats, Ints, Ints], chosen: Ints) -> None:
+def _move(problem: Problem, state: State, rows: Rows, chosen: Ints) -> None:
     """A flow keeps its route if the new one is not allowed, and its controller if it passes it."""
     _, resource, start = rows
     visitor = np.full(len(problem.master), NONE, np.int32)
@@ -56,8 +55,11 @@ def _move(problem: Problem, state: State, rows: tuple[Floats, Ints, Ints], chose
         state.length[flow] = len(arcs)
         for hop in range(len(arcs)):
             state.arcs[flow, hop] = arcs[hop]
-        if problem.chain[flow] != NONE:
-            state.middlebox_hop[flow] = np.argmax(row)
+        stage = 0
+        for at in range(len(row)):
+            if row[at] >= len(problem.head):
+                state.stage_hops[flow, stage] = at - stage
+                stage += 1
         if report_hop(problem, state, flow, state.controller[flow]) == NONE:
             state.controller[flow] = problem.master[problem.source[flow]]
         charge(problem, state, flow, 1)

@@ -1,12 +1,14 @@
 """What the phases of the search share: the problem, the effort that is left, and measures."""
 
 import time
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from control_plane.planning.joint import primitives
 from control_plane.planning.joint.arrays import NONE, Ints, Problem, State, workspace_of
+from control_plane.planning.joint.pricing import CheapestRoutes
 from control_plane.planning.joint.primitives import WORK
 from control_plane.planning.model.plan import TOLERANCE, Options
 
@@ -39,11 +41,28 @@ class Search:
         """Whether there is time to route each flow to each controller, just to see."""
         self._started, self._time_limit_s = started, options.time_limit_s
         self.is_timed = bool(options.time_limit_s)
+        self.is_abandoned = False
+        self.everyone = np.arange(self.flows, dtype=np.int32)
         self.limit_links(1.0)
+
+    @cached_property
+    def routes(self) -> CheapestRoutes:
+        return CheapestRoutes(self.problem)
+
+    def reserve(self, seconds: float) -> None:
+        """Keep so much of a time limit for what comes after the search."""
+        if self._time_limit_s:
+            self._time_limit_s = max(self._time_limit_s - seconds, 1e-9)
+
+    def abandon(self) -> None:
+        """Have the search end soon. Another thread may call this."""
+        self.is_abandoned = True
 
     @property
     def spent(self) -> float:
         """The share of the effort that is gone: of the time limit if there is one, else of work."""
+        if self.is_abandoned:
+            return np.inf
         if self._time_limit_s:
             return (time.perf_counter() - self._started) / self._time_limit_s
         return int(self.space.counters[WORK]) / self.default_work

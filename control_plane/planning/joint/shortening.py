@@ -26,9 +26,9 @@ def shorten_routes(search: Search, state: State, detours: Floats) -> State:
         if spread > band[1] - band[0] or reassign(problem, trial, space, controllers) != NONE:
             continue
         blame, until = np.zeros(search.flows), search.work_from_now()
-        if repair(problem, trial, space, search.band(trial), _SWEEPS, until, blame) and (
-            search.score(_descend(search, trial)) < search.score(best)
-        ):
+        if repair(
+            problem, trial, space, search.everyone, search.band(trial), _SWEEPS, until, blame
+        ) and (search.score(_descend(search, trial)) < search.score(best)):
             best, failures = trial, 0
     return best
 
@@ -36,7 +36,12 @@ def shorten_routes(search: Search, state: State, detours: Floats) -> State:
 def _descend(search: Search, state: State) -> State:
     search.space.weight[:] = 1.0
     while shorten(
-        search.problem, state, search.space, search.band(state), search.work_from_now(0.06)
+        search.problem,
+        state,
+        search.space,
+        search.everyone,
+        search.band(state),
+        search.work_from_now(0.06),
     ):
         if search.spent >= 1:
             break

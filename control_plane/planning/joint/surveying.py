@@ -2,13 +2,21 @@
 
 import numpy as np
 
-from control_plane.planning.joint.arrays import NONE, Floats, FloatTable, Problem, State, Workspace
-from control_plane.planning.joint.compiled import compiled
+from control_plane.planning.joint.arrays import (
+    NONE,
+    Floats,
+    FloatTable,
+    Ints,
+    Problem,
+    State,
+    Workspace,
+)
+from control_plane.planning.joint.compiled import compiled, compiled_in_place
 from control_plane.planning.joint.paths import HARD, SOFT, find_route
-from control_plane.planning.joint.primitives import charge, report_hop
+from control_plane.planning.joint.primitives import charge, layer_after, report_hop
 
 
-@compiled
+@compiled_in_place
 def on_route(problem: Problem, state: State, costs: FloatTable) -> None:
     """Zero the cost of each controller that a flow could report to without a new route."""
     for flow in range(len(problem.source)):
@@ -20,7 +28,14 @@ def on_route(problem: Problem, state: State, costs: FloatTable) -> None:
                 costs[flow, controller] = 0.0
 
 
-@compiled
+@compiled_in_place
+def report_hops(problem: Problem, state: State, hops: Ints) -> None:
+    """Set the hop at which each placed flow reports."""
+    for flow in range(len(hops)):
+        hops[flow] = report_hop(problem, state, flow, state.controller[flow])
+
+
+@compiled_in_place
 def alone(
     problem: Problem, state: State, space: Workspace, utilisation: FloatTable, hops: FloatTable
 ) -> None:
@@ -73,7 +88,8 @@ def tolls(
                 problem, state, space, flow, SOFT, 0.0, 0.1
             ):
                 continue
+            layer = 0
             for hop in range(state.length[flow]):
-                is_after = 0 <= state.middlebox_hop[flow] <= hop
-                rate = problem.rate[flow] * (problem.ratio[flow] if is_after else 1.0)
+                layer = layer_after(problem, state, flow, hop, layer)
+                rate = problem.rate[flow] * problem.ratios[flow, layer]
                 paid[flow, controller] += rate * prices[state.arcs[flow, hop]]

@@ -1,4 +1,4 @@
-"""A plan in which each flow may be split over several routes, and the prices that balance it.
+"""A plan in which each flow may be shared among several routes, and the prices that balance it.
 
 This is the exponential method of multipliers. A resource's price grows with its load, flows shift
 to their cheapest route until prices level out, and then what is still over its limit gets dearer.
@@ -6,7 +6,7 @@ The plan tends to the LP's optimum, and the prices to its duals.
 """
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array
 
 from control_plane.planning.joint.arrays import Floats, Ints
 from control_plane.planning.joint.compiled import compiled
@@ -19,50 +19,37 @@ _GAIN = 0.5
 # divided by the steps so far.
 _LEAST_WORTH = 0.05
 
+Rows = tuple[Floats, Ints, Ints]
+"""A sparse table of routes: their loads, the resources that those are on, and each row's start."""
 
-class SplitPlan:
+
+class FractionalPlan:
     """Starts with each flow on its row of `routes`, a table of its load on each resource."""
 
     def __init__(self, routes: csr_array, prices: Floats) -> None:
-        self.prices, self._flows = prices, routes.shape[0]
-        self._routes, self._owner = routes, np.arange(self._flows)
-        self.share = np.ones(self._flows)
+        flows = routes.shape[0]
+        self.prices, self.rows, self.share = prices, _rows(routes), np.ones(flows)
+        self.first = np.arange(flows + 1, dtype=np.int32)
+        """A flow's routes are the rows first[flow] to first[flow + 1]."""
         self._steps, self.limits = 0, np.ones(len(prices))
-        self.load = self._load()
+        self.load = _load(self.rows, self.share, len(prices))
 
     def improve(self, routes: csr_array, limits: Floats) -> None:
         """Offer each flow one more route, and move the plan and the prices towards `limits`."""
         self._steps += 1
-        self._add(routes)
+        self.rows, self.first, self.share = _add(self.rows, self.first, self.share, _rows(routes))
         excess = np.clip(_GAIN * _STEEPNESS * (self.load / limits - 1), -1, 1)
         worth = self.prices * limits * (2 + excess) / (2 - excess)
         least = _LEAST_WORTH / self._steps / len(worth)
         self.prices = np.maximum(worth / total(worth), least) / limits
         self.limits = limits
-        rows, first = self.table()
         for _ in range(_SWEEPS):
-            _shift(rows, first, self.share, self.prices, _STEEPNESS / limits)
-        self.load = self._load()
+            _shift(self.rows, self.first, self.share, self.prices, _STEEPNESS / limits)
+        self.load = _load(self.rows, self.share, len(limits))
 
-    def table(self) -> tuple[tuple[Floats, Ints, Ints], Ints]:
-        """The routes' loads, resources and row starts, and each flow's first row."""
-        table = self._routes
-        rows = table.data, table.indices.astype(np.int32), table.indptr.astype(np.int32)
-        return rows, np.searchsorted(self._owner, np.arange(self._flows + 1)).astype(np.int32)
 
-    def _add(self, routes: csr_array) -> None:
-        """Routes that carry nothing are dropped. A flow's rows stay next to each other."""
-        owner = np.concatenate([self._owner, np.arange(self._flows)])
-        share = np.concatenate([self.share, np.zeros(self._flows)])
-        kept = np.concatenate([np.flatnonzero(self.share), np.arange(len(self._owner), len(owner))])
-        kept = kept[np.argsort(owner[kept], kind="stable")]
-        self._routes = vstack([self._routes, routes], format="csr")[kept]
-        self._owner, self.share = owner[kept], share[kept]
-
-    def _load(self) -> Floats:
-        table = self._routes
-        amounts = table.data * np.repeat(self.share, np.diff(table.indptr))
-        return np.bincount(table.indices, amounts, table.shape[1]).astype(float)
+def _rows(table: csr_array) -> Rows:
+    return table.data, np.asarray(table.indices, np.int32), np.asarray(table.indptr, np.int32)
 
 
 def total(values: Floats) -> float:
@@ -71,17 +58,55 @@ def total(values: Floats) -> float:
 
 
 @compiled
-def _shift(
-    rows: tuple[Floats, Ints, Ints], first: Ints, share: Floats, prices: Floats, slope: Floats
-) -> None:
+def _add(rows: Rows, first: Ints, share: Floats, offers: Rows) -> tuple[Rows, Ints, Floats]:
+    """Drop the routes that carry nothing, and give each flow its offer unless it has that route."""
+    (amount, resource, start), (new_amount, new_resource, new_start) = rows, offers
+    size, routes = len(amount) + len(new_amount), len(share) + len(first)
+    amounts, resources = np.empty(size), np.empty(size, np.int32)
+    starts, shares, firsts = np.zeros(routes, np.int32), np.zeros(routes), np.zeros_like(first)
+    count = end = 0
+    for flow in range(len(first) - 1):
+        offer, length, is_new = new_start[flow], new_start[flow + 1] - new_start[flow], True
+        for route in range(first[flow], first[flow + 1]):
+            if not share[route]:
+                continue
+            is_same = start[route + 1] - start[route] == length
+            for step in range(start[route + 1] - start[route]):
+                at = start[route] + step
+                amounts[end], resources[end], end = amount[at], resource[at], end + 1
+                is_same = is_same and resource[at] == new_resource[offer + step]
+                is_same = is_same and amount[at] == new_amount[offer + step]
+            is_new &= not is_same
+            shares[count], starts[count + 1], count = share[route], end, count + 1
+        if is_new:
+            for at in range(offer, offer + length):
+                amounts[end], resources[end], end = new_amount[at], new_resource[at], end + 1
+            starts[count + 1], count = end, count + 1
+        firsts[flow + 1] = count
+    return (amounts[:end], resources[:end], starts[: count + 1]), firsts, shares[:count]
+
+
+@compiled
+def _load(rows: Rows, share: Floats, resources: int) -> Floats:
+    amount, resource, start = rows
+    load = np.zeros(resources)
+    for route in range(len(share)):
+        for at in range(start[route], start[route + 1]):
+            load[resource[at]] += amount[at] * share[route]
+    return load
+
+
+@compiled
+def _shift(rows: Rows, first: Ints, share: Floats, prices: Floats, slope: Floats) -> None:
     """Move each flow from its dearer routes to its cheapest, by one Newton step each.
 
-    A flow's routes are the rows first[flow] to first[flow + 1]. A unit of load raises a resource's
-    price by the share `slope`.
+    A unit of load raises a resource's price by the share `slope`.
     """
     amount, resource, start = rows
     change = np.zeros(len(prices))
     for flow in range(len(first) - 1):
+        if first[flow + 1] - first[flow] == 1:
+            continue
         cheapest, least, dearest = 0, np.inf, 0.0
         for route in range(first[flow], first[flow + 1]):
             cost = 0.0
