@@ -10,8 +10,9 @@ from traffic.flows.macroflow import Slot
 from traffic.packets.true_rates import Simulation
 
 REDIRECT_RATIO, FLOWS, LOAD = "redirect_ratio", "flows", "load"
-RATE_BLIND = "@rate-blind"
-"""After an algorithm's name, this has it plan as if no middlebox changed a rate."""
+RATE_BLIND, SPLIT_CHAINS = "rate-blind", "split-chains"
+MODIFIERS = (RATE_BLIND, SPLIT_CHAINS)
+"""Each of these, after an algorithm's name and an @, turns that option on for it alone."""
 REDIRECT_RATIOS = (0.0, 0.1, 0.2, 0.4, 1.0)
 # These never redirect, so one plan serves for every redirect ratio.
 _STATIC = ("rdmar", "mat", "shortest")
@@ -84,9 +85,21 @@ class Experiment:
         options = replace(self.options, redirect_ratio=0.0 if algorithm in _STATIC else ratio)
         if algorithm == "opt" and self.opt_time_limit_s:
             slots, options = slots[:1], replace(options, time_limit_s=self.opt_time_limit_s)
-        if name.endswith(RATE_BLIND):
+        _, modifiers = split_name(name)
+        if SPLIT_CHAINS in modifiers:
+            options = replace(options, split_chains=True)
+        if RATE_BLIND in modifiers:
             options = replace(options, rate_blind=True, allow_overload=bool(self.simulation))
         return Task(self.topology, slots, name, algorithm, options, simulation=self.simulation)
+
+
+def split_name(name: str) -> tuple[str, set[str]]:
+    """The algorithm, and the modifiers after it. Any other @ may be part of a file's name."""
+    modifiers = set()
+    while (parts := name.rpartition("@"))[0] and parts[2] in MODIFIERS:
+        name = parts[0]
+        modifiers.add(parts[2])
+    return name, modifiers
 
 
 def levels(fewest: int, most: int, count: int = _LEVELS) -> list[int]:

@@ -1,15 +1,17 @@
 """A sweep on the terminal."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from rich.console import Console
 from rich.progress import Progress as Bar
 
+from p4steer.evaluation.claims import VERDICTS
 from p4steer.evaluation.design import Experiment
 from p4steer.evaluation.reporting import summary_table
 from p4steer.evaluation.summary import Summary
 from p4steer.evaluation.sweep import Progress
+from p4steer.evaluation.verdict_grid import Grid
 from p4steer.output.terminal import print_rows
 
 _LINES_A_SWEEP = 20
@@ -35,3 +37,14 @@ def print_summary(console: Console, experiment: Experiment, summary: Summary) ->
     title, (header, *rows) = summary_table(experiment, summary)
     console.print(title, style="bold")
     print_rows([dict(zip(header, row, strict=True)) for row in rows])
+
+
+def print_grids(console: Console, grids: Sequence[Grid]) -> None:
+    for grid in grids:
+        console.print(f"{grid.title}: the number of settings with each verdict", style="bold")
+        rows = []
+        for claim, found in grid.rows.items():
+            verdicts = [finding.verdict for finding in found if finding]
+            counts: dict[str, int] = {verdict: verdicts.count(verdict) for verdict in VERDICTS}
+            rows.append({"figure": claim.figure, "claim": claim.text, **counts})
+        print_rows(rows)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -25,48 +26,50 @@ _MARKERS = "os^vDxP*"
 
 
 @dataclass(frozen=True)
-class Chart:
-    stem: str
-    sweep: str
+class Quantity:
+    """What a y axis shows."""
+
     metric: str
     label: str
     scale: float = 1.0
     logarithmic: bool = False
 
 
+@dataclass(frozen=True)
+class Chart:
+    """One picture, with a panel for each topology and quantity."""
+
+    stem: str
+    sweep: str
+    quantity: Quantity
+    beside: Quantity | None = None
+
+    @property
+    def label(self) -> str:
+        if self.beside:
+            return f"{self.quantity.label}; {self.beside.label}"
+        return self.quantity.label
+
+
+_LOSS = Quantity("loss", "Packets lost (%)", 100)
+_DELAY = Quantity("delay_p99_ms", "99th-percentile delay (ms)")
+_MODELLED_RESPONSE = Quantity("response_time_s", "Modelled response time (ms)", 1e3, True)
+_MEASURED_RESPONSE = Quantity("response_ms", "Measured response time (ms)", 1, True)
+_RULES = Quantity("rule_utilisation", "Highest rule utilisation")
+_MIDDLEBOXES = Quantity("middlebox_utilisation", "Highest middlebox utilisation")
 CHARTS = (
-    Chart("fig05_fairness", REDIRECT_RATIO, "fairness", "Controller fairness index"),
-    Chart(
-        "fig06_response_time",
-        REDIRECT_RATIO,
-        "response_time_s",
-        "Modelled response time (ms)",
-        1e3,
-        True,
-    ),
-    Chart("fig07_accept_ratio", FLOWS, "accept_ratio", "Accept ratio"),
-    Chart("fig08_path_length", FLOWS, "mean_hops", "Mean path length (hops)"),
-    Chart("fig09_link_utilisation", FLOWS, "eta2", "Highest link utilisation"),
-    Chart("fig10_rule_utilisation", FLOWS, "rule_utilisation", "Highest rule utilisation"),
-    Chart(
-        "fig11_middlebox_utilisation",
-        FLOWS,
-        "middlebox_utilisation",
-        "Highest middlebox utilisation",
-    ),
-    Chart("objective", FLOWS, "objective", "Objective (13)"),
-    Chart(
-        "fig06_measured_response_time",
-        REDIRECT_RATIO,
-        "response_ms",
-        "Measured response time (ms)",
-        1,
-        True,
-    ),
-    Chart("loss", FLOWS, "loss", "Packets lost (%)", 100),
-    Chart("delay", FLOWS, "delay_p99_ms", "99th-percentile delay (ms)"),
-    Chart("load_loss", LOAD, "loss", "Packets lost as traffic grows (%)", 100),
-    Chart("load_delay", LOAD, "delay_p99_ms", "99th-percentile delay as traffic grows (ms)"),
+    Chart("fig05_fairness", REDIRECT_RATIO, Quantity("fairness", "Controller fairness index")),
+    Chart("fig06_response_time", REDIRECT_RATIO, _MODELLED_RESPONSE),
+    Chart("fig07_accept_ratio", FLOWS, Quantity("accept_ratio", "Accept ratio")),
+    Chart("fig08_path_length", FLOWS, Quantity("mean_hops", "Mean path length (hops)")),
+    Chart("fig09_link_utilisation", FLOWS, Quantity("eta2", "Highest link utilisation")),
+    Chart("fig10_rule_utilisation", FLOWS, _RULES),
+    Chart("fig11_middlebox_utilisation", FLOWS, _MIDDLEBOXES),
+    Chart("objective", FLOWS, Quantity("objective", "Objective (13)")),
+    Chart("fig06_measured_response_time", REDIRECT_RATIO, _MEASURED_RESPONSE),
+    Chart("loss", FLOWS, _LOSS),
+    Chart("delay", FLOWS, _DELAY),
+    Chart("load", LOAD, _LOSS, _DELAY),
 )
 
 
@@ -74,20 +77,28 @@ def charts_of(summary: Summary) -> list[Chart]:
     """Those of its sweeps, and only if it sent packets, those that need them."""
     sweeps = {series[1] for series in summary.estimates}
     has_packets = any(series[4] == "goodput_mbps" for series in summary.estimates)
-    return [c for c in CHARTS if c.sweep in sweeps and (has_packets or c.metric not in _MEASURED)]
+    return [
+        chart
+        for chart in CHARTS
+        if chart.sweep in sweeps and (has_packets or chart.quantity.metric not in _MEASURED)
+    ]
 
 
 def draw_figures(summary: Summary, folder: Path) -> None:
-    """One file for each chart and format, with a panel for each topology."""
+    """One file for each chart and format."""
     topologies = list(dict.fromkeys(series[0] for series in summary.estimates))
     algorithms = list(dict.fromkeys(series[3] for series in summary.estimates))
     for chart in charts_of(summary):
-        figure = Figure(figsize=(1.5 + 4.5 * len(topologies), 3.4), layout="constrained")
+        quantities = [chart.quantity, chart.beside] if chart.beside else [chart.quantity]
+        rows, columns = (len(topologies), 2) if chart.beside else (1, len(topologies))
+        figure = Figure(figsize=(1.5 + 4.5 * columns, 3.4 * rows), layout="constrained")
         handles: dict[str | None, Any] = {}
-        for axes, topology in zip(
-            figure.subplots(1, len(topologies), squeeze=False)[0], topologies, strict=True
+        for axes, (topology, quantity) in zip(
+            figure.subplots(rows, columns, squeeze=False).flat,
+            product(topologies, quantities),
+            strict=True,
         ):
-            _draw_panel(axes, chart, topology, algorithms, summary)
+            _draw_panel(axes, chart.sweep, quantity, topology, algorithms, summary)
             handles |= {container.get_label(): container for container in axes.containers}
         # Matplotlib hides a label that begins with "_", and reads "$" as mathematics.
         labels = [algorithms[int(str(number))] for number in handles]
@@ -96,18 +107,27 @@ def draw_figures(summary: Summary, folder: Path) -> None:
         )
         for text, label in zip(legend.get_texts(), labels, strict=True):
             text.set(text=label, parse_math=False)
-        for suffix in FORMATS:
-            figure.savefig(folder / f"{chart.stem}.{suffix}", dpi=150)
+        save(figure, folder, chart.stem)
+
+
+def save(figure: Figure, folder: Path, stem: str) -> None:
+    for suffix in FORMATS:
+        figure.savefig(folder / f"{stem}.{suffix}", dpi=150)
 
 
 def _draw_panel(
-    axes: Axes, chart: Chart, topology: str, algorithms: Sequence[str], summary: Summary
+    axes: Axes,
+    sweep: str,
+    quantity: Quantity,
+    topology: str,
+    algorithms: Sequence[str],
+    summary: Summary,
 ) -> None:
     for number, algorithm in enumerate(algorithms):
         points = sorted(
-            (x, each.mean * chart.scale, (each.ci95 or 0.0) * chart.scale)
-            for (name, sweep, x, by, metric), each in summary.estimates.items()
-            if (name, sweep, by, metric) == (topology, chart.sweep, algorithm, chart.metric)
+            (x, each.mean * quantity.scale, (each.ci95 or 0.0) * quantity.scale)
+            for (name, along, x, by, metric), each in summary.estimates.items()
+            if (name, along, by, metric) == (topology, sweep, algorithm, quantity.metric)
         )
         if points:
             xs, means, intervals = zip(*points, strict=True)
@@ -123,9 +143,9 @@ def _draw_panel(
                 capsize=3,
             )
     axes.set_title(topology, parse_math=False)
-    axes.set(xlabel=_AXES[chart.sweep], ylabel=chart.label)
+    axes.set(xlabel=_AXES[sweep], ylabel=quantity.label)
     axes.grid(alpha=0.3)
-    if chart.logarithmic and axes.containers:
+    if quantity.logarithmic and axes.containers:
         axes.set_yscale("log")
-    if chart.sweep == FLOWS:
+    if sweep == FLOWS:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))

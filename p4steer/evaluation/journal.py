@@ -15,12 +15,15 @@ from topologies.errors import InputError
 
 FILE_NAME = "journal.jsonl"
 _PLAIN_FIGURES = [
-    f"{stem}.{suffix}" for stem in ("loss", "delay") for suffix in ("png", "pdf", "svg")
+    f"{stem}.{suffix}"
+    for stem in ("loss", "delay", "load", "assumptions")
+    for suffix in ("png", "pdf", "svg")
 ]
 _PLAIN_NAMES = (
     "slots.csv",
     "summary.csv",
     "claims.csv",
+    "assumptions.csv",
     "report.html",
     "objective.png",
     *_PLAIN_FIGURES,

@@ -1,7 +1,9 @@
 """What one plan's packets do on the simulator, as figures of a sweep."""
 
 import asyncio
+import zlib
 from collections.abc import Sequence
+from dataclasses import replace
 
 from control_plane.planning.model.plan import Decision, Options
 from control_plane.planning.planner import SlotPlan
@@ -20,6 +22,9 @@ def simulated_figures(
     def as_planned(*_: object) -> Sequence[Decision]:
         return plan.decisions
 
+    # Each slot has its own arrival and service times, or the runs would not be independent samples.
+    # Every algorithm gets the same ones.
+    options = replace(options, seed=zlib.crc32(repr((options.seed, plan.slot)).encode()))
     scenario = Scenario(topology, (plan.slot,), name, options, function=as_planned)
     [(_, verdict)] = asyncio.run(run_scenario(scenario, "simulator", simulation=simulation)).slots
     if not verdict.passed:

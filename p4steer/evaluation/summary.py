@@ -28,6 +28,24 @@ class Estimate:
     slots: int
 
 
+@dataclass(frozen=True)
+class Change:
+    """The geometric mean of the runs' ratios, less 1, and the ends of its 95% interval.
+
+    The interval is Student's, on the ratios' logarithms. A plain mean of ratios would lie above 1
+    even for two algorithms that are equally good.
+    """
+
+    mean: float
+    low: float | None
+    high: float | None
+    runs: int
+
+    @property
+    def ci95(self) -> float | None:
+        return None if self.low is None or self.high is None else (self.high - self.low) / 2
+
+
 def estimate(samples: Sequence[float], slots: int) -> Estimate:
     count = len(samples)
     half = (
@@ -50,9 +68,16 @@ class Summary:
             for series, runs in self._values.items()
         }
 
-    def change(self, series: Series, baseline: Series) -> Estimate | None:
-        """`series` over `baseline`, less 1, run by run: the pairing narrows the interval."""
+    def change(self, series: Series, baseline: Series) -> Change | None:
+        """`series` against `baseline`, over the runs in which both have a figure above 0."""
         ours, theirs = self._values.get(series, {}), self._values.get(baseline, {})
-        runs = [run for run in ours if run in theirs and fmean(theirs[run])]
-        changes = [fmean(ours[run]) / fmean(theirs[run]) - 1 for run in runs]
-        return estimate(changes, sum(len(ours[run]) for run in runs)) if runs else None
+        pairs = [(fmean(ours[run]), fmean(theirs[run])) for run in ours if run in theirs]
+        # Rounding keeps the last digit of a sum from passing for a difference.
+        logs = [round(math.log(a / b), 12) for a, b in pairs if a > 0 and b > 0]
+        if not logs:
+            return None
+        found = estimate(logs, len(logs))
+        if found.ci95 is None:
+            return Change(math.expm1(found.mean), None, None, found.runs)
+        ends = (math.expm1(found.mean + sign * found.ci95) for sign in (-1, 1))
+        return Change(math.expm1(found.mean), next(ends), next(ends), found.runs)

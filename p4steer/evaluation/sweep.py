@@ -3,8 +3,8 @@
 import csv
 import itertools
 import tempfile
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import asdict, astuple, fields
 from pathlib import Path
 
@@ -13,6 +13,7 @@ from p4steer.evaluation.figures import CHARTS, FORMATS, draw_figures
 from p4steer.evaluation.journal import open_journal
 from p4steer.evaluation.reporting import write_report
 from p4steer.evaluation.summary import Estimate, Summary
+from p4steer.evaluation.tasks import Outcome, Task
 from p4steer.evaluation.workers import on_dask, on_this_machine
 from traffic.flows.spreadsheet import guarded
 
@@ -33,6 +34,33 @@ def sweep(
     """Do the tasks that `out`'s journal lacks, then write the tables and figures there."""
     planned = [(point, task, task.key()) for each in experiments for point, task in each.tasks()]
     tasks = {key: task for _, task, key in planned}
+    with completed(tasks, out, progress, jobs, scheduler) as (outcomes, folder):
+        summary = Summary((point, outcomes[key].rows) for point, _, key in planned)
+        slots = [
+            row for point, task, key in planned for row in slot_rows(point, task, outcomes[key])
+        ]
+        write_rows(folder / "slots.csv", slots)
+        for write in (_write_summary, _write_times, draw_figures, *extras):
+            write(summary, folder)
+        plans = [(task, outcomes[key]) for key, task in tasks.items() if task.shown]
+        write_report(experiments, summary, plans, folder)
+        for chart, suffix in itertools.product(CHARTS, FORMATS):
+            (out / f"{chart.stem}.{suffix}").unlink(missing_ok=True)  # It may not be redrawn.
+    return summary
+
+
+@contextmanager
+def completed(
+    tasks: Mapping[str, Task],
+    out: Path,
+    progress: Progress,
+    jobs: int | None,
+    scheduler: str | None,
+) -> Iterator[tuple[Mapping[str, Outcome], Path]]:
+    """Do the tasks that `out`'s journal lacks, and give each task's outcome by its key.
+
+    With them comes an empty folder. Once it is filled, its files replace the last sweep's in `out`.
+    """
     with open_journal(out) as journal:
         left = {key: task for key, task in tasks.items() if key not in journal.finished}
         earlier = len(tasks) - len(left)
@@ -43,23 +71,21 @@ def sweep(
                 for count, (key, outcome) in enumerate(finished, earlier + 1):
                     journal.record(key, outcome)
                     progress(count, earlier, len(tasks))
-        summary = Summary((point, journal.finished[key].rows) for point, _, key in planned)
-        slots = [
-            asdict(point) | {"slot": slot.number} | row
-            for point, task, key in planned
-            for slot, row in zip(task.slots, journal.finished[key].rows, strict=True)
-        ]
         with tempfile.TemporaryDirectory(prefix=".saving-", dir=out) as name:
-            write_csv(Path(name, "slots.csv"), list(slots[0]), (row.values() for row in slots))
-            for write in (_write_summary, _write_times, draw_figures, *extras):
-                write(summary, Path(name))
-            plans = [(task, journal.finished[key]) for key, task in tasks.items() if task.shown]
-            write_report(experiments, summary, plans, Path(name))
-            for chart, suffix in itertools.product(CHARTS, FORMATS):
-                (out / f"{chart.stem}.{suffix}").unlink(missing_ok=True)  # It may not be redrawn.
+            yield journal.finished, Path(name)
             for file in Path(name).iterdir():
                 file.replace(out / file.name)
-    return summary
+
+
+def slot_rows(point: Point, task: Task, outcome: Outcome) -> Iterator[dict[str, object]]:
+    for slot, row in zip(task.slots, outcome.rows, strict=True):
+        yield asdict(point) | {"slot": slot.number} | row
+
+
+def write_rows(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
+    """A row that lacks a column has an empty cell there."""
+    header = list(dict.fromkeys(column for row in rows for column in row))
+    write_csv(path, header, (map(row.get, header) for row in rows))
 
 
 def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:

@@ -9,12 +9,21 @@ from pathlib import Path
 import control_plane
 from control_plane.errors import InvalidPlan
 from control_plane.planning.model.plan import Algorithm, Decision, Options
-from control_plane.planning.planner import find_algorithm, plan_slot, topology_for
+from control_plane.planning.planner import SlotPlan, find_algorithm, plan_slot, topology_for
+from p4steer.evaluation.lifetimes import ReleasingMat
 from topologies.model import Topology
 from traffic.flows.macroflow import Slot
 from traffic.packets.true_rates import Simulation
 
-_SIMULATED_BY = ("control_plane", "data_plane", "p4src", "p4steer/experiment", "traffic")
+# The source that a task's figures depend on.
+_PLANNED_BY = ("control_plane/planning/**/*.py", "p4steer/evaluation/lifetimes.py")
+_SIMULATED_BY = (
+    *(f"{each}/**/*.py" for each in ("control_plane", "data_plane", "topologies", "traffic")),
+    *(f"p4steer/{each}/*.py" for each in ("inputs", "experiment", "checking")),
+    "p4steer/run.py",
+    "p4steer/evaluation/on_packets.py",
+    "p4src/*.p4",
+)
 
 Row = dict[str, int | float | None]
 
@@ -46,8 +55,8 @@ class Task:
             self.algorithm,
             self.options,
             self.shown,
-            _source_digest("control_plane/planning"),
-            *((self.simulation, *map(_source_digest, _SIMULATED_BY)) if self.simulation else ()),
+            _source_digest(_PLANNED_BY),
+            *((self.simulation, _source_digest(_SIMULATED_BY)) if self.simulation else ()),
         )
         return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
 
@@ -60,7 +69,7 @@ def perform(task: Task) -> Outcome:
     for slot in task.slots:
         started = time.process_time()
         try:
-            plan = plan_slot(task.topology, slot, task.algorithm, task.options)
+            plan = _plan(task, slot)
         except InvalidPlan as error:
             lines = (f"{task.name}, slot {slot.number}: {line}" for line in str(error).splitlines())
             raise InvalidPlan("\n".join(lines)) from None
@@ -81,13 +90,19 @@ def perform(task: Task) -> Outcome:
     return Outcome(rows, shown)
 
 
+def _plan(task: Task, slot: Slot) -> SlotPlan:
+    if isinstance(task.algorithm, ReleasingMat):
+        return task.algorithm.checked_plan(task.topology, slot, task.options)
+    return plan_slot(task.topology, slot, task.algorithm, task.options)
+
+
 @cache
 def _digest(topology: Topology) -> str:
     return hashlib.sha256(repr(topology).encode()).hexdigest()
 
 
 @cache
-def _source_digest(package: str) -> str:
-    folder = Path(control_plane.__file__).parents[1] / package
-    files = sorted(each for kind in ("*.py", "*.p4") for each in folder.rglob(kind))
+def _source_digest(patterns: tuple[str, ...]) -> str:
+    root = Path(control_plane.__file__).parents[1]
+    files = sorted(file for pattern in patterns for file in root.glob(pattern))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()

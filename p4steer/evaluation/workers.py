@@ -15,6 +15,7 @@ from p4steer.evaluation.tasks import Outcome, Task, perform
 from topologies.errors import InputError, warn
 
 _CONNECT_TIMEOUT_S = 10
+_ONE_AT_A_TIME = threading.Lock()
 
 Finished = Generator[tuple[str, Outcome], None, None]
 
@@ -64,7 +65,14 @@ def on_dask(tasks: Mapping[str, Task], scheduler: str) -> Finished:
         if not client.nthreads():
             warn(f"the scheduler at {scheduler} has no workers yet; waiting for them")
         futures = {
-            client.submit(perform, task, key=f"p4steer-{key}"): key for key, task in tasks.items()
+            client.submit(_perform_alone, task, key=f"p4steer-{key}"): key
+            for key, task in tasks.items()
         }
         for future in distributed.as_completed(futures, loop=client.loop):
             yield futures[future], future.result()
+
+
+def _perform_alone(task: Task) -> Outcome:
+    """A Dask worker may have many threads, and a task's CPU time is that of its whole process."""
+    with _ONE_AT_A_TIME:
+        return perform(task)

@@ -5,6 +5,7 @@ import json
 import signal
 import subprocess
 import time
+from dataclasses import replace
 
 import distributed
 import psutil
@@ -13,14 +14,18 @@ import pytest
 from control_plane.planning.model.plan import Options
 from control_plane.planning.planner import plan_slot
 from p4steer.evaluation import paper
+from p4steer.evaluation.comparison import comparison
 from p4steer.evaluation.design import Point
 from p4steer.evaluation.figures import CHARTS
 from p4steer.evaluation.summary import Summary
+from p4steer.evaluation.sweep import sweep
+from p4steer.inputs.scenario import load_scenario
 from tests.commands import P4STEER, ROOT, inputs, p4steer
 from tests.p4steer.test_cli import FLOWS, NETWORK
 from tests.p4steer.test_ends import left_behind
 from topologies.paper import italynet
 from traffic.flows.workloads import draw_slots
+from traffic.packets.true_rates import Simulation
 
 COMPARE = ["compare", "--topology", "italynet", "--algorithm", "rl_rfrd,mat", "--slots", "1"]
 
@@ -44,7 +49,7 @@ def test_the_interval_is_students_over_the_runs():
     found = summary.estimates[a]
     assert (found.mean, found.runs, found.slots) == (2, 3, 5)
     assert found.ci95 == pytest.approx(4.3027 / 3**0.5, 1e-4)
-    assert (summary.change(a, b).mean, summary.change(a, b).ci95) == (-0.5, 0)
+    assert (summary.change(a, b).mean, summary.change(a, b).ci95) == pytest.approx((-0.5, 0))
 
 
 def test_each_point_of_the_paper_has_30_runs_and_600_slots():
@@ -112,13 +117,61 @@ def test_an_interrupted_sweep_loses_and_repeats_nothing(tmp_path, number):
     assert len({json.loads(line)["task"] for line in after}) == len(after) == 280
 
 
+def dask_cluster(workers, threads):
+    return distributed.LocalCluster(
+        n_workers=workers,
+        threads_per_worker=threads,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+    )
+
+
+def test_packets_on_a_dask_cluster_resume_and_give_the_same_rows(tmp_path):
+    command = ["compare", *inputs(tmp_path, NETWORK, FLOWS), "--algorithm=rl_rfrd,mat"]
+    command += ["--backend=simulator", "--duration=0.1", "--only-load"]
+    with dask_cluster(workers=1, threads=3) as cluster:
+        far = [*command, "--scheduler", cluster.scheduler_address, "--out=far"]
+        assert p4steer(*far, "--loads=1", cwd=tmp_path).returncode == 0
+        resumed = p4steer(*far, "--loads=1,9", cwd=tmp_path)
+    assert resumed.stdout.startswith("8 tasks, 4 of them already finished"), resumed.stderr
+    p4steer(*command, "--loads=1,9", "--out=near", "--jobs=1", cwd=tmp_path)
+    found = rows(tmp_path / "far/slots.csv")
+    assert found == rows(tmp_path / "near/slots.csv")
+    assert max(float(row["loss"]) for row in found) > 0
+
+
+def test_reproduce_measures_figure_6_on_packets(tmp_path):
+    [italynet_only] = paper.experiments(1, 1, ["italynet"])
+    small = replace(
+        italynet_only,
+        algorithms={name: name for name in ("rl_rfrd", "rdmar", "mat")},
+        flow_counts=[20],
+        redirect_ratios=[0.2],
+        simulation=Simulation(0.05),
+    )
+    sweep([small], tmp_path, lambda *_: None, jobs=1, extras=[paper.write_claims])
+    claims = {row["claim"]: float(row["change"]) for row in rows(tmp_path / "claims.csv")}
+    assert claims["mat takes over twice as long, measured"] > 0
+    assert (tmp_path / "fig06_measured_response_time.pdf").exists()
+
+
+def test_an_option_after_a_name_is_for_that_algorithm_alone():
+    names = ["joint", "joint@split-chains", "joint@split-chains@rate-blind", "rl_rfrd@rate-blind"]
+    experiment = comparison(load_scenario("italynet"), names, 1, 1)
+    found = {
+        (task.name, task.algorithm, task.options.split_chains, task.options.rate_blind)
+        for _, task in experiment.tasks()
+    }
+    assert found == {
+        ("joint", "joint", False, False),
+        ("joint@split-chains", "joint", True, False),
+        ("joint@split-chains@rate-blind", "joint", True, True),
+        ("rl_rfrd@rate-blind", "rl_rfrd", False, True),
+    }
+
+
 def test_a_dask_cluster_gives_the_same_rows(tmp_path):
-    with (
-        distributed.LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-        ) as cluster,
-        distributed.Client(cluster) as client,
-    ):
+    with dask_cluster(workers=2, threads=1) as cluster, distributed.Client(cluster) as client:
         far = ["--scheduler", cluster.scheduler_address, "--out", "far"]
         assert p4steer(*COMPARE, "--runs", 4, *far, cwd=tmp_path).returncode == 0
         executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
@@ -148,5 +201,5 @@ def test_a_sweep_on_packets_finds_where_each_plan_begins_to_lose(tmp_path):
         for load in (0.5, 1, 2)
     }
     assert loss == pytest.approx(expected, abs=0.015)
-    assert (tmp_path / "o/load_delay.pdf").exists() and not list(tmp_path.glob("o/fig05*"))
+    assert (tmp_path / "o/load.pdf").exists() and not list(tmp_path.glob("o/fig05*"))
     assert "6 tasks, 6 of them already" in p4steer("compare", *arguments, cwd=tmp_path).stdout

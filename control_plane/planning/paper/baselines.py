@@ -1,9 +1,10 @@
 """The baselines. Each makes the best of what its definition allows."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
-from control_plane.planning.model.ledger import Ledger, Request, at_source
+from control_plane.planning.model.ledger import Demand, Ledger, Loads, Request, at_source
 from control_plane.planning.model.network import Walk, network_of
 from control_plane.planning.model.plan import Decision, Options, Solution
 from control_plane.planning.model.rejection import unreachable, why_rejected
@@ -19,9 +20,10 @@ def rdmar(
     flows: Sequence[Macroflow],
     options: Options,
     delegate: Delegate | None = None,
+    held: Loads | None = None,
 ) -> Solution:
     """No redirecting: each flow's source controller routes it by L_RD's LP rounding."""
-    return rl_rfrd(topology, flows, replace(options, redirect_ratio=0), delegate)
+    return rl_rfrd(topology, flows, replace(options, redirect_ratio=0), delegate, held)
 
 
 def shortest(topology: Topology, flows: Sequence[Macroflow], options: Options) -> list[Decision]:
@@ -41,10 +43,14 @@ def shortest(topology: Topology, flows: Sequence[Macroflow], options: Options) -
     return _one_by_one(topology, flows, options, choose, "shortest path")
 
 
-def mat(topology: Topology, flows: Sequence[Macroflow], options: Options) -> list[Decision]:
+def mat(
+    topology: Topology, flows: Sequence[Macroflow], options: Options, holding: int | None = None
+) -> list[Decision]:
     """Place the flows one by one, each on the candidate path whose busiest link ends up least busy.
 
     It is built from the description in Liu et al., and runs on a topology with one controller.
+    With `holding`, only that many of the flows accepted last keep their resources while the next is
+    placed. The flows need then not fit together.
     """
 
     def choose(ledger: Ledger, request: Request, empty: Ledger) -> Walk | None:
@@ -57,7 +63,7 @@ def mat(topology: Topology, flows: Sequence[Macroflow], options: Options) -> lis
                 fitting.append((round(max(shares, default=0), 9), sum(links.values()), route))
         return min(fitting, key=lambda each: each[:2])[2] if fitting else None
 
-    return _one_by_one(topology, flows, options, choose, "candidate path")
+    return _one_by_one(topology, flows, options, choose, "candidate path", holding)
 
 
 def _one_by_one(
@@ -66,14 +72,20 @@ def _one_by_one(
     options: Options,
     choose: Callable[[Ledger, Request, Ledger], Walk | None],
     kind_of_path: str,
+    holding: int | None = None,
 ) -> list[Decision]:
     """`choose` gets the loads so far, a request, and a ledger in which everything fits."""
     ledger = Ledger(network_of(topology), simple_paths=options.simple_paths)
     empty, decisions = ledger.without_limits("link", "middlebox", "rules", "controller"), []
+    held = deque[Demand]()
     for flow in flows:
         request = at_source(ledger.network, flow)
         if not unreachable(ledger.network, flow) and (route := choose(ledger, request, empty)):
             decisions.append(ledger.take(request, route))
+            if holding is not None:
+                held.append(ledger.rest_demand(request, route))
+                if len(held) > holding:
+                    ledger.remove(held.popleft())
         else:
             reason = why_rejected(
                 ledger, request, f"no {kind_of_path} has room on every link and switch"

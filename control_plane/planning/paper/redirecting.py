@@ -20,7 +20,7 @@ def r_fr(
     """
     network = ledger.network
     requests = {flow.id: at_source(network, flow) for flow in flows}
-    load = [0] * len(network.requests)
+    load = [round(requests) for requests in ledger.loads["controller"]]
     movable: list[list[_Candidate]] = [[] for _ in load]
     for flow in flows:
         master = network.master[network.number[flow.source]]
@@ -75,7 +75,7 @@ def _best_move(
     best, best_gain = None, 0
     for candidate in candidates:
         count = candidate.flow.requests
-        roomy = [c for c in candidate.entries if load[c] + count <= ledger.room("controller", c)]
+        roomy = [c for c in candidate.entries if load[c] + count <= ledger.network.requests[c]]
         if roomy:
             target = min(roomy, key=load.__getitem__)
             # Half the fall in the sum of squared loads. It is positive only if the two loads end

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from control_plane.planning.model.ledger import Ledger, at_source
+from control_plane.planning.model.ledger import Ledger, Loads, at_source
 from control_plane.planning.model.network import network_of
 from control_plane.planning.model.plan import Decision, Options, Solution
 from control_plane.planning.model.rejection import why_rejected
@@ -32,15 +32,18 @@ def rl_rfrd(
     flows: Sequence[Macroflow],
     options: Options,
     delegate: Delegate | None = None,
+    held: Loads | None = None,
 ) -> Solution:
     """Plan one slot. A running root passes a `delegate` that calls its local controllers.
+
+    `held` is what flows of earlier slots still take; they keep their routes.
 
     Redirecting never costs an acceptance. The redirects of flows that end up rejected are undone,
     and a plan with rejections must accept as much as the plan with no redirects at all.
     """
     direct = delegate or (lambda _, assignment: l_rd(topology, assignment))
-    empty = Ledger(network_of(topology), simple_paths=options.simple_paths)
-    hopeless = _hopeless(empty, flows)
+    start = Ledger(network_of(topology), held, options.simple_paths)
+    hopeless = _hopeless(start, flows)
     open_flows = [flow for flow in flows if flow.id not in hopeless]
 
     def accepted(attempt: _Attempt) -> tuple[int, int]:
@@ -50,13 +53,13 @@ def rl_rfrd(
     attempts = []
     pinned: set[str] = set()
     for _ in range(1 + _MOST_RETRIES):
-        attempts.append(last := _attempt(empty.copy(), open_flows, options, pinned, direct))
+        attempts.append(last := _attempt(start.copy(), open_flows, options, pinned, direct))
         stranded = {name for name in last.redirected if not last.decisions[name].accepted}
         if not stranded:
             break
         pinned |= stranded
     if last.redirected and accepted(last)[0] < len(open_flows):
-        attempts.append(_attempt(empty.copy(), open_flows, options, set(last.decisions), direct))
+        attempts.append(_attempt(start.copy(), open_flows, options, set(last.decisions), direct))
     best = max(attempts, key=accepted)
     decisions = hopeless | best.decisions
     figures = {
@@ -66,10 +69,10 @@ def rl_rfrd(
     return Solution(tuple(decisions[flow.id] for flow in flows), figures=figures)
 
 
-def _hopeless(empty: Ledger, flows: Sequence[Macroflow]) -> dict[str, Decision]:
-    """Reject the flows that no route of the empty network fits, so they do not count as load."""
+def _hopeless(start: Ledger, flows: Sequence[Macroflow]) -> dict[str, Decision]:
+    """Reject the flows that have no route even if they go first, so they do not count as load."""
     # Redirecting may yet find a flow a controller with room.
-    ledger = empty.without_limits("controller")
+    ledger = start.without_limits("controller")
     requests = (at_source(ledger.network, flow) for flow in flows)
     return {
         request.flow.id: Decision(request.flow.id, reason=why_rejected(ledger, request))
