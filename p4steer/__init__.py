@@ -1,4 +1,4 @@
-"""A P4 testbed for traffic-aware middlebox steering. docs/python.md describes these names."""
+"""A P4 testbed for traffic-aware middlebox steering. docs/running.md describes these names."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

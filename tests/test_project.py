@@ -66,28 +66,44 @@ def test_the_example_files_run(tmp_path):
 
 
 def test_the_python_example_runs(tmp_path):
-    command = [sys.executable, "-c", examples("python.md", "python")[0]]
+    command = [sys.executable, "-c", examples("running.md", "python")[0]]
     output = subprocess.check_output(command, cwd=tmp_path, text=True)
     assert output.splitlines()[1].startswith("True ")
 
 
-def test_the_walk_through_works_as_written(tmp_path):
-    (tmp_path / ".venv").symlink_to(sys.prefix)
-    make = f'make() {{ command make -f {shlex.quote(str(ROOT / "Makefile"))} -o install "$@"; }}'
-    script = "\n".join([make, "trap 'make down' EXIT", *examples("walkthrough.md", "sh")])
+def test_the_tutorial_prints_what_it_shows(tmp_path):
+    """Each block of commands, in one shell, against the block of text that directly follows it."""
+    page = (ROOT / "docs/tutorial.md").read_text()
+    steps = re.findall("```sh\n(.*?)```\n(?:```text\n(.*?)```)?", page, re.S)
+    for name, target in ((".venv", sys.prefix), ("examples", ROOT / "examples")):
+        (tmp_path / name).symlink_to(target)
+    makefile = shlex.quote(str(ROOT / "Makefile"))
+    make = f'make() {{ command make -s -f {makefile} -o install "$@"; }}'
+    script = [make, "trap 'make down' EXIT", *(f"{commands}echo '<END>'" for commands, _ in steps)]
     done = subprocess.run(
-        ["sh", "-ec", script], cwd=tmp_path, capture_output=True, text=True, timeout=900
+        ["sh", "-ec", "\n".join(script)], cwd=tmp_path, capture_output=True, text=True, timeout=900
     )
     assert done.returncode == 0, done.stderr
-    assert re.search(
-        "s13 .* goes to s10.*\n.*\ns4 .* packet-in.*\n.*function A.*\n.*function C", done.stdout
-    )
-    assert re.search("backend embedded +ok", done.stdout)
-    for path in re.findall("`(results/.*?)`", (ROOT / "docs/walkthrough.md").read_text()):
+    printed = re.sub(" +\n", "\n", done.stdout).split("<END>\n")[:-1]
+    compared = [(shown, output) for (_, shown), output in zip(steps, printed, strict=True) if shown]
+    assert len(compared) == page.count("```text") - 1  # The other is the drawing.
+    for shown, output in compared:
+        pattern = "(?:.*\n)*".join(map(re.escape, shown.split("...\n")))
+        assert re.fullmatch(pattern, output), f"The tutorial shows:\n{shown}It prints:\n{output}"
+    assert re.search("backend embedded +ok", printed[0])
+    for path in re.findall(r"`(\S*/report.html)`", page):
         assert (tmp_path / path).exists()
 
 
-def test_links_in_the_manual_lead_somewhere():
+def test_the_manual_builds_in_strict_mode_and_its_index_has_every_page(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    listed = re.findall(r"\| \[.*?\]\((.*?)\)", (ROOT / "docs/index.md").read_text())
+    assert ["index.md", *listed] == re.findall(r"\S+\.md", (ROOT / "mkdocs.yml").read_text())
+
+
+def test_links_also_lead_somewhere_in_plain_markdown():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / file if file else page

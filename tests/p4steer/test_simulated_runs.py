@@ -5,7 +5,6 @@ import os
 import pty
 import signal
 import subprocess
-import sys
 from dataclasses import replace
 
 import pytest
@@ -61,10 +60,12 @@ def test_one_second_of_the_fat_tree_at_true_rates(runner):
 
 
 def test_in_the_example_only_the_rate_blind_plan_loses_packets(tmp_path):
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
-    (tmp_path / ".venv").symlink_to(sys.prefix)
-    script = next(each for each in examples("simulator.md", "sh") if "overload" in each)
-    output = subprocess.check_output(["sh", "-ec", script], cwd=tmp_path, text=True)
+    example = ROOT / "examples/overload"
+    files = ["--topology", example / "network.yaml", "--flows", example / "flows.csv"]
+    for out, *options in (["aware"], ["blind", "--rate-blind", "--allow-overload"]):
+        assert not p4steer(
+            "run", *files, *SIMULATOR, *options, "--out", out, cwd=tmp_path
+        ).returncode
     aware, blind = (
         json.loads((tmp_path / name / "result.json").read_text())["slots"][0]["measured"]
         for name in ("aware", "blind")
@@ -75,7 +76,6 @@ def test_in_the_example_only_the_rate_blind_plan_loses_packets(tmp_path):
     assert blind["flows"][0]["lost"] == full["dropped"] == sum(blind["timeline"]["dropped"])
     # 120 Mbit/s enter for a second. 100 leave, and then the 150,000 bytes of the queue.
     assert full["dropped"] / blind["packets"]["sent"] == pytest.approx(18.8 / 120, rel=0.01)
-    assert set(examples("simulator.md", "text")[0].splitlines()) <= set(output.splitlines())
 
 
 def test_the_seed_alone_decides_the_result(tmp_path):
