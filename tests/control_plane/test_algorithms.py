@@ -77,6 +77,15 @@ def test_opt_says_when_it_has_not_proven_its_plan():
     assert plan_slot(topology, slot, "opt", Options(time_limit_s=600)).proven
 
 
+def test_opt_knows_of_a_proof_for_which_the_solver_gives_a_loose_bound():
+    line = network("ab", {"a": "AD"}, "ab x y", rules=3, box_mbps=40)
+    slot = slot_of(flow("ab", "DA", 12.5, 25, rules=3), flow("ab", "A", 12.5, 33))
+    nothing = Solution(tuple(Decision(each.id, reason="not tried") for each in slot.flows))
+    options = Options(omega=0.9, stretch=0, simple_paths=True, time_limit_s=600)
+    solution = Prover(line, slot.flows, options, nothing).solve()
+    assert (solution.proven, solution.lower_bound) == (True, pytest.approx(2.7075))
+
+
 def test_opt_refuses_what_it_cannot_build():
     with pytest.raises(InputError, match="use joint"):
         plan_slot(fattree(), draw_slots(fattree(), 0, flows=500)[0], "opt")

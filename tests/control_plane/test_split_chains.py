@@ -55,6 +55,15 @@ def test_the_integer_program_equals_brute_force_and_no_bound_passes_it(problem):
         assert bound(network_of(topology), placed, True) <= best.metrics.eta2 + 1e-7
 
 
+@settings(max_examples=10)
+@given(problems(most_switches=3, most_flows=3, split_chains=True))
+def test_opt_equals_brute_force(problem):
+    topology, slot, options = problem
+    assume((best := best_plan(topology, slot, options, 500)) and best.metrics.accepted)
+    planned = plan_slot(topology, slot, "opt", replace(options, time_limit_s=600))
+    assert planned.metrics.rank == pytest.approx(best.metrics.rank, abs=1e-7)
+
+
 def test_opt_compresses_early_and_expands_late():
     topology, slot = network("abcd", {"a": "AD", "d": "AD"}), slot_of(flow("ad", "AD", 50))
     whole, split = (plan_slot(topology, slot, "opt", each) for each in (Options(), SPLIT))

@@ -34,8 +34,6 @@ def opt(topology: Topology, flows: Sequence[Macroflow], options: Options) -> Sol
     """
     started = time.perf_counter()
     start = joint(topology, flows, replace(options, time_limit_s=None))
-    if options.split_chains:  # What joint proves holds for whole chains only.
-        start = Solution(start.decisions)
     return Prover(topology, flows, options, start, time.perf_counter() - started).solve()
 
 
@@ -178,7 +176,11 @@ class Prover:
             decisions = explained(self._topology, self._flows, placed, self._options)
             if (metrics := self._measure(decisions)).rank < self._metrics.rank:
                 self._best, self._metrics = decisions, metrics
-        return status == cp_model.OPTIMAL, solver.best_objective_bound
+        if status != cp_model.OPTIMAL:
+            return False, solver.best_objective_bound
+        # With fractional weights, CP-SAT's bound can be far below an optimum that it has proven.
+        least = solver.objective_value - solver.parameters.absolute_gap_limit
+        return True, max(least, solver.best_objective_bound)
 
     def _measure(self, decisions: Sequence[Decision]) -> Metrics:
         loads = validate(self._topology, self._flows, decisions, self._options)
