@@ -15,3 +15,11 @@ class ControlError(Exception):
 
 class SwitchGone(ControlError):
     """A switch no longer answers."""
+
+
+class Unavailable(ControlError):
+    """A controller is dead, frozen or no longer in charge. Its successor may do what was asked."""
+
+
+class NotPrimary(Unavailable):
+    """Another client of a switch has a higher election id."""

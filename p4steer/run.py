@@ -29,7 +29,7 @@ from p4steer.output.report.page import View, render
 from p4steer.output.results_folder import ResultsFolder
 from topologies.errors import InputError
 from topologies.model import Topology
-from topologies.outage import Outage, Part, degraded, ids_of
+from topologies.outage import Part, degraded, ids_of
 from traffic.flows.macroflow import Identity, Slot
 from traffic.flows.workloads import evolving
 from traffic.packets.true_rates import LONGEST_S, Simulation
@@ -68,7 +68,7 @@ async def run_scenario(
     chosen, program = choose_backend(backend), compiled_program()
     check_backend(scenario, chosen, allow_programs)
     capture = _checked_capture(scenario, Path(traffic), dynamics, simulation) if traffic else None
-    simulation, load = _checked_settings(scenario, chosen, dynamics, simulation), None
+    simulation, load = _checked_settings(chosen, dynamics, simulation), None
     if capture:
         scenario = replace(scenario, files=(*scenario.files, capture.path))
         if simulation and capture.seconds > LONGEST_S:
@@ -78,7 +78,9 @@ async def run_scenario(
         load = SimulatedLoad(scenario, simulation, out if pcap else None, capture)
     wiring = checked_wiring(scenario, program, 1 + dynamics.holds_two_plans, load, bool(capture))
     numbers = [slot.number for slot in scenario.slots]
-    failures = parse_failures(dynamics.failures, wiring.topology, numbers, dynamics.flat)
+    failures = parse_failures(
+        dynamics.failures, wiring.topology, numbers, dynamics.flat, dynamics.repairs
+    )
     folder = ResultsFolder(out, scenario) if out else None
     settings = replace(dynamics.conduct(), seed=scenario.options.seed)
     if capture:  # It may have more microflows than a table has room for at once.
@@ -130,13 +132,9 @@ def _checked_capture(
 
 
 def _checked_settings(
-    scenario: Scenario, backend: Backend, dynamics: Dynamics, simulation: Simulation | None
+    backend: Backend, dynamics: Dynamics, simulation: Simulation | None
 ) -> Simulation | None:
     """Refuse settings that do not go together, and give the simulator's if it is the backend."""
-    if dynamics.failures and not isinstance(scenario.planner, str):
-        raise InputError(
-            "--fail needs a built-in algorithm, because the controllers plan again by themselves"
-        )
     if backend is not SIMULATOR:
         if simulation:
             raise InputError("--duration, --arrivals and --load need --backend simulator")
@@ -170,10 +168,10 @@ class _Run:
         self.slots: list[tuple[SlotPlan, Verdict]] = []
         self._topologies: list[Topology] = []
         self._statistics: dict[Identity, FlowStatistics] = {}
-        self._failed: Outage = frozenset()
 
     async def play(self, slot: Slot, failing: Sequence[Part]) -> None:
         scenario, testbed, dynamics = self._scenario, self._testbed, self._dynamics
+        dead_switches = ids_of(frozenset(testbed.broken), "switch")
         self._observer.working(f"slot {slot.number}: planning {len(slot.flows)} flows")
         statistics = [
             self._statistics[f.identity] for f in slot.flows if f.identity in self._statistics
@@ -206,24 +204,26 @@ class _Run:
             seen,
             handover=handover,
             learning=dynamics.feedback,
-            dead_switches=ids_of(self._failed, "switch"),
+            dead_switches=dead_switches,
             outage=testbed.outage,
             servable=await self._servable(plan, seen.disruption) if seen.disruption else 0,
         )
         self.slots.append((plan, verdict))
         self._topologies.append(testbed.planned_topology)
-        self._failed |= seen.disruption.failed if seen.disruption else set()
         if dynamics.feedback:
             self._statistics |= {each.flow.identity: each for each in seen.statistics}
 
     async def _servable(self, plan: SlotPlan, disruption: Disruption) -> int:
-        """If the root gave flows up: how many the algorithm serves around what really failed."""
-        if sum(each.accepted for each in disruption.decisions) >= plan.metrics.accepted:
+        """If the root rejects flows: how many the algorithm serves around what really failed."""
+        if all(each.accepted for each in disruption.decisions):
             return 0
-        left = degraded(self._testbed.wiring.topology, self._failed | disruption.failed)
+        left = degraded(self._testbed.wiring.topology, disruption.failed)
         planner, options = self._scenario.planner, self._scenario.options
         again = await asyncio.to_thread(plan_slot, left, plan.slot, planner, options)
-        return again.metrics.accepted
+        has_repair = any(each.is_repair for each in disruption.recoveries)
+        return min(
+            again.metrics.accepted, len(plan.decisions) if has_repair else plan.metrics.accepted
+        )
 
     def save(
         self, folder: ResultsFolder, backend: str, captures: Mapping[tuple[str, str], Path]

@@ -1,10 +1,12 @@
 """Serving one switch's flow requests."""
 
 import asyncio
-from collections.abc import Callable, Container, Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from control_plane.controllers.pacing import Server
+from control_plane.controllers.tasks import first_to_fail
 from control_plane.p4runtime.client import SwitchClient
 from control_plane.rules.labelling import LabelledFlow
 from control_plane.rules.rule import Rule
@@ -39,6 +41,7 @@ class Admission:
         self.admitted: set[Microflow] = set()
         self.microflows = self.packet_ins = self.refused = self._unserved = 0
         self._requested: set[Microflow] = set()
+        self._inside = Counter[int]()
         self._recount_expired = recount_expired
         # A microflow's frames are held while its request is at the server. It is then `_served`
         # until its entry has been written. In neither time is another frame a new request.
@@ -51,7 +54,7 @@ class Admission:
         self.fields, self._size = [field.name for field in table.match_fields], table.size
 
     async def serve(self) -> None:
-        await asyncio.gather(self._admit(), self._expire())
+        await first_to_fail(self._admit(), self._expire())
 
     async def adopt(self) -> None:
         """Take over the microflows that an earlier master admitted."""
@@ -61,9 +64,16 @@ class Admission:
         self._requested.clear()
         self.microflows = self.packet_ins = self.refused = 0
 
-    async def keep_only(self, labels: Container[int]) -> None:
+    @property
+    def waiting(self) -> set[int]:
+        """The labels of the packets that are held here."""
+        return set(self._inside)
+
+    async def forget_ended(self) -> None:
+        """Delete the microflows of labels that are no longer admitted here."""
         async with self._writing:
-            await self._forget({key for key in self.admitted if key[0] not in labels})
+            ours = set(filter(self._reports_here, {key[0] for key in self.admitted}))
+            await self._forget({key for key in self.admitted if key[0] not in ours})
 
     def on_request(self, microflow: Microflow, frame: bytes) -> None:
         self.packet_ins += 1
@@ -74,6 +84,7 @@ class Admission:
             self.refused += 1
             return
         self._unserved += 1
+        self._inside[microflow[0]] += 1
         if microflow in self._held:
             self._held[microflow].append(frame)
         elif (
@@ -114,6 +125,7 @@ class Admission:
                 served = [(key[0], frame) for key, frame in due if key in self.admitted]
             self.refused += len(due) - len(served)
             await self._switch.packets_out(served)
+            self._inside -= Counter(key[0] for key, _ in batch)
 
     async def _expire(self) -> None:
         while True:

@@ -1,53 +1,64 @@
-"""A master's dealings with one of its switches."""
+"""A master's dealings with one of its switches, for as long as one connection lasts."""
 
 import asyncio
 from collections.abc import Collection, Iterable
 
 from control_plane.controllers.admission import Admission
 from control_plane.controllers.probing import Prober
-from control_plane.errors import ControlError
+from control_plane.controllers.tasks import first_to_fail
+from control_plane.errors import NotPrimary
 from control_plane.p4runtime.client import SwitchClient
 from control_plane.rules.rule import Change, Rule
 from control_plane.rules.rulebook import NO_MACROFLOW, TABLES
 
 # Every table that a configuration decides.
 _TABLES = tuple(table for table in TABLES if table not in ("admit", "outage"))
+# What lets packets in is written last and deleted first, so that none meets half of its rules.
+_ORDER = {"classify": 1, "port": 2}
 
 
 class Agent:
     def __init__(self, switch: SwitchClient, admission: Admission, prober: Prober | None) -> None:
         self.switch, self.admission, self.prober = switch, admission, prober
         self._held: dict[tuple[object, ...], Rule] | None = None
+        self._writing = asyncio.Lock()
+
+    async def hold(self, rules: Iterable[Rule]) -> int:
+        """Write what it takes for the switch to hold just `rules`, and say how many entries.
+
+        A generator is run only when this call's turn has come, and so can give the newest rules.
+        """
+        async with self._writing:
+            held, self._held = self._held, None
+            if held is None:
+                held = {each.rule.key: each.rule for each in await self.switch.read(_TABLES)}
+            wanted = {rule.key: rule for rule in rules}
+            changes: dict[Change, list[Rule]] = {
+                "insert": [rule for key, rule in wanted.items() if key not in held],
+                "modify": [rule for key, rule in wanted.items() if held.get(key, rule) != rule],
+                "delete": [rule for key, rule in held.items() if key not in wanted],
+            }
+            for change, some in changes.items():
+                some.sort(key=lambda rule: _ORDER.get(rule.table, 0), reverse=change == "delete")
+                await self.switch.write(change, some)
+            self._held = wanted
+        await self.admission.forget_ended()
+        return sum(map(len, changes.values()))
+
+    async def write(self, change: Change, rules: Collection[Rule]) -> int:
+        """A change from outside the plan, which the next configuration undoes."""
+        if rules:
+            async with self._writing:
+                self._held = None
+                if change == "insert":  # A call that was cut short may be made again.
+                    found = await self.switch.read({rule.table for rule in rules})
+                    rules = [rule for rule in rules if all(rule != each.rule for each in found)]
+                await self.switch.write(change, rules)
+        return len(rules)
 
     async def serve(self) -> None:
         """Returns only by raising."""
-        async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._listen())
-            tasks.create_task(self.admission.serve())
-            if self.prober:
-                tasks.create_task(self.prober.run())
-
-    async def hold(self, rules: Iterable[Rule]) -> int:
-        """Write what it takes for the switch to hold just `rules`, and say how many entries."""
-        held, self._held = self._held, None
-        if held is None:
-            held = {each.rule.key: each.rule for each in await self.switch.read(_TABLES)}
-        wanted = {rule.key: rule for rule in rules}
-        changes: dict[Change, list[Rule]] = {
-            "delete": [rule for key, rule in held.items() if key not in wanted],
-            "modify": [rule for key, rule in wanted.items() if held.get(key, rule) != rule],
-            "insert": [rule for key, rule in wanted.items() if key not in held],
-        }
-        for change, some in changes.items():
-            await self.switch.write(change, some)
-        self._held = wanted
-        return sum(map(len, changes.values()))
-
-    async def write(self, change: Change, rules: Collection[Rule]) -> None:
-        """A change from outside the plan, which the next configuration undoes."""
-        if rules:
-            self._held = None
-            await self.switch.write(change, rules)
+        await first_to_fail(self._listen(), self.admission.serve())
 
     async def _listen(self) -> None:
         switch, fields = self.switch, self.admission.fields
@@ -66,4 +77,4 @@ class Agent:
                     entries = message.idle_timeout_notification.table_entry
                     self.admission.on_idle(switch.reading(entry).rule for entry in entries)
                 case "arbitration" if message.arbitration.status.code:
-                    raise ControlError(f"another client took switch {switch.name} over")
+                    raise NotPrimary(f"another client took switch {switch.name} over")

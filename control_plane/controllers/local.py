@@ -2,28 +2,28 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Iterator
-from contextlib import AsyncExitStack, contextmanager
+from collections.abc import Awaitable, Callable, Collection, Iterator
 from typing import TypeVar
 
 from control_plane.controllers import messages
-from control_plane.controllers.admission import Admission
 from control_plane.controllers.agent import Agent
+from control_plane.controllers.mastership import Domain, Mastership
 from control_plane.controllers.membership import Membership
 from control_plane.controllers.messages import (
     Configuration,
     Deployment,
+    Health,
     Report,
     Requests,
+    Sender,
     Tables,
     Update,
+    Written,
 )
 from control_plane.controllers.pacing import Server
-from control_plane.controllers.probing import Prober
 from control_plane.controllers.rpc import Handler
-from control_plane.errors import SwitchGone
+from control_plane.errors import Unavailable
 from control_plane.p4runtime.channel import Connector
-from control_plane.p4runtime.client import PRIMARY_ELECTION_ID, connect
 from control_plane.planning.paper.directing import Assignment, Directed, l_rd
 from control_plane.rules.labelling import LabelledFlow
 from control_plane.rules.rule import Rule
@@ -35,149 +35,167 @@ Result = TypeVar("Result")
 
 
 class LocalController:
+    """It takes no switch before the root has sent it a configuration."""
+
     def __init__(
         self,
-        name: str,
         deployment: Deployment,
         members: Membership,
         tasks: asyncio.TaskGroup,
         connector: Connector,
     ) -> None:
-        self._connector = connector
-        self._name, self._deployment, self._members, self._tasks = name, deployment, members, tasks
-        self._settings, self._rulebook = deployment.settings, Rulebook(deployment.wiring())
-        self.configuration = Configuration()
+        self._topology, self._members, self._tasks = deployment.topology, members, tasks
+        self._rulebook = Rulebook(deployment.wiring())
+        self._configuration: Configuration | None = None
         self._flows: dict[int, LabelledFlow] = {}
-        self._agents: dict[str, Agent] = {}
-        self._gone: set[str] = set()
-        self._adopting, self._connections = asyncio.Lock(), AsyncExitStack()
-        self._dealt_with: set[str] = set()
-        """The dead controllers whose switches have their new masters, as far as this one's go."""
-        capacity = next(
-            each.capacity for each in deployment.topology.controllers if each.id == name
+        self._flow_rules: dict[str, list[Rule]] = {}
+        self._masterships: dict[str, tuple[Mastership, asyncio.Task[None]]] = {}
+        capacity = next(c.capacity for c in self._topology.controllers if c.id == members.name)
+        seconds, seed = deployment.settings.seconds_a_slot, deployment.settings.seed
+        self._server = Server(capacity / seconds, seed) if seconds else None
+        self._domain = Domain(
+            deployment,
+            self._rulebook.wiring,
+            members,
+            connector,
+            self._server,
+            self._current,
+            self._rules,
+            self._flows.get,
         )
-        seconds = self._settings.seconds_a_slot
-        self._server = Server(capacity / seconds, self._settings.seed) if seconds else None
 
     def handlers(self) -> list[Handler]:
         return [
-            messages.CONNECT.served_by(lambda _: self.adopt_switches()),
             messages.DIRECT.served_by(self._direct),
             messages.CONFIGURE.served_by(self._configure),
-            messages.HEALTH.served_by(self._health),
+            messages.RECALL.served_by(self._recall),
+            messages.COUNT_TRAFFIC.served_by(self._count_traffic),
             messages.WRITE_DOMAIN.served_by(self._write),
             messages.READ_DOMAIN.served_by(self._read),
             messages.RESET_DOMAIN.served_by(self._reset),
         ]
 
-    async def aclose(self) -> None:
-        await self._connections.aclose()
+    def adopt_switches(self) -> None:
+        """Take each switch that this controller is now master of.
 
-    async def adopt_switches(self) -> None:
-        """Become primary of every switch that this controller is now master of."""
-        async with self._adopting:
-            dead = set(self._members.dead)
-            ours = {
-                name
-                for name in self._deployment.topology.switch
-                if self._members.master(name) == self._name
-            }
-            await asyncio.gather(*map(self._adopt, sorted(ours - self._agents.keys() - self._gone)))
-            self._dealt_with = dead
+        One that it is no longer master of is served on until its new master has taken it.
+        """
+        if self._configuration is None:
+            return
+        for name in self._topology.switch:
+            is_held = name in self._masterships and not self._masterships[name][1].done()
+            if self._members.master(name) == self._members.name and not is_held:
+                mastership = Mastership(name, self._domain)
+                self._masterships[name] = mastership, self._tasks.create_task(mastership.run())
+        if not self._configuration.is_starting:
+            for mastership, _ in self._masterships.values():
+                mastership.has_started.set()
 
-    async def _adopt(self, name: str) -> None:
-        """An inherited switch keeps its program and its entries, which are only read."""
-        deployment, wiring = self._deployment, self._rulebook.wiring
-        with self._tolerating_switch_loss(name):
-            opening = connect(deployment.switches[name], deployment.program, self._connector)
-            switch = await self._connections.enter_async_context(opening)
-            # The switch may not have noticed yet that its last master is dead.
-            await switch.become_primary(PRIMARY_ELECTION_ID + len(self._members.dead))
-            is_inherited = deployment.topology.switch[name].controller != self._name
-            if not is_inherited:
-                await switch.load_program()
-            admission = Admission(
-                switch,
-                self._flows.get,
-                self._settings.idle_timeout_s,
-                self._server,
-                self._settings.recount_expired,
-            )
-            if is_inherited:
-                await admission.adopt()
-            known = self.configuration.outage if is_inherited else None
-            prober = Prober(switch, wiring, known) if self._settings.detect_failures else None
-            self._agents[name] = Agent(switch, admission, prober)
-            self._tasks.create_task(self._serve(name))
+    def health(self) -> Health:
+        ours = self._ours()
+        probers = {n: m.agent.prober for n, m in ours.items() if m.agent and m.agent.prober}
+        return Health(
+            self._members.sender,
+            tuple(probers),
+            {name: each.lost for name, each in ours.items() if each.lost},
+            tuple(part for each in probers.values() for part in each.silent),
+            tuple(part for each in probers.values() for part in each.overdue),
+        )
 
-    async def _serve(self, name: str) -> None:
-        with self._tolerating_switch_loss(name):
-            await self._agents[name].serve()
+    def _ours(self) -> dict[str, Mastership]:
+        return {name: each for name, (each, _) in self._masterships.items() if each.is_ours}
 
-    @contextmanager
-    def _tolerating_switch_loss(self, name: str) -> Iterator[None]:
-        """A controller that detects failures notes a switch's death. Otherwise it is an error."""
-        try:
-            yield
-        except (SwitchGone, ExceptionGroup) as error:
-            is_gone = isinstance(error, SwitchGone) or error.subgroup(SwitchGone)
-            if not (is_gone and self._settings.detect_failures):
-                raise
-            self._gone.add(name)
-            self._agents.pop(name, None)
+    def _agents(self) -> list[Agent]:
+        return [each.agent for each in self._ours().values() if each.agent]
 
-    async def _on_each(self, work: Callable[[Agent], Awaitable[Result]]) -> list[Result]:
-        results = []
+    def _current(self) -> Configuration:
+        assert self._configuration is not None
+        return self._configuration
 
-        async def on_one(name: str, agent: Agent) -> None:
-            with self._tolerating_switch_loss(name):
-                results.append(await work(agent))
+    def _rules(self, switch: str) -> Iterator[Rule]:
+        yield from self._rulebook.standing(switch, self._current().outage)
+        yield from self._flow_rules.get(switch, ())
 
-        async with self._adopting:
-            agents = dict(self._agents)
-        await asyncio.gather(*(on_one(name, agent) for name, agent in agents.items()))
-        return results
+    async def _on_each(
+        self, work: Callable[[Agent], Awaitable[Result]], only: Collection[str] | None = None
+    ) -> tuple[list[Result], tuple[str, ...]]:
+        """The results from the switches that are not lost, and the names of all."""
+        ours = {name: each for name, each in self._ours().items() if only is None or name in only}
+        # A caller that dies must not leave a write half done.
+        results = await asyncio.shield(
+            asyncio.gather(*(each.do(work) for each in ours.values()), return_exceptions=True)
+        )
+        for each in results:
+            if isinstance(each, asyncio.CancelledError):
+                raise Unavailable(f"controller {self._members.name} is stopping")
+            if isinstance(each, BaseException):
+                raise each
+        return [r for r in results if r is not None and not isinstance(r, BaseException)], (*ours,)
 
     async def _direct(self, work: tuple[Assignment, Outage]) -> Directed:
-        return await asyncio.to_thread(l_rd, degraded(self._deployment.topology, work[1]), work[0])
+        return await asyncio.to_thread(l_rd, degraded(self._topology, work[1]), work[0])
 
-    async def _configure(self, configuration: Configuration) -> int:
+    async def _recall(self, sender: Sender) -> Configuration | None:
+        """From now on, an earlier root is refused."""
+        self._members.obey(sender)
+        return self._configuration
+
+    async def _configure(self, order: tuple[Sender, Configuration]) -> Written:
         """A flow can be admitted once it is staged: no packet has its label until it is opened."""
-        book, flows = self._rulebook, (*configuration.open, *configuration.staged)
-        self.configuration = configuration
+        sender, configuration = order
+        self._members.obey(sender)
+        if self._configuration and configuration.version < self._configuration.version:
+            raise Unavailable("a newer configuration has come first")
+        book, opened = self._rulebook, (*configuration.retiring, *configuration.plan)
+        flows = (*opened, *configuration.staged)
+        self._configuration, self._flow_rules = configuration, defaultdict(list)
         self._flows.clear()
         self._flows.update((each.label, each) for each in flows if each.decision.accepted)
-        rules: dict[str, list[Rule]] = defaultdict(list)
         for rule in (
-            *(r for f in configuration.open for r in book.opening(f)),
+            *(r for f in opened for r in book.opening(f)),
             *(r for f in flows for r in book.steering(f)),
         ):
-            rules[rule.switch].append(rule)
-
-        async def configure(agent: Agent) -> int:
-            name = agent.switch.name
-            writes = await agent.hold([*book.standing(name, configuration.outage), *rules[name]])
-            await agent.admission.keep_only(self._flows)
-            return writes
-
-        return sum(await self._on_each(configure))
-
-    async def _health(self, _: None) -> Outage:
-        probed = (agent.prober.failed for agent in self._agents.values() if agent.prober)
-        return frozenset().union(
-            *probed,
-            (Part("switch", (name,)) for name in self._gone),
-            (Part("controller", (name,)) for name in self._dealt_with),
+            self._flow_rules[rule.switch].append(rule)
+        self.adopt_switches()
+        writes, switches = await self._on_each(
+            lambda agent: agent.hold(self._rules(agent.switch.name))
         )
+        return Written(sum(writes), switches)
 
-    async def _write(self, update: Update) -> None:
-        await self._on_each(
-            lambda a: a.write(update.change, [r for r in update.rules if r.switch == a.switch.name])
+    async def _count_traffic(self, parts: tuple[Part, ...]) -> list[int]:
+        """For each link or middlebox, the packets that our switches have counted coming from it."""
+        port, boxes = self._rulebook.wiring.port, {p.ids[0] for p in parts if p.kind == "middlebox"}
+        readings, _ = await self._on_each(
+            lambda a: a.switch.read(("port", "chain") if a.switch.name in boxes else ("port",)),
+            {name for part in parts for name in part.ids},
         )
+        counts: dict[tuple[str, object], int] = defaultdict(int)
+        for each in (each for some in readings for each in some):
+            counts[each.rule.switch, each.rule.match.get("port")] += each.packets
+        return [
+            sum(counts[a, port[a, b]] for a, b in (part.ids, part.ids[::-1]))
+            if part.kind == "link"
+            else counts[part.ids[0], None]
+            for part in parts
+        ]
+
+    async def _write(self, update: Update) -> Written:
+        writes, switches = await self._on_each(
+            lambda a: a.write(
+                update.change, [r for r in update.rules if r.switch == a.switch.name]
+            ),
+            {rule.switch for rule in update.rules},
+        )
+        return Written(sum(writes), switches)
 
     async def _read(self, tables: Tables) -> Report:
-        readings = await self._on_each(lambda agent: agent.switch.read(tables))
-        domain = [agent.admission for agent in self._agents.values()]
+        """Without tables, this waits for no switch."""
+        readings, switches = (
+            await self._on_each(lambda agent: agent.switch.read(tables))
+            if tables
+            else ([], tuple(self._ours()))
+        )
+        domain = [agent.admission for agent in self._agents()]
         requests = Requests(
             sum(each.microflows for each in domain),
             sum(each.packet_ins for each in domain),
@@ -188,11 +206,15 @@ class LocalController:
             (each for some in readings for each in some), key=lambda each: each.rule.switch
         )
         return Report(
-            tuple(found), {self._name: requests}, sum(len(each.admitted) for each in domain)
+            tuple(found),
+            {self._members.name: requests},
+            sum(len(each.admitted) for each in domain),
+            switches,
+            tuple(label for each in domain for label in each.waiting),
         )
 
     async def _reset(self, _: None) -> None:
-        for agent in self._agents.values():
+        for agent in self._agents():
             agent.admission.reset_counts()
         if self._server:
             self._server.response_ms = Histogram()

@@ -1,8 +1,9 @@
 """What the controllers are told at their start, and what they say to each other."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from control_plane.controllers.rpc import Method
+from control_plane.controllers.view import View
 from control_plane.planning.model.feedback import FlowStatistics
 from control_plane.planning.model.plan import Decision, Options, Solution
 from control_plane.planning.paper.directing import Assignment, Directed
@@ -24,10 +25,14 @@ Tables = tuple[str, ...]
 class ControllerSettings:
     """How the control plane works.
 
-    A `flat` one has no dedicated root. With `detect_failures`, it probes for failures and plans
-    around them. With `seconds_a_slot`, a controller of capacity α serves α requests in that time,
-    with service times drawn from `seed`. With `recount_expired`, it forgets a microflow along with
-    its entry, so that its memory does not grow with the slot.
+    A `flat` one has no dedicated root. With `seconds_a_slot`, a controller of capacity α serves α
+    requests in that time, with service times drawn from `seed`. With `recount_expired`, it forgets
+    a microflow along with its entry, so that its memory does not grow with the slot.
+
+    With `detect_failures`, it watches its parts and plans around those that fail. It then sends
+    heartbeats every `round_s`, and probes too, but no more than `most_probes_a_second`. A
+    controller that leaves a heartbeat unanswered for `silence_s` is frozen. Unless it is certain
+    that `links_exist`, a link is monitored only after it has answered one probe.
     """
 
     flat: bool = False
@@ -36,17 +41,27 @@ class ControllerSettings:
     idle_timeout_s: float = 30.0
     recount_expired: bool = False
     seed: int = 0
+    round_s: float = 0.08
+    most_probes_a_second: float = 400
+    silence_s: float = 2.0
+    links_exist: bool = True
 
 
 @dataclass(frozen=True)
 class Deployment:
-    """The network and its gRPC addresses. Of the controllers, the first that lives is the root."""
+    """The network and its gRPC addresses.
+
+    Users' algorithms are run by whoever listens at `planner_address`. `view` is what the testbed
+    knew when it started the controller.
+    """
 
     topology: Topology
     program: Program
     switches: Endpoints
     controller_addresses: dict[str, str]
+    planner_address: str
     settings: ControllerSettings
+    view: View
 
     def wiring(self) -> Wiring:
         return Wiring(self.topology, cabling_of(self.switches))
@@ -54,7 +69,10 @@ class Deployment:
 
 @dataclass(frozen=True)
 class Planning:
-    """With `statistics`, the flows are planned as predicted from those, and not as declared."""
+    """With `statistics`, the flows are planned as predicted from those, and not as declared.
+
+    An `algorithm` that is not built in has the name that the testbed knows it by.
+    """
 
     flows: tuple[Macroflow, ...]
     algorithm: str
@@ -71,7 +89,10 @@ class Planned:
 
 @dataclass(frozen=True)
 class Installation:
-    """Without `hitless`, the last slot's rules and microflows are cleared away first."""
+    """`outage` is what the decisions were planned around.
+
+    Without `hitless`, the last slot's rules and microflows are cleared away first.
+    """
 
     planning: Planning
     decisions: tuple[Decision, ...]
@@ -91,18 +112,69 @@ class Installed:
 class Configuration:
     """What the switches must hold. Every controller keeps it, so any can go on as the root.
 
-    Packets are let into the `open` flows. The `staged` ones have every rule but that. `plan` is the
-    newest that is open, and `history` has each decision that this slot has had. `recovered` says
-    when, by the event loop's clock, each failure had been dealt with.
+    `plan` has the flows in force, as decided from `planning` with `planned_around` out of order.
+    The `retiring` ones keep their rules, hidden by newer ones, until their last packet has left.
+    The `staged` ones have every rule but those that let packets in. Plain traffic avoids `outage`.
+    `history` has each decision that this slot has had.
+
+    A `version` is the term of the root that sent it, and a serial number. While `is_starting`,
+    switches are given their program.
     """
 
-    open: Flows = ()
-    staged: Flows = ()
+    version: tuple[int, int] = (0, 0)
+    is_starting: bool = False
     plan: Flows = ()
+    retiring: Flows = ()
+    staged: Flows = ()
+    last_label: int = 0
     planning: Planning | None = None
+    planned_around: Outage = frozenset()
     history: tuple[Decision, ...] = ()
     outage: Outage = frozenset()
-    recovered: tuple[tuple[Part, float], ...] = ()
+
+
+@dataclass(frozen=True)
+class Sender:
+    """Who speaks, and which controllers it takes to be in service."""
+
+    name: str
+    view: View
+
+
+@dataclass(frozen=True)
+class Health:
+    """What a controller knows of the switches that it is master of.
+
+    It has no control of the `lost` ones, each for the cause given. The others are `reached`. Their
+    `silent` links and middleboxes have missed a few probes, and the `overdue` ones more than any
+    congestion explains.
+    """
+
+    sender: Sender
+    reached: tuple[str, ...] = ()
+    lost: dict[str, str] = field(default_factory=dict)
+    silent: tuple[Part, ...] = ()
+    overdue: tuple[Part, ...] = ()
+
+
+@dataclass(frozen=True)
+class Condition:
+    """The root's account of the network.
+
+    The switches are set up to avoid `outage`, and `changed_at` says when, by the event loop's
+    clock, that first became so or ceased to be for each part. `failed` is what it now takes to be
+    out of order, with a cause where it knows one. It `is_settled` if it has nothing left to do.
+    `problem` is what went wrong in its last recovery.
+    """
+
+    view: View
+    version: tuple[int, int]
+    outage: Outage
+    changed_at: tuple[tuple[Part, float], ...]
+    failed: tuple[tuple[Part, str], ...]
+    is_settled: bool
+    problem: str
+    planning_seconds: float
 
 
 @dataclass(frozen=True)
@@ -127,11 +199,25 @@ class Requests:
 
 @dataclass(frozen=True)
 class Report:
-    """Entries with their counters as the switches gave them, and the local controllers' counts."""
+    """Entries with their counters as the switches gave them, and the local controllers' counts.
+
+    It accounts for `switches`: those that were read, and those that are known to be lost.
+    Controllers hold packets with the `waiting` labels.
+    """
 
     readings: tuple[Reading, ...]
     requests: dict[str, Requests]
     admitted: int = 0
+    switches: tuple[str, ...] = ()
+    waiting: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class Written:
+    """How many entries were written, and the switches accounted for, as in a Report."""
+
+    writes: int
+    switches: tuple[str, ...]
 
 
 # The root's.
@@ -139,18 +225,28 @@ START: Method[None, None] = Method("Start", None, None)
 PLAN: Method[Planning, Planned] = Method("Plan", Planning, Planned)
 INSTALL: Method[Installation, Installed] = Method("Install", Installation, Installed)
 STATE: Method[None, Configuration] = Method("State", None, Configuration)
+CONDITION: Method[None, Condition] = Method("Condition", None, Condition)
 WRITE: Method[Update, None] = Method("Write", Update, None)
 READ: Method[Tables, Report] = Method("Read", Tables, Report)
 RESET_COUNTS: Method[None, None] = Method("ResetCounts", None, None)
 # The local controllers'.
-CONNECT: Method[None, None] = Method("Connect", None, None)
 DIRECT: Method[tuple[Assignment, Outage], Directed] = Method(
     "Direct", tuple[Assignment, Outage], Directed
 )
-CONFIGURE: Method[Configuration, int] = Method("Configure", Configuration, int)
-HEALTH: Method[None, Outage] = Method("Health", None, Outage)
-WRITE_DOMAIN: Method[Update, None] = Method("WriteDomain", Update, None)
+CONFIGURE: Method[tuple[Sender, Configuration], Written] = Method(
+    "Configure", tuple[Sender, Configuration], Written
+)
+RECALL: Method[Sender, Configuration | None] = Method("Recall", Sender, Configuration | None)
+COUNT_TRAFFIC: Method[tuple[Part, ...], list[int]] = Method(
+    "CountTraffic", tuple[Part, ...], list[int]
+)
+WRITE_DOMAIN: Method[Update, Written] = Method("WriteDomain", Update, Written)
 READ_DOMAIN: Method[Tables, Report] = Method("ReadDomain", Tables, Report)
 RESET_DOMAIN: Method[None, None] = Method("ResetDomain", None, None)
-# Everyone's. It never returns, so that its failure tells of the controller's death.
-LIVE: Method[None, None] = Method("Live", None, None)
+# Every controller's.
+HEARTBEAT: Method[Sender, Health] = Method("Heartbeat", Sender, Health)
+VIEW: Method[None, View] = Method("View", None, View)
+# The testbed's, for users' algorithms.
+PLAN_OWN: Method[tuple[Planning, Outage], Planned] = Method(
+    "PlanOwn", tuple[Planning, Outage], Planned
+)

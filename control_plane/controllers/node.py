@@ -1,16 +1,18 @@
 """One controller: a local controller, the root, or once elected, both."""
 
 import asyncio
-from contextlib import aclosing, nullcontext
 from typing import Any
 
 from control_plane.controllers import messages
 from control_plane.controllers.local import LocalController
-from control_plane.controllers.membership import Membership
-from control_plane.controllers.messages import Configuration, Deployment
+from control_plane.controllers.membership import Membership, title
+from control_plane.controllers.messages import Deployment, Health, Sender
 from control_plane.controllers.root import RootController
 from control_plane.controllers.rpc import Handler, Method
+from control_plane.controllers.tasks import unless
 from control_plane.controllers.transport import Transport
+from control_plane.controllers.view import View
+from control_plane.errors import Unavailable
 from topologies.outage import DEDICATED_ROOT
 
 _ROOT_METHODS: dict[Method[Any, Any], str] = {
@@ -18,6 +20,7 @@ _ROOT_METHODS: dict[Method[Any, Any], str] = {
     messages.PLAN: "plan",
     messages.INSTALL: "install",
     messages.STATE: "state",
+    messages.CONDITION: "condition",
     messages.WRITE: "write",
     messages.READ: "read",
     messages.RESET_COUNTS: "reset_counts",
@@ -27,50 +30,76 @@ _ROOT_METHODS: dict[Method[Any, Any], str] = {
 class Node:
     def __init__(self, name: str, deployment: Deployment, transport: Transport) -> None:
         self._name, self._deployment, self._transport = name, deployment, transport
-        self._members, self._tasks = Membership(deployment, transport), asyncio.TaskGroup()
-        self._root: asyncio.Future[RootController] = asyncio.Future()
-        is_local = name != DEDICATED_ROOT
+        self._members = Membership(name, deployment, transport, self._on_change)
+        self._tasks = asyncio.TaskGroup()
+        self._root: tuple[RootController, asyncio.Task[None]] | None = None
+        self._has_joined = False
+        self._is_spoken_to = asyncio.Event()
         self._local = (
-            LocalController(name, deployment, self._members, self._tasks, transport.connector)
-            if is_local
+            LocalController(deployment, self._members, self._tasks, transport.connector)
+            if name != DEDICATED_ROOT
             else None
         )
 
     async def run(self) -> None:
-        """Serve until a switch's requests can no longer be served."""
+        """Serve until this controller is expelled, or meets a failure that it is not to detect."""
+        members, settings = self._members, self._deployment.settings
         handlers = [
-            messages.LIVE.served_by(lambda _: asyncio.Future()),
+            messages.HEARTBEAT.served_by(self._heartbeat),
+            messages.VIEW.served_by(self._view),
             *(self._as_root(method, name) for method, name in _ROOT_METHODS.items()),
             *(self._local.handlers() if self._local else ()),
         ]
-        async with (
-            self._transport.serving(self._deployment.controller_addresses[self._name], *handlers),
-            aclosing(self._local) if self._local else nullcontext(),
-            self._tasks,
-        ):
-            self._stand_for_root()
-            if self._deployment.settings.detect_failures:
-                await self._members.watch(self._on_death)
-            await asyncio.Future()
+        address = self._deployment.controller_addresses[self._name]
+        async with self._tasks, self._transport.serving(address, *handlers):
+            if members.view.epoch:  # It has been restarted, and must learn what it has missed.
+                self._is_spoken_to.set()
+                await members.greet()
+            self._has_joined = True
+            self._on_change()
+            if settings.detect_failures:
+                self._tasks.create_task(self._watch())
+            await asyncio.shield(members.expelled)
+
+    async def _watch(self) -> None:
+        """Until the first call, the others may not have started."""
+        await self._is_spoken_to.wait()
+        await self._members.watch()
+
+    async def _heartbeat(self, sender: Sender) -> Health:
+        self._is_spoken_to.set()
+        self._members.hear(sender)
+        return self._local.health() if self._local else Health(self._members.sender)
+
+    async def _view(self, _: None) -> View:
+        return self._members.view
 
     def _as_root(self, method: Method[Any, Any], name: str) -> Handler:
-        """A call for the root waits until this controller has been elected."""
-
         async def handle(argument: Any) -> Any:
-            return await getattr(await asyncio.shield(self._root), name)(argument)
+            refusal = f"{title(self._name)} is not the root"
+            if self._root is None:
+                raise Unavailable(refusal)
+            self._is_spoken_to.set()
+            root, term = self._root
+
+            async def answer() -> Any:
+                await root.is_ready.wait()
+                return await getattr(root, name)(argument)
+
+            return await unless(term, answer(), refusal)
 
         return method.served_by(handle)
 
-    def _on_death(self) -> None:
+    def _on_change(self) -> None:
+        if not self._has_joined or self._members.expelled.done():
+            return
         if self._local:
-            self._tasks.create_task(self._local.adopt_switches())
-        self._stand_for_root()
-
-    def _stand_for_root(self) -> None:
-        if self._members.root == self._name and not self._root.done():
-            configuration = self._local.configuration if self._local else Configuration()
-            self._root.set_result(
-                root := RootController(self._deployment, self._members, configuration)
-            )
-            if self._deployment.settings.detect_failures:
-                self._tasks.create_task(root.watch())
+            self._local.adopt_switches()
+        is_root = self._members.view.root == self._name
+        if is_root and not self._root:
+            planner = self._transport.peer("the testbed", self._deployment.planner_address)
+            root = RootController(self._deployment, self._members, planner)
+            self._root = root, self._tasks.create_task(root.run())
+        elif self._root and not is_root:
+            self._root[1].cancel()
+            self._root = None

@@ -1,44 +1,73 @@
-"""Finding out that a link or a middlebox has failed, by sending frames through it."""
+"""Finding out that a link or a middlebox is silent, by sending frames through it."""
 
 import asyncio
 import math
 
+from control_plane.controllers.messages import ControllerSettings
 from control_plane.p4runtime.client import SwitchClient
 from control_plane.rules.rulebook import NO_MACROFLOW, TO_HOST
+from topologies.model import Topology
 from topologies.outage import Outage, Part
 from topologies.wiring import Wiring
 
-_SHORTEST_ROUND_S, _MOST_PROBES_A_SECOND = 0.08, 400
 # Counted in rounds and not in seconds, so that a controller that is itself held up blames no one.
-_MISSES = 4
+_MISSES, _MISSES_UNDER_TRAFFIC = 3, 40
+_PROBE_BITS, _LARGEST_SHARE_OF_A_LINK = 8 * 14, 0.05
+
+
+def probe_round_s(topology: Topology, settings: ControllerSettings) -> float:
+    thinnest_bps = 1e6 * min(topology.capacity_mbps.values(), default=math.inf)
+    return max(
+        settings.round_s,
+        len(topology.links) / settings.most_probes_a_second,
+        _PROBE_BITS / (_LARGEST_SHARE_OF_A_LINK * thinnest_bps),
+    )
+
+
+def queueing_s(queue_bytes: int, capacity_mbps: float) -> float:
+    """The longest wait in a queue."""
+    return 8 * queue_bytes / (1e6 * capacity_mbps)
 
 
 class Prober:
     """Probes the links that list this switch first, and its middlebox. An answer revives a part."""
 
-    def __init__(self, switch: SwitchClient, wiring: Wiring, known: Outage | None) -> None:
-        """Without a `known` outage the network is starting, and no part can answer yet."""
+    def __init__(
+        self, switch: SwitchClient, wiring: Wiring, settings: ControllerSettings, known: Outage
+    ) -> None:
+        """The `known` parts are silent from the start."""
         topology, name = wiring.topology, switch.name
-        self._switch = switch
-        self._parts = {
-            wiring.port[name, link.b]: Part("link", (name, link.b))
-            for link in topology.links
-            if link.a == name
-        }
-        if topology.switch[name].middlebox:
-            self._parts[TO_HOST] = Part("middlebox", (name,))
-        self._unanswered: dict[int, float] = {
-            port: -math.inf if known is None else (_MISSES + 1) * (part in known)
-            for port, part in self._parts.items()
-        }
-        self._round_s = max(_SHORTEST_ROUND_S, len(topology.links) / _MOST_PROBES_A_SECOND)
+        self._switch, self._round_s = switch, probe_round_s(topology, settings)
+        control_s = 2 * max(each.delay_ms for each in topology.controllers) / 1e3
+        self._parts: dict[int, Part] = {}
+        self._unanswered: dict[int, float] = {}
+        self._limits: dict[int, float] = {}
+
+        def watch(port: int, part: Part, travel_s: float, waiting_s: float) -> None:
+            self._parts[port] = part
+            self._limits[port] = _MISSES_UNDER_TRAFFIC + waiting_s / self._round_s
+            first = -(control_s + travel_s) / self._round_s if settings.links_exist else -math.inf
+            self._unanswered[port] = math.inf if part in known else first
+
+        for link in (each for each in topology.links if each.a == name):
+            waiting_s = 2 * queueing_s(link.queue_bytes, link.capacity_mbps)
+            part = Part("link", (name, link.b))
+            watch(wiring.port[name, link.b], part, 2 * link.delay_ms / 1e3, waiting_s)
+        if box := topology.switch[name].middlebox:
+            waiting_s = queueing_s(box.queue_bytes, box.capacity_mbps)
+            watch(TO_HOST, Part("middlebox", (name,)), 0, waiting_s)
 
     @property
-    def failed(self) -> set[Part]:
-        return {self._parts[port] for port, count in self._unanswered.items() if count > _MISSES}
+    def silent(self) -> list[Part]:
+        return [self._parts[port] for port, count in self._unanswered.items() if count > _MISSES]
+
+    @property
+    def overdue(self) -> list[Part]:
+        counts = self._unanswered.items()
+        return [self._parts[port] for port, count in counts if count > self._limits[port]]
 
     async def run(self) -> None:
-        while True:
+        while self._parts:
             for port in self._parts:
                 self._unanswered[port] += 1
             await self._switch.packets_out((NO_MACROFLOW, _probe(port)) for port in self._parts)

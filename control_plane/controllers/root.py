@@ -1,12 +1,16 @@
 """The root controller. It plans with the local controllers, and reaches switches through them."""
 
 import asyncio
+from collections.abc import Awaitable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 from control_plane.controllers import messages
+from control_plane.controllers.delegating import with_delegate
+from control_plane.controllers.diagnosis import Diagnosis
 from control_plane.controllers.membership import Membership
 from control_plane.controllers.messages import (
+    Condition,
     Configuration,
     Deployment,
     Installation,
@@ -17,110 +21,211 @@ from control_plane.controllers.messages import (
     Tables,
     Update,
 )
+from control_plane.controllers.probing import probe_round_s
+from control_plane.controllers.rpc import Caller, for_caller
 from control_plane.controllers.updating import Updater
-from control_plane.errors import ControlError
+from control_plane.errors import ControlError, InvalidPlan, Unavailable
 from control_plane.planning.model.feedback import predict
+from control_plane.planning.model.plan import Decision
 from control_plane.planning.model.validator import validate
 from control_plane.planning.paper.directing import Assignment, Directed
-from control_plane.planning.planner import find_algorithm, solve
-from control_plane.rules.rulebook import Rulebook
-from topologies.outage import Outage, degraded
+from control_plane.planning.paper.rl_rfrd import Delegate
+from control_plane.planning.planner import ALGORITHMS, find_algorithm, solve
+from topologies.outage import Outage, Part, degraded
 
-_HEALTH_POLL_S = 0.05
+_DRAIN_POLL_S = 0.03
+# A repair is acted on after this many probe rounds, so that a switch's links come back with it.
+_HOLD_DOWN_ROUNDS = 4
+_RETRY_S = 1.0
 
 
 class RootController:
-    """A successor starts from the last `configuration` that its predecessor sent out."""
+    """One term of office. It goes on from the newest configuration that any controller holds."""
 
-    def __init__(
-        self, deployment: Deployment, members: Membership, configuration: Configuration
-    ) -> None:
-        self._topology, self._members = deployment.topology, members
-        self._updater = Updater(members, Rulebook(deployment.wiring()), configuration)
-        self._changing = asyncio.Lock()
+    def __init__(self, deployment: Deployment, members: Membership, planner: Caller) -> None:
+        self._deployment, self._members, self._planner = deployment, members, planner
+        self._topology, self._settings = deployment.topology, deployment.settings
+        self._updater = Updater(deployment, members)
+        self._diagnosis = Diagnosis(deployment, members, frozenset())
+        self._changing, self.is_ready = asyncio.Lock(), asyncio.Event()
+        self._avoided: Outage = frozenset()
+        self._changed_at: dict[Part, float] = {}
+        self._problem, self._planning_seconds = "", 0.0
+
+    async def run(self) -> None:
+        """Take over, and then keep the plan in step with what fails and what is repaired."""
+        if self._members.view.epoch:
+            await self._updater.take_over()
+            known = self._updater.configuration.outage
+            self._diagnosis = Diagnosis(self._deployment, self._members, known)
+        self.is_ready.set()
+        async with asyncio.TaskGroup() as tasks:
+            if self._settings.detect_failures:
+                tasks.create_task(self._examine())
+                tasks.create_task(self._heal())
+            await asyncio.Future()
 
     async def start(self, _: None) -> None:
         async with self._changing:
-            await self._members.call_locals(messages.CONNECT, None)
+            await self._updater.configure(Configuration(is_starting=True))
             await self._updater.configure(Configuration())
 
     async def plan(self, planning: Planning) -> Planned:
         return await self._plan_around(self._updater.configuration.outage, planning)
 
     async def install(self, order: Installation) -> Installed:
+        """If a part has failed since the order was planned, it is planned again."""
+        updater = self._updater
         async with self._changing:
-            return await self._updater.install(order)
+            before, outage = updater.writes, updater.configuration.outage
+            self._problem = ""
+            if self._is_outdated(order.outage, outage):
+                order = replace(
+                    await self._replanned(order.planning, order.decisions, outage),
+                    hitless=order.hitless,
+                )
+            await updater.install(order, outage)
+        while updater.is_draining:
+            await asyncio.sleep(_DRAIN_POLL_S)
+            async with self._changing:
+                await updater.drain()
+        return Installed(updater.configuration.plan, updater.writes - before)
 
     async def state(self, _: None) -> Configuration:
-        async with self._changing:
-            return self._updater.configuration
+        return self._updater.configuration
+
+    async def condition(self, _: None) -> Condition:
+        failed, updater = self._diagnosis.failed(), self._updater
+        reported = {n for h in self._members.health.values() for n in (*h.reached, *h.lost)}
+        is_settled = not self._settings.detect_failures or not (
+            self._changing.locked()
+            or updater.is_draining
+            or self._needs_healing(frozenset(failed))
+            or self._diagnosis.suspects()
+            or self._topology.switch.keys() - reported
+        )
+        return Condition(
+            view=self._members.view,
+            version=updater.configuration.version,
+            outage=self._avoided,
+            changed_at=tuple(self._changed_at.items()),
+            failed=tuple(failed.items()),
+            is_settled=is_settled,
+            problem=self._problem,
+            planning_seconds=self._planning_seconds,
+        )
 
     async def write(self, update: Update) -> None:
-        await self._members.call_locals(messages.WRITE_DOMAIN, update)
+        replies = await self._members.call_locals(messages.WRITE_DOMAIN, update)
+        if {rule.switch for rule in update.rules} - {n for each in replies for n in each.switches}:
+            raise Unavailable("a switch is between two masters")
 
     async def reset_counts(self, _: None) -> None:
         await self._members.call_locals(messages.RESET_DOMAIN, None)
 
     async def read(self, tables: Tables) -> Report:
-        reports = await self._members.call_locals(messages.READ_DOMAIN, tables)
-        return Report(
-            tuple(reading for report in reports for reading in report.readings),
-            {name: count for report in reports for name, count in report.requests.items()},
-            sum(report.admitted for report in reports),
+        return await self._updater.read(tables)
+
+    async def _examine(self) -> None:
+        while True:
+            await asyncio.sleep(self._settings.round_s / 4)
+            with suppress(ControlError):  # The next round sees whatever failed during this one.
+                await self._diagnosis.examine()
+
+    async def _heal(self) -> None:
+        loop, updater = asyncio.get_running_loop(), self._updater
+        hold_down_s = _HOLD_DOWN_ROUNDS * probe_round_s(self._topology, self._settings)
+        last, steady_at, drain_at, retry_at = self._avoided, 0.0, 0.0, 0.0
+        while True:
+            await asyncio.sleep(self._settings.round_s / 4)
+            async with self._changing:
+                outage = frozenset(self._diagnosis.failed())
+                if outage != last:
+                    last, steady_at, retry_at = outage, loop.time() + hold_down_s, 0.0
+                is_due = loop.time() >= retry_at and (
+                    loop.time() >= steady_at or not outage < updater.configuration.outage
+                )
+                try:
+                    if updater.has_started and is_due and self._needs_healing(outage):
+                        await self._recover(outage)
+                    elif updater.is_draining and loop.time() >= drain_at:
+                        drain_at = loop.time() + _DRAIN_POLL_S
+                        await updater.drain()
+                except Unavailable:
+                    pass  # Tried again once the controllers agree on who is in service.
+                except ControlError as error:
+                    self._problem, retry_at = str(error), loop.time() + _RETRY_S
+
+    def _needs_healing(self, outage: Outage) -> bool:
+        configuration = self._updater.configuration
+        return (
+            not outage == configuration.outage == self._avoided
+            or self._updater.configured_view != self._members.view
+            or bool(
+                configuration.planning and self._is_outdated(configuration.planned_around, outage)
+            )
         )
 
-    async def watch(self) -> None:
-        """Ask the local controllers what has failed, and plan around it."""
-        while True:
-            await asyncio.sleep(_HEALTH_POLL_S)
-            # A controller that dies in the middle of a round is seen by the next.
-            with suppress(ControlError):
-                async with self._changing:
-                    if (outage := await self._outage()) != self._updater.configuration.outage:
-                        await self._recover(outage)
-
-    async def _outage(self) -> Outage:
-        """A dead controller counts once every living one has taken its share of the switches."""
-        reports = await self._members.call_locals(messages.HEALTH, None)
-        return frozenset(
-            part
-            for report in reports
-            for part in report
-            if part.kind != "controller" or all(part in other for other in reports)
+    def _is_outdated(self, planned_around: Outage, outage: Outage) -> bool:
+        """A controller's death moves no flow until the next plan, so that none loses a packet."""
+        felt = frozenset(p for p in outage if p.kind != "controller" or p in planned_around)
+        return felt != planned_around and (
+            degraded(self._topology, felt) != degraded(self._topology, planned_around)
         )
 
     async def _recover(self, outage: Outage) -> None:
-        """A controller's death moves no flow until the next slot, so that none loses a packet."""
         old = self._updater.configuration
-        before, after = (
-            degraded(self._topology, frozenset(part for part in each if part.kind != "controller"))
-            for each in (old.outage, outage)
-        )
-        if old.planning is None or before == after:
-            await self._updater.configure(
-                replace(old, outage=outage, recovered=self._updater.stamped(outage))
-            )
-            return
-        decisions = (await self._plan_around(outage, old.planning)).solution.decisions
-        flows = predict(old.planning.flows, old.planning.statistics)
-        validate(degraded(self._topology, outage), flows, decisions, old.planning.options)
-        await self._updater.install(
-            Installation(old.planning, decisions, outage, hitless=True), is_new_slot=False
-        )
+        if old.planning and self._is_outdated(old.planned_around, outage):
+            self._problem = ""
+            order = await self._replanned(old.planning, [e.decision for e in old.plan], outage)
+            await self._updater.install(order, outage, is_new_slot=False)
+        else:
+            await self._updater.configure(replace(old, outage=outage))
+        now = asyncio.get_running_loop().time()
+        self._changed_at |= dict.fromkeys(sorted(outage ^ self._avoided), now)
+        self._avoided = outage
+
+    async def _replanned(
+        self, planning: Planning, earlier: Sequence[Decision], outage: Outage
+    ) -> Installation:
+        """If the algorithm fails, the `earlier` decisions that still work are kept."""
+        left, flows = degraded(self._topology, outage), predict(planning.flows, planning.statistics)
+        try:
+            planned = await self._plan_around(outage, planning)
+            decisions, self._planning_seconds = planned.solution.decisions, planned.seconds
+            validate(left, flows, decisions, planning.options)
+        except Unavailable:
+            raise
+        except Exception as error:  # noqa: BLE001 - whatever it is, the network must stay safe
+            cause = str(error) if isinstance(error, InvalidPlan) else str(for_caller(error))
+            self._problem = f"the algorithm could not plan again: {cause}"
+            kept, options = [], replace(planning.options, redirect_ratio=1.0)
+            for flow, decision in zip(flows, earlier, strict=True):
+                try:
+                    validate(left, [flow], [decision], options)
+                except InvalidPlan:
+                    decision = Decision(flow.id, reason="its route failed, and so did replanning")
+                kept.append(decision)
+            decisions = tuple(kept)
+        by_id = {each.id: each for each in decisions}
+        return Installation(planning, tuple(by_id[f.id] for f in flows), outage, hitless=True)
 
     async def _plan_around(self, outage: Outage, planning: Planning) -> Planned:
         """Run the planning code of `p4steer plan`, with each L_RD at its own local controller."""
-        loop = asyncio.get_running_loop()
+        if planning.algorithm not in ALGORITHMS:
+            return await self._planner.call(messages.PLAN_OWN, (planning, outage))
 
-        def delegate(controller: str, assignment: Assignment) -> Directed:
-            call = self._members.call(controller, messages.DIRECT, (assignment, outage))
-            return asyncio.run_coroutine_threadsafe(call, loop).result()
+        def direct(controller: str, assignment: Assignment) -> Awaitable[Directed]:
+            members = self._members
+            # Another stands in for a controller that the plan does not yet know to be dead.
+            name = controller if controller in members.view.living else members.view.living[-1]
+            return members.call(name, messages.DIRECT, (assignment, outage))
 
-        def plan() -> Planned:
+        def plan(delegate: Delegate) -> Planned:
             algorithm = find_algorithm(planning.algorithm, delegate)
             flows = predict(planning.flows, planning.statistics)
             return Planned(
                 *solve(degraded(self._topology, outage), flows, algorithm, planning.options), outage
             )
 
-        return await asyncio.to_thread(plan)
+        return await with_delegate(plan, direct)

@@ -1,28 +1,32 @@
-"""Typed calls between controllers: gRPC, with dataclasses as JSON."""
+"""Typed calls between controllers: gRPC over Unix sockets, with dataclasses as JSON."""
 
+import asyncio
+import socket
+import struct
 import traceback
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
-from functools import cached_property
+from contextlib import asynccontextmanager, suppress
+from functools import cached_property, partial
+from pathlib import Path
 from typing import Any, Generic, Protocol, TypeVar
 
-import grpc
+from grpclib import const
+from grpclib.client import Channel, UnaryUnaryMethod
+from grpclib.encoding.base import CodecBase
+from grpclib.exceptions import GRPCError, StreamTerminatedError
+from grpclib.server import Server, Stream
+from h2.exceptions import ProtocolError
 from pydantic import TypeAdapter
 
-from control_plane.errors import ControlError
+from control_plane.errors import ControlError, Unavailable
 
 Argument = TypeVar("Argument")
 Result = TypeVar("Result")
 
-_SERVICE = "p4steer.Controller"
-_LONGEST_MESSAGE = 2000  # gRPC drops a status that overflows its 8 KB of metadata.
-_OPTIONS = [
-    ("grpc.max_receive_message_length", -1),
-    ("grpc.enable_http_proxy", 0),
-    # A controller is called while it may still be starting.
-    ("grpc.initial_reconnect_backoff_ms", 100),
-    ("grpc.max_reconnect_backoff_ms", 100),
-]
+_SERVICE = "/p4steer.Controller"
+_LONGEST_MESSAGE = 2000  # An error's cause travels in a header.
+_RECONNECT_S = 0.01
+_CREDENTIALS = struct.Struct("3i")
 
 
 class Method(Generic[Argument, Result]):
@@ -47,62 +51,125 @@ Handler = tuple[Method[Any, Any], Callable[[Any], Awaitable[Any]]]
 
 
 class Caller(Protocol):
-    """Another controller. A call raises ControlError if it fails there, or gets no answer."""
+    """Another controller."""
 
-    async def call(self, method: Method[Argument, Result], argument: Argument) -> Result: ...
+    async def call(self, method: Method[Argument, Result], argument: Argument) -> Result:
+        """Raises Unavailable if it is not there, and ControlError if the call fails there."""
+
+    async def listening(self) -> None:
+        """Wait until it has started."""
+
+    def is_busy(self) -> bool:
+        """Whether it is computing or waiting for a processor, which would explain its silence."""
 
     async def close(self) -> None: ...
 
 
-class Peer:
-    """Another process. With `wait`, a call waits for it to start listening."""
+class _Json(CodecBase):
+    __content_subtype__ = "json"
 
-    def __init__(self, name: str, address: str, wait: bool = True) -> None:
-        self._wait = wait
-        self._name, self._channel = name, grpc.aio.insecure_channel(address, _OPTIONS)
+    def encode(self, message: Any, adapter: TypeAdapter[Any]) -> bytes:
+        return adapter.dump_json(message[0])
+
+    def decode(self, data: bytes, adapter: TypeAdapter[Any]) -> Any:
+        # In a tuple, because grpclib takes None for the end of a stream.
+        return (adapter.validate_json(data),)
+
+
+class Peer:
+    """Another process on this machine. A call after it has been restarted reaches the new one."""
+
+    def __init__(self, name: str, address: str) -> None:
+        self._name, self._path = name, address.removeprefix("unix:")
+        self._channel = Channel(path=self._path, codec=_Json())
+        self._pid: int | None = None
 
     async def call(self, method: Method[Argument, Result], argument: Argument) -> Result:
-        remote = self._channel.unary_unary(f"/{_SERVICE}/{method.name}")
+        adapters: tuple[Any, Any] = method.argument, method.result
+        remote = UnaryUnaryMethod(self._channel, f"{_SERVICE}/{method.name}", *adapters)
         try:
-            reply = await remote(method.argument.dump_json(argument), wait_for_ready=self._wait)
-            self._wait = False  # From now on, a peer that does not listen is dead.
-        except grpc.aio.AioRpcError as error:
-            if error.code() == grpc.StatusCode.ABORTED:
-                raise ControlError(error.details()) from None
-            raise ControlError(f"{self._name} did not answer: {error.details()}") from None
-        return method.result.validate_json(reply)
+            await self._connect()
+            result: Result = (await remote((argument,)))[0]
+        except (OSError, StreamTerminatedError, ProtocolError) as error:
+            raise Unavailable(f"{self._name} did not answer: {error}") from None
+        except GRPCError as error:
+            kind = ControlError if error.status is const.Status.ABORTED else Unavailable
+            raise kind(error.message or f"{self._name} did not answer") from None
+        return result
+
+    async def listening(self) -> None:
+        while True:
+            with suppress(OSError):
+                return await self._connect()
+            await asyncio.sleep(_RECONNECT_S)
+
+    def is_busy(self) -> bool:
+        with suppress(OSError):
+            threads = Path(f"/proc/{self._pid}/task").glob("*/stat")
+            return any(each.read_text().rpartition(") ")[2][:1] in "RD" for each in threads)
+        return False
 
     async def close(self) -> None:
-        await self._channel.close()
+        self._channel.close()
+
+    async def _connect(self) -> None:
+        transport = (await self._channel.__connect__()).connection._transport
+        peer = transport.get_extra_info("socket").getsockopt(
+            socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size
+        )
+        self._pid = _CREDENTIALS.unpack(peer)[0]
 
 
-def cause_of(error: Exception) -> str:
+def for_caller(error: Exception) -> ControlError:
     """What a caller is told of an error, which it has no other way to see."""
     if isinstance(error, ControlError):
-        return str(error)[:_LONGEST_MESSAGE]
-    return "".join(traceback.format_exception(error))[-_LONGEST_MESSAGE:]
+        kind = Unavailable if isinstance(error, Unavailable) else ControlError
+        return kind(str(error)[:_LONGEST_MESSAGE])
+    return ControlError("".join(traceback.format_exception(error))[-_LONGEST_MESSAGE:])
 
 
-def _over_grpc(method: Method[Any, Any], function: Callable[[Any], Awaitable[Any]]) -> Any:
-    async def handle(request: bytes, context: Any) -> bytes:
-        try:
-            return method.result.dump_json(await function(method.argument.validate_json(request)))
-        except Exception as error:  # noqa: BLE001 - the caller reports it
-            cause = cause_of(error)
-        await context.abort(grpc.StatusCode.ABORTED, cause)
-        raise AssertionError("abort() returns only by raising")
+class _Service:
+    def __init__(self, handlers: tuple[Handler, ...]) -> None:
+        self._handlers = handlers
 
-    return grpc.unary_unary_rpc_method_handler(handle)
+    def __mapping__(self) -> dict[str, Any]:
+        return {f"{_SERVICE}/{each[0].name}": _Route(*each) for each in self._handlers}
+
+
+class _Route:
+    """A grpclib handler, whose types are built at the first call and not at every start."""
+
+    cardinality = const.Cardinality.UNARY_UNARY
+
+    def __init__(self, method: Method[Any, Any], function: Callable[[Any], Awaitable[Any]]) -> None:
+        self._method, self.func = method, partial(_answer, function)
+
+    @property
+    def request_type(self) -> TypeAdapter[Any]:
+        return self._method.argument
+
+    @property
+    def reply_type(self) -> TypeAdapter[Any]:
+        return self._method.result
+
+
+async def _answer(function: Callable[[Any], Awaitable[Any]], stream: Stream[Any, Any]) -> None:
+    if (request := await stream.recv_message()) is None:
+        return
+    try:
+        result = await function(request[0])
+    except Exception as error:  # noqa: BLE001 - the caller reports it
+        told = for_caller(error)
+        status = const.Status.UNAVAILABLE if isinstance(told, Unavailable) else const.Status.ABORTED
+        raise GRPCError(status, str(told)) from None
+    await stream.send_message((result,))
 
 
 @asynccontextmanager
 async def serving(address: str, *handlers: Handler) -> AsyncIterator[None]:
-    by_name = {method.name: _over_grpc(method, function) for method, function in handlers}
-    server = grpc.aio.server(options=_OPTIONS[:1])
-    server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(_SERVICE, by_name)])
-    server.add_insecure_port(address)
-    await server.start()
+    server = Server([_Service(handlers)], codec=_Json())
+    await server.start(path=address.removeprefix("unix:"))
     try:
         yield
     finally:
-        await server.stop(None)
+        server.close()

@@ -1,98 +1,206 @@
 """Replacing one plan with another while packets flow."""
 
 import asyncio
+import itertools
+from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from control_plane.controllers import messages
 from control_plane.controllers.membership import Membership
-from control_plane.controllers.messages import Configuration, Installation, Installed
+from control_plane.controllers.messages import (
+    Configuration,
+    Deployment,
+    Flows,
+    Installation,
+    Report,
+    Tables,
+)
+from control_plane.controllers.probing import queueing_s
+from control_plane.controllers.view import View
+from control_plane.errors import ControlError, Unavailable
 from control_plane.rules.labelling import LabelledFlow, label_flows, tombstones
-from control_plane.rules.rulebook import Rulebook
-from topologies.outage import Outage, Part
+from control_plane.rules.rulebook import REPLY, Rulebook, is_reply
+from topologies.outage import Outage
 
-_POLL_S = 0.03
-# Packets that the counters have missed for this long are lost, and are not waited for.
+# Packets that no counter has seen for this long, beyond what their route can take, are lost.
 _QUIET_S = 1.0
+_LONGEST_TRANSIT_S = 10.0
 
-
-def _now() -> float:
-    return asyncio.get_running_loop().time()
+_Key = tuple[object, ...]
 
 
 class Updater:
     """A packet's label is set once, at its first switch, and every later rule matches on it.
 
     So a changed flow gets a new label: its rules are staged, then one classifying rule switches it
-    over, and the old label's rules go once its last packet has left.
+    over, and the old label's rules go once its last packet has left. Each step is a configuration
+    that every switch holds before the next is sent, so a new root can go on from any of them.
     """
 
-    def __init__(
-        self, members: Membership, rulebook: Rulebook, configuration: Configuration
-    ) -> None:
-        self._members, self._rulebook, self.configuration = members, rulebook, configuration
+    def __init__(self, deployment: Deployment, members: Membership) -> None:
+        self._members, self._rulebook = members, Rulebook(deployment.wiring())
+        self._topology, self._settings = deployment.topology, deployment.settings
+        self.configuration, self._term, self.writes = Configuration(is_starting=True), 0, 0
+        self.configured_view: View | None = None
+        """The one in which all switches were last configured."""
+        self._inside: object = None
+        self._deadline = 0.0
 
-    async def configure(self, configuration: Configuration) -> int:
-        self.configuration = configuration
-        return sum(await self._members.call_locals(messages.CONFIGURE, configuration))
+    @property
+    def has_started(self) -> bool:
+        return not self.configuration.is_starting
 
-    async def install(self, order: Installation, is_new_slot: bool = True) -> Installed:
-        writes = 0
+    @property
+    def is_draining(self) -> bool:
+        return bool(self.configuration.retiring or self.configuration.staged)
+
+    async def take_over(self) -> None:
+        """Lock the last root out, and finish the step that it may have begun."""
+        while True:
+            with suppress(Unavailable):
+                held = await self._members.call_locals(messages.RECALL, self._members.sender)
+                break
+            await asyncio.sleep(self._settings.round_s)
+        newest = max(filter(None, held), key=lambda each: each.version, default=self.configuration)
+        self._term = max(self._members.view.epoch, newest.version[0] + 1)
+        self.configuration = newest
+        with suppress(ControlError):  # Healing meets it again, and reports it.
+            await self.configure(newest)
+            if not self.has_started:
+                await self.configure(Configuration())
+
+    async def configure(self, configuration: Configuration) -> None:
+        """Returns once every switch holds it, or is lost and will be given it when it returns."""
+        members, version = self._members, (self._term, self.configuration.version[1] + 1)
+        self.configuration, self._inside = replace(configuration, version=version), None
+        self.configured_view = None
+        while True:
+            view = members.view
+            try:
+                order = members.sender, self.configuration
+                replies = await members.call_locals(messages.CONFIGURE, order)
+                self.writes += sum(each.writes for each in replies)
+                self._check_all([name for each in replies for name in each.switches])
+            except Unavailable:
+                if not self._settings.detect_failures:
+                    raise
+                await asyncio.sleep(self._settings.round_s / 4)
+            else:
+                self.configured_view = view
+                return
+
+    async def read(self, tables: Tables) -> Report:
+        reports = await self._members.call_locals(messages.READ_DOMAIN, tables)
+        self._check_all(switches := [name for each in reports for name in each.switches])
+        return Report(
+            tuple(reading for report in reports for reading in report.readings),
+            {name: count for report in reports for name, count in report.requests.items()},
+            sum(report.admitted for report in reports),
+            tuple(switches),
+            tuple(label for report in reports for label in report.waiting),
+        )
+
+    async def install(self, order: Installation, outage: Outage, is_new_slot: bool = True) -> None:
+        """Stage and open a plan. If a switch refuses its rules, the old plan stays in force."""
         if not order.hitless:
-            writes += await self.configure(replace(self.configuration, open=(), staged=(), plan=()))
+            await self.configure(Configuration(outage=self.configuration.outage))
         old = self.configuration
-        new = tuple(
-            label_flows(order.planning.flows, order.decisions, old.plan, (*old.open, *old.staged))
-        )
-        writes += await self.configure(replace(old, staged=new))
-        history = order.decisions if is_new_slot else old.history + order.decisions
-        final = replace(
-            old,
-            open=new,
-            staged=(),
-            plan=new,
-            planning=order.planning,
-            history=history,
-            outage=order.outage,
-        )
+        new, last_label = self._labelled(order)
+        now = {each.flow.identity: each for each in new}
         kept = {each.label for each in new}
-        retiring = [each for each in old.open if each.label not in kept]
-        writes += await self.configure(
-            replace(final, open=(*retiring, *tombstones(retiring, new), *new))
+        replaced = [each for each in old.plan if each.label not in kept]
+        # A flow with a new match no longer hides all of its old one.
+        hiding = [
+            now[each.flow.identity]
+            for each in replaced
+            if each.flow.identity in now and now[each.flow.identity].flow.match == each.flow.match
+        ]
+        opened = replace(
+            old,
+            plan=new,
+            retiring=(*old.retiring, *replaced, *tombstones(replaced, hiding)),
+            last_label=last_label,
+            planning=order.planning,
+            planned_around=order.outage,
+            history=tuple(dict.fromkeys((() if is_new_slot else old.history) + order.decisions)),
+            outage=outage,
         )
-        final = replace(final, recovered=self.stamped(order.outage))
-        if retiring:
-            await self._drain(retiring)
-        if final != self.configuration:
-            writes += await self.configure(final)
-        return Installed(new, writes)
+        try:
+            await self.configure(replace(old, staged=(*old.staged, *new), last_label=last_label))
+            await self.configure(opened)
+        except Unavailable:
+            raise
+        except ControlError:
+            await self.configure(replace(old, last_label=last_label))
+            raise
 
-    def stamped(self, outage: Outage) -> tuple[tuple[Part, float], ...]:
-        """When each part of the outage was dealt with: now, unless it was before."""
-        earlier = dict(self.configuration.recovered)
-        return tuple((part, earlier.get(part, _now())) for part in sorted(outage))
+    async def drain(self) -> None:
+        """Remove the old rules if their last packet has left. Those of replies go a step later."""
+        old, now = self.configuration, asyncio.get_running_loop().time()
+        if not (flows := old.retiring or old.staged):
+            return
+        report = await self.read(("classify", "direct", "chain", "undo"))
+        counts = defaultdict(int, {each.rule.key: each.packets for each in report.readings})
+        accepted = [each for each in flows if each.decision.accepted]
+        inside = [
+            counts[first] - counts[last]
+            for each in accepted
+            for first, last in (self._ends(each) if old.retiring else self._reply_ends(each))
+        ]
+        if inside != self._inside or {each.label for each in accepted} & {*report.waiting}:
+            transit_s = max(map(self._transit_s, accepted), default=0.0)
+            self._inside, self._deadline = inside, now + _QUIET_S + transit_s
+        if not any(inside) or now > self._deadline:
+            answered = (each for each in old.retiring if self._reply_ends(each))
+            staged = (*old.staged, *answered) if old.retiring else ()
+            await self.configure(replace(old, retiring=(), staged=staged))
 
-    async def _drain(self, flows: Sequence[LabelledFlow]) -> None:
-        """Wait until each flow's last rules have counted as many packets as its first let in."""
-        book, last, deadline = self._rulebook, None, 0.0
-        ends = [
+    def _check_all(self, switches: Sequence[str]) -> None:
+        if missing := self._topology.switch.keys() - switches:
+            raise Unavailable(f"switch {min(missing)} is between two masters")
+
+    def _labelled(self, order: Installation) -> tuple[Flows, int]:
+        """Labels are given in rotation: a stray packet, or a lost switch, may have an old one."""
+        old = self.configuration
+        installed = (*old.plan, *old.retiring, *old.staged)
+        taken = {each.label for each in installed}
+        turn = itertools.chain(range(old.last_label + 1, REPLY), range(1, old.last_label + 1))
+        free = (label for label in turn if label not in taken)
+        flows, last = [], old.last_label
+        for each in label_flows(order.planning.flows, order.decisions, old.plan, installed):
+            if each.label not in taken:
+                each = replace(each, label=(last := next(free, 0)))
+                if not last:
+                    raise ControlError("the plans that are in the switches have used up all labels")
+            flows.append(each)
+        return tuple(flows), last
+
+    def _ends(self, each: LabelledFlow) -> list[tuple[_Key, _Key]]:
+        """The keys of pairs of rules that have counted the same once no packet is between them."""
+        book = self._rulebook
+        return [
             (book.classifying(each).key, rule.key)
-            for each in flows
-            if each.decision.accepted
             for rule in (
                 book.hop_rule(each, len(each.decision.route) - 1),
                 *book.chain_rules(each)[-1:],
                 *book.undo_rules(each)[-1:],
             )
         ]
-        while True:
-            await asyncio.sleep(_POLL_S)
-            reports = await self._members.call_locals(
-                messages.READ_DOMAIN, ("classify", "direct", "chain", "undo")
-            )
-            counts = {each.rule.key: each.packets for report in reports for each in report.readings}
-            inside = [counts.get(first, 0) - counts.get(final, 0) for first, final in ends]
-            if inside != last:
-                last, deadline = inside, _now() + _QUIET_S
-            if not any(inside) or _now() > deadline:
-                return
+
+    def _reply_ends(self, each: LabelledFlow) -> list[tuple[_Key, _Key]]:
+        keys = [rule.key for rule in self._rulebook.steering(each) if is_reply(rule)]
+        return [(keys[0], key) for key in keys]
+
+    def _transit_s(self, each: LabelledFlow) -> float:
+        """The longest that a packet can take from one end of its route to the other."""
+        route = each.decision.route
+        hops = set(itertools.pairwise(route))
+        links = (e for e in self._topology.links if hops & {(e.a, e.b), (e.b, e.a)})
+        boxes = filter(None, (self._topology.switch[name].middlebox for name in route))
+        return min(
+            _LONGEST_TRANSIT_S,
+            sum(e.delay_ms / 1e3 + queueing_s(e.queue_bytes, e.capacity_mbps) for e in links)
+            + sum(queueing_s(e.queue_bytes, e.capacity_mbps) for e in boxes),
+        )

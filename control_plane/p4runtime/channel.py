@@ -25,7 +25,7 @@ from grpclib.encoding.proto import ProtoCodec
 from grpclib.exceptions import GRPCError, StreamTerminatedError
 from h2.exceptions import ProtocolError
 
-from control_plane.errors import ControlError, SwitchGone
+from control_plane.errors import ControlError, NotPrimary, SwitchGone
 from topologies.endpoints import Endpoint, Tls, socket_of
 
 _SERVICE = "/p4.v1.P4Runtime"
@@ -90,10 +90,10 @@ class _GrpcConnection:
         await self._set_pipeline(request, timeout=TIMEOUT_S)
 
     async def write(self, request: p4r.WriteRequest) -> None:
-        await self._write(request, timeout=TIMEOUT_S)
+        await self._write(request)
 
     async def read(self, request: p4r.ReadRequest) -> Sequence[p4r.ReadResponse]:
-        return await self._read(request, timeout=TIMEOUT_S)
+        return await self._read(request)
 
     async def send(self, message: p4r.StreamMessageRequest) -> None:
         if not self._is_streaming:
@@ -125,8 +125,7 @@ async def grpc_connection(endpoint: Endpoint) -> AsyncIterator[Connection]:
         ssl=_context(endpoint.id, endpoint.tls) if endpoint.tls else None,
     )
     with closing(channel):
-        with explaining(endpoint.id, "a connection"):
-            await asyncio.wait_for(channel.__connect__(), _CONNECT_TIMEOUT_S)
+        await asyncio.wait_for(channel.__connect__(), _CONNECT_TIMEOUT_S)
         yield _GrpcConnection(channel)
 
 
@@ -160,4 +159,5 @@ def explaining(switch: str, what: str, may_be_missing: bool = False) -> Iterator
         cause = "; ".join(sorted(f"{code.name} {message}" for code, message in causes))
         if error.status in _GONE:
             raise SwitchGone(f"switch {switch} does not answer: {cause}") from None
-        raise ControlError(f"switch {switch} refused {what}: {cause}") from None
+        kind = NotPrimary if error.status is Status.PERMISSION_DENIED else ControlError
+        raise kind(f"switch {switch} refused {what}: {cause}") from None

@@ -6,13 +6,13 @@ queue is full, and logs a refused pipeline where the caller needs the error.
 
 import asyncio
 from collections.abc import AsyncIterator, Iterable
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from functools import cached_property, lru_cache
 
 import finsy as fy
 from finsy.proto import U128, p4r, rpc_code
 
-from control_plane.errors import ControlError, SwitchGone
+from control_plane.errors import NotPrimary, SwitchGone
 from control_plane.p4runtime.channel import (
     TIMEOUT_S,
     Connection,
@@ -49,17 +49,19 @@ class SwitchClient:
         self.name, self.schema, self._codec = name, schema, EntryCodec(schema)
         self._connection, self._device_id = connection, device_id
         self._election_id, self._sending = U128.encode(0), asyncio.Lock()
+        self.timeout_s = TIMEOUT_S
+        """For each request but the program's."""
 
     async def become_primary(self, election_id: int = PRIMARY_ELECTION_ID) -> None:
         """The claim lasts as long as the connection."""
         self._election_id = U128.encode(election_id)
         bid = p4r.MasterArbitrationUpdate(device_id=self._device_id, election_id=self._election_id)
         with explaining(self.name, "its stream"):
-            async with asyncio.timeout(TIMEOUT_S):
+            async with asyncio.timeout(self.timeout_s):
                 await self._send([p4r.StreamMessageRequest(arbitration=bid)])
                 answer = await self.receive()
         if answer.arbitration.status.code != rpc_code.OK:
-            raise ControlError(f"switch {self.name} already has a controller of a higher rank")
+            raise NotPrimary(f"switch {self.name} already has a controller of a higher rank")
 
     async def load_program(self) -> None:
         """This empties the switch's tables."""
@@ -85,7 +87,8 @@ class SwitchClient:
             self._codec.encode(rule, update.entity.table_entry, key_only=is_delete)
         for request in requests:
             with explaining(self.name, f"to {change} a rule", may_be_missing=is_delete):
-                await self._connection.write(request)
+                async with asyncio.timeout(self.timeout_s):
+                    await self._connection.write(request)
 
     async def read(self, tables: Iterable[str]) -> list[Reading]:
         """The tables' entries, with their counters where they have them."""
@@ -98,7 +101,8 @@ class SwitchClient:
         if not request.entities:
             return []
         with explaining(self.name, "a read"):
-            replies = await self._connection.read(request)
+            async with asyncio.timeout(self.timeout_s):
+                replies = await self._connection.read(request)
         return [self.reading(each.table_entry) for reply in replies for each in reply.entities]
 
     def reading(self, message: p4r.TableEntry) -> Reading:
@@ -145,5 +149,7 @@ class SwitchClient:
 async def connect(
     endpoint: Endpoint, program: Program, connector: Connector = grpc_connection
 ) -> AsyncIterator[SwitchClient]:
-    async with connector(endpoint) as connection:
+    async with AsyncExitStack() as stack:
+        with explaining(endpoint.id, "a connection"):
+            connection = await stack.enter_async_context(connector(endpoint))
         yield SwitchClient(endpoint.id, connection, endpoint.device_id, schema_of(program))

@@ -4,6 +4,7 @@ import asyncio
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import Context
 from functools import partial
 from typing import TypeVar
 
@@ -20,11 +21,11 @@ Result = TypeVar("Result")
 class MemoryConnection:
     """A client's end. It is what the control plane calls a Connection."""
 
-    def __init__(self, service: Service, delay_s: float) -> None:
+    def __init__(self, service: Service, delay_s: Callable[[], float]) -> None:
         self._service, self._delay_s = service, delay_s
         self._to_switch, self._to_client = _Pipe(delay_s), _Pipe(delay_s)
         self._inbox: asyncio.Queue[p4r.StreamMessageResponse | Refusal | None] = asyncio.Queue()
-        self._client = Client(self._answer)
+        self._client, self._is_broken = Client(self._answer), False
 
     async def set_pipeline(self, request: p4r.SetForwardingPipelineConfigRequest) -> None:
         await self._call(lambda: self._service.set_pipeline(request))
@@ -50,19 +51,24 @@ class MemoryConnection:
 
     def break_off(self) -> None:
         """As a dying switch does."""
+        self._is_broken = True
+        self._service.leave(self._client)
         self._answer(None)
 
     async def _call(self, work: Callable[[], Result]) -> Result:
-        await asyncio.sleep(self._delay_s)
+        await asyncio.sleep(self._delay_s())
         try:
+            if self._is_broken:
+                raise ConnectionResetError("it has stopped")
             with _as_grpc_errors():
                 return work()
         finally:
-            await asyncio.sleep(self._delay_s)
+            await asyncio.sleep(self._delay_s())
 
     def _deliver(self, message: p4r.StreamMessageRequest) -> None:
         try:
-            self._service.on_message(self._client, message)
+            if not self._is_broken:
+                self._service.on_message(self._client, message)
         except Refusal as refusal:
             self._answer(refusal)
 
@@ -73,14 +79,15 @@ class MemoryConnection:
 class _Pipe:
     """Keeps its messages in order, which asyncio's timers of one instant do not."""
 
-    def __init__(self, delay_s: float) -> None:
+    def __init__(self, delay_s: Callable[[], float]) -> None:
         self._delay_s = delay_s
         self._on_the_way: deque[Callable[[], object]] = deque()
 
     def carry(self, arrive: Callable[[], object]) -> None:
-        if self._delay_s:
+        if (delay_s := self._delay_s()) or self._on_the_way:
             self._on_the_way.append(arrive)
-            asyncio.get_running_loop().call_later(self._delay_s, self._deliver_first)
+            # A message that has left arrives even if its sender then freezes.
+            asyncio.get_running_loop().call_later(delay_s, self._deliver_first, context=Context())
         else:
             arrive()
 

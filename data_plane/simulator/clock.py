@@ -7,15 +7,19 @@ import asyncio
 import selectors
 import threading
 from collections import deque
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterable
 from concurrent.futures import Future
 from contextlib import suppress
+from contextvars import Context, ContextVar
+from functools import partial
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
 
 PS_A_SECOND = 10**12
 _LONGEST_IDLE_S = 3600.0
+PROCESS = ContextVar[str]("process")
+"""Set in a task that stands for a process, and so in all that it starts."""
 
 
 class VirtualLoop(asyncio.SelectorEventLoop):
@@ -25,11 +29,13 @@ class VirtualLoop(asyncio.SelectorEventLoop):
     the loop, and leaves the time that it reached in `now_ps`.
     """
 
+    _ready: deque[Any]
+
     def __init__(self) -> None:
         self.now_ps = 0
         self.advance: Callable[[int], None] = self.skip_to
-        self._jobs: deque[threading.Thread] = deque()
-        self._working = 0
+        self._jobs: deque[tuple[threading.Thread, asyncio.Future[Any]]] = deque()
+        self._running: asyncio.Future[Any] | None = None
         super().__init__(_Selector(self._idle))
         self._clock_resolution = 1e-9  # asyncio would take this machine's.
 
@@ -48,26 +54,48 @@ class VirtualLoop(asyncio.SelectorEventLoop):
             if outcome.set_running_or_notify_cancel():
                 _settle(outcome, lambda: function(*arguments))
 
-        self._jobs.append(threading.Thread(target=work, daemon=True))
-        result = asyncio.wrap_future(outcome, loop=self)
-        self._working += 1
-        result.add_done_callback(self._job_ended)
+        # The job belongs to no process, so that it ends even if the one that waits for it freezes.
+        result = Context().run(partial(asyncio.wrap_future, outcome, loop=self))
+        self._jobs.append((threading.Thread(target=work, daemon=True), result))
         return result
 
-    def _job_ended(self, _: object) -> None:
-        self._working -= 1
+    def freeze(self, process: str) -> None:
+        """Hold back every callback of the tasks whose PROCESS is this, as SIGSTOP would."""
+        if not isinstance(self._ready, _Ready):
+            self._ready = _Ready(self._ready)
+        self._ready.frozen.setdefault(process, [])
+
+    def wake(self, process: str) -> None:
+        if isinstance(self._ready, _Ready):
+            self._ready.extend(self._ready.frozen.pop(process, ()))
 
     def _idle(self, timeout_s: float | None) -> bool:
         """Pass the time, or say that a thread must be waited for.
 
-        A job starts only when nothing else is ready, so the order of events never depends on how
-        long it takes.
+        A job starts only when nothing else is ready or running, so the order of events never
+        depends on how long it takes.
         """
-        if self._jobs:
-            self._jobs.popleft().start()
-        if not self._working:
-            self.advance(self.now_ps + max(1, round((timeout_s or _LONGEST_IDLE_S) * PS_A_SECOND)))
-        return bool(self._working)
+        while self._jobs and (self._running is None or self._running.done()):
+            thread, self._running = self._jobs.popleft()
+            thread.start()
+        if self._running and not self._running.done():
+            return True
+        self.advance(self.now_ps + max(1, round((timeout_s or _LONGEST_IDLE_S) * PS_A_SECOND)))
+        return False
+
+
+class _Ready(deque[Any]):
+    """The loop's queue of callbacks, which sets those of frozen processes aside."""
+
+    def __init__(self, handles: Iterable[Any]) -> None:
+        super().__init__(handles)
+        self.frozen: dict[str | None, list[Any]] = {}
+
+    def append(self, handle: Any) -> None:
+        if (held := self.frozen.get(handle._context.get(PROCESS))) is None:
+            super().append(handle)
+        else:
+            held.append(handle)
 
 
 class _Selector(selectors.DefaultSelector):

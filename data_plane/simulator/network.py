@@ -4,7 +4,7 @@ import ctypes
 import struct
 from collections import defaultdict
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -96,7 +96,9 @@ class SimulatedNetwork:
         return Endpoint(switch, "memory", self.wiring.device_id(switch))
 
     @asynccontextmanager
-    async def connect(self, endpoint: Endpoint, delay_s: float) -> AsyncIterator[MemoryConnection]:
+    async def connect(
+        self, endpoint: Endpoint, delay_s: Callable[[], float]
+    ) -> AsyncIterator[MemoryConnection]:
         if self.switches[endpoint.id].is_dead:
             raise ConnectionRefusedError("it has stopped")
         connection = MemoryConnection(self.services[endpoint.id], delay_s)
@@ -105,17 +107,29 @@ class SimulatedNetwork:
             yield connection
         finally:
             connection.close()
+            with suppress(ValueError):  # The switch has died.
+                self._connections[endpoint.id].remove(connection)
 
     async def fail(self, part: Part) -> None:
         """Cut a link, which loses the frames on it too, or kill a switch."""
         if part.kind == "link":
-            a, b = part.ids
-            for ends in ((a, b), (b, a)):
-                self.queues[self.links.index(ends)].is_down = True
+            self._set_link(part, is_down=True)
         else:
             self.switches[part.ids[0]].kill()
             for connection in self._connections.pop(part.ids[0], ()):
                 connection.break_off()
+
+    async def repair(self, part: Part) -> None:
+        """Join a link again, or start a switch with no program."""
+        if part.kind == "link":
+            self._set_link(part, is_down=False)
+        else:
+            self.switches[part.ids[0]].is_dead = False
+
+    def _set_link(self, part: Part, is_down: bool) -> None:
+        a, b = part.ids
+        for ends in ((a, b), (b, a)):
+            self.queues[self.links.index(ends)].is_down = is_down
 
     async def captures(self) -> dict[Ends, Path]:
         """The capture so far of each direction of each switch link that has carried frames."""

@@ -66,8 +66,12 @@ def run(
     fail: Annotated[
         list[str] | None,
         typer.Option(
-            help="Break link:A,B, switch:S, middlebox:S, controller:C or controller:root @SLOT."
+            help="Break link:A,B, switch:S, middlebox:S or controller:C, or freeze:C, @SLOT. "
+            "C can be root."
         ),
+    ] = None,
+    repair: Annotated[
+        list[str] | None, typer.Option(help="Repair what --fail broke: WHAT@SLOT.")
     ] = None,
     continuous: Annotated[
         bool, typer.Option("--continuous", help="Keep sending while plans change.")
@@ -116,7 +120,9 @@ def run(
         topology, flows, slots=slots, demands=demands, algorithm=algorithm, options=options
     )
     out = out or default_folder(scenario.topology, Path(algorithm).name)
-    dynamics = Dynamics(continuous, feedback, flat, tuple(fail or ()), serve_at_capacity)
+    dynamics = Dynamics(
+        continuous, feedback, flat, tuple(fail or ()), serve_at_capacity, tuple(repair or ())
+    )
     asked: dict[str, Any] = {"duration_s": duration, "arrivals": arrivals, "load": load}
     given = {name: value for name, value in asked.items() if value is not None}
     with observing(console) as observer:

@@ -1,39 +1,55 @@
-"""Breaking a part of a running network."""
+"""Breaking and repairing the parts of a running network. No controller is told."""
 
 import asyncio
 from collections.abc import Sequence
 
 from control_plane.rules.rule import Rule
 from p4steer.experiment.testbed import AnyTestbed
-from p4steer.inputs.failures import THE_ROOT
+from p4steer.inputs.failures import THE_ROOT, Event, broken_after
 from topologies.outage import Part
 
 
 async def fail_after(
     testbed: AnyTestbed, parts: Sequence[Part], seconds: float
 ) -> dict[Part, float]:
-    """Gives when each part was broken, by the event loop's clock."""
+    """Gives when each event happened, by the event loop's clock."""
     await asyncio.sleep(seconds)
-    failed = {}
-    for part in sorted(parts, key=lambda part: part.kind != "middlebox"):
+    happened: dict[Part, float] = {}
+    for event in sorted(parts, key=lambda part: part.kind != "middlebox"):
+        assert isinstance(event, Event)
         at = asyncio.get_running_loop().time()
-        failed[await _cause(testbed, part)] = at
-    return failed
+        happened[await cause(testbed, event)] = at
+    return happened
 
 
-async def _cause(testbed: AnyTestbed, part: Part) -> Part:
-    """Break a part, and tell no controller. Gives the part, with the root as whoever it was."""
-    match part.kind:
-        case "controller":
-            return Part(
-                "controller",
-                (await testbed.kill_controller(None if part == THE_ROOT else part.ids[0]),),
-            )
-        case "middlebox":
-            # It is a stage of its switch, with no process to kill. No controller reads this table.
-            await testbed.write(
-                "insert", [Rule(part.ids[0], "outage", {}, "out_of_order", priority=1)]
-            )
+async def cause(testbed: AnyTestbed, event: Event) -> Event:
+    """Gives the event, with the root as whoever it was."""
+    controllers, is_repair = testbed.controllers, event.action == "repair"
+    if event.part == THE_ROOT:
+        standing = (n for n in controllers.names if Part("controller", (n,)) not in testbed.broken)
+        name = controllers.names[0] if is_repair else next(standing)
+        event = Event("controller", (name,), event.action)
+    if not is_repair:
+        testbed.broken = broken_after(event, testbed.broken)
+    match event.kind, event.action:
+        case "controller", "fail":
+            await controllers.kill(event.ids[0])
+        case "controller", "freeze":
+            controllers.freeze(event.ids[0])
+        case "controller", "repair":
+            await controllers.restart(event.ids[0])
+        case "middlebox", _:
+            await _set_middlebox(testbed, event.ids[0], is_repair)
+        case _, "repair":
+            await testbed.network.repair(event.part)
         case _:
-            await testbed.network.fail(part)
-    return part
+            await testbed.network.fail(event.part)
+    if is_repair:
+        testbed.broken = broken_after(event, testbed.broken)
+    return event
+
+
+async def _set_middlebox(testbed: AnyTestbed, switch: str, works: bool) -> None:
+    """It is a stage of its switch, with no process to kill. No controller reads this table."""
+    rule = Rule(switch, "outage", {}, "out_of_order", priority=1)
+    await testbed.write("delete" if works else "insert", [rule])

@@ -63,10 +63,7 @@ def _count(
     sent = by_old = by_new = lost = astray = dropped = 0
     for before in common:
         after, tally = now[before.flow.identity], tallies[before.flow.id]
-        old, new = (
-            testbed.rulebook.trail(e.decision.route, e.decision.middlebox_hop, e.flow.chain)
-            for e in (before, after)
-        )
+        old, new = (testbed.rulebook.trail_of(e.decision, e.flow.chain) for e in (before, after))
         old_count = tally.trails[old]
         new_count = tally.trails[new] if after.decision.accepted and new != old else 0
         astray += (

@@ -1,21 +1,22 @@
 """What a failure cost, and whether packets flow again."""
 
 import asyncio
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterable
 from dataclasses import dataclass
 
-from control_plane.controllers.messages import Configuration
-from control_plane.errors import ControlError
+from control_plane.controllers.messages import Condition, Configuration
 from control_plane.planning.model.plan import Decision
 from p4steer.experiment.background import in_background
 from p4steer.experiment.played import Played
 from p4steer.experiment.scaled_traffic import BACKGROUND_PACKETS_A_SECOND
 from p4steer.experiment.testbed import AnyTestbed
+from p4steer.inputs.failures import Event
 from topologies.outage import Outage, Part
 
 _RECOVERY_TIMEOUT_S = 30.0
 _POLL_S = 0.05
+# For an event that the root need not act on, a time before any.
+_AT_ONCE = -1.0
 _TRIAL_PACKETS_A_FLOW, _SHORTEST_TRIAL_S = 4, 0.02
 
 
@@ -25,6 +26,7 @@ class Recovery:
 
     what: str
     recovery_seconds: float | None
+    is_repair: bool = False
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,9 @@ class Disruption:
     Both times run from the first failure, and are of the flows that are still served: to the
     sending of their last lost packet, and until each had a packet delivered after its last lost
     one. The `undelivered` ones lost packets even after the root had said that all was well.
+
+    `failed` is all that is broken at the slot's end. The root's last plan around a failure took
+    `planning_seconds` of real time, and `problem` is what went wrong in its recovery.
     """
 
     recoveries: tuple[Recovery, ...]
@@ -44,19 +49,26 @@ class Disruption:
     failed: Outage
     delivered_again_seconds: float | None
     undelivered: tuple[str, ...]
+    planning_seconds: float = 0.0
+    problem: str = ""
 
 
-async def await_recovery(testbed: AnyTestbed, failed_at: Mapping[Part, float]) -> Configuration:
-    """The root's state once it says that it has dealt with the failures, or has had long enough."""
-    loop = asyncio.get_running_loop()
-    deadline = loop.time() + _RECOVERY_TIMEOUT_S
-    while loop.time() < deadline:
-        with suppress(ControlError):  # A new root may still be calling the dead.
-            state = await testbed.state()
-            if all(_recovered_at(part, dict(state.recovered)) for part in failed_at):
-                break
-        await asyncio.sleep(_POLL_S)
+async def await_recovery(testbed: AnyTestbed, events: Iterable[Part]) -> Configuration:
+    """The root's state once it says that it has dealt with the events, or has had long enough."""
+    await settled(testbed, events, _RECOVERY_TIMEOUT_S)
     return await testbed.state()
+
+
+async def settled(testbed: AnyTestbed, events: Iterable[Part], patience_s: float) -> bool:
+    """Wait until the root has dealt with these events, and has nothing else to do."""
+    loop = asyncio.get_running_loop()
+    deadline = loop.time() + patience_s
+    while loop.time() < deadline:
+        condition = await testbed.condition()
+        if condition.is_settled and all(_dealt_with(testbed, e, condition) for e in events):
+            return True
+        await asyncio.sleep(_POLL_S)
+    return False
 
 
 async def assess(testbed: AnyTestbed, state: Configuration, played: Played) -> Disruption:
@@ -81,23 +93,45 @@ async def assess(testbed: AnyTestbed, state: Configuration, played: Played) -> D
     first = min(played.failed_at.values())
     gaps = [played.gaps[each.flow.id] for each in served if each.flow.id in played.gaps]
     resumed_at = max((gap.resumed_at or ended_at for gap in gaps), default=first)
-    recovered = dict(state.recovered)
+    condition = await testbed.condition()
+    dealt_with = {each: _dealt_with(testbed, each, condition) for each in played.failed_at}
     return Disruption(
         recoveries=tuple(
-            Recovery(str(part), (done := _recovered_at(part, recovered)) and max(0.0, done - at))
+            Recovery(
+                str(part),
+                (done := dealt_with[part]) and max(0.0, done - at),
+                isinstance(part, Event) and part.action == "repair",
+            )
             for part, at in played.failed_at.items()
         ),
         last_loss_seconds=max((max(0.0, gap.last_lost_at - first) for gap in gaps), default=None),
         root=testbed.root or "root",
         decisions=tuple(each.decision for each in state.plan),
         history=history,
-        failed=frozenset(played.failed_at),
+        failed=frozenset(testbed.broken),
         delivered_again_seconds=None if undelivered else max(0.0, resumed_at - first),
         undelivered=tuple(undelivered),
+        planning_seconds=condition.planning_seconds,
+        problem=condition.problem,
     )
 
 
-def _recovered_at(part: Part, recovered: dict[Part, float]) -> float | None:
-    """A link or a middlebox is also dealt with once a switch that it needs is."""
-    switches = [Part("switch", (name,)) for name in part.ids] if part.kind != "controller" else []
-    return min((recovered[each] for each in (part, *switches) if each in recovered), default=None)
+def _dealt_with(testbed: AnyTestbed, event: Part, condition: Condition) -> float | None:
+    """When the root did. While a switch is down, so are its links and its middlebox."""
+    assert isinstance(event, Event)
+    changed_at, part = dict(condition.changed_at), event.part
+    switches = [Part("switch", (name,)) for name in part.ids if part.kind != "controller"]
+    avoided = condition.outage.intersection((part, *switches))
+    if event.action != "repair":
+        return min((changed_at[each] for each in avoided), default=None)
+    if part.kind == "link" and testbed.broken.intersection(switches):
+        return _AT_ONCE
+    # A switch is back once its links are, but for those that have failed themselves.
+    links = (e for e in condition.outage if e.kind == "link" and part.kind == "switch")
+    lagging = [
+        link
+        for link in links
+        if part.ids[0] in link.ids
+        and not testbed.broken & {link, *(Part("switch", (name,)) for name in link.ids)}
+    ]
+    return None if avoided or lagging else changed_at.get(part, _AT_ONCE)

@@ -1,46 +1,47 @@
 """A network with its controllers, running."""
 
 import asyncio
+import math
 from collections import Counter
-from collections.abc import AsyncIterator, Awaitable, Iterable, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from pydantic import TypeAdapter
-
 from control_plane.controllers import messages
 from control_plane.controllers.messages import (
+    Condition,
     Configuration,
     ControllerSettings,
     Deployment,
     Installation,
     Installed,
+    Planned,
     Planning,
     Report,
-    Requests,
     Update,
 )
-from control_plane.controllers.node import Node
-from control_plane.controllers.rpc import Argument, Caller, Method, Peer
+from control_plane.controllers.rpc import Argument, Method
 from control_plane.controllers.transport import MemoryBus, Transport
-from control_plane.errors import ControlError
+from control_plane.controllers.view import View
+from control_plane.errors import AlgorithmFailed, ControlError, InvalidPlan
 from control_plane.planning.model.feedback import FlowStatistics, predict
 from control_plane.planning.model.plan import Algorithm, Options
-from control_plane.planning.planner import SlotPlan, checked_plan, plan_slot
+from control_plane.planning.planner import SlotPlan, checked_plan, plan_slot, solve
 from control_plane.rules.labelling import LabelledFlow
 from control_plane.rules.rule import Change, Rule
 from control_plane.rules.rulebook import Rulebook
 from data_plane.backends.catalogue import Backend
-from data_plane.child import Child, Task, child_process
+from data_plane.child import Child, Task
 from data_plane.emulation.network import Network, start_network
 from data_plane.middleboxes.attached import AttachedMiddleboxes, attached_middleboxes
 from data_plane.middleboxes.ports import serving_ports
 from p4src.compiler import Program, compiled_program
+from p4steer.experiment.controllers import ControllerProcesses, Controllers, ControllerTasks
 from topologies.endpoints import Endpoints
 from topologies.model import Topology
-from topologies.outage import DEDICATED_ROOT, Outage, degraded, ranked_controllers
+from topologies.outage import Outage, Part, degraded, ranked_controllers
 from topologies.wiring import Wiring
 from traffic.flows.macroflow import Identity, Macroflow, Slot
 from traffic.packets.receiver import Tally
@@ -54,6 +55,8 @@ Net = TypeVar("Net", Network, "SimulatedNetwork")
 
 # When a call fails, the process that caused it has this long to be seen dying.
 _POST_MORTEM_S = 1.0
+# In virtual time nothing is held up by the machine, so failures can be watched for closely.
+_SIMULATED_ROUND_S, _SIMULATED_SILENCE_S = 0.005, 0.02
 
 
 class Testbed(Generic[Net]):
@@ -65,30 +68,37 @@ class Testbed(Generic[Net]):
         self,
         network: Net,
         settings: ControllerSettings,
-        controllers: dict[str, tuple[Child | Task, Caller]],
+        controllers: Controllers,
         middleboxes: AttachedMiddleboxes,
         simulation: Simulation | None = None,
+        is_live: bool = False,
     ) -> None:
         self.simulation, self.middleboxes = simulation, middleboxes
         self.network: Net = network
         self.wiring, self.settings = network.wiring, settings
         self.rulebook = Rulebook(network.wiring)
-        self._controllers = controllers
+        self.controllers, self._is_live = controllers, is_live
         self._planning: Planning | None = None
+        self._own_algorithms: list[Algorithm] = []
         self.outage: Outage = frozenset()
         """What the root knew to have failed when it made the last plan."""
+        self.broken: set[Part] = set()
+        """What has been broken on purpose, and not repaired."""
         self._ports_used = 0
         self.microflows_used: Counter[Identity] = Counter()
         """On the simulator, how many each flow has opened so far."""
 
     @property
     def children(self) -> list[Child | Task]:
-        """The parts that should be alive."""
-        return [self.network.child, *(child for child, _ in self._controllers.values())]
+        """The parts that must be alive. A live network goes on without any one controller."""
+        parts = {} if self._is_live else self.controllers.parts
+        needed = [p for name, p in parts.items() if Part("controller", (name,)) not in self.broken]
+        return [self.network.child, *needed]
 
     @property
     def root(self) -> str:
-        return next(iter(self._controllers))
+        """The one that answered last."""
+        return self.controllers.plane.view.root
 
     @property
     def planned_topology(self) -> Topology:
@@ -103,18 +113,46 @@ class Testbed(Generic[Net]):
         statistics: Sequence[FlowStatistics] = (),
     ) -> SlotPlan:
         """Have the controllers plan a slot, and validate it. A user's function runs here."""
-        name = algorithm if isinstance(algorithm, str) else ""
-        self._planning = Planning(slot.flows, name, options, tuple(statistics))
+        planning = self.will_plan(slot, algorithm, options, statistics)
         predicted = replace(slot, flows=predict(slot.flows, statistics))
-        if not name:
+        if not isinstance(algorithm, str):
+            self.outage = (await self.state()).outage
             return await asyncio.to_thread(
-                plan_slot, self.wiring.topology, predicted, algorithm, options
+                plan_slot, self.planned_topology, predicted, algorithm, options
             )
-        planned = await self.ask(messages.PLAN, self._planning)
+        planned = await self.ask(messages.PLAN, planning)
         self.outage = planned.outage
         return checked_plan(
             self.planned_topology, predicted, planned.solution, options, planned.seconds
         )
+
+    def will_plan(
+        self,
+        slot: Slot,
+        algorithm: str | Algorithm,
+        options: Options,
+        statistics: Sequence[FlowStatistics] = (),
+    ) -> Planning:
+        """Say how the plan that is installed next is to be made again, after a failure."""
+        if not isinstance(algorithm, str):
+            if algorithm not in self._own_algorithms:
+                self._own_algorithms.append(algorithm)
+            algorithm = str(self._own_algorithms.index(algorithm))
+        self._planning = Planning(slot.flows, algorithm, options, tuple(statistics))
+        return self._planning
+
+    async def plan_own(self, order: tuple[Planning, Outage]) -> Planned:
+        """The root has a user's algorithm run here, where it was loaded."""
+        planning, outage = order
+        topology, flows = self.wiring.topology, predict(planning.flows, planning.statistics)
+        algorithm = self._own_algorithms[int(planning.algorithm)]
+        try:
+            solved = await asyncio.to_thread(
+                solve, degraded(topology, outage), flows, algorithm, planning.options
+            )
+        except (AlgorithmFailed, InvalidPlan) as error:
+            raise ControlError(str(error)) from None
+        return Planned(*solved, outage)
 
     async def install(self, plan: SlotPlan, hitless: bool = False) -> Installed:
         """Replace the last slot's rules with those of the plan just made, or of any other."""
@@ -136,36 +174,24 @@ class Testbed(Generic[Net]):
         """Read tables with their counters from every switch, and the controllers' requests."""
         return await self.ask(messages.READ, tables)
 
-    async def roll_call(self, patience_s: float) -> tuple[dict[str, Requests], list[str]]:
-        """The requests of the local controllers that answer in time, and all that do not."""
-        requests, silent = dict[str, Requests](), list(self._controllers)
-
-        async def ask_one(name: str, caller: Caller) -> None:
-            with suppress(TimeoutError, ControlError):
-                async with asyncio.timeout(patience_s):
-                    if name == DEDICATED_ROOT:
-                        await caller.call(messages.STATE, None)
-                    else:
-                        requests.update((await caller.call(messages.READ_DOMAIN, ())).requests)
-                silent.remove(name)
-
-        await asyncio.gather(*(ask_one(name, c) for name, (_, c) in self._controllers.items()))
-        answered = {name: requests[name] for name in self._controllers if name in requests}
-        return answered, [name or "root" for name in silent]
-
     async def state(self) -> Configuration:
         return await self.ask(messages.STATE, None)
 
-    async def ask(self, method: Method[Argument, Result], argument: Argument) -> Result:
-        return await self.guard(self._controllers[self.root][1].call(method, argument))
+    async def condition(self) -> Condition:
+        return await self.ask(messages.CONDITION, None)
 
-    async def kill_controller(self, name: str | None) -> str:
-        """Without warning; the root if there is no name. Gives the one that it was."""
-        name = self.root if name is None else name
-        child, _ = self._controllers.pop(name)
-        child.kill()
-        await child.wait()
-        return name
+    async def ask(self, method: Method[Argument, Result], argument: Argument) -> Result:
+        return await self.guard(self.controllers.plane.ask(method, argument))
+
+    async def start(self, stack: AsyncExitStack, transport: Transport, address: str) -> None:
+        """Give the switches their program. `address` is the deployment's for users' algorithms."""
+        if self.settings.detect_failures:
+            planner = transport.serving(address, messages.PLAN_OWN.served_by(self.plan_own))
+            await stack.enter_async_context(planner)
+        is_live, self._is_live = self._is_live, False
+        await self.guard(self.controllers.listening())
+        await self.ask(messages.START, None)
+        self._is_live = is_live
 
     def count_filtered(self, flows: Iterable[LabelledFlow], tallies: dict[str, Tally]) -> None:
         """Move what programs have dropped of these flows into their tallies."""
@@ -238,25 +264,18 @@ async def open_testbed(
         switches = external_switches or {
             switch: network.endpoint(switch) for switch in wiring.number
         }
-        deployment, file = (
-            Deployment(wiring.topology, program, switches, addresses, settings),
-            folder / "deployment.json",
+        planner, view = f"unix:{folder}/planner.sock", View(dict.fromkeys(names, 0))
+        settings = replace(settings, links_exist=not external_switches)
+        controllers = ControllerProcesses(
+            Deployment(wiring.topology, program, switches, addresses, planner, settings, view),
+            folder,
         )
-        file.write_bytes(TypeAdapter(Deployment).dump_json(deployment))
-        controllers: dict[str, tuple[Child | Task, Caller]] = {}
-        for rank, name in enumerate(names):
-            title, log = f"controller {name or 'root'}", folder / f"controller{rank}.log"
-            process = child_process(title, "control_plane.controllers", [str(file), str(rank)], log)
-            controllers[name] = (
-                await stack.enter_async_context(process),
-                Peer(title, addresses[name]),
-            )
-            stack.push_async_callback(controllers[name][1].close)
+        await (await stack.enter_async_context(aclosing(controllers))).start()
         middleboxes = stack.enter_context(attached_middleboxes(wiring))
-        testbed = Testbed(network, settings, controllers, middleboxes)
+        testbed = Testbed(network, settings, controllers, middleboxes, is_live=is_live)
         await testbed.guard(network.ready())
         stack.enter_context(serving_ports(middleboxes, network.attachments))
-        await testbed.ask(messages.START, None)
+        await testbed.start(stack, Transport(), planner)
         yield testbed
 
 
@@ -268,31 +287,47 @@ async def open_simulation(
     capture: bool = False,
     program: Program | None = None,
     settings: ControllerSettings | None = None,
+    lag_s: Callable[[], float] | None = None,
 ) -> AsyncIterator["Testbed[SimulatedNetwork]"]:
-    """The same on the simulator, with the controllers as tasks. It needs a VirtualLoop."""
+    """The same on the simulator, with the controllers as tasks. It needs a VirtualLoop.
+
+    `lag_s` gives each control message a delay on top of its controller's own. Controllers may then
+    be expelled for their silence, which is no error.
+    """
     from data_plane.backends.simulator import simulate  # It loads compiled code.
 
-    settings = replace(settings or ControllerSettings(), seconds_a_slot=1.0)
-    topology, bus = wiring.topology, MemoryBus()
-    delays_s = {each.id: each.delay_ms / 1e3 for each in topology.controllers}
+    settings = replace(
+        settings or ControllerSettings(),
+        seconds_a_slot=1.0,
+        round_s=_SIMULATED_ROUND_S,
+        most_probes_a_second=math.inf,
+        silence_s=_SIMULATED_SILENCE_S,
+    )
+    topology, lag = wiring.topology, lag_s or (lambda: 0.0)
+    bus, delays_s = MemoryBus(lag), {each.id: each.delay_ms / 1e3 for each in topology.controllers}
+
+    def delay_s(name: str) -> float:
+        return delays_s.get(name, 0.0) + lag()
+
     async with AsyncExitStack() as stack:
         network = await stack.enter_async_context(simulate(wiring, settings.seed, capture))
-        addresses = {name: name for name in ranked_controllers(topology, settings.flat)}
-        switches = {switch: network.endpoint(switch) for switch in wiring.number}
+        names = ranked_controllers(topology, settings.flat)
         deployment = Deployment(
-            topology, program or compiled_program(), switches, addresses, settings
+            topology,
+            program or compiled_program(),
+            {switch: network.endpoint(switch) for switch in wiring.number},
+            {name: f"controller {name}" for name in names},
+            "planner",
+            settings,
+            View(dict.fromkeys(names, 0)),
         )
-        controllers: dict[str, tuple[Child | Task, Caller]] = {}
-        for name in addresses:
-            connector = partial(network.connect, delay_s=delays_s.get(name, 0.0))
-            node = Node(name, deployment, Transport(bus.peer, bus.serving, connector))
-            task = Task(f"controller {name or 'root'}", asyncio.create_task(node.run()))
-            stack.push_async_callback(task.stop)
-            controllers[name] = task, bus.peer(task.name, name)
-        for child, _ in controllers.values():
-            stack.callback(child.kill)  # All at once, so that none takes over from another.
+        connectors = {n: partial(network.connect, delay_s=partial(delay_s, n)) for n in names}
+        controllers = ControllerTasks(
+            deployment, {name: Transport(bus.peer, bus.serving, connectors[name]) for name in names}
+        )
+        await (await stack.enter_async_context(aclosing(controllers))).start()
         middleboxes = stack.enter_context(attached_middleboxes(wiring))
         network.hand_off = middleboxes.answers
-        testbed = Testbed(network, settings, controllers, middleboxes, simulation)
-        await testbed.ask(messages.START, None)
+        testbed = Testbed(network, settings, controllers, middleboxes, simulation, bool(lag_s))
+        await testbed.start(stack, Transport(bus.peer, bus.serving), deployment.planner_address)
         yield testbed

@@ -15,13 +15,14 @@ _LONGEST_SLOT_S = 3600
 
 @dataclass(frozen=True)
 class Dynamics:
-    """docs/dynamics.md describes each. `failures` are written as for --fail."""
+    """docs/dynamics.md describes each. `failures` and `repairs` are written as for --fail."""
 
     continuous: bool = False
     feedback: bool = False
     flat: bool = False
     failures: tuple[str, ...] = ()
     seconds_a_slot: float | None = None
+    repairs: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.seconds_a_slot is not None and not 0 < self.seconds_a_slot <= _LONGEST_SLOT_S:

@@ -1,62 +1,80 @@
-"""The failures that a run is asked for."""
+"""The failures and repairs that a user asks for."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import get_args
+from typing import Literal
 
 from topologies.errors import InputError, unknown
 from topologies.model import Topology
-from topologies.outage import DEDICATED_ROOT, Part, PartKind, ranked_controllers
+from topologies.outage import DEDICATED_ROOT, Part, ranked_controllers
 
-# Whichever controller is the root when the failure comes.
+# To fail, whichever controller is the root just then. To repair, the first in rank.
 THE_ROOT = Part("controller", (DEDICATED_ROOT,))
+
+Action = Literal["fail", "freeze", "repair"]
+
+
+@dataclass(frozen=True)
+class Event(Part):
+    """Something that is done to a part. Only a controller can freeze."""
+
+    action: Action = "fail"
+
+    @property
+    def part(self) -> Part:
+        return Part(self.kind, self.ids)
+
+    def __str__(self) -> str:
+        word = "freeze" if self.action == "freeze" else self.kind
+        return f"{word}:{','.join(self.ids) or 'root'}"
 
 
 @dataclass(frozen=True)
 class Failure:
-    part: Part
+    """An event in the middle of a slot."""
+
+    part: Event
     slot: int
 
 
 def parse_failures(
-    texts: Sequence[str], topology: Topology, slots: Sequence[int], flat: bool
+    texts: Sequence[str],
+    topology: Topology,
+    slots: Sequence[int],
+    flat: bool,
+    repairs: Sequence[str] = (),
 ) -> list[Failure]:
-    """From KIND:WHAT@SLOT. Raises InputError for all that are wrong."""
+    """From KIND:WHAT@SLOT, in their order in time. Raises InputError for all that are wrong."""
     failures, problems = [], []
-    for text in texts:
+    for flag, given in (("repair", repairs), ("fail", texts)):
+        for text in given:
+            try:
+                failures.append(_parse(text, topology, slots, is_repair=flag == "repair"))
+            except ValueError as error:
+                problems.append(f"--{flag} {text}: {error}")
+    failures.sort(key=lambda each: each.slot)
+    ranked, broken = ranked_controllers(topology, flat), set[Part]()
+    for failure in failures:
         try:
-            failures.append(_parse(text, topology, slots))
+            event = checked_event(failure.part, ranked, broken)
         except ValueError as error:
-            problems.append(f"--fail {text}: {error}")
-    living = ranked_controllers(topology, flat)
-    failed: set[Part] = set()
-    for failure in sorted(failures, key=lambda each: each.slot):
-        part = (
-            Part("controller", (living[0],))
-            if failure.part == THE_ROOT and living
-            else failure.part
-        )
-        if part in failed:
-            problems.append(f"--fail: {part} has already failed in slot {failure.slot}")
-        elif part.kind == "controller":
-            living = [name for name in living if name != part.ids[0]]
-        failed.add(part)
-    if not set(living) - {DEDICATED_ROOT}:
-        problems.append("--fail: at least one local controller must stay alive")
+            flag = "repair" if failure.part.action == "repair" else "fail"
+            problems.append(f"--{flag} {failure.part}@{failure.slot}: {error}")
+        else:
+            broken = broken_after(event, broken)
     if problems:
         raise InputError(*problems)
     return failures
 
 
-def _parse(text: str, topology: Topology, slots: Sequence[int]) -> Failure:
-    what, at, slot = text.rpartition("@")
-    kind, colon, name = (piece.strip() for piece in what.partition(":"))
-    if not (at and colon and slot.strip().isdecimal()):
-        raise ValueError("write KIND:WHAT@SLOT, such as link:s4,s11@1")
-    if int(slot[:18]) not in slots:
-        raise ValueError(
-            f"the run has no slot {slot}; its last is {slots[-1]}, and --slots draws more"
-        )
+def parse_event(text: str, topology: Topology, is_repair: bool = False) -> Event:
+    """From KIND:WHAT. Raises ValueError."""
+    kind, colon, name = (piece.strip() for piece in text.partition(":"))
+    if not colon:
+        raise ValueError("write KIND:WHAT, such as link:s4,s11")
+    controllers = {"root": THE_ROOT} | {
+        each.id: Part("controller", (each.id,)) for each in topology.controllers
+    }
     parts: dict[str, dict[str, Part]] = {
         "link": {
             ",".join(ends): Part("link", (link.a, link.b))
@@ -65,11 +83,49 @@ def _parse(text: str, topology: Topology, slots: Sequence[int]) -> Failure:
         },
         "switch": {each: Part("switch", (each,)) for each in topology.switch},
         "middlebox": {s.id: Part("middlebox", (s.id,)) for s in topology.switches if s.middlebox},
-        "controller": {"root": THE_ROOT}
-        | {c.id: Part("controller", (c.id,)) for c in topology.controllers},
+        "controller": controllers,
+        "freeze": controllers,
     }
     if kind not in parts:
-        raise ValueError(unknown("kind of failure", kind, get_args(PartKind)))
+        raise ValueError(unknown("kind of failure", kind, parts))
     if name not in parts[kind]:
-        raise ValueError(unknown(kind, name, parts[kind]))
-    return Failure(parts[kind][name], int(slot))
+        raise ValueError(unknown("controller" if kind == "freeze" else kind, name, parts[kind]))
+    action: Action = "repair" if is_repair else "freeze" if kind == "freeze" else "fail"
+    return Event(parts[kind][name].kind, parts[kind][name].ids, action)
+
+
+def checked_event(event: Event, ranked: Sequence[str], broken: Collection[Part]) -> Event:
+    """With the root by its name. Raises ValueError if it cannot happen while these are `broken`."""
+    living = [name for name in ranked if Part("controller", (name,)) not in broken]
+    if event.part == THE_ROOT:
+        name = ranked[0] if event.action == "repair" or not living else living[0]
+        event = Event("controller", (name,), event.action)
+    if event.action == "repair":
+        if event.part not in broken:
+            raise ValueError(f"{event.part} has not failed")
+        if event.kind == "middlebox" and Part("switch", event.ids) in broken:
+            raise ValueError(f"its switch is down; repair switch:{event.ids[0]}")
+    elif event.part in broken:
+        raise ValueError(f"{event.part} has already failed")
+    elif event.kind == "controller" and not set(living) - {DEDICATED_ROOT, event.ids[0]}:
+        raise ValueError("at least one local controller must stay alive")
+    return event
+
+
+def broken_after(event: Event, broken: Collection[Part]) -> set[Part]:
+    """A switch that is started again has a working middlebox."""
+    if event.action != "repair":
+        return {*broken, event.part}
+    with_it = [Part("middlebox", event.ids)] if event.kind == "switch" else []
+    return set(broken) - {event.part, *with_it}
+
+
+def _parse(text: str, topology: Topology, slots: Sequence[int], is_repair: bool) -> Failure:
+    what, at, slot = text.rpartition("@")
+    if not (at and ":" in what and slot.strip().isdecimal()):
+        raise ValueError("write KIND:WHAT@SLOT, such as link:s4,s11@1")
+    if int(slot[:18]) not in slots:
+        raise ValueError(
+            f"the run has no slot {slot}; its last is {slots[-1]}, and --slots draws more"
+        )
+    return Failure(parse_event(what, topology, is_repair), int(slot))

@@ -86,7 +86,7 @@ class Daemon:
         return (await self._testbed.read()).requests
 
     async def _status(self, _: None) -> state.Status:
-        requests, silent = await self._testbed.roll_call(_PATIENCE_S)
+        requests, silent = await self._testbed.controllers.plane.roll_call(_PATIENCE_S)
         failures = self._testbed.middleboxes.failures
         return state.Status(
             {name: each.microflows for name, each in requests.items()},

@@ -60,7 +60,7 @@ class Live:
 
     @asynccontextmanager
     async def daemon(self) -> AsyncIterator[Peer]:
-        peer = Peer("the network", self.address, wait=False)
+        peer = Peer("the network", self.address)
         try:
             yield peer
         finally:
