@@ -68,7 +68,7 @@ class LocalController:
         return [
             messages.DIRECT.served_by(self._direct),
             messages.CONFIGURE.served_by(self._configure),
-            messages.RECALL.served_by(self._recall),
+            messages.FENCE.served_by(self._fence),
             messages.COUNT_TRAFFIC.served_by(self._count_traffic),
             messages.WRITE_DOMAIN.served_by(self._write),
             messages.READ_DOMAIN.served_by(self._read),
@@ -135,10 +135,9 @@ class LocalController:
     async def _direct(self, work: tuple[Assignment, Outage]) -> Directed:
         return await asyncio.to_thread(l_rd, degraded(self._topology, work[1]), work[0])
 
-    async def _recall(self, sender: Sender) -> Configuration | None:
+    async def _fence(self, sender: Sender) -> None:
         """From now on, an earlier root is refused."""
         self._members.obey(sender)
-        return self._configuration
 
     async def _configure(self, order: tuple[Sender, Configuration]) -> Written:
         """A flow can be admitted once it is staged: no packet has its label until it is opened."""

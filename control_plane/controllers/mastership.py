@@ -68,7 +68,7 @@ class Mastership:
             except ControlError as raised:
                 error = raised
             refused_s, self.agent = 0.0 if self.agent else refused_s, None
-            if self._domain.configuration().is_starting and not self._domain.members.view.epoch:
+            if self._domain.configuration().is_starting:
                 self._failure = error
                 self._is_known.set()
                 await asyncio.Future()  # The root reports it, and the testbed then stops.

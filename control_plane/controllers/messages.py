@@ -33,6 +33,9 @@ class ControllerSettings:
     heartbeats every `round_s`, and probes too, but no more than `most_probes_a_second`. A
     controller that leaves a heartbeat unanswered for `silence_s` is frozen. Unless it is certain
     that `links_exist`, a link is monitored only after it has answered one probe.
+
+    When a plan is replaced, packets that no counter has seen for `quiet_s` longer than their route
+    can take are given up for lost.
     """
 
     flat: bool = False
@@ -45,6 +48,7 @@ class ControllerSettings:
     most_probes_a_second: float = 400
     silence_s: float = 2.0
     links_exist: bool = True
+    quiet_s: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -110,7 +114,7 @@ class Installed:
 
 @dataclass(frozen=True)
 class Configuration:
-    """What the switches must hold. Every controller keeps it, so any can go on as the root.
+    """What the switches must hold, and all that a new root needs to go on.
 
     `plan` has the flows in force, as decided from `planning` with `planned_around` out of order.
     The `retiring` ones keep their rules, hidden by newer ones, until their last packet has left.
@@ -236,7 +240,7 @@ DIRECT: Method[tuple[Assignment, Outage], Directed] = Method(
 CONFIGURE: Method[tuple[Sender, Configuration], Written] = Method(
     "Configure", tuple[Sender, Configuration], Written
 )
-RECALL: Method[Sender, Configuration | None] = Method("Recall", Sender, Configuration | None)
+FENCE: Method[Sender, None] = Method("Fence", Sender, None)
 COUNT_TRAFFIC: Method[tuple[Part, ...], list[int]] = Method(
     "CountTraffic", tuple[Part, ...], list[int]
 )

@@ -9,6 +9,7 @@ from control_plane.controllers.membership import Membership, title
 from control_plane.controllers.messages import Deployment, Health, Sender
 from control_plane.controllers.root import RootController
 from control_plane.controllers.rpc import Handler, Method
+from control_plane.controllers.store import Store
 from control_plane.controllers.tasks import unless
 from control_plane.controllers.transport import Transport
 from control_plane.controllers.view import View
@@ -28,7 +29,10 @@ _ROOT_METHODS: dict[Method[Any, Any], str] = {
 
 
 class Node:
-    def __init__(self, name: str, deployment: Deployment, transport: Transport) -> None:
+    def __init__(
+        self, name: str, deployment: Deployment, transport: Transport, store: Store
+    ) -> None:
+        self._store = store
         self._name, self._deployment, self._transport = name, deployment, transport
         self._members = Membership(name, deployment, transport, self._on_change)
         self._tasks = asyncio.TaskGroup()
@@ -98,7 +102,7 @@ class Node:
         is_root = self._members.view.root == self._name
         if is_root and not self._root:
             planner = self._transport.peer("the testbed", self._deployment.planner_address)
-            root = RootController(self._deployment, self._members, planner)
+            root = RootController(self._deployment, self._members, planner, self._store)
             self._root = root, self._tasks.create_task(root.run())
         elif self._root and not is_root:
             self._root[1].cancel()

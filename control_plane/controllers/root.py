@@ -23,6 +23,7 @@ from control_plane.controllers.messages import (
 )
 from control_plane.controllers.probing import probe_round_s
 from control_plane.controllers.rpc import Caller, for_caller
+from control_plane.controllers.store import Store
 from control_plane.controllers.updating import Updater
 from control_plane.errors import ControlError, InvalidPlan, Unavailable
 from control_plane.planning.model.feedback import predict
@@ -40,12 +41,14 @@ _RETRY_S = 1.0
 
 
 class RootController:
-    """One term of office. It goes on from the newest configuration that any controller holds."""
+    """One term of office. It goes on from the last configuration of the term before."""
 
-    def __init__(self, deployment: Deployment, members: Membership, planner: Caller) -> None:
+    def __init__(
+        self, deployment: Deployment, members: Membership, planner: Caller, store: Store
+    ) -> None:
         self._deployment, self._members, self._planner = deployment, members, planner
         self._topology, self._settings = deployment.topology, deployment.settings
-        self._updater = Updater(deployment, members)
+        self._updater = Updater(deployment, members, store)
         self._diagnosis = Diagnosis(deployment, members, frozenset())
         self._changing, self.is_ready = asyncio.Lock(), asyncio.Event()
         self._avoided: Outage = frozenset()

@@ -18,14 +18,13 @@ from control_plane.controllers.messages import (
     Tables,
 )
 from control_plane.controllers.probing import queueing_s
+from control_plane.controllers.store import Store
 from control_plane.controllers.view import View
 from control_plane.errors import ControlError, Unavailable
 from control_plane.rules.labelling import LabelledFlow, label_flows, tombstones
 from control_plane.rules.rulebook import REPLY, Rulebook, is_reply
 from topologies.outage import Outage
 
-# Packets that no counter has seen for this long, beyond what their route can take, are lost.
-_QUIET_S = 1.0
 _LONGEST_TRANSIT_S = 10.0
 
 _Key = tuple[object, ...]
@@ -39,7 +38,8 @@ class Updater:
     that every switch holds before the next is sent, so a new root can go on from any of them.
     """
 
-    def __init__(self, deployment: Deployment, members: Membership) -> None:
+    def __init__(self, deployment: Deployment, members: Membership, store: Store) -> None:
+        self._store = store
         self._members, self._rulebook = members, Rulebook(deployment.wiring())
         self._topology, self._settings = deployment.topology, deployment.settings
         self.configuration, self._term, self.writes = Configuration(is_starting=True), 0, 0
@@ -60,22 +60,26 @@ class Updater:
         """Lock the last root out, and finish the step that it may have begun."""
         while True:
             with suppress(Unavailable):
-                held = await self._members.call_locals(messages.RECALL, self._members.sender)
+                await self._members.call_locals(messages.FENCE, self._members.sender)
                 break
             await asyncio.sleep(self._settings.round_s)
-        newest = max(filter(None, held), key=lambda each: each.version, default=self.configuration)
-        self._term = max(self._members.view.epoch, newest.version[0] + 1)
+        newest = self._store.newest() or self.configuration
+        view = self._members.view
+        # Two roots that have not heard of each other still get different terms.
+        self._term = (newest.version[0] // len(view.counts) + 1) * len(view.counts) + view.rank(
+            self._members.name
+        )
         self.configuration = newest
         with suppress(ControlError):  # Healing meets it again, and reports it.
             await self.configure(newest)
-            if not self.has_started:
-                await self.configure(Configuration())
 
     async def configure(self, configuration: Configuration) -> None:
         """Returns once every switch holds it, or is lost and will be given it when it returns."""
         members, version = self._members, (self._term, self.configuration.version[1] + 1)
         self.configuration, self._inside = replace(configuration, version=version), None
         self.configured_view = None
+        if self._settings.detect_failures:
+            self._store.save(self.configuration)
         while True:
             view = members.view
             try:
@@ -110,6 +114,8 @@ class Updater:
         new, last_label = self._labelled(order)
         now = {each.flow.identity: each for each in new}
         kept = {each.label for each in new}
+        in_force = {each.label for each in old.plan}
+        fresh = [each for each in new if each.label not in in_force]
         replaced = [each for each in old.plan if each.label not in kept]
         # A flow with a new match no longer hides all of its old one.
         hiding = [
@@ -128,7 +134,7 @@ class Updater:
             outage=outage,
         )
         try:
-            await self.configure(replace(old, staged=(*old.staged, *new), last_label=last_label))
+            await self.configure(replace(old, staged=(*old.staged, *fresh), last_label=last_label))
             await self.configure(opened)
         except Unavailable:
             raise
@@ -151,7 +157,7 @@ class Updater:
         ]
         if inside != self._inside or {each.label for each in accepted} & {*report.waiting}:
             transit_s = max(map(self._transit_s, accepted), default=0.0)
-            self._inside, self._deadline = inside, now + _QUIET_S + transit_s
+            self._inside, self._deadline = inside, now + self._settings.quiet_s + transit_s
         if not any(inside) or now > self._deadline:
             answered = (each for each in old.retiring if self._reply_ends(each))
             staged = (*old.staged, *answered) if old.retiring else ()

@@ -40,6 +40,9 @@ class View:
     def restarted(self, name: str) -> "View":
         return View(self.counts | {name: (self.counts[name] | 1) + 1})
 
+    def rank(self, name: str) -> int:
+        return list(self.counts).index(name)
+
     def precedence(self, name: str) -> int:
         """Higher in a later view, and never the same for two controllers."""
-        return (self.epoch + 1) * len(self.counts) - 1 - list(self.counts).index(name)
+        return (self.epoch + 1) * len(self.counts) - 1 - self.rank(name)

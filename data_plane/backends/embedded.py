@@ -25,9 +25,8 @@ class MemoryFabric:
         self._on_links: deque[tuple[Receive, int, bytes]] = deque()
         self._is_due = False
         self.host_sockets: dict[str, socket.socket] = {}
-        for (switch, neighbour), port in wiring.port.items():
-            far_end = (bank.link_input(neighbour), wiring.port[neighbour, switch])
-            bank.switches[switch].ports[port] = partial(self._transmit, *far_end)
+        for link in wiring.topology.links:
+            self.join(link.a, link.b)
         for host in wiring.terminals:
             near, self.host_sockets[host.id] = socket.socketpair(type=socket.SOCK_SEQPACKET)
             near.setblocking(False)
@@ -40,10 +39,19 @@ class MemoryFabric:
 
     def cut(self, a: str, b: str) -> None:
         for one, other in ((a, b), (b, a)):
-            del self._bank.switches[one].ports[self._wiring.port[one, other]]
+            self._bank.switches[one].ports.pop(self._wiring.port[one, other], None)
+
+    def join(self, a: str, b: str) -> None:
+        bank, port = self._bank, self._wiring.port
+        for one, other in ((a, b), (b, a)):
+            far_end = (bank.link_input(other), port[other, one])
+            bank.switches[one].ports[port[one, other]] = partial(self._transmit, *far_end)
 
     def kill(self, switch: str) -> None:
         self._bank.kill(switch)
+
+    async def restart(self, switch: str) -> None:
+        await self._bank.restart(switch)
 
     def check(self) -> None:
         self._bank.flush()

@@ -35,8 +35,14 @@ class VethFabric:
     def cut(self, a: str, b: str) -> None:
         self._links.cut(a, b)
 
+    def join(self, a: str, b: str) -> None:
+        self._links.join(a, b)
+
     def kill(self, switch: str) -> None:
         self._bank.kill(switch)
+
+    async def restart(self, switch: str) -> None:
+        await self._bank.restart(switch)
 
     def check(self) -> None:
         self._bank.flush()

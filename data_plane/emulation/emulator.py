@@ -43,6 +43,12 @@ def _obey(fabric: Fabric, control: socket.socket, switches: list[str]) -> None:
             fabric.cut(switches[int(a)], switches[int(b)])
         case ["switch", number]:
             fabric.kill(switches[int(number)])
+        case ["repair", "link", a, b]:
+            fabric.join(switches[int(a)], switches[int(b)])
+        case ["repair", "switch", number]:
+            restarting = asyncio.create_task(fabric.restart(switches[int(number)]))
+            restarting.add_done_callback(lambda done: (done.result(), control.send(b".")))
+            return
         case ["check"]:
             fabric.check()
         case _:

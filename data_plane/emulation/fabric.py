@@ -58,5 +58,14 @@ class Fabric(Protocol):
     def kill(self, switch: str) -> None:
         """End a switch without warning."""
 
+    def join(self, a: str, b: str) -> None:
+        """Have a link carry frames again."""
+
+    async def restart(self, switch: str) -> None:
+        """End what is left of a switch, and start one with no program. Returns once it listens."""
+
     def check(self) -> None:
-        """Raise SwitchFailed if a switch has stopped unasked, and bring the captures up to date."""
+        """Bring the captures up to date.
+
+        Raises SwitchFailed if a switch has stopped unasked, unless the network is live.
+        """

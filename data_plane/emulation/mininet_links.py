@@ -8,7 +8,7 @@ import os
 import shutil
 import socket
 import subprocess
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -34,6 +34,7 @@ class MininetLinks:
         """Each switch's interface names by port."""
         self.host_sockets: dict[str, socket.socket] = {}
         self._cut: set[str] = set()
+        self._scale: float | None = None
         self._sinks: list[socket.socket] = []
         _disable_ipv6()
         Mininet.inited = True  # Otherwise it changes kernel settings for the whole machine.
@@ -42,11 +43,11 @@ class MininetLinks:
         for link in wiring.topology.links:
             ports = wiring.port[link.a, link.b], wiring.port[link.b, link.a]
             names = self._name(link.a, ports[0]), self._name(link.b, ports[1])
-            self._join((nodes[link.a], nodes[link.b]), ports, names)
+            self._add_link((nodes[link.a], nodes[link.b]), ports, names)
         for number, host in enumerate(wiring.terminals):
             node = self.net.addHost(f"h{number}", ip=None)
             names = self._name(host.switch, host.port), "eth0"
-            self._join((nodes[host.switch], node), (host.port, 0), names)
+            self._add_link((nodes[host.switch], node), (host.port, 0), names)
             with _network_of(node.pid):
                 self._set_up_host(host)
         every = [name for ports in self.interfaces.values() for name in ports.values()]
@@ -58,6 +59,11 @@ class MininetLinks:
 
     def shape(self, bytes_per_second_per_mbps: float) -> None:
         """Uses tc directly: TCLink ignores speeds over 1 Gbit/s, and only logs a failure."""
+        self._scale = bytes_per_second_per_mbps
+        every = {name for ports in self.interfaces.values() for name in ports.values()}
+        self._shape(bytes_per_second_per_mbps, every - self._cut)
+
+    def _shape(self, bytes_per_second_per_mbps: float, interfaces: Collection[str]) -> None:
         commands = []
         links = self._wiring.topology.links
         for link, (switch, neighbour) in ((e, p) for e in links for p in ((e.a, e.b), (e.b, e.a))):
@@ -65,7 +71,7 @@ class MininetLinks:
             limit = max(link.queue_bytes, 2 * LINK_MTU) if self._is_live else _QUEUE_BYTES
             mbps = link.capacity_mbps
             name = self.interfaces[switch][self._wiring.port[switch, neighbour]]
-            if name in self._cut:
+            if name not in interfaces:
                 continue
             bps = round(min(max(8 * mbps * bytes_per_second_per_mbps, _SLOWEST_BPS), _FASTEST_BPS))
             commands.append(
@@ -76,20 +82,32 @@ class MininetLinks:
 
     def cut(self, a: str, b: str) -> None:
         """A queue with no room at each end. The interfaces stay up, so no switch is told."""
-        names = [
-            self.interfaces[one][self._wiring.port[one, other]] for one, other in ((a, b), (b, a))
-        ]
-        self._cut.update(names)
+        self._cut.update(names := self._ends(a, b))
         _run(
             ["tc", "-batch", "-"],
             (f"qdisc replace dev {name} root pfifo limit 0" for name in names),
         )
 
+    def join(self, a: str, b: str) -> None:
+        """Also after the user has taken its interfaces down, or replaced their queues."""
+        self._cut.difference_update(names := self._ends(a, b))
+        _run(["ip", "-batch", "-"], (f"link set {name} up" for name in names))
+        steps = ("qdisc replace dev {} root pfifo", "qdisc delete dev {} root")
+        _run(["tc", "-batch", "-"], (step.format(name) for name in names for step in steps))
+        if self._scale is not None:
+            self._shape(self._scale, names)
+
+    def _ends(self, a: str, b: str) -> list[str]:
+        port = self._wiring.port
+        return [self.interfaces[a][port[a, b]], self.interfaces[b][port[b, a]]]
+
     def _name(self, switch: str, port: int) -> str:
         name = self.interfaces[switch][port] = interface_name(self._wiring, switch, port)
         return name
 
-    def _join(self, nodes: tuple[Any, Any], ports: tuple[int, int], names: tuple[str, str]) -> None:
+    def _add_link(
+        self, nodes: tuple[Any, Any], ports: tuple[int, int], names: tuple[str, str]
+    ) -> None:
         # Mininet would start an ifconfig for each address and each end; one batch does that later.
         self.net.addLink(
             *nodes, *ports, intfName1=names[0], intfName2=names[1], addr1=None, addr2=None, up=None

@@ -69,9 +69,11 @@ class Network:
 
     async def fail(self, part: Part) -> None:
         """Cut a link, or kill a switch."""
-        await self._ask(
-            " ".join([part.kind, *(str(self.wiring.number[name]) for name in part.ids)])
-        )
+        await self._ask(self._words(part))
+
+    async def repair(self, part: Part) -> None:
+        """Join a link again, or start a switch with no program."""
+        await self._ask(f"repair {self._words(part)}")
 
     async def captures(self) -> dict[tuple[str, str], Path]:
         """The capture so far of each direction of each switch link that has carried frames."""
@@ -107,6 +109,9 @@ class Network:
         # The kernel takes milliseconds to close a raw socket, but closes many in the same time.
         with ThreadPoolExecutor(64) as pool:
             pool.map(socket.socket.close, (*self.hosts.values(), *self.attachments.values()))
+
+    def _words(self, part: Part) -> str:
+        return " ".join([part.kind, *(str(self.wiring.number[name]) for name in part.ids)])
 
     async def _ask(self, command: str) -> None:
         with suppress(OSError):  # The reply says why the emulator has gone.

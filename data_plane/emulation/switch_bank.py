@@ -19,6 +19,7 @@ class SwitchBank:
             name: EmbeddedSwitch(name, wiring.device_id(name), CPU_PORT) for name in wiring.number
         }
         self.servers = {name: AsyncExitStack() for name in wiring.number}
+        self._stopping: dict[str, asyncio.Task[None]] = {}
         self._captures: dict[tuple[str, int], PcapWriter] = {}
 
     def link_input(self, switch: str) -> Callable[[int, bytes], None]:
@@ -38,7 +39,14 @@ class SwitchBank:
     def kill(self, name: str) -> None:
         """Its tables and its server go. The process stays, because the other switches are in it."""
         self.switches[name].kill()
-        self._stopping = asyncio.create_task(self.servers[name].aclose())
+        self._stopping[name] = asyncio.create_task(self.servers[name].aclose())
+
+    async def restart(self, name: str) -> None:
+        if name not in self._stopping:
+            self.kill(name)
+        await self._stopping.pop(name)
+        self.switches[name].is_dead = False
+        await self.serve(name)
 
     def flush(self) -> None:
         for capture in self._captures.values():

@@ -36,7 +36,7 @@ def _with_children_preloaded(function: Callable[..., None]) -> Callable[..., Non
 COMMANDS = (
     *(slots.plan, _with_children_preloaded(slots.run), sweeps.compare, sweeps.reproduce),
     *(live.up, live.status, live.rules, live.trace, live.replay, live.shell, live.host),
-    *(live.capture, live.down),
+    *(live.capture, live.fail, live.repair, live.apply, live.down),
     *(setup.convert, setup.doctor),
 )
 # At Python's default of 700, a large run spends an eighth of its time looking for garbage.

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn
 
@@ -20,6 +21,13 @@ if TYPE_CHECKING:
 DEFAULT_FOLDER = Path("results", "live")
 Folder = Annotated[Path, typer.Option("--out", help="The network's folder, as given to up.")]
 Flow = Annotated[str, typer.Argument(help="A macroflow's id.")]
+What = Annotated[
+    str,
+    typer.Argument(
+        help="link:A,B, switch:S, middlebox:S, controller:C or freeze:C. C can be root."
+    ),
+]
+_STATUS_PATIENCE_S = 3.5
 
 
 def up(
@@ -37,6 +45,7 @@ def up(
         bool, typer.Option(help="In Mininet, hold each link to its capacity.")
     ] = True,
     out: Annotated[Path, typer.Option(help="A folder for this network alone.")] = DEFAULT_FOLDER,
+    healing: Annotated[bool, typer.Option(help="Watch for failures, and plan around them.")] = True,
 ) -> None:
     """Start the network with the first slot's plan installed, and leave it running."""
     from data_plane.backends.catalogue import EXTERNAL, SIMULATOR, choose_backend
@@ -54,7 +63,7 @@ def up(
         raise InputError("the simulator's time passes only in a run, so it cannot be left up")
     check_backend(scenario, chosen, allow_programs)
     print(chosen.announcement(), flush=True)
-    start(scenario, chosen, out, switches, shaping)
+    start(scenario, chosen, out, switches, shaping, healing)
     print(f"{scenario.topology.name} is up in {out}")
 
 
@@ -70,14 +79,85 @@ def down(
 
 
 def status(out: Folder = DEFAULT_FOLDER, json: Json = False) -> None:
-    """Show a live network's flows with their hosts and addresses, and its controllers' requests."""
+    """Show a live network's flows with their hosts and addresses, and what is out of order."""
+    from control_plane.errors import ControlError
     from p4steer.live import display, state
 
-    async def show(live: state.Live) -> None:
-        async with live.daemon() as daemon:
-            display.show_status(live, await daemon.call(state.STATUS, None), json)
+    asking = state.find_live(out).ask(state.STATUS, None)
+    try:
+        found = asyncio.run(asyncio.wait_for(asking, _STATUS_PATIENCE_S))
+    except TimeoutError:
+        raise ControlError(f"the process that keeps the network in {out} does not answer") from None
+    display.show_status(state.find_live(out), found, json)
 
-    asyncio.run(show(state.find_live(out)))
+
+def fail(what: What, out: Folder = DEFAULT_FOLDER) -> None:
+    """Break a part of a live network, and show how the controllers work around it."""
+    _change(what, out, is_repair=False)
+
+
+def repair(what: What, out: Folder = DEFAULT_FOLDER) -> None:
+    """Repair a part of a live network, however it failed."""
+    _change(what, out, is_repair=True)
+
+
+def apply(
+    context: typer.Context,
+    options: Options,
+    flows: Annotated[
+        Path | None, typer.Option(help="A CSV or demand file. Default: the folder's flows.csv.")
+    ] = None,
+    algorithm: Annotated[
+        str | None, typer.Option(help="As for up. Default: the one in use.")
+    ] = None,
+    demands: Demands = DEFAULT_DEMANDS,
+    out: Folder = DEFAULT_FOLDER,
+) -> None:
+    """Move a live network to a new plan without losing a packet. Settings not given stay."""
+    from p4steer.inputs.scenario import load_scenario
+    from p4steer.live import display, lifecycle, state
+
+    before = state.find_live(out)
+    sources = {name: context.get_parameter_source(name) for name in vars(options)}
+    given = [name for name, source in sources.items() if source and source.name != "DEFAULT"]
+    scenario = load_scenario(
+        out / "topology.json",
+        flows or out / "flows.csv",
+        slots=1,
+        demands=demands,
+        algorithm=algorithm or before.algorithm,
+        options=replace(before.options, **{name: getattr(options, name) for name in given}),
+    )
+    if scenario.options.allow_overload:
+        raise InputError("--allow-overload needs the queues of `run --backend simulator`")
+    writes = lifecycle.apply(scenario, out)
+    print(f"The new plan is in force; it took {writes} rule writes")
+    display.show_changes(before, state.find_live(out))
+
+
+def _change(what: str, out: Path, is_repair: bool) -> None:
+    from control_plane.errors import ControlError
+    from p4steer.inputs.failures import parse_event
+    from p4steer.live import display, state
+
+    before = state.find_live(out)
+    try:
+        event = parse_event(what, before.topology, is_repair)
+    except ValueError as error:
+        raise InputError(f"{what}: {error}") from None
+    changed = asyncio.run(before.ask(state.CHANGE, event))
+    if changed.refusal:
+        raise InputError(f"{what}: {changed.refusal}")
+    done = {"fail": "has failed", "freeze": "is frozen", "repair": "is repaired"}[event.action]
+    noticed = (
+        f"; the controllers dealt with it in {changed.seconds:.2f} s"
+        if changed.seconds is not None
+        else ""
+    )
+    print(f"{changed.event.part} {done}{noticed}")
+    display.show_changes(before, state.find_live(out))
+    if changed.problem:
+        raise ControlError(changed.problem)
 
 
 def rules(
@@ -95,6 +175,8 @@ def rules(
     live = state.find_live(out)
     inspector, wanted = Inspector(live), flow and live.flow(flow).flow.id
     switches = [live.switch(switch)] if switch else list(live.topology.switch)
+    if switch and switch not in live.working_switches:
+        raise InputError(f"switch {switch} is out of order; see `p4steer status`")
     tables = [inspector.table(table)] if table else inspector.tables
     found = asyncio.run(inspector.read(switches, tables))
     if not diff:
@@ -118,7 +200,9 @@ def trace(flow: Flow, out: Folder = DEFAULT_FOLDER, json: Json = False) -> None:
 
     live = state.find_live(out)
     seen = asyncio.run(observe(live, state.Replay(flow, only_one=True)))
-    if not display.show_trace(live.flow(flow), list(trace_events(live, flow, seen)), seen, json):
+    if not display.show_trace(
+        live, live.flow(flow), list(trace_events(live, flow, seen)), seen, json
+    ):
         raise typer.Exit(FAILED)
 
 
@@ -204,8 +288,7 @@ def capture(
 async def _entering(live: "Live", host: str | None) -> list[str]:
     from p4steer.live.state import ENTER_HOST
 
-    async with live.daemon() as daemon:
-        return [*await daemon.call(ENTER_HOST, host), f"--wd={Path.cwd()}"]
+    return [*await live.ask(ENTER_HOST, host), f"--wd={Path.cwd()}"]
 
 
 def _become(command: list[str]) -> NoReturn:

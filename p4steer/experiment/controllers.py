@@ -15,6 +15,7 @@ from control_plane.controllers.client import ControlPlane
 from control_plane.controllers.membership import title
 from control_plane.controllers.messages import Deployment
 from control_plane.controllers.node import Node
+from control_plane.controllers.store import MemoryStore
 from control_plane.controllers.transport import Transport
 from data_plane.child import Child, Task, child_process
 from data_plane.simulator.clock import PROCESS, VirtualLoop
@@ -103,7 +104,10 @@ class ControllerProcesses(Controllers):
     async def _launch(self, name: str) -> Child:
         rank, file = self.names.index(name), self._folder / "deployment.json"
         if self._written is not self._deployment:
-            file.write_bytes(TypeAdapter(Deployment).dump_json(self._deployment))
+            file.with_suffix(".new").write_bytes(
+                TypeAdapter(Deployment).dump_json(self._deployment)
+            )
+            file.with_suffix(".new").replace(file)
             self._written = self._deployment
         log = self._folder / f"controller{rank}.log"
         process = child_process(
@@ -119,7 +123,7 @@ class ControllerTasks(Controllers):
         super().__init__(deployment, next(iter(transports.values())))
         loop = asyncio.get_running_loop()
         assert isinstance(loop, VirtualLoop)
-        self._transports, self._loop = transports, loop
+        self._transports, self._loop, self._store = transports, loop, MemoryStore()
 
     def freeze(self, name: str) -> None:
         self._loop.freeze(name)
@@ -129,7 +133,7 @@ class ControllerTasks(Controllers):
 
     async def _launch(self, name: str) -> Task:
         async def run() -> None:
-            await Node(name, self._deployment, self._transports[name]).run()
+            await Node(name, self._deployment, self._transports[name], self._store).run()
 
         context = copy_context()
         context.run(PROCESS.set, name)

@@ -65,7 +65,7 @@ async def settled(testbed: AnyTestbed, events: Iterable[Part], patience_s: float
     deadline = loop.time() + patience_s
     while loop.time() < deadline:
         condition = await testbed.condition()
-        if condition.is_settled and all(_dealt_with(testbed, e, condition) for e in events):
+        if condition.is_settled and all(dealt_with(testbed, e, condition) for e in events):
             return True
         await asyncio.sleep(_POLL_S)
     return False
@@ -94,12 +94,12 @@ async def assess(testbed: AnyTestbed, state: Configuration, played: Played) -> D
     gaps = [played.gaps[each.flow.id] for each in served if each.flow.id in played.gaps]
     resumed_at = max((gap.resumed_at or ended_at for gap in gaps), default=first)
     condition = await testbed.condition()
-    dealt_with = {each: _dealt_with(testbed, each, condition) for each in played.failed_at}
+    done_at = {each: dealt_with(testbed, each, condition) for each in played.failed_at}
     return Disruption(
         recoveries=tuple(
             Recovery(
                 str(part),
-                (done := dealt_with[part]) and max(0.0, done - at),
+                (done := done_at[part]) and max(0.0, done - at),
                 isinstance(part, Event) and part.action == "repair",
             )
             for part, at in played.failed_at.items()
@@ -116,7 +116,7 @@ async def assess(testbed: AnyTestbed, state: Configuration, played: Played) -> D
     )
 
 
-def _dealt_with(testbed: AnyTestbed, event: Part, condition: Condition) -> float | None:
+def dealt_with(testbed: AnyTestbed, event: Part, condition: Condition) -> float | None:
     """When the root did. While a switch is down, so are its links and its middlebox."""
     assert isinstance(event, Event)
     changed_at, part = dict(condition.changed_at), event.part

@@ -90,9 +90,11 @@ class Testbed(Generic[Net]):
 
     @property
     def children(self) -> list[Child | Task]:
-        """The parts that must be alive. A live network goes on without any one controller."""
-        parts = {} if self._is_live else self.controllers.parts
-        needed = [p for name, p in parts.items() if Part("controller", (name,)) not in self.broken]
+        """The parts that must be alive. A live network that heals can lose any controller."""
+        parts = {} if self._is_live and self.settings.detect_failures else self.controllers.parts
+        needed: list[Child | Task] = [
+            p for name, p in parts.items() if Part("controller", (name,)) not in self.broken
+        ]
         return [self.network.child, *needed]
 
     @property

@@ -1,31 +1,45 @@
 """The process that keeps a network up. `lifecycle.start` runs it, and it outlives that command."""
 
 import asyncio
+import itertools
 import json
 import pickle
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from pydantic import TypeAdapter
 
-from control_plane.controllers.messages import Requests
+from control_plane.controllers import messages
+from control_plane.controllers.messages import (
+    Condition,
+    Configuration,
+    ControllerSettings,
+    Installation,
+    Requests,
+)
 from control_plane.controllers.rpc import serving
-from control_plane.planning.planner import SlotPlan
-from control_plane.rules.labelling import LabelledFlow
+from control_plane.errors import ControlError
+from control_plane.p4runtime.client import connect
 from data_plane.backends.catalogue import Backend
 from data_plane.emulation.network import Network
 from p4src.compiler import Program
+from p4steer.experiment.failures import cause
+from p4steer.experiment.recovery import dealt_with, settled
 from p4steer.experiment.testbed import Testbed, open_testbed
+from p4steer.inputs.failures import Event, checked_event
 from p4steer.live import state
 from p4steer.live.replaying import replay
 from p4steer.output.exits import interruptible, reporting_errors
-from topologies.endpoints import Endpoints
+from topologies.endpoints import Endpoint, Endpoints
+from topologies.outage import Part
 from topologies.wiring import Wiring
+from traffic.flows.macroflow import Slot
 from traffic.packets.true_rates import BYTES_A_MEGABIT
 
-_PATIENCE_S = 2.0
+_PATIENCE_S, _FOLLOW_S, _RECOVERY_TIMEOUT_S = 1.5, 0.2, 60.0
+_LIVE = TypeAdapter(state.Live)
 
 
 @dataclass(frozen=True)
@@ -34,69 +48,182 @@ class DaemonConfig:
     wiring: Wiring
     backend: Backend
     program: Program
-    plan: SlotPlan
+    plan: state.NewPlan
     external_switches: Endpoints | None
     shaping: bool
+    healing: bool
 
 
 class Daemon:
-    def __init__(
-        self, config: DaemonConfig, testbed: Testbed[Network], flows: tuple[LabelledFlow, ...]
-    ) -> None:
-        self._config, self._testbed = config, testbed
-        self._flows = {each.flow.id: each for each in flows}
+    def __init__(self, config: DaemonConfig, testbed: Testbed[Network]) -> None:
+        self._config, self._testbed, self._plan = config, testbed, config.plan
+        self._address = f"unix:{testbed.network.folder}/daemon.sock"
+        self._endpoints = config.external_switches or {
+            name: testbed.network.endpoint(name) for name in config.wiring.number
+        }
+        self._published: Configuration | None = None
         self._stopping, self._sending = asyncio.Event(), asyncio.Lock()
+        self._changing, self._publishing = asyncio.Lock(), asyncio.Lock()
 
     async def serve(self) -> None:
-        address = f"unix:{self._testbed.network.folder}/daemon.sock"
+        config, folder = self._config, self._config.folder
         handlers = (
             state.REQUESTS.served_by(self._requests),
             state.STATUS.served_by(self._status),
             state.REPLAY.served_by(self._replay),
+            # A command that is interrupted must not leave a change half made.
+            state.CHANGE.served_by(lambda event: asyncio.shield(self._change(event))),
+            state.APPLY.served_by(lambda plan: asyncio.shield(self._apply(plan))),
             state.ENTER_HOST.served_by(self._enter_host),
             state.STOP.served_by(self._stop),
         )
-        async with serving(address, *handlers):
+        async with serving(self._address, *handlers):
             with ExitStack() as stack:
-                for name, content in self._files(address).items():
-                    stack.callback((self._config.folder / name).unlink, missing_ok=True)
-                    (self._config.folder / name).write_bytes(content)
+                # The user has the file of switches that run elsewhere, perhaps in this folder.
+                if not config.external_switches:
+                    stack.callback((folder / state.SWITCHES_FILE).unlink, missing_ok=True)
+                    (folder / state.SWITCHES_FILE).write_text(self._switches_json())
+                stack.callback((folder / state.STATE_FILE).unlink, missing_ok=True)
+                await self._apply(config.plan)
+                stack.callback(asyncio.create_task(self._follow()).cancel)
                 print("ready", flush=True)
                 await self._testbed.guard(self._stopping.wait())
 
-    def _files(self, address: str) -> dict[str, bytes]:
-        config, wiring = self._config, self._config.wiring
-        endpoints = config.external_switches or {
-            name: self._testbed.network.endpoint(name) for name in wiring.number
-        }
-        switches = [
-            {"id": e.id, "address": e.address, "device_id": e.device_id} for e in endpoints.values()
-        ]
-        flows = tuple(self._flows.values())
-        live = state.Live(
-            config.backend.name, address, wiring.topology, config.program, endpoints, flows
+    def _switches_json(self) -> str:
+        keys = ("id", "address", "device_id")
+        rows = [{key: getattr(each, key) for key in keys} for each in self._endpoints.values()]
+        return json.dumps(rows, indent=1)
+
+    async def _follow(self) -> None:
+        """Keep the folder's state in step with what the controllers do by themselves."""
+        while self._config.healing:
+            await asyncio.sleep(_FOLLOW_S)
+            with suppress(ControlError, OSError):  # No root answers, or the folder has gone.
+                await self._publish()
+
+    async def _publish(self) -> Condition:
+        async with self._publishing:
+            config, plan = self._config, self._plan
+            condition = await self._testbed.condition()
+            if not self._published or self._published.version != condition.version:
+                now = await self._testbed.state()
+                live = state.Live(
+                    config.backend.name,
+                    self._address,
+                    config.wiring.topology,
+                    config.program,
+                    self._endpoints,
+                    now.plan,
+                    plan.algorithm,
+                    plan.options,
+                    now.outage,
+                )
+                scratch = config.folder / f".{state.STATE_FILE}"
+                scratch.write_bytes(_LIVE.dump_json(live))
+                scratch.replace(config.folder / state.STATE_FILE)
+                self._published = now
+        return condition
+
+    async def _apply(self, plan: state.NewPlan) -> int:
+        async with self._changing:
+            testbed, slot = self._testbed, Slot(0, plan.flows)
+            planning = testbed.will_plan(slot, plan.own or plan.algorithm, plan.options)
+            order = Installation(planning, plan.decisions, plan.outage, hitless=True)
+            installed = await testbed.ask(messages.INSTALL, order)
+            async with self._publishing:
+                self._plan, self._published = plan, None
+            await self._publish()
+        return installed.writes
+
+    async def _change(self, event: Event) -> state.Changed:
+        """Break or repair a part, and wait for the controllers to notice."""
+        testbed = self._testbed
+        async with self._changing:
+            try:
+                event = self._checked(event, await self._status(None))
+            except ValueError as error:
+                return state.Changed(event, refusal=str(error))
+            at = asyncio.get_running_loop().time()
+            await cause(testbed, event)
+            if not self._config.healing:
+                return state.Changed(event)
+            await settled(testbed, [event], _RECOVERY_TIMEOUT_S)
+            condition = await self._publish()
+        done = dealt_with(testbed, event, condition)
+        if done is None:
+            unnoticed = f"the controllers have not dealt with it in {_RECOVERY_TIMEOUT_S:g} s"
+            return state.Changed(event, problem=condition.problem or unnoticed)
+        return state.Changed(event, "", max(0.0, done - at), condition.problem)
+
+    def _checked(self, event: Event, status: state.Status) -> Event:
+        """What has failed by itself can be repaired too."""
+        testbed = self._testbed
+        if self._config.external_switches and event.kind in ("link", "switch"):
+            raise ValueError("switches that run elsewhere, and their links, are not ours to change")
+        if event.kind == "controller" and not self._config.healing:
+            raise ValueError("with --no-healing, no controller takes another's place")
+        silent = (
+            name
+            for name in testbed.controllers.names
+            if (name or "root") in status.silent_controllers
         )
-        files = {state.STATE_FILE: TypeAdapter(state.Live).dump_json(live)}
-        # The user has the file of switches that run elsewhere already, perhaps in this folder.
-        if not config.external_switches:
-            files = {state.SWITCHES_FILE: json.dumps(switches, indent=1).encode()} | files
-        return files
+        failed = [part for part, _ in status.condition.failed] if status.condition else []
+        broken = {
+            *testbed.broken,
+            *(Part("controller", (name,)) for name in silent),
+            *(Part("switch", (name,)) for name in status.silent_switches),
+            *(part for part in failed if event.action == "repair" or part.kind != "link"),
+        }
+        if (
+            event.kind == "middlebox"
+            and event.action == "fail"
+            and Part("switch", event.ids) in broken
+        ):
+            raise ValueError("its switch is down")
+        return checked_event(event, testbed.controllers.names, broken)
 
     async def _requests(self, _: None) -> dict[str, Requests]:
         return (await self._testbed.read()).requests
 
     async def _status(self, _: None) -> state.Status:
-        requests, silent = await self._testbed.controllers.plane.roll_call(_PATIENCE_S)
+        """Each part is asked directly and at the same time, so that none can hold this up."""
+
+        async def condition() -> Condition | None:
+            with suppress(TimeoutError, ControlError, OSError):
+                async with asyncio.timeout(_PATIENCE_S):
+                    return await self._publish()
+            return None
+
+        async def is_silent(endpoint: Endpoint) -> bool:
+            with suppress(TimeoutError, ControlError):
+                async with (
+                    asyncio.timeout(_PATIENCE_S),
+                    connect(endpoint, self._config.program) as switch,
+                ):
+                    await switch.read(["outage"])
+                    return False
+            return True
+
+        (requests, silent), found, switches = await asyncio.gather(
+            self._testbed.controllers.plane.roll_call(_PATIENCE_S),
+            condition(),
+            asyncio.gather(*map(is_silent, self._endpoints.values())),
+        )
         failures = self._testbed.middleboxes.failures
         return state.Status(
             {name: each.microflows for name, each in requests.items()},
             silent,
-            [(*place, cause) for place, cause in failures.items()],
+            [(*place, why) for place, why in failures.items()],
+            list(itertools.compress(self._endpoints, switches)),
+            found,
         )
 
     async def _replay(self, request: state.Replay) -> state.Replayed:
         async with self._sending:
-            return await replay(self._testbed, self._flows[request.flow], request)
+            flows = {each.flow.id: each for each in (await self._testbed.state()).plan}
+            if request.flow not in flows:
+                raise ControlError(f"flow {request.flow} has just been removed")
+            return await replay(self._testbed, flows[request.flow], request)
 
     async def _enter_host(self, host: str | None) -> list[str]:
         return self._testbed.network.host_command(host)
@@ -111,12 +238,13 @@ async def _keep(config: DaemonConfig) -> None:
         config.wiring,
         config.backend,
         program=config.program,
+        settings=ControllerSettings(detect_failures=config.healing),
         external_switches=config.external_switches,
         is_live=True,
     ) as testbed:
         if config.shaping and config.backend.in_mininet:
             await testbed.network.shape(BYTES_A_MEGABIT)
-        await Daemon(config, testbed, (await testbed.install(config.plan)).flows).serve()
+        await Daemon(config, testbed).serve()
 
 
 def main() -> None:

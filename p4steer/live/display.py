@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from fractions import Fraction
 
@@ -17,7 +17,7 @@ from p4steer.output.terminal import print_rows, route_text
 
 
 def show_status(live: Live, status: Status, json: bool) -> None:
-    requests, failed = status.requests, status.failed_middleboxes
+    requests, failed, problems = status.requests, status.failed_middleboxes, [*_problems(status)]
     wiring, has_matches = live.rulebook.wiring, any(each.flow.match for each in live.flows)
     flows = [
         {
@@ -40,7 +40,14 @@ def show_status(live: Live, status: Status, json: bool) -> None:
         failures = [dict(zip(("switch", "function", "cause"), e, strict=True)) for e in failed]
         lists = {"hosts": hosts, "flows": flows, "failed_middleboxes": failures}
         silent = {"silent_controllers": status.silent_controllers}
-        sys.stdout.write(as_json(document | lists | silent))
+        condition = status.condition
+        health = {
+            "silent_switches": status.silent_switches,
+            "failed": [str(part) for part, _ in condition.failed] if condition else None,
+            "settled": bool(condition and condition.is_settled),
+            "problems": problems,
+        }
+        sys.stdout.write(as_json(document | lists | silent | health))
         return
     print(
         f"{live.topology.name} is up on {live.backend}: "
@@ -50,10 +57,38 @@ def show_status(live: Live, status: Status, json: bool) -> None:
         "flow requests so far: " + ", ".join(f"{name} {count}" for name, count in requests.items())
     )
     print_rows(flows)
+    for problem in problems:
+        print(problem)
+
+
+def _problems(status: Status) -> Iterator[str]:
+    condition = status.condition
     for name in status.silent_controllers:
-        print(f"controller {name} does not answer")
-    for switch, name, cause in failed:
-        print(f"function {name} at {switch} failed: {cause}")
+        yield f"controller {name} does not answer"
+    for name in status.silent_switches:
+        yield f"switch {name} does not answer"
+    for switch, name, cause in status.failed_middleboxes:
+        yield f"function {name} at {switch} failed: {cause}"
+    if condition is None:
+        yield "no root controller answers, so links are not watched and routes may be out of date"
+        return
+    for part, cause in condition.failed:
+        how = "is worked around" if part in condition.outage else "is not yet worked around"
+        yield f"{part} is out of order, and {how}" + (f": {cause}" if cause else "")
+    if condition.problem:
+        yield condition.problem
+
+
+def show_changes(before: Live, after: Live) -> None:
+    """The flows that have a new route or none, and those that have ended."""
+    old = {each.flow.id: route_text(each.decision) for each in before.flows}
+    new = {each.flow.id: route_text(each.decision) for each in after.flows}
+    rows = [
+        {"flow": name, "was": old.get(name, "(not there)"), "now": new.get(name, "(ended)")}
+        for name in old | new
+        if old.get(name) != new.get(name)
+    ]
+    print_rows(rows, "No flow has changed its route.")
 
 
 def show_rules(inspector: Inspector, readings: Sequence[Reading], json: bool) -> None:
@@ -93,12 +128,14 @@ def show_differences(inspector: Inspector, differences: Sequence[Difference], js
         print_rows(rows, "The switches hold what the plan calls for.")
 
 
-def show_trace(each: LabelledFlow, events: Sequence[Event], seen: Observation, json: bool) -> bool:
+def show_trace(
+    live: Live, each: LabelledFlow, events: Sequence[Event], seen: Observation, json: bool
+) -> bool:
     """Gives whether the packet did what the plan said."""
-    outcome = _outcome(each, seen)
+    outcome, failed = _outcome(each, seen), [str(part) for part in sorted(live.outage)]
     if json:
         document = {"flow": each.flow.id, **outcome, "events": [asdict(event) for event in events]}
-        sys.stdout.write(as_json(document))
+        sys.stdout.write(as_json(document | {"failed": failed}))
     else:
         print_rows(
             [
@@ -107,6 +144,8 @@ def show_trace(each: LabelledFlow, events: Sequence[Event], seen: Observation, j
             ]
         )
         print(_sentence(each, seen))
+        if failed:
+            print(f"The plan avoids what is out of order: {' '.join(failed)}")
     return bool(outcome["passed"])
 
 

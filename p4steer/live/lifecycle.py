@@ -1,4 +1,4 @@
-"""Bringing a network up, and down again."""
+"""Bringing a network up, moving it to a new plan, and bringing it down again."""
 
 import asyncio
 import fcntl
@@ -6,20 +6,23 @@ import pickle
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
-from control_plane.planning.planner import plan_slot
+from control_plane.planning.planner import SlotPlan, plan_slot, topology_for
 from data_plane.backends.catalogue import EXTERNAL, Backend
 from data_plane.child import ProcessFailed
 from p4src.compiler import compiled_program
 from p4steer.inputs.preflight import check_live_addresses, checked_wiring
 from p4steer.inputs.scenario import Scenario
+from p4steer.inputs.user_algorithm import UserAlgorithm
 from p4steer.live import state
 from p4steer.live.daemon import DaemonConfig
 from p4steer.output.documents import plan_document
 from p4steer.output.results_folder import ResultsFolder
 from topologies.endpoints import cabling_of, read_endpoints
 from topologies.errors import InputError
+from topologies.outage import Outage, degraded
 from topologies.wiring import Wiring
 
 _STOP_TIMEOUT_S = 60.0
@@ -31,6 +34,7 @@ def start(
     folder: Path,
     switches: Path | None = None,
     shaping: bool = True,
+    healing: bool = True,
 ) -> None:
     """Returns once the first slot's plan is installed. `switches` is for the external backend."""
     program = compiled_program()
@@ -72,9 +76,10 @@ def start(
                     wiring,
                     backend,
                     program,
-                    plan,
+                    _new_plan(scenario, plan, frozenset()),
                     external_switches or None,
                     shaping,
+                    healing,
                 ),
                 daemon.stdin,
             )
@@ -90,17 +95,44 @@ def start(
         raise
 
 
+def apply(scenario: Scenario, folder: Path) -> int:
+    """Move a live network to the plan of the scenario's first slot. Gives the rules written."""
+    live = state.find_live(folder)
+    scenario = replace(scenario, topology=live.topology)
+    if topology_for(live.topology, scenario.planner).controllers != live.topology.controllers:
+        raise InputError(
+            f"{scenario.algorithm} runs with one controller, so it needs a network of its own"
+        )
+    hosts_at = live.rulebook.wiring.hosts_at
+    ends = ((flow, end) for flow in scenario.flows for end in (flow.source, flow.destination))
+    if problems := [
+        f"{flow.place}: the live network has no host at {end}; give the topology one, and start "
+        "it again"
+        for flow, end in ends
+        if not hosts_at[end]
+    ]:
+        raise InputError(*problems)
+    checked_wiring(scenario, live.program, plans_at_once=2)
+    results = ResultsFolder(folder, scenario, "plan.json")
+    left = degraded(live.topology, live.outage)
+    plan = plan_slot(left, scenario.slots[0], scenario.planner, scenario.options)
+    writes = asyncio.run(live.ask(state.APPLY, _new_plan(scenario, plan, live.outage)))
+    results.save(plan_document(scenario, [plan]))
+    return writes
+
+
+def _new_plan(scenario: Scenario, plan: SlotPlan, outage: Outage) -> state.NewPlan:
+    own = scenario.planner if isinstance(scenario.planner, UserAlgorithm) else None
+    name = f"{own.path}:{own.function}" if own else scenario.algorithm
+    return state.NewPlan(plan.slot.flows, plan.decisions, name, own, scenario.options, outage)
+
+
 def stop(folder: Path) -> bool:
     """Whether there was a network to stop. Returns once its last process has gone."""
     if not state.is_up(folder):
         _remove_state(folder)
         return False
-
-    async def ask() -> None:
-        async with state.find_live(folder).daemon() as daemon:
-            await daemon.call(state.STOP, None)
-
-    asyncio.run(ask())
+    asyncio.run(state.find_live(folder).ask(state.STOP, None))
     deadline = time.monotonic() + _STOP_TIMEOUT_S
     while state.is_up(folder):
         if time.monotonic() > deadline:

@@ -9,6 +9,7 @@ from control_plane.rules.rulebook import REPLY, TO_HOST
 from p4steer.checking.rules import Difference, differences
 from p4steer.live.state import Live
 from topologies.errors import InputError, unknown
+from topologies.outage import ids_of
 
 
 class Inspector:
@@ -31,7 +32,8 @@ class Inspector:
         return name
 
     async def read(self, switches: Iterable[str], tables: Sequence[str]) -> list[Reading]:
-        """By switch, then in the order of `tables`, then by key."""
+        """By switch, then in the order of `tables`, then by key. Failed switches are left out."""
+        switches = filter(set(self._live.working_switches).__contains__, switches)
 
         async def read_one(name: str) -> list[Reading]:
             async with connect(self._live.switches[name], self._live.program) as switch:
@@ -43,8 +45,11 @@ class Inspector:
     def differences(
         self, found: Iterable[Reading], switches: Sequence[str], tables: Sequence[str]
     ) -> Iterator[Difference]:
-        rules = (reading.rule for reading in found)
-        every = differences(self._book, self._live.flows, rules, switches)
+        live, rules = self._live, (reading.rule for reading in found)
+        broken = ids_of(live.outage, "middlebox")
+        rules = (r for r in rules if not (r.table == "outage" and r.switch in broken))
+        working = [name for name in switches if name in live.working_switches]
+        every = differences(self._book, live.flows, rules, working, live.outage)
         return (each for each in every if each.rule.table in tables)
 
     def flow_of(self, rule: Rule) -> str | None:

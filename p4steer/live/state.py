@@ -9,16 +9,21 @@ from pathlib import Path
 
 from pydantic import TypeAdapter
 
-from control_plane.controllers.messages import Requests
-from control_plane.controllers.rpc import Method, Peer
+from control_plane.controllers.messages import Condition, Requests
+from control_plane.controllers.rpc import Argument, Method, Peer, Result
+from control_plane.planning.model.plan import Decision, Options
 from control_plane.rules.labelling import LabelledFlow
 from control_plane.rules.rulebook import Rulebook
 from data_plane.backends.catalogue import BACKENDS
 from p4src.compiler import Program
+from p4steer.inputs.failures import Event
+from p4steer.inputs.user_algorithm import UserAlgorithm
 from topologies.endpoints import Endpoints, cabling_of
 from topologies.errors import InputError, unknown
 from topologies.model import Topology
+from topologies.outage import Outage, degraded, ids_of
 from topologies.wiring import Wiring
+from traffic.flows.macroflow import Macroflow
 
 STATE_FILE, SWITCHES_FILE, LOCK_FILE, LOG_FILE = (
     "live.json",
@@ -30,7 +35,11 @@ STATE_FILE, SWITCHES_FILE, LOCK_FILE, LOG_FILE = (
 
 @dataclass(frozen=True)
 class Live:
-    """`topology` has its hosts, and `address` is where the daemon of the network listens."""
+    """`topology` has its hosts, and `address` is where the daemon of the network listens.
+
+    `flows` are the plan in force, which `algorithm` made with `options`. The switches are set up to
+    avoid `outage`.
+    """
 
     backend: str
     address: str
@@ -38,6 +47,17 @@ class Live:
     program: Program
     switches: Endpoints
     flows: tuple[LabelledFlow, ...]
+    algorithm: str
+    options: Options
+    outage: Outage
+
+    @property
+    def working_switches(self) -> list[str]:
+        dead = ids_of(self.outage, "switch")
+        return [name for name in self.topology.switch if name not in dead]
+
+    def master(self, switch: str) -> str:
+        return degraded(self.topology, self.outage).switch[switch].controller
 
     @cached_property
     def rulebook(self) -> Rulebook:
@@ -65,6 +85,10 @@ class Live:
             yield peer
         finally:
             await peer.close()
+
+    async def ask(self, method: Method[Argument, Result], argument: Argument) -> Result:
+        async with self.daemon() as daemon:
+            return await daemon.call(method, argument)
 
 
 def is_up(folder: Path) -> bool:
@@ -113,15 +137,51 @@ class Replayed:
 
 @dataclass(frozen=True)
 class Status:
-    """`failed_middleboxes` has the switch, the function and the cause of each."""
+    """`failed_middleboxes` has the switch, the function and the cause of each.
+
+    `condition` is None if no root answered.
+    """
 
     requests: dict[str, int]
     silent_controllers: list[str]
     failed_middleboxes: list[tuple[str, str, str]]
+    silent_switches: list[str]
+    condition: Condition | None
+
+
+@dataclass(frozen=True)
+class NewPlan:
+    """Decisions that were made around `outage`, and how to make them again.
+
+    `own` is the user's function, if `algorithm` names one.
+    """
+
+    flows: tuple[Macroflow, ...]
+    decisions: tuple[Decision, ...]
+    algorithm: str
+    own: UserAlgorithm | None
+    options: Options
+    outage: Outage
+
+
+@dataclass(frozen=True)
+class Changed:
+    """What came of a failure or a repair.
+
+    Nothing was done if there is a `refusal`. `seconds` passed until the root said that the switches
+    were set up for it, if it did. `problem` is what went wrong in that.
+    """
+
+    event: Event
+    refusal: str = ""
+    seconds: float | None = None
+    problem: str = ""
 
 
 REQUESTS: Method[None, dict[str, Requests]] = Method("Requests", None, dict[str, Requests])
 STATUS: Method[None, Status] = Method("Status", None, Status)
 REPLAY: Method[Replay, Replayed] = Method("Replay", Replay, Replayed)
 ENTER_HOST: Method[str | None, list[str]] = Method("EnterHost", str | None, list[str])
+CHANGE: Method[Event, Changed] = Method("Change", Event, Changed)
+APPLY: Method[NewPlan, int] = Method("Apply", NewPlan, int)
 STOP: Method[None, None] = Method("Stop", None, None)

@@ -1,0 +1,47 @@
+"""Where the root keeps each configuration before it sends it out, for whoever is root next."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Protocol
+
+from pydantic import TypeAdapter
+
+from control_plane.controllers.messages import Configuration
+
+
+class Store(Protocol):
+    def save(self, configuration: Configuration) -> None: ...
+
+    def newest(self) -> Configuration | None: ...
+
+
+class FileStore:
+    """A file for each term, so that a root that wakes cannot overwrite its successor's."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    @cached_property
+    def _type(self) -> TypeAdapter[Configuration]:
+        return TypeAdapter(Configuration)
+
+    def save(self, configuration: Configuration) -> None:
+        file = self._folder / f"{configuration.version[0]}.term"
+        file.with_suffix(".saving").write_bytes(self._type.dump_json(configuration))
+        file.with_suffix(".saving").replace(file)
+
+    def newest(self) -> Configuration | None:
+        file = max(self._folder.glob("*.term"), key=lambda each: int(each.stem), default=None)
+        return file and self._type.validate_json(file.read_bytes())
+
+
+class MemoryStore:
+    def __init__(self) -> None:
+        self._newest: Configuration | None = None
+
+    def save(self, configuration: Configuration) -> None:
+        if self._newest is None or self._newest.version < configuration.version:
+            self._newest = configuration
+
+    def newest(self) -> Configuration | None:
+        return self._newest

@@ -1,0 +1,27 @@
+"""`python -m tests.schedules [COUNT [FIRST_SEED]]`: search for faults in the control plane."""
+
+import argparse
+import multiprocessing
+import sys
+
+from tests.schedules.drawing import draw_schedule
+from tests.schedules.playing import play_seed
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("count", type=int, nargs="?", default=2000)
+    parser.add_argument("first", type=int, nargs="?", default=0)
+    parser.add_argument("--jobs", type=int)
+    given = parser.parse_args()
+    seeds, failed, delivered = range(given.first, given.first + given.count), 0, 0
+    if given.count == 1:
+        schedule = draw_schedule(given.first)
+        print(*schedule.faults, f"storms {schedule.storms}", sep="\n")
+        print("plan changes at", [round(each.at_s, 4) for each in schedule.changes])
+    with multiprocessing.get_context("spawn").Pool(given.jobs) as pool:
+        for seed, outcome in zip(seeds, pool.imap(play_seed, seeds), strict=True):
+            failed, delivered = failed + bool(outcome.problems), delivered + outcome.delivered
+            for problem in outcome.problems:
+                print(f"seed {seed}: {problem}", flush=True)
+    print(f"{failed} of {len(seeds)} schedules failed; {delivered:,} packets were checked")
+    sys.exit(bool(failed))

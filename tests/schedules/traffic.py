@@ -1,0 +1,77 @@
+"""Hosts that send without a pause, and judge every frame that reaches them."""
+
+import asyncio
+import hashlib
+import random
+from collections import defaultdict
+from dataclasses import replace
+
+from data_plane.simulator.python_hosts import PythonHosts
+from traffic.packets.receiver import FROM_ETHER_TYPE, TRAIL
+from traffic.packets.scaling import token_traffic
+from traffic.packets.streams import Stream
+
+_GAP_S = 0.001
+
+
+class Traffic:
+    """`trails` has, by flow and direction, those of each valid decision that a root sent out."""
+
+    def __init__(self, testbed, seed):
+        self._testbed, self._draw = testbed, random.Random(seed)
+        self._hosts = PythonHosts(testbed.network, 1, self._receive)
+        self._streams, self._sent = {}, []
+        self.sending, self.trails = [], defaultdict(set)
+        self.missing, self.problems, self.delivered = set(), [], 0
+        self.excused = 0
+        """The frames before this number may have been lost to a fault."""
+        self.digest = hashlib.sha256()
+
+    @property
+    def sent(self):
+        return len(self._sent)
+
+    def allow(self, each):
+        book, chain, route = self._testbed.rulebook, each.flow.chain, each.decision.route
+        hops = [len(route) - 1 - hop for hop in each.decision.hops_of_functions(len(chain))]
+        self.trails[each.flow.id, False].add(book.trail_of(each.decision, chain))
+        self.trails[each.flow.id, True].add(book.trail(route[::-1], hops[::-1], chain[::-1]))
+
+    async def run(self):
+        while True:
+            await asyncio.sleep(self._draw.expovariate(1 / _GAP_S))
+            if self.sending:
+                each = self._draw.choice(self.sending)
+                self.send(each, each.flow.replies == "same" and self._draw.random() < 0.5)
+
+    def send(self, each, is_reply=False):
+        key, wiring = (each.flow, each.last_byte), self._testbed.wiring
+        if key not in self._streams:
+            frames = replace(token_traffic(wiring.topology, each.flow), packets=1 << 30)
+            self._streams[key] = Stream(wiring, frames, each.last_byte, 0, each.earlier)
+        sender, receiver, frame = self._streams[key].frame(number := len(self._sent))
+        if is_reply:
+            swapped = frame[30:34] + frame[26:30] + frame[36:38] + frame[34:36]
+            sender, receiver, frame = receiver, sender, frame[:26] + swapped + frame[38:]
+        self._sent.append((each.flow.id, is_reply, receiver, frame))
+        self.missing.add(number)
+        self._hosts.send(sender, frame, 0, number)
+
+    def lost(self):
+        return sorted({self._sent[number][:2] for number in self.missing if number >= self.excused})
+
+    def _receive(self, host, frame, _, number, delay_ms):
+        name, is_reply, receiver, sent = self._sent[number]
+        now = asyncio.get_running_loop().time()
+        self.digest.update(repr((now, host, frame)).encode())
+        self.delivered += 1
+        for is_wrong, what in (
+            (number not in self.missing, "twice"),
+            (host != receiver, f"at the wrong host, {host}"),
+            (frame[FROM_ETHER_TYPE] != sent[FROM_ETHER_TYPE], "damaged"),
+            (int.from_bytes(frame[TRAIL]) not in self.trails[name, is_reply], "by no planned way"),
+        ):
+            if is_wrong:
+                which = "reply" if is_reply else "packet"
+                self.problems.append(f"at {now:.4f} s a {which} of {name} arrived {what}")
+        self.missing.discard(number)
