@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from control_plane.controllers.pacing import Server
-from control_plane.controllers.tasks import first_to_fail
+from control_plane.controllers.tasks import all_of
 from control_plane.p4runtime.client import SwitchClient
 from control_plane.rules.labelling import LabelledFlow
 from control_plane.rules.rule import Rule
@@ -54,7 +54,7 @@ class Admission:
         self.fields, self._size = [field.name for field in table.match_fields], table.size
 
     async def serve(self) -> None:
-        await first_to_fail(self._admit(), self._expire())
+        await all_of(self._admit(), self._expire())
 
     async def adopt(self) -> None:
         """Take over the microflows that an earlier master admitted."""

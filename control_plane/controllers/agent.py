@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable
 
 from control_plane.controllers.admission import Admission
 from control_plane.controllers.probing import Prober
-from control_plane.controllers.tasks import first_to_fail
+from control_plane.controllers.tasks import all_of
 from control_plane.errors import NotPrimary
 from control_plane.p4runtime.client import SwitchClient
 from control_plane.rules.rule import Change, Rule
@@ -58,7 +58,7 @@ class Agent:
 
     async def serve(self) -> None:
         """Returns only by raising."""
-        await first_to_fail(self._listen(), self.admission.serve())
+        await all_of(self._listen(), self.admission.serve())
 
     async def _listen(self) -> None:
         switch, fields = self.switch, self.admission.fields

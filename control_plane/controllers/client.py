@@ -7,7 +7,7 @@ from control_plane.controllers import messages
 from control_plane.controllers.membership import title
 from control_plane.controllers.messages import Deployment, Requests
 from control_plane.controllers.rpc import Argument, Method, Result
-from control_plane.controllers.tasks import unless
+from control_plane.controllers.tasks import all_of, unless
 from control_plane.controllers.transport import Transport
 from control_plane.errors import ControlError, Unavailable
 from topologies.outage import DEDICATED_ROOT
@@ -57,7 +57,7 @@ class ControlPlane:
                 if theirs.counts[name] >= self.view.counts[name] and merged.living:
                     self.view = merged
 
-        await asyncio.gather(*map(ask_one, self.view.living))
+        await all_of(*map(ask_one, self.view.living))
 
     async def roll_call(self, patience_s: float) -> tuple[dict[str, Requests], list[str]]:
         """The requests of the local controllers that answer in time, and all that do not."""
@@ -73,7 +73,7 @@ class ControlPlane:
                         requests.update(report.requests)
                 silent.remove(name)
 
-        await asyncio.gather(*map(ask_one, self.peers))
+        await all_of(*map(ask_one, self.peers))
         answered = {name: requests[name] for name in self.peers if name in requests}
         return answered, [name or "root" for name in silent]
 

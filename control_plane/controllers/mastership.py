@@ -11,7 +11,7 @@ from control_plane.controllers.membership import Membership
 from control_plane.controllers.messages import Configuration, Deployment
 from control_plane.controllers.pacing import Server
 from control_plane.controllers.probing import Prober
-from control_plane.controllers.tasks import first_to_fail, unless
+from control_plane.controllers.tasks import all_of, unless
 from control_plane.errors import ControlError, NotPrimary, SwitchGone, Unavailable
 from control_plane.p4runtime.channel import Connector
 from control_plane.p4runtime.client import PRIMARY_ELECTION_ID, SwitchClient, connect
@@ -115,7 +115,7 @@ class Mastership:
                 switch.timeout_s = _SWITCH_PATIENCE_S
             await switch.become_primary(PRIMARY_ELECTION_ID + members.view.precedence(members.name))
             agent = await self._agent_for(switch)
-            await first_to_fail(agent.serve(), self._keep(agent))
+            await all_of(agent.serve(), self._keep(agent))
 
     async def _agent_for(self, switch: SwitchClient) -> Agent:
         domain, settings = self._domain, self._settings
@@ -139,7 +139,7 @@ class Mastership:
         agent.switch.timeout_s = _SWITCH_PATIENCE_S
         known = domain.configuration().outage
         agent.prober = Prober(agent.switch, domain.wiring, self._settings, known)
-        await first_to_fail(agent.prober.run(), self._gone)
+        await all_of(agent.prober.run(), self._gone)
 
 
 async def _has_our_program(admission: Admission) -> bool:

@@ -7,10 +7,10 @@ from typing import Any
 
 from control_plane.controllers.messages import HEARTBEAT, Deployment, Health, Sender
 from control_plane.controllers.rpc import Argument, Method, Result
-from control_plane.controllers.tasks import unless
+from control_plane.controllers.tasks import all_of, unless
 from control_plane.controllers.transport import Transport
 from control_plane.controllers.view import View
-from control_plane.errors import ControlError, Unavailable
+from control_plane.errors import Unavailable
 from topologies.outage import DEDICATED_ROOT, heirs
 
 # A silent controller that is computing, or waiting for a processor, gets this many times as long.
@@ -65,7 +65,7 @@ class Membership:
         self, method: Method[Argument, Result], argument: Argument
     ) -> list[Result]:
         living = (name for name in self.view.living if name != DEDICATED_ROOT)
-        return await asyncio.gather(*(self.call(name, method, argument) for name in living))
+        return await all_of(*(self.call(name, method, argument) for name in living))
 
     def hear(self, sender: Sender) -> bool:
         """Merge a view into ours, unless it is an expelled controller's. Says whether it did."""
@@ -86,7 +86,7 @@ class Membership:
 
     async def greet(self) -> None:
         """Exchange a heartbeat with every controller in service."""
-        await asyncio.gather(*map(self._beat, self.view.living))
+        await all_of(*map(self._beat, self.view.living))
 
     async def watch(self) -> None:
         """Expelled ones get heartbeats too, so that one that wakes is told."""
@@ -128,8 +128,7 @@ class Membership:
         if view == self.view or self.expelled.done():
             return
         if view.counts[self.name] != self.view.counts[self.name]:
-            cause = "it was silent for too long, and another controller has taken its place"
-            self.expelled.set_exception(ControlError(cause))
+            self.expelled.set_result(None)
             return
         if view.living in ([], [DEDICATED_ROOT]):
             return  # The last local controller has no heir, so it is waited for.

@@ -13,7 +13,7 @@ from control_plane.controllers.store import Store
 from control_plane.controllers.tasks import unless
 from control_plane.controllers.transport import Transport
 from control_plane.controllers.view import View
-from control_plane.errors import Unavailable
+from control_plane.errors import ControlError, Unavailable
 from topologies.outage import DEDICATED_ROOT
 
 _ROOT_METHODS: dict[Method[Any, Any], str] = {
@@ -64,6 +64,7 @@ class Node:
             if settings.detect_failures:
                 self._tasks.create_task(self._watch())
             await asyncio.shield(members.expelled)
+            raise ControlError("it was silent for too long, and another has taken its place")
 
     async def _watch(self) -> None:
         """Until the first call, the others may not have started."""

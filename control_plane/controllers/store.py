@@ -32,7 +32,7 @@ class FileStore:
 
     def newest(self) -> Configuration | None:
         file = max(self._folder.glob("*.term"), key=lambda each: int(each.stem), default=None)
-        return file and self._type.validate_json(file.read_bytes())
+        return self._type.validate_json(file.read_bytes()) if file else None
 
 
 class MemoryStore:

@@ -17,17 +17,31 @@ async def unless(event: asyncio.Future[Any], work: Awaitable[Result], cause: str
         if task.done() and not task.cancelled():
             return task.result()
     finally:
-        if not task.cancel() and not task.cancelled():
-            task.exception()  # Seen, also if this was cancelled just as it ended.
+        task.cancel()
+        task.add_done_callback(_see)
     raise Unavailable(cause)
 
 
-async def first_to_fail(*work: Awaitable[None]) -> None:
-    """Run all of it, until one part raises. Unlike a TaskGroup, this raises that error itself."""
+async def all_of(*work: Awaitable[Result]) -> list[Result]:
+    """Await all of it. The first error is raised as it is, once the rest has been cancelled.
+
+    asyncio.gather would lose a cancellation that comes just as a part fails.
+    """
     tasks = [asyncio.ensure_future(each) for each in work]
     try:
-        await asyncio.gather(*tasks)
+        if tasks:
+            await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
+        done = [each.result() for each in tasks if each.done()]
     finally:
         for each in tasks:
             each.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+            each.add_done_callback(_see)
+        if running := [each for each in tasks if not each.done()]:
+            await asyncio.wait(running)
+    return done
+
+
+def _see(task: asyncio.Future[Any]) -> None:
+    """So that asyncio does not log an error that came too late to matter."""
+    if not task.cancelled():
+        task.exception()

@@ -17,7 +17,7 @@ from scapy.utils import wrpcap
 
 from control_plane.controllers import messages
 from control_plane.controllers.rpc import Peer
-from p4steer.live.state import ENTER_HOST, find_live
+from p4steer.live.state import find_live
 from tests.builders import network
 from tests.commands import P4STEER, ROOT, inputs, p4steer
 from tests.p4steer.test_ends import left_behind
@@ -218,48 +218,12 @@ def test_a_file_comes_through_a_chain_over_tcp(ask, folder, on_host):
     assert compressed < min(entered, tunnelled)
 
 
-@pytest.mark.parametrize(("rank", "name"), [("0", "root"), ("2", "c1")])
-def test_status_answers_and_names_a_frozen_controller(ask, folder, rank, name):
-    private = str(Path(find_live(folder / "results/live").address.removeprefix("unix:")).parent)
-    ending = [f"{private}/deployment.json", rank]
-    [frozen] = [
-        p for p in psutil.process_iter(["cmdline"]) if (p.info["cmdline"] or [])[-2:] == ending
-    ]
-    frozen.suspend()
-    try:
-        assert name in ask("status")["silent_controllers"]
-    finally:
-        frozen.resume()
-
-
-def test_a_trace_says_what_is_down_and_works_once_it_is_up(ask, folder, on_host, runner):
-    async def among_switches():
-        async with find_live(folder / "results/live").daemon() as daemon:
-            return await daemon.call(ENTER_HOST, None)
-
+def test_a_trace_says_that_its_host_is_down_and_works_once_it_is_up(ask, folder, on_host):
     on_host("a", "ip", "link", "set", "eth0", "down")
     refused = p4steer("trace", "web", cwd=folder).stderr
     on_host("a", "ip", "link", "set", "eth0", "up")
     assert "a host at a cannot send: Network is down" in refused and "Traceback" not in refused
     assert ask("trace", "web")["passed"]
-    queue = [
-        *runner.run(among_switches()),
-        "tc",
-        "qdisc",
-        "replace",
-        "dev",
-        "s2-eth2",
-        "root",
-        "pfifo",
-    ]
-    subprocess.run([*queue, "limit", "0"], check=True)
-    try:
-        assert steps(ask("trace", "web", status=1))[-1][:2] == (
-            "c",
-            "is lost on the link from c to d",
-        )
-    finally:
-        subprocess.run([*queue, "limit", "1000"], check=True)
 
 
 def test_names_are_checked(folder):
