@@ -19,7 +19,7 @@ from p4steer.experiment.testbed import open_simulation
 from tests.builders import flow, network
 from tests.lab import Lab, decide
 from topologies.outage import Part
-from topologies.wiring import Wiring
+from topologies.wiring import Wiring, with_hosts_at
 from traffic.packets.true_rates import Simulation
 
 WIRING = Wiring(network("ab"))
@@ -69,7 +69,7 @@ def test_nothing_is_blamed_while_the_network_is_slow_to_start(virtual):
 def test_a_link_and_a_middlebox_whose_queues_hold_up_their_probes_are_not_blamed(virtual):
     topology = network("abc", {"b": "I"}, mbps={"ab": 100, "bc": 2}, box_mbps=10)
     opening = open_simulation(
-        Wiring(topology),
+        Wiring(with_hosts_at(topology, "ac")),
         Simulation(0.5, load=40),
         settings=ControllerSettings(detect_failures=True),
     )
