@@ -21,8 +21,11 @@ Result = TypeVar("Result")
 class MemoryConnection:
     """A client's end. It is what the control plane calls a Connection."""
 
-    def __init__(self, service: Service, delay_s: Callable[[], float]) -> None:
-        self._service, self._delay_s = service, delay_s
+    def __init__(
+        self, service: Service, delay_s: Callable[[], float], on_election: Callable[[], object]
+    ) -> None:
+        """`on_election` is called whenever the switch's primary may have changed."""
+        self._service, self._delay_s, self._on_election = service, delay_s, on_election
         self._to_switch, self._to_client = _Pipe(delay_s), _Pipe(delay_s)
         self._inbox: asyncio.Queue[p4r.StreamMessageResponse | Refusal | None] = asyncio.Queue()
         self._client, self._is_broken = Client(self._answer), False
@@ -47,13 +50,17 @@ class MemoryConnection:
 
     def close(self) -> None:
         """As the client does."""
-        self._to_switch.carry(partial(self._service.leave, self._client))
+        self._to_switch.carry(self._leave)
 
     def break_off(self) -> None:
         """As a dying switch does."""
         self._is_broken = True
-        self._service.leave(self._client)
+        self._leave()
         self._answer(None)
+
+    def _leave(self) -> None:
+        self._service.leave(self._client)
+        self._on_election()
 
     async def _call(self, work: Callable[[], Result]) -> Result:
         await asyncio.sleep(self._delay_s())
@@ -71,6 +78,8 @@ class MemoryConnection:
                 self._service.on_message(self._client, message)
         except Refusal as refusal:
             self._answer(refusal)
+        if message.HasField("arbitration"):
+            self._on_election()
 
     def _answer(self, message: p4r.StreamMessageResponse | Refusal | None) -> None:
         self._to_client.carry(partial(self._inbox.put_nowait, message))

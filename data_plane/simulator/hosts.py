@@ -190,7 +190,5 @@ async def drain(network: SimulatedNetwork, sources: Any, patience_s: float) -> N
         if world.in_network or len(network.held) != held:
             held, deadline = len(network.held), loop.time() + patience_s
         elif network.held and loop.time() > deadline:
-            for sent_ps, number, _, _ in (tag for tags in network.held.values() for tag in tags):
-                sources[number].last_vanished_ps = max(sources[number].last_vanished_ps, sent_ps)
-            network.held.clear()
+            network.give_up(list(network.held))
         await asyncio.sleep(_POLL_S)

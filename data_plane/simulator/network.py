@@ -3,7 +3,7 @@
 import ctypes
 import struct
 from collections import defaultdict
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
 
@@ -101,7 +101,9 @@ class SimulatedNetwork:
     ) -> AsyncIterator[MemoryConnection]:
         if self.switches[endpoint.id].is_dead:
             raise ConnectionRefusedError("it has stopped")
-        connection = MemoryConnection(self.services[endpoint.id], delay_s)
+        connection = MemoryConnection(
+            self.services[endpoint.id], delay_s, self.switches[endpoint.id].on_election
+        )
         self._connections[endpoint.id].append(connection)
         try:
             yield connection
@@ -135,6 +137,12 @@ class SimulatedNetwork:
         """The capture so far of each direction of each switch link that has carried frames."""
         self._write_captures()
         return {self.links[number]: self._capture_path(number) for number in sorted(self._captured)}
+
+    def give_up(self, frames: Iterable[bytes]) -> None:
+        """Note that these frames, if a controller has them, will not come back."""
+        for sent_ps, number, _, _ in (tag for each in frames for tag in self.held.pop(each, ())):
+            source = records.Source.from_address(self.world.sources + number * records.SOURCE_BYTES)
+            source.last_vanished_ps = max(source.last_vanished_ps, sent_ps)
 
     def schedule_sources(self, times_ps: Sequence[int]) -> None:
         """Give each source its next event, in place of any that it had. A sorted list is a heap."""
@@ -254,6 +262,7 @@ class SimulatedNetwork:
         message = device.packet_in(data)
         if tag[1] != UNTRACKED and len(self.held) < _MOST_HELD:
             self.held.setdefault(message.payload, []).append(tag)
+            switch.reported.add(message.payload)
         switch.tell_primary(p4r.StreamMessageResponse(packet=message))
 
     def _hand_off(self, switch: "_Switch", device: Device, address: int) -> None:
@@ -336,6 +345,16 @@ class _Switch(EmbeddedSwitch):
         world, device_id = network.world, network.wiring.device_id(name)
         super().__init__(name, device_id, CPU_PORT, lambda: int(world.now_ps) // 1000, seed)
         self._network = network
+        self.reported: set[bytes] = set()
+        """The frames that it has given to its primary, and not got back."""
+        self._primary = self.arbiter.primary
+
+    def on_election(self) -> None:
+        """Only the primary can send a frame back, so those that the last one held are lost."""
+        if self.arbiter.primary is not self._primary:
+            self._primary = self.arbiter.primary
+            self._network.give_up(self.reported)
+            self.reported.clear()
 
     def commit(self, device: Device | None) -> None:
         self._network.load(self.name, device)
@@ -346,6 +365,7 @@ class _Switch(EmbeddedSwitch):
         tag = held[payload].pop(0) if payload in held else _NO_TAG
         if not held.get(payload, True):
             del held[payload]
+            self.reported.discard(payload)
         self._network.enter(self.name, CPU_PORT, device.packet_out(packet), tag)
 
 
