@@ -89,7 +89,8 @@ def _timed_run(tree: Path, backend: str, folder: Path) -> tuple[float, float]:
     """Seconds from the command's start to its exit, and CPU seconds of all its processes."""
     command = [sys.executable, "-P", "-m", "p4steer", "run", "--backend", backend]
     command += ["--topology", "line.json", "--flows", "flows.csv"]
-    environment = os.environ | {"PYTHONPATH": str(tree)}
+    # Both trees get their bytecode cached, as an installed copy has.
+    environment = os.environ | {"PYTHONPATH": str(tree), "PYTHONDONTWRITEBYTECODE": ""}
     started_s, cpu_s = time.perf_counter(), _children_cpu_s()
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     if done.returncode:

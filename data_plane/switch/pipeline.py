@@ -48,7 +48,9 @@ class Pipeline:
         self.groups: dict[int, Replicas] = {}
         self.sessions: dict[int, Replicas] = {}
         self.on_digest: Callable[[str, list[int]], object] = lambda name, values: None
-        self._digests = {each["id"]: each["name"] for each in layout.program.get("learn_lists", ())}
+        self._digests = {
+            each["id"]: str(each["name"]) for each in layout.program.get("learn_lists", ())
+        }
         self._run = abi.Run(self.code.address)
         self._room = bytes(layout.state_bytes + abi.HEADROOM_BYTES)
 

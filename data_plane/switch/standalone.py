@@ -17,7 +17,7 @@ from finsy.proto import p4r
 from data_plane.emulation.fabric import FRAMES_A_TURN, MAX_FRAME_BYTES
 from data_plane.errors import SwitchFailed
 from data_plane.packet_sockets import ETH_P_ALL, raw_socket, set_promiscuous
-from data_plane.switch.compiler.layout import Unsupported
+from data_plane.switch.compiler.errors import Unsupported
 from data_plane.switch.file_ports import attach_files
 from data_plane.switch.p4runtime.server import serving
 from data_plane.switch.pipeline import LOG

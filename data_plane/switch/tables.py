@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from data_plane.switch.compiler import abi
-from data_plane.switch.compiler.layout import Json, TableLayout
+from data_plane.switch.compiler.errors import within
+from data_plane.switch.compiler.layout import Json, TableLayout, natural
 from data_plane.switch.memory import Block
 
 # The bits of one field within the whole key, and the lowest and highest that they may be there.
@@ -65,11 +66,16 @@ class Table:
         self._groups: dict[int, _Group] = {}
         self._published, self._added = Block(0), 0
         self.default = Entry(layout)
-        self.reset_default()
         memory[layout.offset + abi.DEFAULT_ENTRY] = self.default.address
         if layout.is_exact:
             self._groups[(1 << layout.bits) - 1] = _Group(layout)
         self._publish()
+        with within("table", layout.declaration):
+            self.reset_default()
+            self._add_declared_entries()
+
+    def _add_declared_entries(self) -> None:
+        layout = self.layout
         for each in layout.declaration.get("entries") or ():
             if (match := self._declared_match(each)) not in self.entries:
                 entry = Entry(layout)
@@ -126,7 +132,10 @@ class Table:
         if not declared:
             return abi.NO_ACTION, []
         number = [action["id"] for action in self.layout.actions].index(declared["action_id"])
-        return number, [int(each, 16) for each in declared["action_data"]]
+        data = zip(
+            declared["action_data"], self.layout.actions[number]["runtime_data"], strict=True
+        )
+        return number, [int(value, 16) % (1 << each["bitwidth"]) for value, each in data]
 
     def _declared_match(self, declared: Json) -> Match:
         if self.layout.profile:
@@ -139,13 +148,13 @@ class Table:
                 ranges.append((mask << key.shift, low, high))
                 continue
             if key.kind == "lpm":
-                mask = prefix_mask(key.bits, length := part["prefix_length"])
+                mask = prefix_mask(key.bits, length := natural(part["prefix_length"]))
             elif key.kind != "exact" and "mask" in part:
                 mask &= int(part["mask"], 16)
             value |= (int(part["key"], 16) & mask) << key.shift
             whole_mask |= mask << key.shift
         has_priority = any(key.kind not in ("exact", "lpm") for key in self.layout.keys)
-        priority = (_TOP_PRIORITY - declared["priority"]) * has_priority
+        priority = (_TOP_PRIORITY - natural(declared["priority"], _TOP_PRIORITY)) * has_priority
         return Match(value, whole_mask, priority, tuple(ranges), length)
 
 

@@ -165,6 +165,10 @@ _READS = {
 }
 
 
+def small_writes(name, draw):
+    return _WRITES.get(name, lambda _: iter(()))(draw)
+
+
 def small_frame(name, draw):
     body = draw.randbytes(draw.choice([0, 2, 7, 12, 12, 12, 12]))
     if name == "headers" and draw.random() < 0.3:
@@ -175,7 +179,7 @@ def small_frame(name, draw):
 async def small_answers(backend, name, seed=0, expected=None):
     """Each round's write and what then came out, and at last the entities as they are read back."""
     draw, rounds, digests = random.Random(f"{name}/{seed}"), [], []
-    writes = _WRITES.get(name, lambda _: iter(()))(draw)
+    writes = small_writes(name, draw)
     async with lone_switch(backend, compiled_program(PROGRAMS / name)) as lone:
 
         async def collect_digests():

@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 
 from control_plane.p4runtime.client import schema_of
 from data_plane.switch.compiler import abi, machine_code
-from data_plane.switch.compiler.layout import Unsupported
 from data_plane.switch.p4runtime.device import Device
 from data_plane.switch.pipeline import Pipeline, PipelineFault
 from p4src.compiler import compiled_program
@@ -195,32 +194,6 @@ def test_no_frame_makes_it_touch_anything_outside_its_buffer(name):
         outcomes.add(first[0])
     assert abi.SENT in outcomes
     assert abi.OVERGROWN in outcomes
-
-
-def test_a_damaged_program_is_refused_or_runs_safely():
-    draw, results = random.Random(0), set()
-    junk = [None, -1, 0, 1, 1 << 70, "", "*", "0x0", "-0x9", "i", [], {}, True, 2.5]
-    for _ in range(150):
-        name = draw.choice(NAMES)
-        program, places = json.loads(program_of(name).pipeline.read_text()), []
-        waiting = [program]
-        while waiting:
-            node = waiting.pop()
-            for key in node if isinstance(node, dict) else range(len(node)):
-                places.append((node, key))
-                waiting += [node[key]] if isinstance(node[key], dict | list) else []
-        node, key = draw.choice(places)
-        node[key] = draw.choice(junk)
-        try:
-            device = Device(
-                p4r.ForwardingPipelineConfig(p4_device_config=json.dumps(program).encode()), int
-            )
-            for _ in range(20):
-                device.pipeline.process(small_frame(name, draw), 1)
-            results.add("ran")
-        except (Unsupported, PipelineFault) as error:
-            results.add(type(error))
-    assert results >= {"ran", Unsupported}
 
 
 @pytest.mark.parametrize("first_byte", [0xA5, 0xA6])

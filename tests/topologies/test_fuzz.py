@@ -1,27 +1,33 @@
 """Damaged files give a usable result or a clear error, and never a traceback.
 
-A case depends only on its sample and its number. FUZZ_CASES sets how many each sample gets.
+A case depends only on its sample and its number. tests/capped.py says how to ask for more.
 """
 
 import json
-import os
 import random
 import re
+import tempfile
+from pathlib import Path
 
 import pytest
 
 from p4steer.inputs.scenario import load_scenario
 from tests.builders import ALL, network
+from tests.capped import Capped, case_numbers
 from tests.topologies import samples
 from topologies.errors import InputError
 from topologies.file_format import format_topology
 from traffic.flows.file_format import format_flows
 
-CASES = int(os.environ.get("FUZZ_CASES", "300"))
 OURS = format_topology(network("abé", {"b": ALL}))
 FLOWS = """slot,id,source,destination,rate_mbps,requests,chain,rules,ratio,frame_bytes,compressible
 0,web,a,é,12.5,10,A>B,2,0.8,200,yes
 1,"x, y",é,b,"1.250,25",1,T,1,,,no
+"""
+MATCHES = """id,source,destination,rate_mbps,requests,match,replies
+web,a,é,5,3,src=192.0.2.0/24 dst=198.51.100.7 proto=tcp dport=443,same
+dns,é,a,1,2,dst=2001:db8:2::/48 proto=17 sport=1024-65535 dport=53,shortest
+rest,a,b,1,1,proto=47,
 """
 # Each sample, and the topology that it needs if it holds flows.
 SAMPLES = {
@@ -36,6 +42,7 @@ SAMPLES = {
     "topology.json": (samples.TUTORIAL, None),
     "p4app.json": (samples.P4APP, None),
     "flows.csv": (FLOWS, OURS),
+    "matches.csv": (MATCHES, OURS),
     "matrix.txt": (samples.SNDLIB, samples.SNDLIB),
     "matrix.xml": (samples.SNDLIB_XML, samples.SNDLIB),
     "repetita.demands": (samples.DEMANDS, samples.GRAPH),
@@ -107,8 +114,8 @@ def is_read(files, folder):
     except InputError as error:
         assert error.problems
         for problem in error.problems:
-            assert re.fullmatch(r"[^\n]+: [^\n]{8,600}", problem)
-            assert not INTERNAL.search(problem)
+            assert re.fullmatch(r"[^\n]+: [^\n]{8,600}", problem), problem
+            assert not INTERNAL.search(problem), problem
             assert problem.startswith(f"{files[-1]}: ") or "needs two switches" in problem
         return False
     (folder / "again.json").write_text(format_topology(scenario.topology), "utf-8")
@@ -118,20 +125,27 @@ def is_read(files, folder):
     return True
 
 
-@pytest.mark.parametrize("name", SAMPLES)
-def test_a_damaged_file(saved, tmp_path, name):
+def is_case_read(name, number):
+    """Without a number, it is the sample as it is."""
     text, topology = SAMPLES[name]
-    files = [*([saved("network", topology)] if topology else []), saved(name, text)]
-    assert is_read(files, tmp_path)
-    outcomes = set()
-    for case in range(CASES):
-        files[-1].write_bytes(damaged(text, random.Random(f"{name}/{case}")))
-        try:
-            outcomes.add(is_read(files, tmp_path))
-        except Exception as error:
-            error.add_note(f"case {case}, which is left in {files[-1]}")
-            raise
-    assert outcomes == {True, False}
+    with tempfile.TemporaryDirectory() as scratch:
+        files = [Path(scratch, each) for each in (["network", name] if topology else [name])]
+        files[0].write_text(topology or "", "utf-8")
+        draw = random.Random(f"{name}/{number}")
+        files[-1].write_bytes(text.encode() if number is None else damaged(text, draw))
+        return is_read(files, Path(scratch))
+
+
+@pytest.fixture(scope="module")
+def capped():
+    with Capped() as process:
+        yield process
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_a_damaged_file(capped, name):
+    assert capped.call(is_case_read, name, None)
+    assert capped.outcomes(is_case_read, name, case_numbers(300)) == {True, False}
 
 
 @pytest.mark.parametrize(

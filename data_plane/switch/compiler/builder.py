@@ -7,10 +7,14 @@ from typing import Any
 
 from llvmlite import ir
 
-from data_plane.switch.compiler.abi import ENTRY_POINT, Packet
+from data_plane.switch.compiler.abi import DROPPED, ENTRY_POINT, Packet
+from data_plane.switch.compiler.errors import refuse
 
 Ir = Any
 POINTER = ir.PointerType()
+# Room for a whole Ethernet frame. LLVM takes minutes over arithmetic on much wider integers, and
+# Python prints none of over 14,000 bits.
+_WIDEST_BITS = 12_800
 
 
 def constant(number: int, bits: int = 64) -> Ir:
@@ -226,8 +230,11 @@ class Builder(ir.IRBuilder):  # type: ignore[misc]
 
     def finished(self) -> str:
         for block in self.function.blocks:
-            if not block.is_terminated:
-                ir.IRBuilder(block).unreachable()
+            if not block.is_terminated:  # Should a malformed program lead here, nothing crashes.
+                ir.IRBuilder(block).ret(constant(DROPPED, 32))
+            values = (each for step in block.instructions for each in (step, *step.operands))
+            if any(getattr(each.type, "width", 0) > _WIDEST_BITS for each in values):
+                refuse(f"values of over {_WIDEST_BITS:,} bits")
         return str(self.module)
 
     def _intrinsic(self, name: str, *arguments: Ir) -> None:

@@ -7,8 +7,9 @@ from itertools import accumulate
 
 from data_plane.switch.compiler import abi
 from data_plane.switch.compiler.builder import POINTER, Ir, Value, constant
+from data_plane.switch.compiler.errors import refuse, within
 from data_plane.switch.compiler.expressions import Expressions
-from data_plane.switch.compiler.layout import Json, TableLayout, refuse
+from data_plane.switch.compiler.layout import Json, TableLayout
 from data_plane.switch.compiler.primitives import Primitives
 
 
@@ -34,24 +35,28 @@ class Control:
         code.branch(blocks[self._control["init_table"]])
         for each in self._control["conditionals"]:
             code.position_at_end(blocks[each["name"]])
-            holds = self._expressions.truth(each["expression"])
-            code.cbranch(holds, blocks[each["true_next"]], blocks[each["false_next"]])
+            with within("condition", each):
+                holds = self._expressions.truth(each["expression"])
+                code.cbranch(holds, blocks[each["true_next"]], blocks[each["false_next"]])
         for table in self._control["tables"]:
             code.position_at_end(blocks[table["name"]])
-            if table["name"] in self._layout.tables:
-                self._apply(self._layout.tables[table["name"]])
-            else:
-                default = table["default_entry"]
-                arguments = [Value.exactly(int(each, 16)) for each in default["action_data"]]
-                self._run(
-                    table, self._layout.actions[default["action_id"]], arguments, constant(0, 1)
-                )
+            with within("table", table):
+                if table["name"] in self._layout.tables:
+                    self._apply(self._layout.tables[table["name"]])
+                else:
+                    self._run_default(table)
         code.position_at_end(blocks[None])
+
+    def _run_default(self, table: Json) -> None:
+        default = table["default_entry"]
+        arguments = [Value.exactly(int(each, 16)) for each in default["action_data"]]
+        self._run(table, self._layout.actions[default["action_id"]], arguments, constant(0, 1))
 
     def _run(self, table: Json, action: Json | None, arguments: list[Value], is_hit: Ir) -> None:
         code, following = self._code, table["next_tables"]
         if action:
-            self._primitives.action(action, arguments, on_exit=self._blocks[None])
+            with within("action", action):
+                self._primitives.action(action, arguments, on_exit=self._blocks[None])
         if "__HIT__" in following:
             code.go_if(is_hit, self._blocks[following["__HIT__"]])
             code.go(self._blocks[following["__MISS__"]])

@@ -10,8 +10,9 @@ from functools import reduce
 
 from data_plane.switch.compiler import abi
 from data_plane.switch.compiler.builder import Ir, Value, constant, width_of
+from data_plane.switch.compiler.errors import refuse
 from data_plane.switch.compiler.headers import Headers
-from data_plane.switch.compiler.layout import MAX_BITS, Header, Json, Stack, natural, refuse
+from data_plane.switch.compiler.layout import MAX_BITS, Header, Json, Stack, natural
 
 _ARITHMETIC: dict[str, tuple[str, Callable[[int, int], int]]] = {
     "+": ("add", operator.add),

@@ -6,8 +6,9 @@ from functools import partial
 from itertools import groupby
 
 from data_plane.switch.compiler.builder import Builder, Ir, constant
+from data_plane.switch.compiler.errors import refuse
 from data_plane.switch.compiler.headers import Headers
-from data_plane.switch.compiler.layout import Header, Json, refuse
+from data_plane.switch.compiler.layout import Header, Json
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,10 @@ Every size and offset that compiled code uses is checked here, so a malformed pr
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any
 
 from data_plane.switch.compiler import abi
+from data_plane.switch.compiler.errors import refuse, within
 
 Json = dict[str, Any]
 
@@ -26,17 +27,11 @@ _STATEFUL = {
 }
 
 
-class Unsupported(Exception):
-    """The program uses a construct that the embedded switch lacks."""
-
-
-def refuse(construct: str) -> NoReturn:
-    raise Unsupported(f"the embedded switch does not support {construct}")
-
-
 def natural(value: object, most: int = MAX_BITS) -> int:
     if not isinstance(value, int) or not 0 <= value <= most:
-        raise ValueError(f"{value!r:.40} is not a whole number from 0 to {most}")
+        is_huge = isinstance(value, int) and value.bit_length() > 128
+        shown = "a huge number" if is_huge else f"{value!r:.40}"
+        raise ValueError(f"{shown} is not a whole number from 0 to {most}")
     return value
 
 
@@ -196,10 +191,10 @@ class Layout:
         program = self.program
         types = {each["name"]: each for each in program["header_types"]}
         self.header_offset = self.memory_bytes
-        by_id = {
-            each["id"]: self._header(number, each, types[each["header_type"]])
-            for number, each in enumerate(program["headers"])
-        }
+        by_id = {}
+        for number, each in enumerate(program["headers"]):
+            with within("header", each):
+                by_id[each["id"]] = self._header(number, each, types[each["header_type"]])
         self.header_bytes = self.memory_bytes - self.header_offset
         self.headers = {each["name"]: by_id[each["id"]] for each in program["headers"]}
         self.validity = [self._variable(64) for _ in range(words(len(program["headers"])))]
@@ -281,12 +276,12 @@ class Layout:
         }
         self.controls = {each["name"]: each for each in self.program["pipelines"]}
         # p4c wraps plain statements in tables that nobody can write to. Those have no memory.
-        self.tables = {
-            table["name"]: TableLayout(table, self, self._reserve(abi.TABLE_BYTES))
-            for control in self.controls.values()
-            for table in control["tables"]
-            if table["key"] or not table.get("default_entry", {}).get("action_entry_const")
-        }
+        self.tables: dict[str, TableLayout] = {}
+        for table in (each for control in self.controls.values() for each in control["tables"]):
+            with within("table", table):
+                if table["key"] or not table.get("default_entry", {}).get("action_entry_const"):
+                    offset = self._reserve(abi.TABLE_BYTES)
+                    self.tables[table["name"]] = TableLayout(table, self, offset)
 
     def _waits_between_ingress_and_egress(self) -> bool:
         """Egress runs at once unless it makes a difference when, or on how many copies, it runs."""

@@ -14,15 +14,11 @@ import llvmlite
 from llvmlite import binding as llvm
 
 from data_plane.switch.compiler.abi import ENTRY_POINT
-from data_plane.switch.compiler.layout import Layout, Unsupported
+from data_plane.switch.compiler.errors import refusing_as
+from data_plane.switch.compiler.layout import Layout
 
 _DIGEST_BYTES = 32
 _MOST_CACHED = 64
-# What reading a JSON document of another shape raises, here or in llvmlite.
-_MALFORMED = (
-    *(ValueError, LookupError, TypeError, AttributeError),
-    *(ArithmeticError, AssertionError, RuntimeError),
-)
 
 
 @dataclass(frozen=True)
@@ -37,13 +33,11 @@ class MachineCode:
 @lru_cache(maxsize=8)
 def machine_code(program_json: bytes) -> MachineCode:
     """Raises Unsupported, with the cause, for a program that this switch cannot run."""
-    try:
+    with refusing_as("not a v1model program in BMv2's JSON"):
         layout = Layout(json.loads(program_json))
         file = _cache_file(program_json)
         if (code := _cached(file)) is None:
             _store(file, code := _compiled(layout))
-    except _MALFORMED as error:
-        raise Unsupported(f"not a v1model program in BMv2's JSON: {error!r:.300}") from None
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()

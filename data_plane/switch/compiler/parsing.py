@@ -6,8 +6,9 @@ from typing import Any
 
 from data_plane.switch.compiler import abi
 from data_plane.switch.compiler.builder import Ir, Value, constant
+from data_plane.switch.compiler.errors import refuse, within
 from data_plane.switch.compiler.expressions import Expressions
-from data_plane.switch.compiler.layout import Header, Json, refuse
+from data_plane.switch.compiler.layout import Header, Json
 from data_plane.switch.compiler.primitives import Primitives
 
 # BMv2 would go round a loop that reads nothing for ever.
@@ -38,15 +39,16 @@ class Parser:
         code.branch(blocks[parser["init_state"]])
         for name in place:
             code.position_at_end(blocks[name])
-            for operation in states[name]["parser_ops"]:
-                self._operation(operation)
-            key = self._key(states[name]["transition_key"])
-            for transition in states[name]["transitions"]:
-                with code.if_then(self._matches(key, transition)):
-                    if place.get(transition["next_state"], len(place)) <= place[name]:
-                        code.set(loops, code.plus(code.get(loops), 1))
-                        code.go_if(code.test(code.get(loops), ">", _MOST_LOOPS), self._done)
-                    code.go(blocks[transition["next_state"]])
+            with within("parser state", states[name]):
+                for operation in states[name]["parser_ops"]:
+                    self._operation(operation)
+                key = self._key(states[name]["transition_key"])
+                for transition in states[name]["transitions"]:
+                    with code.if_then(self._matches(key, transition)):
+                        if place.get(transition["next_state"], len(place)) <= place[name]:
+                            code.set(loops, code.plus(code.get(loops), 1))
+                            code.go_if(code.test(code.get(loops), ">", _MOST_LOOPS), self._done)
+                        code.go(blocks[transition["next_state"]])
             code.branch(self._done)
         code.position_at_end(self._done)
         is_wrong = reduce(
@@ -179,7 +181,7 @@ def _in_order(states: dict[str, Json], first: str) -> list[str]:
     graph.add_nodes_from(states)
     for name, state in states.items():
         graph.add_edges_from(
-            (name, t["next_state"]) for t in state["transitions"] if t["next_state"]
+            (name, t["next_state"]) for t in state["transitions"] if t["next_state"] is not None
         )
     return list(nx.dfs_postorder_nodes(graph, states[first]["name"]))[::-1]
 

@@ -6,10 +6,11 @@ from llvmlite import ir
 
 from data_plane.switch.compiler import abi
 from data_plane.switch.compiler.builder import Ir, Value, constant, width_of
+from data_plane.switch.compiler.errors import refuse
 from data_plane.switch.compiler.expressions import Expressions
 from data_plane.switch.compiler.hashes import hashed
 from data_plane.switch.compiler.headers import Headers
-from data_plane.switch.compiler.layout import Array, Header, Json, natural, refuse, words
+from data_plane.switch.compiler.layout import Array, Header, Json, natural, words
 
 _SESSION_MASK = 0x7FFF
 _RED, _YELLOW = 2, 1

@@ -7,7 +7,8 @@ from finsy.proto import p4r
 from grpclib.const import Status
 
 from data_plane.switch.compiler import abi
-from data_plane.switch.compiler.layout import Unsupported
+from data_plane.switch.compiler.errors import refusing_as
+from data_plane.switch.compiler.layout import natural
 from data_plane.switch.p4runtime.actions import ActionProfile
 from data_plane.switch.p4runtime.cells import Cell
 from data_plane.switch.p4runtime.digests import Digests
@@ -17,6 +18,8 @@ from data_plane.switch.p4runtime.values import Refusal, decode, encode, invalid
 from data_plane.switch.pipeline import Clock, Pipeline
 
 Part = TypeVar("Part")
+
+_MOST_BITS_A_MESSAGE = 1 << 20
 
 
 class Device:
@@ -31,17 +34,19 @@ class Device:
     ) -> None:
         """Raises Unsupported if the program cannot be run. `send` takes its digests."""
         self.config, self.digests = config, Digests(config.p4info, clock, send)
-        try:
+        with refusing_as("not a v1model program that fits its P4Info"):
             self.pipeline = Pipeline(config.p4_device_config, clock, seed)
             self._index()
-        except (ValueError, LookupError, TypeError, AttributeError) as error:
-            raise Unsupported(
-                f"not a v1model program that fits its P4Info: {error!r:.300}"
-            ) from None
         self.pipeline.on_digest = self.digests.learn
 
     def _index(self) -> None:
         info, pipeline = self.config.p4info, self.pipeline
+        for widths in (
+            *([field.bitwidth for field in each.match_fields] for each in info.tables),
+            *([field.bitwidth for field in each.params] for each in info.actions),
+            *([field.bitwidth for field in e.metadata] for e in info.controller_packet_metadata),
+        ):
+            natural(sum(map(natural, widths)), _MOST_BITS_A_MESSAGE)
         actions = {action.preamble.id: action for action in info.actions}
         self._tables = {
             each.preamble.id: TableAccess(

@@ -8,7 +8,7 @@ from contextlib import suppress
 from finsy.proto import U128, p4r
 from grpclib.const import Status
 
-from data_plane.switch.compiler.layout import Unsupported
+from data_plane.switch.compiler.errors import Unsupported
 from data_plane.switch.p4runtime.arbitration import Client
 from data_plane.switch.p4runtime.device import Device
 from data_plane.switch.p4runtime.values import Refusal, invalid
