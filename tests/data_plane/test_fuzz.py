@@ -172,7 +172,7 @@ def squaring(bits):
         named(program["header_types"], "scalars_0")["fields"].append(["x", bits, False])
         x = {"type": "field", "value": ["scalars", "x"]}
         square = {"type": "expression", "value": {"op": "*", "left": x, "right": x}}
-        named(program["actions"], "found")["primitives"][:0] = [
+        named(program["actions"], "written")["primitives"][:0] = [
             {"op": "assign", "parameters": [x, {"type": "runtime_data", "value": 0}]},
             {
                 "op": "assign",
@@ -216,7 +216,7 @@ def with_a_huge_packet_out(_, info):
 
 
 def without_a_header(program, _):
-    named(program["actions"], "found")["primitives"][0]["parameters"][0]["value"][0] = "gone"
+    named(program["actions"], "written")["primitives"][0]["parameters"][0]["value"][0] = "gone"
 
 
 @pytest.mark.parametrize(
@@ -230,7 +230,7 @@ def without_a_header(program, _):
         (with_a_nameless_state, "^ran$"),
         (with_parameters_of(-1), "fits its P4Info: -1 is not a whole number"),
         (with_a_huge_packet_out, "fits its P4Info: .* is not a whole number"),
-        (without_a_header, r"in action \S*found, 'gone' is missing, or names nothing"),
+        (without_a_header, r"in action \S*written, 'gone' is missing, or names nothing"),
     ],
 )
 def test_damage_that_a_search_seldom_draws(capped, change, expected):

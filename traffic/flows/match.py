@@ -12,6 +12,7 @@ Prefix = ipaddress.IPv4Network | ipaddress.IPv6Network
 TCP, UDP = 6, 17
 ALL_PORTS = range(1 << 16)
 _PROTOCOLS = {"tcp": TCP, "udp": UDP, "icmp": 1, "icmp6": 58}
+_LONGEST_TERM = 120
 _KEYS = ("src", "dst", "proto", "sport", "dport")
 # These follow p4src/parser.p4: hop-by-hop options, routing, and destination options.
 _EXTENSIONS, _MOST_EXTENSIONS, _LONGEST_EXTENSION_BYTES = (0, 43, 60), 2, 128
@@ -84,6 +85,8 @@ def parse_match(text: str) -> Match:
     """Raises ValueError, with the cause."""
     given: dict[str, str] = {}
     for term in text.split():
+        if len(term) > _LONGEST_TERM:
+            raise ValueError(f"{term[:40] + '...'!r} has over {_LONGEST_TERM} characters")
         key, _, value = term.partition("=")
         if not (key and value):
             raise ValueError(f"write KEY=VALUE with no space around the sign, not {term!r}")
