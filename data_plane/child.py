@@ -12,12 +12,8 @@ from pathlib import Path
 
 from data_plane.fork_server import ForkedProcess, ForkServer
 
-# gRPC and OpenBLAS read these when they are first imported.
-_LIBRARY_SETTINGS = {
-    "GRPC_VERBOSITY": "ERROR",
-    "GRPC_ENABLE_FORK_SUPPORT": "0",
-    "OPENBLAS_NUM_THREADS": "1",
-}
+# OpenBLAS reads this when it is first imported. The fork server must have no threads.
+_LIBRARY_SETTINGS = {"OPENBLAS_NUM_THREADS": "1"}
 _EXIT_TIMEOUT_S = 20.0
 _LOG_TAIL_CHARACTERS = 3000
 
