@@ -80,7 +80,9 @@ def test_cheapest_routes_cost_what_networkx_finds_and_what_their_loads_pay(
                 graph.add_edge((layer, at), (later, at), weight=ratios[layer] * prices[arcs + at])
         least = nx.dijkstra_path_length(graph, source, end)
         assert cost == pytest.approx(arrays.rate[number] * least)
-        assert cost == pytest.approx((routes.loads() @ prices)[number])
+        assert cost == pytest.approx(
+            (routes.loads(np.arange(len(arrays.rate), dtype=np.int32)) @ prices)[number]
+        )
 
 
 @either_kind
@@ -121,6 +123,9 @@ def test_prices_never_pass_the_least_eta2_or_the_most_flows(split_chains, data):
     found, _ = find_bottlenecks(search, indexed, servable, options, best.accepted)
     assert found.least_eta2 <= best.eta2 + 1e-9
     assert found.most_accepted >= best.accepted
+    search.is_small = False  # Then rule budgets and controllers are priced too.
+    found, _ = find_bottlenecks(search, indexed, servable, options, best.accepted)
+    assert found.least_eta2 <= best.eta2 + 1e-9
 
 
 @pytest.mark.parametrize("seed", range(3))

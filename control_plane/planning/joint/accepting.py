@@ -1,11 +1,26 @@
 """The first phase: accept as many flows, and then requests, as possible."""
 
+from collections.abc import Iterator
+from functools import partial
+
 import numpy as np
 
 from control_plane.planning.joint.arrays import NONE, Floats, Ints, State, empty_state
 from control_plane.planning.joint.balancing import anneal
+from control_plane.planning.joint.certificates import Certificate
+from control_plane.planning.joint.dividing import in_parts
+from control_plane.planning.joint.fractional import total
 from control_plane.planning.joint.paths import HARD, SOFT
-from control_plane.planning.joint.rerouting import CARE, NOISE, insert, reassign, remove, repair
+from control_plane.planning.joint.rerouting import (
+    CARE,
+    NOISE,
+    evict,
+    insert,
+    reassign,
+    remove,
+    repair,
+)
+from control_plane.planning.joint.rounding import rounded
 from control_plane.planning.joint.search import ANY_THETA, Search
 
 _SHARE_OF_EFFORT = 0.6
@@ -16,8 +31,34 @@ _SWEEPS = 30
 def first_state(search: Search) -> State:
     """A valid state, from placing each flow once, the smallest first."""
     search.limit_links(1.0)
-    state, order = empty_state(search.problem), _small_first(search, search.everyone, 0.0)
-    insert(search.problem, state, search.space, order, HARD, CARE, NOISE)
+    order = _small_first(search, search.everyone, 0.0)
+    return _placed_in_order(search, empty_state(search.problem), order)
+
+
+def priced_states(search: Search, proof: Certificate) -> Iterator[State]:
+    """Two more, from the prices that limit acceptance. The search goes on following those.
+
+    One places the cheapest flows first. The other does so after it has rounded the fractional plan,
+    and taken the dearest flows off whatever that overfills.
+    """
+    problem = search.problem
+    if proof.costs is None or proof.plan is None:
+        return
+    capacity, order = problem.capacity, np.argsort(proof.costs, kind="stable").astype(np.int32)
+    prices = proof.worth[: len(capacity)] / np.where(capacity > 0, capacity, 1.0)
+    search.set_tolls(prices, total(proof.worth) / max(1.0, proof.bound))
+    yield _placed_in_order(search, empty_state(problem), order)
+    if search.spent < _SHARE_OF_EFFORT:
+        state = rounded(problem, empty_state(problem), proof.plan)
+        evict(problem, state, search.space, order[::-1].copy())
+        yield _placed_in_order(search, state, order[state.length[order] == NONE])
+
+
+def _placed_in_order(search: Search, state: State, order: Ints) -> State:
+    place = partial(insert, mode=HARD, care=CARE, noise=NOISE)
+    if len(in_parts(search, state, order, place)) > 1:
+        # What was too much for its part of the room may fit in what all the parts left.
+        place(search.problem, state, search.space, order[state.length[order] == NONE])
     return state
 
 
@@ -36,6 +77,7 @@ def accept_more(search: Search, state: State, costs: Floats) -> State:
         if score[:2] <= now[:2] or (is_lucky and score.rejected <= search.score(best).rejected + 1):
             state = trial
             best = min(best, state, key=search.score)
+    search.space.toll[:] = 0.0
     return best
 
 
@@ -82,6 +124,4 @@ def _force_in(search: Search, state: State, costs: Floats) -> bool:
             return False
     insert(problem, state, space, newcomer, SOFT, CARE, NOISE)
     blame = np.zeros(search.flows)
-    return repair(
-        problem, state, space, search.everyone, ANY_THETA, _SWEEPS, search.work_from_now(), blame
-    )
+    return repair(problem, state, space, ANY_THETA, _SWEEPS, search.work_from_now(), blame, SOFT)

@@ -60,6 +60,22 @@ class Problem(NamedTuple):
     most_redirected: int
     simple_paths: bool
 
+    def of_flows(self, flows: Ints) -> "Problem":
+        return self._replace(**{name: getattr(self, name)[flows] for name in _FOR_EACH_FLOW})
+
+
+_FOR_EACH_FLOW = [
+    "source",
+    "destination",
+    "rate",
+    "ratios",
+    "requests",
+    "rules",
+    "stages",
+    "chain",
+    "reach",
+]
+
 
 class State(NamedTuple):
     """A flow whose length is NONE is not placed. Its route is the arcs in `arcs[flow, :length]`."""
@@ -75,12 +91,20 @@ class State(NamedTuple):
     def copy(self) -> "State":
         return State._make(array.copy() for array in self)
 
+    def with_own_loads(self) -> "State":
+        """A copy that shares the routes."""
+        return self._replace(
+            load=self.load.copy(), theta=self.theta.copy(), redirected=self.redirected.copy()
+        )
+
 
 class Workspace(NamedTuple):
     """A search's settings and scratch space. `counters` is the random state and the work done."""
 
     limit: Floats
     weight: Floats
+    toll: Floats
+    """What a unit of each resource costs, in hops, however much of it is free."""
     counters: Longs
     wanted: Flags
     cost: Floats
@@ -184,6 +208,7 @@ def workspace_of(problem: Problem, seed: int) -> Workspace:
     return Workspace(
         limit=problem.capacity.copy(),
         weight=np.ones(len(problem.capacity)),
+        toll=np.zeros(len(problem.capacity)),
         counters=np.array([seed % (1 << 31), 0], np.int64),
         wanted=np.zeros(len(problem.controller_capacity), np.bool_),
         cost=np.zeros(nodes),

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from control_plane.planning.joint.arrays import Flags, FlagTable, Floats, Problem
-from control_plane.planning.joint.certificates import bound_accepted, bound_eta2
+from control_plane.planning.joint.certificates import Certificate, bound_accepted, bound_eta2
 from control_plane.planning.joint.fractional import FractionalPlan
 from control_plane.planning.joint.search import Search
 from control_plane.planning.model import bounds
@@ -19,31 +19,44 @@ from traffic.flows.macroflow import Macroflow
 _WORTH_NAMING = 0.05
 
 
+def acceptance_proof(
+    search: Search, network: IndexedTopology, flows: Sequence[Macroflow], options: Options
+) -> Certificate:
+    """How many of the search's `flows` any plan accepts at most."""
+    may_report = _may_report(search.problem, network, flows, options)
+    fits = _fits_alone(search.problem, search.routes.needs_alone(network.widths), may_report)
+    return bound_accepted(search, may_report, fits)
+
+
 def find_bottlenecks(
     search: Search,
     network: IndexedTopology,
     flows: Sequence[Macroflow],
     options: Options,
     accepted: int,
+    acceptance: Certificate | None = None,
 ) -> tuple[Bottlenecks, FractionalPlan | None]:
-    """For a plan that accepts `accepted` of the search's `flows`. Also η2's fractional plan."""
+    """For a plan that accepts `accepted` of the search's `flows`. Also η2's fractional plan.
+
+    `acceptance` is the `acceptance_proof`, if that has been made already.
+    """
     needs = search.routes.needs_alone(network.widths)
     most = len(flows)
     acceptance_limits: tuple[Limit, ...] = ()
     if accepted < len(flows):
-        may_report = _may_report(search.problem, network, flows, options)
-        fits = _fits_alone(search.problem, needs, may_report)
-        proof = bound_accepted(search, may_report, fits)
+        proof = acceptance or acceptance_proof(search, network, flows, options)
         most, acceptance_limits = math.floor(proof.bound), _limits(network, proof.worth)
     if not accepted or options.omega == 1:
         return Bottlenecks(most, acceptance_limits=acceptance_limits), None
     hardest = int(np.argsort(needs, kind="stable")[accepted - 1])
     alone = float(needs[hardest])
-    proof = bound_eta2(search, accepted, alone)
+    prices_all = accepted < len(flows) and not search.is_small
+    may_report = _may_report(search.problem, network, flows, options) if prices_all else None
+    proof = bound_eta2(search, accepted, alone, may_report)
     if alone >= proof.bound:
         limits = (Limit("flow", (flows[hardest].id,), 1.0),) if alone else ()
         return Bottlenecks(most, alone, acceptance_limits, limits), proof.plan
-    # A link earns its worth only up to η2, and a middlebox all of it.
+    # A link earns its worth only up to η2, and anything else all of it.
     earned = np.concatenate([proof.worth[: search.arcs] * proof.bound, proof.worth[search.arcs :]])
     return Bottlenecks(most, proof.bound, acceptance_limits, _limits(network, earned)), proof.plan
 

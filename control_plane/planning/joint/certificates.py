@@ -7,7 +7,9 @@ and the search for good ones can stop at any time.
 Rejection counts as one more resource, the last, of which a rejected flow takes one unit.
 """
 
+import math
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +17,13 @@ from scipy.sparse import csr_array, vstack
 
 from control_plane.planning.joint.arrays import Flags, FlagTable, Floats, Ints
 from control_plane.planning.joint.fractional import FractionalPlan, total
-from control_plane.planning.joint.pricing import CheapestServices
+from control_plane.planning.joint.pricing import CheapestRoutes, CheapestServices
 from control_plane.planning.joint.search import Search
 from control_plane.planning.model.plan import TOLERANCE
 
 _SHARE_OF_EFFORT = 0.12
 _FEWEST_STEPS, _MOST_STEPS = 30, 300
+_MOST_OF_TIME_LEFT = 0.6
 _PYTHON_WORK_A_STEP = 15_000
 _CLOSE_ENOUGH = 1.001
 # Middleboxes start nearly free, at this share of a link's worth.
@@ -33,7 +36,9 @@ class Certificate(NamedTuple):
     bound: float
     worth: Floats
     plan: FractionalPlan | None = None
-    """The fractional plan that the search for prices ended with."""
+    """A fractional plan that goes with such prices."""
+    costs: Floats | None = None
+    """What each flow pays at least."""
 
 
 def bound_by_switch(search: Search, flows: Ints) -> float:
@@ -58,42 +63,52 @@ def bound_by_switch(search: Search, flows: Ints) -> float:
     return float((loads[room > 0] / room[room > 0]).max(initial=0.0))
 
 
-def bound_eta2(search: Search, accepted: int, known: float) -> Certificate:
+def bound_eta2(
+    search: Search, accepted: int, known: float, may_report: FlagTable | None = None
+) -> Certificate:
     """The least η2 of any plan that accepts `accepted` flows, from link and middlebox prices.
 
     Links earn at most η2 times their worth, so η2 is at least what the cheapest flows pay, less the
     worth of the middleboxes, over the worth of the links. The search for prices gives up once it
     has shown that none beat the `known` bound.
+
+    With `may_report`, rule budgets and controllers are priced as middleboxes are. That matters
+    where they decide which flows can be accepted together.
     """
     problem, arcs, rejected = search.problem, search.arcs, search.flows - accepted
     capacity = problem.capacity[: arcs + len(problem.master)]
+    if may_report is not None:
+        capacity = np.concatenate([problem.capacity, problem.controller_capacity])
     best = Certificate(0.0, np.zeros(len(capacity)))
     if not (arcs and accepted):
         return best
-    routes = search.routes
+    routes = search.routes if may_report is None else CheapestServices(problem, may_report)
     unit = np.append(np.where(capacity > 0, capacity, 1.0), max(1, rejected))
     prices = np.where(np.arange(len(unit)) < arcs, 1.0, _FIRST_MIDDLEBOX_WORTH) / unit
     costs = routes.costs(prices[:-1])
     prices[-1] = np.sort(costs)[accepted - 1] if rejected else 0.0
-    plan = FractionalPlan(
-        _or_rejected(routes.loads(), (costs > prices[-1]) & bool(rejected)), prices
-    )
-    for _ in _steps(search, routes.work):
-        costs, worth = routes.costs(plan.prices[:-1]), plan.prices[:-1] * capacity
-        paid = total(np.sort(costs)[:accepted] if rejected else costs) - total(worth[arcs:]) * (
-            1 + TOLERANCE
-        )
-        if (bound := paid / total(worth[:arcs])) > best.bound:
-            best = Certificate(bound, worth)
+    too_dear = (costs > prices[-1]) & bool(rejected)
+    plan = FractionalPlan(search.flows, partial(_offer, routes, too_dear), prices)
+    kept, least_excess = plan, np.inf
+    for _ in _steps(search, routes.work, plan):
+        costs = routes.costs(plan.prices[:-1], None if plan.is_between_rounds else plan.next_flows)
+        use, worth = plan.load / unit, plan.prices[:-1] * capacity
+        if plan.is_between_rounds:
+            paid = total(np.sort(costs)[:accepted] if rejected else costs)
+            paid -= total(worth[arcs:]) * (1 + TOLERANCE)
+            if (bound := paid / total(worth[:arcs])) > best.bound:
+                best = Certificate(bound, worth)
+        if (excess := use[:arcs].max() * max(1.0, use[arcs:].max())) < least_excess:
+            kept, least_excess = plan.copy(), excess
         # No bound can pass the η2 of a fractional plan that fits.
-        use, enough = plan.load / unit, max(known, best.bound * _CLOSE_ENOUGH, TOLERANCE)
+        enough = max(known, best.bound * _CLOSE_ENOUGH, TOLERANCE)
         if use[:arcs].max() <= enough and use[arcs:].max() <= _CLOSE_ENOUGH:
             break
         limits = unit.copy()
         limits[:arcs] *= max(TOLERANCE, total(use[:arcs] * worth[:arcs]) / total(worth[:arcs]))
         too_dear = (costs > plan.prices[-1]) & bool(rejected)
-        plan.improve(_or_rejected(routes.loads(), too_dear), limits)
-    return best._replace(plan=plan)
+        plan.improve(partial(_offer, routes, too_dear), limits)
+    return best._replace(plan=kept)
 
 
 def bound_accepted(search: Search, may_report: FlagTable, fits_alone: Flags) -> Certificate:
@@ -111,24 +126,34 @@ def bound_accepted(search: Search, may_report: FlagTable, fits_alone: Flags) -> 
     limits = np.append(np.where(capacity > 0, capacity, 1.0), 1.0)
     prices = 1 / limits
     prices[-1] = services.costs(prices[:-1]).max()
-    plan = FractionalPlan(_or_rejected(services.loads(), ~fits_alone), prices)
-    for _ in _steps(search, services.work):
-        costs = np.where(fits_alone, services.costs(plan.prices[:-1]), np.inf)
-        worth, rising = plan.prices[:-1] * capacity, np.sort(costs[fits_alone])
-        left = total(worth) * (1 + 2 * TOLERANCE) - np.cumsum(rising)
-        if (count := int((left >= 0).sum())) < len(rising):
-            paid_for = count + min(1 + float(left[count] / rising[count]), 1 - 1e-6)
-            best = Certificate(paid_for, worth) if paid_for < best.bound else best
+    plan = FractionalPlan(search.flows, partial(_offer, services, ~fits_alone), prices)
+    for _ in _steps(search, services.work, plan):
+        only = None if plan.is_between_rounds else plan.next_flows
+        costs = np.where(fits_alone, services.costs(plan.prices[:-1], only), np.inf)
+        if plan.is_between_rounds:
+            worth = plan.prices[:-1] * capacity
+            if (paid_for := _paid_for(costs[fits_alone], worth)) < best.bound:
+                best = Certificate(paid_for, worth, costs=costs)
         fits = (plan.load[:-1] <= capacity * _CLOSE_ENOUGH).all()
         if fits and best.bound <= (search.flows - plan.load[-1]) * _CLOSE_ENOUGH:
             break
         limits[-1] = max(1.0, plan.load[-1])
-        plan.improve(_or_rejected(services.loads(), costs > plan.prices[-1]), limits.copy())
-    return best
+        plan.improve(partial(_offer, services, costs > plan.prices[-1]), limits.copy())
+    return best._replace(plan=plan)
 
 
-def _or_rejected(routes: csr_array, is_rejected: Flags) -> csr_array:
-    """Add the column for rejection, and put a unit of it in place of some flows' routes."""
+def _paid_for(costs: Floats, worth: Floats) -> float:
+    """How many of the cheapest flows the worth pays for, with a fraction of the next."""
+    rising = np.sort(costs)
+    left = total(worth) * (1 + 2 * TOLERANCE) - np.cumsum(rising)
+    if (count := int((left >= 0).sum())) == len(rising):
+        return count
+    return count + min(1 + float(left[count] / rising[count]), 1 - 1e-6)
+
+
+def _offer(cheapest: CheapestRoutes | CheapestServices, too_dear: Flags, batch: Ints) -> csr_array:
+    """The batch's cheapest routes, with a unit of rejection in place of those that are too dear."""
+    routes, is_rejected = cheapest.loads(batch), too_dear[batch]
     flows, resources = routes.shape
     served = csr_array((routes.data, routes.indices, routes.indptr), (flows, resources + 1))
     if not is_rejected.any():
@@ -138,13 +163,19 @@ def _or_rejected(routes: csr_array, is_rejected: Flags) -> csr_array:
     return csr_array(vstack([served, rejection], format="csr")[rows])
 
 
-def _steps(search: Search, work_a_step: int) -> Iterator[None]:
+def _steps(search: Search, work_a_round: int, plan: FractionalPlan) -> Iterator[None]:
     """At least one, for a share of the effort. The work is on top of the search's own."""
-    until = min(1.0, search.spent + _SHARE_OF_EFFORT)
-    steps = _SHARE_OF_EFFORT * search.default_work / (work_a_step + _PYTHON_WORK_A_STEP)
-    for step in range(1, _MOST_STEPS + 1):
+    spent, batches = search.spent, len(plan.batches)
+    rounds = _SHARE_OF_EFFORT * search.default_work / (work_a_round + _PYTHON_WORK_A_STEP)
+    for step in range(_MOST_STEPS):
         yield
-        if search.is_abandoned:
+        has_fewest = step + 1 >= _FEWEST_STEPS * math.sqrt(batches)
+        if search.is_timed:
+            share = _SHARE_OF_EFFORT if has_fewest else _MOST_OF_TIME_LEFT * (1 - spent)
+            is_over = search.spent >= min(1.0, spent + share)
+        else:
+            is_over = has_fewest and step + 1 >= rounds
+        if search.spent >= 1 if search.is_timed else search.abandoned.is_set():
             return
-        if (search.spent >= until) if search.is_timed else (step >= max(steps, _FEWEST_STEPS)):
+        if is_over and not step % batches:
             return

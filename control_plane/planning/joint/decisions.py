@@ -2,16 +2,18 @@
 
 import time
 from collections.abc import Callable, Sequence
+from functools import cache, partial
 from statistics import median
 
 import numpy as np
 
-from control_plane.planning.joint.arrays import NONE, Ints, Problem, State
+from control_plane.planning.joint.arrays import NONE, Ints, State, empty_state, workspace_of
 from control_plane.planning.joint.primitives import charge_all
-from control_plane.planning.joint.surveying import report_hops
-from control_plane.planning.model.ledger import Ledger, Loads, at_source
-from control_plane.planning.model.network import IndexedTopology
-from control_plane.planning.model.plan import Decision, Options
+from control_plane.planning.joint.search import Search
+from control_plane.planning.joint.surveying import report_hops, route_each
+from control_plane.planning.model.ledger import Kind, Ledger, Loads, at_source
+from control_plane.planning.model.network import IndexedTopology, Walk
+from control_plane.planning.model.plan import TOLERANCE, Decision, Options
 from control_plane.planning.model.rejection import why_rejected
 from traffic.flows.macroflow import Macroflow
 
@@ -19,20 +21,19 @@ _REHEARSALS, _REHEARSED_SHARE = 5, 0.004
 
 
 class Decider:
-    """`flows` are those of `problem`."""
+    """`flows` are the search's."""
 
     def __init__(
         self,
         network: IndexedTopology,
         flows: Sequence[Macroflow],
         options: Options,
-        problem: Problem,
+        search: Search,
         state: State,
     ) -> None:
+        problem, self._is_small = search.problem, search.is_small
         self._flows, self._problem = flows, problem
-        self._state = state = state._replace(
-            load=state.load.copy(), theta=state.theta.copy(), redirected=state.redirected.copy()
-        )
+        self._state = state = state.with_own_loads()
         charge_all(problem, state)
         self._ledger = Ledger(
             network, _loads(network, state), options.simple_paths, options.split_chains
@@ -46,14 +47,12 @@ class Decider:
 
     def decisions(self, slot_flows: Sequence[Macroflow]) -> tuple[Decision, ...]:
         """For a whole slot, with the flows that the search was never given."""
-        placed = {decision.id: decision for decision in self._accept(self._placed)}
-        return tuple(placed.get(flow.id) or self._reject(flow) for flow in slot_flows)
+        made = {each.id: each for each in self._accept(self._placed) + self._reject(self._rejected)}
+        return tuple(made.get(flow.id) or self._rejection(flow) for flow in slot_flows)
 
     def seconds_needed(self) -> float:
         """About how long `decisions` takes, from rehearsing it on a few flows."""
-        return _seconds_for(self._accept, self._placed) + _seconds_for(
-            lambda numbers: [self._reject(self._flows[each]) for each in numbers], self._rejected
-        )
+        return _seconds_for(self._accept, self._placed) + _seconds_for(self._reject, self._rejected)
 
     def _accept(self, numbers: Ints) -> list[Decision]:
         state, lengths = self._state, self._state.length[numbers]
@@ -68,14 +67,53 @@ class Decider:
         ):
             flow, hops = self._flows[number], stage_hops[row * width : row * width + stages]
             route, end = (flow.source, *heads[end : end + length]), end + length
-            first = hops[0] if hops else None
-            apart = tuple(hops) if hops and hops[-1] != first else ()
+            first, apart = _middlebox_hops(hops)
             decisions.append(Decision(flow.id, route, first, report_hop, function_hops=apart))
         return decisions
 
-    def _reject(self, flow: Macroflow) -> Decision:
+    def _reject(self, numbers: Ints) -> list[Decision]:
+        """A large problem has no time for a Router, and looks for all the flows' routes at once."""
+        if self._is_small or not len(numbers):
+            return [self._rejection(self._flows[number]) for number in numbers]
+        problem = self._problem.of_flows(numbers)
+        arcs, switches = len(problem.head), len(problem.master)
+        resources = {"link": slice(arcs), "rules": slice(arcs + switches, None)}
+
+        @cache
+        def routed(ignored: tuple[Kind, ...]) -> State:
+            state = empty_state(problem)._replace(load=self._state.load)
+            space = workspace_of(problem, 0)
+            space.limit[:] *= 1 + TOLERANCE / 2
+            for kind in ignored:
+                space.limit[resources[kind]] = np.inf
+            route_each(problem, state, space)
+            return state
+
+        def find(row: int, ignored: tuple[Kind, ...]) -> Walk | None:
+            state = routed(ignored)
+            if state.length[row] == NONE:
+                return None
+            heads = problem.head[state.arcs[row, : state.length[row]]].tolist()
+            hops = state.stage_hops[row, : problem.stages[row]].tolist()
+            return Walk((int(problem.source[row]), *heads), *_middlebox_hops(hops))
+
+        return [
+            self._rejection(self._flows[number], partial(find, row))
+            for row, number in enumerate(numbers.tolist())
+        ]
+
+    def _rejection(
+        self, flow: Macroflow, find: Callable[[tuple[Kind, ...]], Walk | None] | None = None
+    ) -> Decision:
         request = at_source(self._ledger.network, flow)
-        return Decision(flow.id, reason=why_rejected(self._ledger, request))
+        return Decision(flow.id, reason=why_rejected(self._ledger, request, find=find))
+
+
+def _middlebox_hops(stage_hops: list[int]) -> tuple[int | None, tuple[int, ...]]:
+    """A decision's `middlebox_hop`, and its `function_hops` if those differ."""
+    if not stage_hops:
+        return None, ()
+    return stage_hops[0], () if stage_hops[0] == stage_hops[-1] else tuple(stage_hops)
 
 
 def _loads(network: IndexedTopology, state: State) -> Loads:

@@ -5,6 +5,11 @@ to their cheapest route until prices level out, and then what is still over its 
 The plan tends to the LP's optimum, and the prices to its duals.
 """
 
+import copy
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -14,6 +19,8 @@ from control_plane.planning.joint.compiled import compiled
 # A load of 1 / _STEEPNESS of the limit multiplies a price by about e.
 _STEEPNESS = 5.0
 _SWEEPS = 3
+_LEAST_FLOWS_A_BATCH, _MOST_BATCHES = 5_000, 8
+_QUICK_STEPS = 40
 _GAIN = 0.5
 # So that an idle resource's price can rise again in time, it keeps this share of the mean worth,
 # divided by the steps so far.
@@ -23,29 +30,69 @@ Rows = tuple[Floats, Ints, Ints]
 """A sparse table of routes: their loads, the resources that those are on, and each row's start."""
 
 
+class Batch(NamedTuple):
+    """Some flows' routes. The nth flow has the rows first[n] to first[n + 1], each with a share."""
+
+    flows: Ints
+    rows: Rows
+    first: Ints
+    share: Floats
+
+
 class FractionalPlan:
-    """Starts with each flow on its row of `routes`, a table of its load on each resource."""
+    """Starts with each flow on the route that `offer` gives it.
 
-    def __init__(self, routes: csr_array, prices: Floats) -> None:
-        flows = routes.shape[0]
-        self.prices, self.rows, self.share = prices, _rows(routes), np.ones(flows)
-        self.first = np.arange(flows + 1, dtype=np.int32)
-        """A flow's routes are the rows first[flow] to first[flow + 1]."""
-        self._steps, self.limits = 0, np.ones(len(prices))
-        self.load = _load(self.rows, self.share, len(prices))
+    `offer` makes a table with a row for each of some flows: its load on each resource. Prices need
+    many steps, and a few thousand flows are enough to answer each. So a step moves only one batch.
+    """
 
-    def improve(self, routes: csr_array, limits: Floats) -> None:
-        """Offer each flow one more route, and move the plan and the prices towards `limits`."""
-        self._steps += 1
-        self.rows, self.first, self.share = _add(self.rows, self.first, self.share, _rows(routes))
-        excess = np.clip(_GAIN * _STEEPNESS * (self.load / limits - 1), -1, 1)
+    def __init__(self, flows: int, offer: Callable[[Ints], csr_array], prices: Floats) -> None:
+        self.prices, self._steps, self.limits = prices, 0, np.ones(len(prices))
+        count = min(_MOST_BATCHES, max(1, flows // _LEAST_FLOWS_A_BATCH))
+        self.batches = []
+        for first in range(count):
+            members = np.arange(first, flows, count, dtype=np.int32)
+            firsts = np.arange(len(members) + 1, dtype=np.int32)
+            self.batches.append(
+                Batch(members, _rows(offer(members)), firsts, np.ones(len(members)))
+            )
+        self._loads = [_load(each.rows, each.share, len(prices)) for each in self.batches]
+
+    @property
+    def load(self) -> Floats:
+        return sum(self._loads[1:], self._loads[0])
+
+    @property
+    def is_between_rounds(self) -> bool:
+        """Whether every batch has been moved equally often."""
+        return not self._steps % len(self.batches)
+
+    @property
+    def next_flows(self) -> Ints:
+        return self.batches[self._steps % len(self.batches)].flows
+
+    def copy(self) -> "FractionalPlan":
+        """Cheap, because a step replaces the arrays that it changes."""
+        copied = copy.copy(self)
+        copied.batches, copied._loads = self.batches.copy(), self._loads.copy()
+        return copied
+
+    def improve(self, offer: Callable[[Ints], csr_array], limits: Floats) -> None:
+        """Offer a batch's flows one more route each, and move them and the prices to `limits`."""
+        turn, self._steps = self._steps % len(self.batches), self._steps + 1
+        flows, rows, first, share = self.batches[turn]
+        batch = self.batches[turn] = Batch(flows, *_add(rows, first, share, _rows(offer(flows))))
+        # Prices that move faster than all the batches can follow get near quickly, but then swing.
+        count = len(self.batches)
+        gain = _GAIN / min(count, math.sqrt(count) * max(1, self._steps / _QUICK_STEPS))
+        excess = np.clip(gain * _STEEPNESS * (self.load / limits - 1), -1, 1)
         worth = self.prices * limits * (2 + excess) / (2 - excess)
         least = _LEAST_WORTH / self._steps / len(worth)
         self.prices = np.maximum(worth / total(worth), least) / limits
         self.limits = limits
         for _ in range(_SWEEPS):
-            _shift(self.rows, self.first, self.share, self.prices, _STEEPNESS / limits)
-        self.load = _load(self.rows, self.share, len(limits))
+            _shift(batch.rows, batch.first, batch.share, self.prices, _STEEPNESS / limits)
+        self._loads[turn] = _load(batch.rows, batch.share, len(limits))
 
 
 def _rows(table: csr_array) -> Rows:

@@ -10,9 +10,12 @@ import math
 
 import numpy as np
 
-from control_plane.planning.joint.arrays import NONE, Floats, State, empty_state
+from control_plane.planning.joint.arrays import NONE, Floats, Ints, State, empty_state
 from control_plane.planning.joint.balancing import anneal
+from control_plane.planning.joint.fractional import FractionalPlan, total
+from control_plane.planning.joint.paths import SOFT, SOFT_LINKS
 from control_plane.planning.joint.rerouting import reassign, repair
+from control_plane.planning.joint.rounding import rounded
 from control_plane.planning.joint.search import ANY_THETA, Band, Search
 from control_plane.planning.joint.surveying import on_route, tolls
 
@@ -24,6 +27,10 @@ _STEPS_A_FLOW, _MOST_STEPS = 1000, 400_000
 _FORGETTING = 0.8
 # What a hop off a route that is worth keeping costs the annealer, in flows of spread.
 _NEW_ROUTE = 0.02
+# How far above a fractional plan's η2 its rounding may end up, in the order of trying.
+_SLACKS = (0.0, 0.005, 0.02, 0.08)
+_MINOR_PART = 0.1
+_NEAR_ENOUGH = 1.005
 
 
 class Improver:
@@ -35,25 +42,39 @@ class Improver:
         self._pressure = np.zeros(search.arcs)
         """How hard each link was to relieve in the recent attempts that failed."""
         self._freest = state
+        # Where flows wait, whatever turned them away is packed too tightly to be packed again.
+        self._mode = SOFT_LINKS if len(search.waiting(state)) and not search.is_small else SOFT
         self._blame = np.zeros(detours.shape)
         self._step, self._weight = _FIRST_STEP, np.ones(len(state.load))
         self._mean_requests = float(search.problem.requests.sum()) / search.flows
 
-    def run(self, least_eta1: float, least_eta2: float, start: State | None = None) -> None:
-        """Stops early if the best plan meets the two bounds.
+    def run(
+        self, least_eta1: float, least_eta2: float, fractional: FractionalPlan | None = None
+    ) -> None:
+        """Stops early if the best plan meets the two bounds, or by default if a large one is near.
 
-        `start` has routes to try first, which may overfill resources.
+        A `fractional` plan gives prices to follow, and routes to try first if no flow waits.
         """
         search, omega = self._search, self._search.omega
         floor = omega * least_eta1 + (1 - omega) * least_eta2
-        if start:
-            self._adopt(start, least_eta2)
-        if omega:
+        if fractional and search.spent < 1:
+            prices = fractional.prices[:-1]
+            search.set_tolls(
+                prices, total(prices * fractional.load[:-1]) / len(search.placed(self.best))
+            )
+            if not len(search.waiting(self.best)):
+                self._adopt(rounded(search.problem, self.best, fractional), least_eta2)
+        if omega and not search.is_small and not self._is_balanced(least_eta1, floor):
+            self._rebalance_on_routes()
+        is_late = not search.is_small and search.spent >= 1
+        if omega and not is_late and not self._is_balanced(least_eta1, floor):
             self._rebalance(self.best, least_eta1, least_eta2)
-        while search.spent < _SHARE_OF_EFFORT and self._score.objective > floor + 1e-9:
+        enough = floor if search.is_small or search.is_timed else floor * _NEAR_ENOUGH
+        while search.spent < _SHARE_OF_EFFORT and self._score.objective > enough + 1e-9:
             can_tighten = omega < 1 and search.eta2(self.best) * _JUST_BELOW > least_eta2
             luck = search.uniform()
-            if can_tighten and (not omega or luck < 0.2 or self._step > 1e-3):
+            is_balanced = not omega or self._is_balanced(least_eta1, floor)
+            if can_tighten and (is_balanced or luck < 0.2 or self._step > 1e-3):
                 self._tighten(least_eta2)
             elif can_tighten and luck < 0.6:
                 self._tighten_freely(least_eta1, least_eta2)
@@ -61,6 +82,13 @@ class Improver:
                 self._rebalance(self.best, least_eta1, least_eta2)
             else:
                 break
+        search.space.toll[:] = 0.0
+
+    def _is_balanced(self, least_eta1: float, floor: float) -> bool:
+        """Whether a large problem has far more to gain from η2 than from η1."""
+        search = self._search
+        to_gain = search.omega * (search.eta1(self.best) - least_eta1)
+        return not search.is_small and to_gain < _MINOR_PART * (self._score.objective - floor)
 
     def _adopt(self, trial: State, least_eta2: float) -> None:
         """Balance the controllers with few new routes, and repair what is overfull."""
@@ -71,17 +99,20 @@ class Improver:
         if search.omega or (trial.theta > problem.controller_capacity).any():
             costs = _NEW_ROUTE * self._mean_requests * (1 + self._detours)
             on_route(problem, trial, costs)
-            steps = min(_MOST_STEPS, _STEPS_A_FLOW * search.flows)
-            heat = 0.2 * self._mean_requests * min(1, 30 / search.flows)
-            controllers, spread = anneal(
-                problem, trial.controller, costs, search.space.counters, steps, heat
-            )
+            controllers, spread = self._anneal(trial, costs)
             if spread == np.inf or reassign(problem, trial, search.space, controllers) != NONE:
                 return
-        if self._repair(trial, target, search.band(trial)):
-            self._offer(trial)
+        for slack in _SLACKS:
+            search.space.weight[:] = 1.0
+            if search.spent >= 1:
+                return
+            if self._repair(trial, target * (1 + slack), search.band(trial), share=0.05):
+                self._offer(trial)
+                break
+            if search.eta2(trial) <= target * (1 + slack):  # Something other than links is full.
+                break
         if self.best is trial and target:
-            self._step = min(_FIRST_STEP, (1 - least_eta2 / target) / 4)
+            self._step = min(_FIRST_STEP, (1 - least_eta2 / search.eta2(trial)) / 4)
 
     def _tighten(self, least_eta2: float) -> None:
         """Lower η2 and keep η1, by a step that grows with success and shrinks with failure."""
@@ -108,6 +139,21 @@ class Improver:
             self._freest = trial
         if self._freest is not self.best:
             self._rebalance(self._freest, least_eta1, least_eta2)
+
+    def _rebalance_on_routes(self) -> None:
+        """Lower η1 with no new route, which works also where there is no room for one."""
+        search, problem = self._search, self._search.problem
+        trial, costs = search.copy(self.best), np.ones(self._detours.shape)
+        on_route(problem, trial, costs)
+        controllers, spread = self._anneal(trial, np.where(costs, np.inf, 0.0))
+        if spread < np.inf and reassign(problem, trial, search.space, controllers) == NONE:
+            self._offer(trial)
+
+    def _anneal(self, state: State, costs: Floats) -> tuple[Ints, float]:
+        search = self._search
+        steps = min(_MOST_STEPS, _STEPS_A_FLOW * search.flows)
+        heat = 0.2 * self._mean_requests * min(1, 30 / search.flows)
+        return anneal(search.problem, state.controller, costs, search.space.counters, steps, heat)
 
     def _rebalance(self, start: State, least_eta1: float, least_eta2: float) -> None:
         search, problem = self._search, self._search.problem
@@ -168,20 +214,14 @@ class Improver:
         margin = self._score.objective * _JUST_BELOW - omega * eta1
         return min(1.0, margin / (1 - omega)) if omega < 1 else 1.0 if margin > 0 else -1.0
 
-    def _repair(self, state: State, eta2: float, band: Band, blame: Floats | None = None) -> bool:
+    def _repair(
+        self, state: State, eta2: float, band: Band, blame: Floats | None = None, share: float = 0.1
+    ) -> bool:
         search = self._search
         search.limit_links(eta2)
         blame = np.zeros(search.flows) if blame is None else blame
-        done = repair(
-            search.problem,
-            state,
-            search.space,
-            search.everyone,
-            band,
-            _SWEEPS,
-            search.work_from_now(0.1),
-            blame,
-        )
+        until = search.work_from_now(share)
+        done = repair(search.problem, state, search.space, band, _SWEEPS, until, blame, self._mode)
         if not done:
             weights = search.space.weight[: search.arcs] - 1
             self._pressure = _FORGETTING * self._pressure + weights / max(

@@ -12,8 +12,8 @@ from control_plane.planning.joint.compiled import compiled_in_place
 from control_plane.planning.joint.primitives import WORK, pop, push, uniform
 
 REPORTED = 1
-# How a search treats a resource's limit: as a price, or as a wall.
-SOFT, HARD = 0, 1
+# How a search treats a resource's limit: as a price, as a wall, or as a price only for links.
+SOFT, HARD, SOFT_LINKS = 0, 1, 2
 # A resource that has been fought over stays dear while it is nearly full, so that a flow with
 # another way leaves it before it overflows again.
 _MEMORY = 0.7
@@ -26,7 +26,7 @@ def _price(
     """What taking `amount` of a resource costs, in hops. `care` is the cost of filling it up."""
     care *= 1 + _MEMORY * (weight - 1)
     if load + amount > limit:
-        if mode == HARD or amount > limit:
+        if mode != SOFT or amount > limit:
             return np.inf
         return care * amount / typical + weight * (
             0.5 + min(amount, load + amount - limit) / typical
@@ -107,7 +107,7 @@ def find_route(
     load, limit, weight, typical = state.load, space.limit, space.weight, problem.typical
     cost, previous, by_arc, seen = space.cost, space.previous, space.by_arc, space.seen
     settled, keys, nodes, wanted = space.settled, space.heap_key, space.heap_node, space.wanted
-    counters, capable = space.counters, problem.capable
+    counters, capable, toll = space.counters, problem.capable, space.toll
     boxes, rules = len(head), len(head) + len(master)
     source, destination, reach = (
         problem.source[flow],
@@ -115,6 +115,7 @@ def find_route(
         problem.reach[flow],
     )
     rate, tau, chain = problem.rate[flow], problem.rules[flow], problem.chain[flow]
+    link_mode = SOFT if mode == SOFT_LINKS else mode
     stages, bits = problem.stages[flow], 1
     while 1 << (bits - 1) <= stages:
         bits += 1
@@ -145,7 +146,8 @@ def find_route(
         if layer < stages and has_arrived and capable[chain, layer, switch]:
             at = boxes + switch
             own_rate = _own_use(problem, space, flow, node, bits, switch, NONE)[3] if layer else 0.0
-            total = cost[node] + _price(
+            total = cost[node] + toll[at] * amount
+            total += _price(
                 load[at] + own_rate, amount, limit[at], typical[at], weight[at], mode, care
             )
             for stage in range(layer, stages):
@@ -166,7 +168,7 @@ def find_route(
             after = neighbour << bits | layer << 1 | node & REPORTED
             if wanted[master[neighbour]] and hops[source, neighbour] + to_go <= reach:
                 after |= REPORTED
-            if settled[after] or cost[node] + 1 >= cost[after]:
+            if settled[after] or cost[node] + 1 + toll[arc] * amount >= cost[after]:
                 continue
             own_rules = own_rate = 0.0
             if seen[node] >> (neighbour & 63) & 1:
@@ -177,9 +179,9 @@ def find_route(
                     continue
                 own_rules = visits * tau
             at = rules + neighbour
-            total = cost[node] + 1 + noise * uniform(counters)
+            total = cost[node] + 1 + toll[arc] * amount + toll[at] * tau + noise * uniform(counters)
             total += _price(
-                load[arc] + own_rate, amount, limit[arc], typical[arc], weight[arc], mode, care
+                load[arc] + own_rate, amount, limit[arc], typical[arc], weight[arc], link_mode, care
             )
             total += _price(
                 load[at] + own_rules, tau, limit[at], typical[at], weight[at], mode, care

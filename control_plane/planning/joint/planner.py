@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from control_plane.planning.joint.accepting import accept_more, first_state
+from control_plane.planning.joint.accepting import accept_more, first_state, priced_states
 from control_plane.planning.joint.arrays import Floats, State, empty_state, problem_of
-from control_plane.planning.joint.bottlenecks import find_bottlenecks
+from control_plane.planning.joint.bottlenecks import acceptance_proof, find_bottlenecks
 from control_plane.planning.joint.certificates import bound_by_switch
 from control_plane.planning.joint.decisions import Decider
 from control_plane.planning.joint.improving import Improver
-from control_plane.planning.joint.rounding import rounded
 from control_plane.planning.joint.search import Search
 from control_plane.planning.joint.shortening import shorten_routes
 from control_plane.planning.joint.surveying import alone
@@ -46,7 +45,7 @@ def joint(topology: Topology, flows: Sequence[Macroflow], options: Options) -> S
             attempts.append(_Attempt(network, unsplit, whole, len(flows), started))
     results = _side_by_side(attempts)
     best = min(results, key=lambda result: result.rank)
-    decider = Decider(network, best.attempt.flows, options, best.attempt.search.problem, best.state)
+    decider = Decider(network, best.attempt.flows, options, best.attempt.search, best.state)
     # Only the first attempt's bounds hold for split chains. They hold for plans that accept more.
     bound, bottlenecks = results[0].bound, results[0].bottlenecks
     proven = best.rank.rejected == len(flows) - len(servable)
@@ -91,7 +90,12 @@ class _Attempt:
         detours, needs = self._survey()
         state = first_state(search)
         if search.is_timed:
-            search.reserve(Decider(network, flows, options, search.problem, state).seconds_needed())
+            search.reserve(Decider(network, flows, options, search, state).seconds_needed())
+        acceptance = None
+        if len(search.waiting(state)) and not search.is_small:
+            acceptance = acceptance_proof(search, network, flows, options)
+            if search.spent < 1 or not search.is_timed:
+                state = min([state, *priced_states(search, acceptance)], key=search.score)
         state = accept_more(search, state, np.where(np.isfinite(detours), 0.0, np.inf))
         numbers = search.placed(state)
         placed = [flows[flow] for flow in numbers.tolist()]
@@ -102,19 +106,23 @@ class _Attempt:
         own_eta2 = max(
             float(least_alone[numbers].max(initial=0.0)), bound_by_switch(search, numbers)
         )
-        bottlenecks, fractional = find_bottlenecks(search, network, flows, options, len(placed))
+        bottlenecks, fractional = find_bottlenecks(
+            search, network, flows, options, len(placed), acceptance
+        )
         least_eta1 = own_eta1 if all_fit else 0.0
         least_eta2 = max(own_eta2 if all_fit else 0.0, bottlenecks.least_eta2)
+        # The LP comes last, when it may not be needed, unless it would then overrun a time limit.
+        has_lp = all_fit and search.flows * search.arcs <= _MOST_FOR_THE_LP
+        if has_lp and search.is_timed and search.spent < 1:
+            least_eta2 = max(least_eta2, bounds.by_duality(network, placed, options.split_chains))
         # A small problem is searched well enough from its first routes, which are shorter.
-        start = None
-        if fractional and all_fit and not search.is_small:
-            start = rounded(search.problem, state, fractional)
+        start = None if search.is_small else fractional
         improver = Improver(search, state, detours, needs)
         improver.run(own_eta1, max(own_eta2, least_eta2), start)
         state = shorten_routes(search, improver.best, detours)
         score = search.score(state)
         is_open = omega * least_eta1 + (1 - omega) * least_eta2 < score.objective - 1e-9
-        if all_fit and is_open and search.flows * search.arcs <= _MOST_FOR_THE_LP:
+        if has_lp and is_open and not search.is_timed:
             least_eta2 = max(least_eta2, bounds.by_duality(network, placed, options.split_chains))
         requests = float(search.problem.requests[numbers].sum())
         return _Result(
@@ -171,4 +179,4 @@ def _side_by_side(attempts: Sequence[_Attempt]) -> list[_Result]:
             return [first.run(), *(each.result() for each in running)]
         finally:  # Or Ctrl-C would wait for them.
             for attempt in others:
-                attempt.search.abandon()
+                attempt.search.abandoned.set()

@@ -47,6 +47,7 @@ class CheapestRoutes:
         """The root at which each flow has each stage, or at which one with no chain ends."""
         self._capable = problem.capable.take(self._boxes, axis=2)
         self._alike = _alike(problem)
+        self._place = np.argsort(self._alike)
         self._orders = _sweep_orders(problem)
         self._onward = self._back = np.zeros((0, 0), np.int32)
         self.work = self._arcs * (len(self._roots) + len(self._boxes))
@@ -55,14 +56,15 @@ class CheapestRoutes:
         leaders = self._alike[_starts_group(problem, self._alike)]
         self.work += int((problem.stages[leaders] - 1).clip(0).sum()) * len(self._boxes) ** 2 // 400
 
-    def costs(self, prices: Floats) -> Floats:
-        """What each flow pays on its cheapest route."""
+    def costs(self, prices: Floats, only: Ints | None = None) -> Floats:
+        """What each flow pays on its cheapest route. With `only` some flows, the rest pay 0."""
         problem, links = self._problem, prices[: self._arcs]
         before, self._onward = _trees(problem, links, self._opposite, self._roots, self._orders)
         after, self._back = _trees(
             problem, links[self._opposite], self._opposite, self._boxes, self._orders
         )
-        return self._choose(before, after, prices[self._arcs :][self._boxes], adds=True)
+        flows = self._alike if only is None else self._alike[np.sort(self._place[only])]
+        return self._choose(flows, before, after, prices[self._arcs :][self._boxes], adds=True)
 
     def needs_alone(self, widths: FloatTable) -> Floats:
         """The least link utilisation that each flow causes in an empty network.
@@ -71,30 +73,27 @@ class CheapestRoutes:
         """
         with np.errstate(divide="ignore"):
             before, after = (1 / widths.take(ends, axis=1) for ends in (self._roots, self._boxes))
-        return self._choose(before, after, np.zeros(len(self._boxes)), adds=False)
+        return self._choose(self._alike, before, after, np.zeros(len(self._boxes)), adds=False)
 
-    def _choose(self, before: FloatTable, after: FloatTable, fees: Floats, adds: bool) -> Floats:
+    def _choose(
+        self, flows: Ints, before: FloatTable, after: FloatTable, fees: Floats, adds: bool
+    ) -> Floats:
         problem, costs = self._problem, np.zeros(len(self._turns))
         fares = _Fares(before, after, fees, self._boxes, self._capable, adds)
         in_threads(
-            partial(_choose_middleboxes, problem, fares, self._alike[part], self._turns, costs)
-            for part in slices(len(costs))
+            partial(_choose_middleboxes, problem, fares, flows[part], self._turns, costs)
+            for part in slices(len(flows))
         )
         return costs
 
-    def loads(self) -> csr_array:
-        """A row for each flow: its loads on the route that `costs` last found, in order.
+    def loads(self, flows: Ints) -> csr_array:
+        """A row for each of the flows: its loads on the route that `costs` last found, in order.
 
         Every stage has an entry. It is 0 where the stage before it ran in the same visit.
         """
         problem, trees = self._problem, (self._onward, self._back, self._opposite)
-        parts = in_threads(
-            partial(_walk, problem, self._roots, self._turns, *trees, part.start, part.stop)
-            for part in slices(len(self._turns))
-        )
-        loads, used, lengths = map(np.concatenate, zip(*parts, strict=True))
-        starts = np.append(0, np.cumsum(lengths)).astype(np.int32)
-        return csr_array((loads, used, starts), (len(lengths), self._arcs + len(problem.master)))
+        rows = _walk(problem, flows, self._roots, self._turns, *trees)
+        return csr_array(rows, (len(flows), self._arcs + len(problem.master)))
 
 
 class _Fares(NamedTuple):
@@ -125,22 +124,26 @@ class CheapestServices:
         self._controller = problem.master[problem.source]
         self.work = 2 * self._routes.work
 
-    def costs(self, prices: Floats) -> Floats:
+    def costs(self, prices: Floats, only: Ints | None = None) -> Floats:
         problem, switches = self._problem, len(self._problem.master)
         rate, rule, request = np.split(prices, len(problem.head) + switches * np.array([1, 2]))
         self._controller = np.where(self._may_report, request, np.inf).argmin(axis=1)
-        costs = self._routes.costs(rate)
-        costs += self._visits.costs(np.concatenate([rule[problem.head], np.zeros(switches)]))
+        costs = self._routes.costs(rate, only)
+        costs += self._visits.costs(np.concatenate([rule[problem.head], np.zeros(switches)]), only)
         costs += problem.rules * rule[problem.source] + problem.requests * request[self._controller]
         return costs
 
-    def loads(self) -> csr_array:
+    def loads(self, flows: Ints) -> csr_array:
         problem, switches = self._problem, len(self._problem.master)
         arcs = len(problem.head)
-        rules = self._visits.loads()[:, :arcs] @ _one_a_row(np.ones(arcs), problem.head, switches)
-        rules += _one_a_row(problem.rules, problem.source, switches)
-        requests = _one_a_row(problem.requests, self._controller, self._may_report.shape[1])
-        return csr_array(hstack([self._routes.loads(), rules, requests], format="csr"))
+        rules = self._visits.loads(flows)[:, :arcs] @ _one_a_row(
+            np.ones(arcs), problem.head, switches
+        )
+        rules += _one_a_row(problem.rules[flows], problem.source[flows], switches)
+        requests = _one_a_row(
+            problem.requests[flows], self._controller[flows], self._may_report.shape[1]
+        )
+        return csr_array(hstack([self._routes.loads(flows), rules, requests], format="csr"))
 
 
 def _one_a_row(values: Floats, columns: Ints, width: int) -> csr_array:
@@ -286,23 +289,22 @@ def _choose_middleboxes(
 @compiled
 def _walk(
     problem: Problem,
+    flows: Ints,
     roots: Ints,
     turns: IntTable,
     onward: IntTable,
     back: IntTable,
     opposite: Ints,
-    first: int,
-    end: int,
 ) -> tuple[Floats, Ints, Ints]:
-    """Some flows' loads along their trees, as a sparse table's values, columns and row lengths."""
+    """Some flows' loads along their trees, as a sparse table's values, columns and row starts."""
     longest = problem.ratios.shape[1] * len(problem.master)
-    room = longest + 16 * (end - first)
+    room = longest + 16 * len(flows)
     loads, used = np.empty(room), np.empty(room, np.int32)
-    lengths, at = np.zeros(end - first, np.int32), 0
-    for flow in range(first, end):
+    starts, at = np.zeros(len(flows) + 1, np.int32), 0
+    for row, flow in enumerate(flows):
         if at + longest > len(used):
             loads, used = np.concatenate((loads, loads)), np.concatenate((used, used))
-        switch, stages, start = problem.source[flow], problem.stages[flow], at
+        switch, stages = problem.source[flow], problem.stages[flow]
         for stage in range(max(1, stages)):
             rate, column = problem.rate[flow] * problem.ratios[flow, stage], turns[flow, stage]
             is_new_visit = not stage or switch != roots[column]
@@ -324,5 +326,5 @@ def _walk(
                 switch = problem.head[arc]
             for hop in range((at - turned) // 2):  # That tree was walked from the destination.
                 used[turned + hop], used[at - 1 - hop] = used[at - 1 - hop], used[turned + hop]
-        lengths[flow - first] = at - start
-    return loads[:at], used[:at], lengths
+        starts[row + 1] = at
+    return loads[:at], used[:at], starts

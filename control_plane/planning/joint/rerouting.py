@@ -59,18 +59,18 @@ def repair(
     problem: Problem,
     state: State,
     space: Workspace,
-    flows: Ints,
     band: tuple[float, float],
     sweeps: int,
     until: int,
     blame: Floats,
+    mode: int,
 ) -> bool:
     """Reroute flows until no resource is over its limit, and say whether that was reached.
 
     This is negotiated congestion: a resource that stays over its limit gets dearer each sweep,
     until the flows that have another way take it. `blame` gets each flow's part in what remains.
     """
-    order = flows.copy()
+    order: Ints = np.arange(len(problem.source)).astype(np.int32)
     for _ in range(sweeps):
         overflows = 0
         for at in range(len(state.load)):
@@ -89,7 +89,7 @@ def repair(
                 blame[flow] += part
                 charge(problem, state, flow, -1)
                 want_controllers(problem, state, space, flow, band[0], band[1])
-                find_route(problem, state, space, flow, SOFT, CARE, NOISE)
+                find_route(problem, state, space, flow, mode, CARE, NOISE)
                 charge(problem, state, flow, 1)
     return False
 
@@ -127,9 +127,7 @@ def shorten(
 ) -> int:
     """Give each flow its fewest hops within the limits. Gives the hops saved."""
     saved = 0
-    order = flows.copy()
-    shuffle(space.counters, order)
-    for flow in order:
+    for flow in flows:
         length = state.length[flow]
         if space.counters[WORK] >= until:
             break
@@ -170,6 +168,19 @@ def insert(
             ):
                 charge(problem, state, flow, 1)
                 break
+
+
+@compiled_in_place
+def evict(problem: Problem, state: State, space: Workspace, order: Ints) -> None:
+    """Remove, in order, each flow that uses a resource or a controller which is still overfull."""
+    for flow in order:
+        controller = state.controller[flow]
+        if state.length[flow] != NONE and (
+            state.theta[controller] > problem.controller_capacity[controller]
+            or _overflow_weight(problem, state, space, flow) > 0
+        ):
+            charge(problem, state, flow, -1)
+            state.length[flow] = state.controller[flow] = NONE
 
 
 @compiled_in_place

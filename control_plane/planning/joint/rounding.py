@@ -1,4 +1,4 @@
-"""From the fractional plan that proves the bound on η2, to one route for each flow."""
+"""From the fractional plan behind a bound, to one route for each flow."""
 
 import numpy as np
 
@@ -10,17 +10,21 @@ from control_plane.planning.joint.primitives import charge, report_hop
 
 def rounded(problem: Problem, state: State, plan: FractionalPlan) -> State:
     """`state` with every flow on one of its routes in `plan`. That may overfill any resource."""
-    chosen = _choose(plan.rows, plan.first, plan.share, plan.prices / plan.limits)
-    moved = state.copy()
-    _move(problem, moved, plan.rows, chosen)
+    moved, error = state.copy(), np.zeros(len(plan.prices))
+    for flows, rows, first, share in plan.batches:
+        chosen = _choose(rows, first, share, plan.prices / plan.limits, error)
+        _move(problem, moved, flows, rows, chosen, len(plan.prices) - 1)
     return moved
 
 
 @compiled
-def _choose(rows: Rows, first: Ints, share: Floats, weight: Floats) -> Ints:
-    """Each flow's route in turn: the one that keeps the loads nearest to the fractional plan's."""
+def _choose(rows: Rows, first: Ints, share: Floats, weight: Floats, error: Floats) -> Ints:
+    """Each flow's route in turn: the one that keeps the loads nearest to the fractional plan's.
+
+    `error` is how far from it the flows so far have put them.
+    """
     amount, resource, start = rows
-    error, chosen = np.zeros(len(weight)), first[:-1].copy()
+    chosen = first[:-1].copy()
     for flow in range(len(chosen)):
         for route in range(first[flow], first[flow + 1]):
             for at in range(start[route], start[route + 1]):
@@ -38,12 +42,20 @@ def _choose(rows: Rows, first: Ints, share: Floats, weight: Floats) -> Ints:
 
 
 @compiled
-def _move(problem: Problem, state: State, rows: Rows, chosen: Ints) -> None:
-    """A flow keeps its route if the new one is not allowed, and its controller if it passes it."""
+def _move(
+    problem: Problem, state: State, flows: Ints, rows: Rows, chosen: Ints, rejection: int
+) -> None:
+    """A flow stays as it is if its row is a rejection, or a route that is not allowed.
+
+    It keeps its controller if the new route passes that.
+    """
     _, resource, start = rows
     visitor = np.full(len(problem.master), NONE, np.int32)
-    for flow in range(len(chosen)):
-        row = resource[start[chosen[flow]] : start[chosen[flow] + 1]]
+    for number, flow in enumerate(flows):
+        row = resource[start[chosen[number]] : start[chosen[number] + 1]]
+        if len(row) and row[0] == rejection:
+            continue
+        row = row[row < len(problem.head) + len(problem.master)]
         arcs = row[row < len(problem.head)]
         visitor[problem.source[flow]], repeats = flow, False
         for arc in arcs:
@@ -51,7 +63,8 @@ def _move(problem: Problem, state: State, rows: Rows, chosen: Ints) -> None:
             visitor[problem.head[arc]] = flow
         if len(arcs) > state.arcs.shape[1] or (repeats and problem.simple_paths):
             continue
-        charge(problem, state, flow, -1)
+        if state.length[flow] != NONE:
+            charge(problem, state, flow, -1)
         state.length[flow] = len(arcs)
         for hop in range(len(arcs)):
             state.arcs[flow, hop] = arcs[hop]

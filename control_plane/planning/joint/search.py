@@ -1,5 +1,6 @@
 """What the phases of the search share: the problem, the effort that is left, and measures."""
 
+import threading
 import time
 from functools import cached_property
 from typing import NamedTuple
@@ -7,13 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from control_plane.planning.joint import primitives
-from control_plane.planning.joint.arrays import NONE, Ints, Problem, State, workspace_of
+from control_plane.planning.joint.arrays import NONE, Floats, Ints, Problem, State, workspace_of
 from control_plane.planning.joint.pricing import CheapestRoutes
 from control_plane.planning.joint.primitives import WORK
 from control_plane.planning.model.plan import TOLERANCE, Options
 
 # Work is counted in arcs looked at. The default is a fixed part, and a part for each flow and arc.
 _FIXED_WORK, _WORK_A_FLOW_AND_ARC = 13_000_000, 17
+# Past this many, flows are so small that few need moving, and each adds only 1 for each arc.
+_MOST_FLOWS_AT_FULL_WORK = 5_000
+# What the average flow pays at a bound's prices, in hops.
+_MEAN_TOLL = 60.0
 # Compiled code comes back after this share of the default, unless it is given another.
 _SLICE = 0.03
 _SMALL = 100_000
@@ -36,12 +41,16 @@ class Search:
         self.problem, self.omega = problem, options.omega
         self.space = workspace_of(problem, options.seed)
         self.arcs, self.flows = len(problem.head), len(problem.source)
-        self.default_work = _FIXED_WORK + _WORK_A_FLOW_AND_ARC * self.flows * self.arcs
+        full = min(self.flows, _MOST_FLOWS_AT_FULL_WORK)
+        self.default_work = (
+            _FIXED_WORK + (_WORK_A_FLOW_AND_ARC * full + self.flows - full) * self.arcs
+        )
         self.is_small = self.flows * self.arcs <= _SMALL
         """Whether there is time to route each flow to each controller, just to see."""
         self._started, self._time_limit_s = started, options.time_limit_s
         self.is_timed = bool(options.time_limit_s)
-        self.is_abandoned = False
+        self.abandoned = threading.Event()
+        """Another thread may set this, to have the search end soon."""
         self.everyone = np.arange(self.flows, dtype=np.int32)
         self.limit_links(1.0)
 
@@ -54,14 +63,10 @@ class Search:
         if self._time_limit_s:
             self._time_limit_s = max(self._time_limit_s - seconds, 1e-9)
 
-    def abandon(self) -> None:
-        """Have the search end soon. Another thread may call this."""
-        self.is_abandoned = True
-
     @property
     def spent(self) -> float:
         """The share of the effort that is gone: of the time limit if there is one, else of work."""
-        if self.is_abandoned:
+        if self.abandoned.is_set():
             return np.inf
         if self._time_limit_s:
             return (time.perf_counter() - self._started) / self._time_limit_s
@@ -94,6 +99,12 @@ class Search:
         """Set every resource's limit to its capacity, and the links' to a share of theirs."""
         self.space.limit[:] = self.problem.capacity * (1 + TOLERANCE / 4)
         self.space.limit[: self.arcs] *= min(1.0, utilisation)
+
+    def set_tolls(self, prices: Floats, mean_cost: float) -> None:
+        """Have routes follow a bound's prices, at which the average flow pays `mean_cost`."""
+        if mean_cost > 0:
+            count = min(len(prices), len(self.space.toll))
+            self.space.toll[:count] = prices[:count] * (_MEAN_TOLL / mean_cost)
 
     def placed(self, state: State) -> Ints:
         return np.flatnonzero(state.length != NONE).astype(np.int32)

@@ -36,6 +36,15 @@ def report_hops(problem: Problem, state: State, hops: Ints) -> None:
 
 
 @compiled_in_place
+def route_each(problem: Problem, state: State, space: Workspace) -> None:
+    """Give each flow any route that fits and reports at its source, and add none of their loads."""
+    for flow in range(len(problem.source)):
+        space.wanted[:] = False
+        space.wanted[problem.master[problem.source[flow]]] = True
+        find_route(problem, state, space, flow, HARD, 0.0, 0.0)
+
+
+@compiled_in_place
 def alone(
     problem: Problem, state: State, space: Workspace, utilisation: FloatTable, hops: FloatTable
 ) -> None:

@@ -25,13 +25,18 @@ def report_detours(
     network: IndexedTopology, flows: Sequence[Macroflow], options: Options
 ) -> Floats:
     """For each flow and controller, the fewest extra hops to report there, or infinity."""
-    source, destination = np.array([network.ends(flow) for flow in flows]).T
+    source = np.array([network.number[flow.source] for flow in flows])
+    destination = np.array([network.number[flow.destination] for flow in flows])
     hops, master = network.all_hops, np.array(network.master)
     direct = hops[source, destination]
     detours = np.full((len(flows), len(network.requests)), np.inf)
+    # So few at a time that their table stays in the processor's cache.
+    batches = [slice(first, first + 1000) for first in range(0, len(flows), 1000)]
     for controller in set(network.master):
-        domain = hops[:, master == controller]
-        through = (domain[source] + domain[destination]).min(axis=1)
+        domain = np.ascontiguousarray(hops[:, master == controller], np.float32)
+        through = np.concatenate(
+            [(domain[source[each]] + domain[destination[each]]).min(axis=1) for each in batches]
+        )
         allowed = through <= (1 + options.stretch) * direct + 1e-9
         detours[allowed, controller] = (through - direct)[allowed]
     return detours

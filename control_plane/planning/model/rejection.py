@@ -1,10 +1,10 @@
 """Naming what stops a flow."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
-from control_plane.planning.model.ledger import Ledger, Request, at_source
-from control_plane.planning.model.network import IndexedTopology, network_of
+from control_plane.planning.model.ledger import Kind, Ledger, Request, at_source
+from control_plane.planning.model.network import IndexedTopology, Walk, network_of
 from control_plane.planning.model.plan import Decision, Options
 from control_plane.planning.model.routing import Router
 from topologies.model import Topology
@@ -37,13 +37,18 @@ def unreachable(
 
 
 def why_rejected(
-    ledger: Ledger, request: Request, otherwise: str = "the search found no route with room"
+    ledger: Ledger,
+    request: Request,
+    otherwise: str = "the search found no route with room",
+    find: Callable[[tuple[Kind, ...]], Walk | None] | None = None,
 ) -> str:
     """The resource that stops a request which does not fit.
 
     The limits are put back one kind at a time, and the first that leaves no route is the cause.
     `otherwise` is for a request that does have a route, which its algorithm did not consider.
+    `find` is a quicker way than a Router to a route that ignores the limits of some kinds.
     """
+    find = find or (lambda kinds: Router(ledger.without_limits(*kinds), request).cheapest())
     network, flow = ledger.network, request.flow
     if reason := unreachable(network, flow, ledger.split_chains):
         return reason
@@ -51,16 +56,16 @@ def why_rejected(
     if (room := ledger.room("controller", master)) < flow.requests:
         name = network.topology.controllers[master].id
         return f"controller {name} has room for {room:g} more requests, not {flow.requests}"
-    if Router(ledger, request).cheapest():
+    if find(()):
         return otherwise
-    route = Router(ledger.without_limits("link", "rules"), request).cheapest()
+    route = find(("link", "rules"))
     if route is None and ledger.split_chains and len(flow.chain) > 1:
         return _why_no_middleboxes(ledger, flow)
     if route is None and ledger.simple_paths:
         return f"the search found no loop-free path through a free middlebox with {flow.chain_text}"
     if route is None:
         return f"no middlebox with {flow.chain_text} has {flow.rate_mbps:g} Mbit/s left"
-    route = Router(ledger.without_limits("link"), request).cheapest() or route
+    route = find(("link",)) or route
     demand = ledger.rest_demand(request, route)
     short = [each for each in demand if demand[each] > ledger.room(*each)]
     if not short:

@@ -149,7 +149,7 @@ def _loads(
 ) -> PlannedLoads:
     links: dict[tuple[str, str], float] = defaultdict(float)
     middleboxes: dict[str, float] = defaultdict(float)
-    rules, requests = Counter[str](), Counter[str]()
+    rules, requests = defaultdict[str, int](int), defaultdict[str, int](int)
     flow_of = {flow.id: flow for flow in flows}
     for decision in filter(lambda decision: decision.accepted, decisions):
         flow, route = flow_of[decision.id], decision.route
