@@ -7,7 +7,7 @@ import sys
 from benchmarks.bottleneck import bottleneck
 from benchmarks.dynamics import recovery, setup_times
 from benchmarks.live import shaped_link
-from benchmarks.planners import against_best_known, speed
+from benchmarks.planners import against_best_known, many_flows, speed, time_limits
 from benchmarks.runs import whole_runs
 from benchmarks.scale import large_network
 from benchmarks.startup import help_imports, small_run
@@ -17,6 +17,8 @@ from topologies.errors import unknown
 SECTIONS = {
     "quality": against_best_known,
     "planning": speed,
+    "flows": many_flows,
+    "limit": time_limits,
     "runs": whole_runs,
     "switch": switch_speed,
     "bottleneck": bottleneck,

@@ -2,18 +2,21 @@
 
 import json
 import os
+import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import fmean
+from typing import Any
 
 from benchmarks.runs import cost_of
 from control_plane.planning.model.plan import Options
 from control_plane.planning.planner import SlotPlan, plan_slot
 from p4steer.inputs.scenario import load_scenario
 from topologies.file_format import format_topology
-from topologies.model import Topology
+from topologies.model import Link, Topology
 from topologies.paper import fattree, italynet
 from traffic.flows.file_format import format_flows
 from traffic.flows.macroflow import Slot
@@ -22,7 +25,10 @@ from traffic.flows.workloads import draw_slots
 _SMALL_FLOWS = 40
 _SEEDS = range(5)
 _SLOTS = 10
-_TIME_LIMIT = "--time-limit=10"
+_TIME_LIMIT, _SPLIT = "--time-limit=10", "--split-chains"
+_MANY_FLOWS = 100_000
+_RELEASED = "5d6d139"
+_ROOT = Path(__file__).parent.parent
 _TABLE_III_S = {"italynet": 0.303, "fattree": 0.418}
 
 
@@ -46,8 +52,7 @@ def against_best_known() -> Iterator[str]:
     ours: list[tuple[SlotPlan, float]] = []
     for case in cases:
         if len(case.slot.flows) > _SMALL_FLOWS:
-            yield f"{case.name}: {_large(case)}"
-            yield f"{case.name}, {_TIME_LIMIT}: {_large(case, _TIME_LIMIT)}"
+            yield from _large_lines(case)
             continue
         topology, slot, options = case.topology, case.slot, Options(omega=case.omega)
         plans = [plan_slot(topology, slot, "joint", replace(options, seed=seed)) for seed in _SEEDS]
@@ -56,6 +61,11 @@ def against_best_known() -> Iterator[str]:
         ours += [(plan, plan.metrics.objective / best) for plan in plans]
         shown = zip(("joint", "rl_rfrd", "opt"), [plans[0], *others], strict=True)
         yield f"{case.name}: " + "; ".join(f"{each} {_line(plan, best)}" for each, plan in shown)
+        split = plan_slot(topology, slot, "joint", replace(options, split_chains=True)).metrics
+        yield (
+            f"{case.name}, {_SPLIT}: {split.objective / plans[0].metrics.objective:.3f} of joint's "
+            f"objective; {split.mean_hops:.2f} hops, against {plans[0].metrics.mean_hops:.2f}"
+        )
     if ours:
         ratios, seconds = [ratio for _, ratio in ours], [plan.seconds for plan, _ in ours]
         rejected = sum(plan.metrics.flows - plan.metrics.accepted for plan, _ in ours)
@@ -91,17 +101,21 @@ def _generated_cases() -> Iterator[Case]:
 
 
 def _gabriel(switches: int, flows: int, box_mbps: float) -> tuple[Topology, Slot]:
-    """ITALYNET's flows on a Gabriel graph of 10 Gbit/s links, with rules and requests to spare."""
+    """ITALYNET's flows on a Gabriel graph of 10 Gbit/s links, with rules and requests to spare.
+
+    It has no delays or positions, which plans ignore and the released code cannot read.
+    """
     graph = load_scenario(f"gabriel/{switches}/0").topology
     topology = replace(
         graph,
         workload=italynet().workload,
         controllers=tuple(replace(each, capacity=100 * flows) for each in graph.controllers),
-        links=tuple(replace(each, capacity_mbps=10_000) for each in graph.links),
+        links=tuple(Link(each.a, each.b, 10_000) for each in graph.links),
         switches=tuple(
             replace(
                 each,
                 rules=20 * flows,
+                position=None,
                 middlebox=each.middlebox and replace(each.middlebox, capacity_mbps=box_mbps),
             )
             for each in graph.switches
@@ -118,22 +132,120 @@ def _line(plan: SlotPlan, best: float) -> str:
     )
 
 
-def _large(case: Case, *flags: str) -> str:
+def _large_lines(case: Case) -> Iterator[str]:
+    for limit in ((), (_TIME_LIMIT,)):
+        whole, line = _large(case, *limit)
+        yield f"{', '.join((case.name, *limit))}: {line}"
+        if any(flow.chain for flow in case.slot.flows):
+            split, line = _large(case, *limit, _SPLIT)
+            name = ", ".join((case.name, *limit, _SPLIT))
+            yield f"{name}: {line}; {split / whole:.3f} of the objective without"
+
+
+def _large(case: Case, *flags: str) -> tuple[float, str]:
+    """The objective, and a line about the plan."""
     with tempfile.TemporaryDirectory() as folder:
-        network, flows = Path(folder, "topology.json"), Path(folder, "flows.csv")
-        network.write_text(format_topology(case.topology))
-        flows.write_text(format_flows([case.slot], case.topology))
+        network, flows = _write(Path(folder), case.topology, case.slot)
         inputs = (f"--topology={network}", f"--flows={flows}", f"--omega={case.omega}")
         cost = cost_of("plan", *inputs, "--algorithm=joint", "--json", *flags)
     [slot] = json.loads(cost.output)["slots"]
     metrics = slot["metrics"]
     known = f" ({metrics['objective'] / case.best:.3f} of the best known)" if case.best else ""
-    return (
+    return metrics["objective"], (
         f"joint's objective {metrics['objective']:.4f}{known} in {slot['seconds']:.1f} s, "
         f"gap {slot['gap']:.1%}, {metrics['accepted']} of {metrics['flows']} accepted "
         f"(at most {slot['most_accepted']}); "
         f"the whole command {cost.seconds:.1f} s, {cost.peak_bytes / 1e9:.2f} GB"
     )
+
+
+def _write(folder: Path, topology: Topology, slot: Slot) -> tuple[Path, Path]:
+    folder.mkdir(exist_ok=True)
+    network, flows = folder / "topology.json", folder / "flows.csv"
+    network.write_text(format_topology(topology))
+    flows.write_text(format_flows([slot], topology))
+    return network, flows
+
+
+def _many_small_flows() -> tuple[Topology, Slot]:
+    """The traffic of the 300-switch case, cut into many more flows."""
+    topology, slot = _gabriel(300, flows=_MANY_FLOWS, box_mbps=2500)
+    flows = (replace(flow, rate_mbps=flow.rate_mbps * 3000 / _MANY_FLOWS) for flow in slot.flows)
+    return topology, Slot(0, tuple(flows))
+
+
+def many_flows() -> Iterator[str]:
+    """This code against the released one, on the same files, one after the other."""
+    with tempfile.TemporaryDirectory() as name:
+        folder, (topology, slot) = Path(name), _many_small_flows()
+        inputs = _write(folder / "many", topology, slot)
+        few = _write(folder / "few", topology, Slot(0, slot.flows[:1]))
+        versions, seconds = {"this code": _ROOT}, []
+        if problem := _extract(_RELEASED, folder / _RELEASED):
+            yield f"{_RELEASED}: not run: {problem}"
+        else:
+            versions[_RELEASED] = folder / _RELEASED
+        for version, code in versions.items():
+            _timed_plan(code, few)  # So that neither counts the compiler's memory.
+            run = _timed_plan(code, inputs)
+            seconds.append(run["seconds"])
+            yield (
+                f"{version}: {run['accepted']:,} flows accepted in {run['seconds']:.1f} s "
+                f"({run['cpu_seconds']:.1f} CPU s), {_MANY_FLOWS / run['seconds']:,.0f} a second; "
+                f"objective {run['objective']:.4f}, gap {run['gap']:.1%}, "
+                f"{run['mean_hops']:.1f} hops; {run['peak_bytes'] / 1e9:.2f} GB"
+            )
+    if len(seconds) == 2:
+        yield f"{seconds[1] / seconds[0]:.1f} x the flows a second of {_RELEASED}"
+
+
+def _extract(commit: str, folder: Path) -> str | None:
+    """Write a commit's files from this repository's history, or say why that failed."""
+    folder.mkdir()
+    archive = folder.with_suffix(".tar")
+    for command in (
+        ["git", "-C", str(_ROOT), "archive", f"--output={archive}", commit],
+        ["tar", "-C", str(folder), "-xf", str(archive)],
+    ):
+        try:
+            done = subprocess.run(command, capture_output=True, text=True, check=False)
+        except FileNotFoundError:
+            return f"{command[0]} is not installed"
+        if done.returncode:
+            return f"it needs a clone with that commit; {done.stderr.strip()}"
+    return None
+
+
+def _timed_plan(code: Path, inputs: tuple[Path, Path]) -> Any:
+    command = [
+        sys.executable,
+        "-P",
+        str(Path(__file__).with_name("timed_plan.py")),
+        *map(str, inputs),
+    ]
+    environment = os.environ | {"PYTHONPATH": str(code)}
+    return json.loads(subprocess.check_output(command, env=environment))
+
+
+def time_limits() -> Iterator[str]:
+    """The seconds that `joint` takes when given 10, and when given next to none."""
+    cases = {
+        "3,000 flows": _gabriel(300, flows=3000, box_mbps=2500),
+        "2,000 flows, overloaded": _gabriel(100, flows=2000, box_mbps=1000),
+        f"{_MANY_FLOWS:,} flows": _many_small_flows(),
+    }
+    for name, (topology, slot) in cases.items():
+        for split_chains in (False, True):
+            timed, hurried = (
+                plan_slot(
+                    topology, slot, "joint", Options(time_limit_s=limit, split_chains=split_chains)
+                )
+                for limit in (10, 0.001)
+            )
+            yield (
+                f"{name}{f', {_SPLIT}' if split_chains else ''}: {timed.seconds:.2f} s of 10, "
+                f"gap {timed.gap:.1%}; at least {hurried.seconds:.2f} s, gap {hurried.gap:.0%}"
+            )
 
 
 def speed() -> Iterator[str]:

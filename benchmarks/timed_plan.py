@@ -1,0 +1,26 @@
+"""`timed_plan.py TOPOLOGY FLOWS`: plan with `joint`, and print what that took as JSON.
+
+It uses only what every version has, and so measures whichever is on PYTHONPATH.
+"""
+
+import json
+import sys
+import time
+from pathlib import Path
+
+import control_plane.planning.joint.planner  # noqa: F401  Compiling is no part of planning.
+from p4steer import load_scenario, plan_slot
+
+scenario = load_scenario(sys.argv[1], sys.argv[2])
+started, started_cpu = time.perf_counter(), time.process_time()
+plan = plan_slot(scenario.topology, scenario.slots[0], "joint")
+figures = {
+    "seconds": time.perf_counter() - started,
+    "cpu_seconds": time.process_time() - started_cpu,
+    "peak_bytes": 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]),
+    "accepted": plan.metrics.accepted,
+    "objective": plan.metrics.objective,
+    "mean_hops": plan.metrics.mean_hops,
+    "gap": plan.gap,
+}
+print(json.dumps(figures))
