@@ -192,6 +192,19 @@ def test_feedback_learns_the_ratio_of_each_function(run):
     assert planned == [pytest.approx([6, 12]), pytest.approx([10, 20])]
 
 
+def test_moving_only_the_second_function_loses_no_packet(run):
+    def by_rate(topology, flows, options):
+        return [split("abcd", 0, int(each.rate_mbps / 10), name=each.id) for each in flows]
+
+    slots = [[flow("ad", "AD", rate)] for rate in (10, 30)]
+    [_, (_, verdict)] = run(
+        "simulator", *slots, planner=by_rate, dynamics=Dynamics(continuous=True)
+    )
+    assert verdict.mismatches == ()
+    assert (verdict.handover.changed_flows, verdict.handover.lost) == (1, 0)
+    assert verdict.handover.sent > 0
+
+
 def test_the_example_serves_both_flows_only_when_split(tmp_path):
     whole = p4steer("plan", *EXAMPLE, "--algorithm", "opt", cwd=tmp_path).stdout
     assert "1 of 2 flows accepted" in whole
