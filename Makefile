@@ -5,8 +5,8 @@ PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 TOPO ?= fattree
 
 # A user's values reach the shell through the environment, so neither make nor sh interprets them.
-SETTINGS := TOPO FLOWS ALGO BACKEND SLOTS SEED OUT PCAP QUICK SCHEDULER SW TABLE FLOW DIFF JSON FAIL SWITCHES \
-	DURATION LOAD TRAFFIC ALLOW_PROGRAMS SPLIT_CHAINS
+SETTINGS := TOPO FLOWS ALGO BACKEND SLOTS SEED OUT PCAP QUICK SCHEDULER SW TABLE FLOW WHAT DIFF JSON FAIL SWITCHES \
+	DURATION LOAD TRAFFIC ALLOW_PROGRAMS SPLIT_CHAINS REPAIR COUNT
 $(foreach name,$(SETTINGS),$(eval override $(name) := $$(value $(name))))
 export $(SETTINGS)
 option = $(if $($(2)),--$(1)="$$$(2)")
@@ -16,16 +16,17 @@ INPUTS = $(call option,topology,TOPO) $(call option,flows,FLOWS) $(call option,a
 SWEEP = $(call option,out,OUT) $(call option,scheduler,SCHEDULER) $(call flag,quick,QUICK) \
 	$(if $(filter simulator,$(BACKEND)),--backend=simulator $(call option,duration,DURATION))
 
-.PHONY: help install run plan compare reproduce up status rules trace shell down doctor test test-quick lint p4 bench
+.PHONY: help install run plan compare reproduce up status rules trace shell fail repair apply down doctor test test-quick schedules lint p4 bench
 
 help: ## List the targets
 	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' Makefile
 
 install: .venv/installed ## Create .venv, with .venv/bin/p4steer
 
-run: install ## Plan, send packets and compare: TOPO= FLOWS= ALGO= BACKEND= SLOTS= SEED= OUT= PCAP=1 FAIL= DURATION= LOAD= TRAFFIC= ALLOW_PROGRAMS=1 SPLIT_CHAINS=1
+run: install ## Plan, send packets and compare: TOPO= FLOWS= ALGO= BACKEND= SLOTS= SEED= OUT= PCAP=1 FAIL= REPAIR= DURATION= LOAD= TRAFFIC= ALLOW_PROGRAMS=1 SPLIT_CHAINS=1
 	@$(BIN)/p4steer run $(INPUTS) $(call option,slots,SLOTS) $(call option,backend,BACKEND) $(call option,out,OUT) \
-		$(call flag,pcap,PCAP) $(call option,fail,FAIL) $(call option,duration,DURATION) $(call option,load,LOAD) \
+		$(call flag,pcap,PCAP) $(call option,fail,FAIL) $(call option,repair,REPAIR) \
+		$(call option,duration,DURATION) $(call option,load,LOAD) \
 		$(call option,traffic,TRAFFIC) $(call flag,allow-programs,ALLOW_PROGRAMS)
 
 plan: install ## Plan without packets: TOPO= FLOWS= ALGO= SLOTS= SEED= SPLIT_CHAINS=1
@@ -35,7 +36,7 @@ up: install ## Leave a network running: TOPO= FLOWS= ALGO= BACKEND= SWITCHES= SE
 	@$(BIN)/p4steer up $(INPUTS) $(call option,switches,SWITCHES) $(call option,backend,BACKEND) $(call option,out,OUT) \
 		$(call flag,allow-programs,ALLOW_PROGRAMS)
 
-status: install ## Show its flows and their addresses: OUT=
+status: install ## Show its flows, and what is out of order: OUT=
 	@$(BIN)/p4steer status $(call option,out,OUT)
 
 rules: install ## Read its switches' entries: SW= TABLE= FLOW= DIFF=1 JSON=1 OUT=
@@ -47,6 +48,16 @@ trace: install ## Follow one packet through it: FLOW= OUT=
 
 shell: install ## Open p4runtime-shell on one of its switches: SW= OUT=
 	@$(BIN)/p4steer shell $(call option,out,OUT) -- "$$SW"
+
+fail: install ## Break a part of it: WHAT= OUT=
+	@$(BIN)/p4steer fail $(call option,out,OUT) -- "$$WHAT"
+
+repair: install ## Repair a part of it: WHAT= OUT=
+	@$(BIN)/p4steer repair $(call option,out,OUT) -- "$$WHAT"
+
+apply: install ## Move it to a new plan: FLOWS= ALGO= SEED= OUT= SPLIT_CHAINS=1
+	@$(BIN)/p4steer apply $(call option,flows,FLOWS) $(call option,algorithm,ALGO) $(call option,seed,SEED) \
+		$(call flag,split-chains,SPLIT_CHAINS) $(call option,out,OUT)
 
 down: install ## Stop it: OUT=
 	@$(BIN)/p4steer down $(if $(OUT),-- "$$OUT")
@@ -61,6 +72,9 @@ test-quick: .venv/installed-dev ## The planners, the readers, and packets in mem
 	$(PYTEST) -k 'not mininet and not bmv2 and not topohub' tests/traffic tests/topologies \
 		$(addprefix tests/control_plane/test_,validator.py rl_rfrd.py) tests/p4src/test_steering.py \
 		tests/p4steer/test_simulated_verdict.py
+
+schedules: .venv/installed-dev ## Play random failures and plan changes on the simulator: COUNT=2000 SEED=0
+	@$(BIN)/python -m tests.schedules -- "$${COUNT:-2000}" "$${SEED:-0}"
 
 lint: .venv/installed-dev ## Check style and types
 	$(BIN)/ruff check .

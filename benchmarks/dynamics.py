@@ -9,32 +9,60 @@ from control_plane.planning.model.plan import Options
 from data_plane.backends.catalogue import BACKENDS
 from p4steer.evaluation.summary import estimate
 from p4steer.inputs.dynamics import Dynamics
-from p4steer.inputs.scenario import load_scenario
+from p4steer.inputs.scenario import Scenario, load_scenario
 from p4steer.run import run_scenario
 from traffic.flows.workloads import draw_slots
+from traffic.packets.true_rates import Simulation
 
-_FAILURES = ("link:s4,s11", "switch:s4", "middlebox:s4", "controller:c2", "controller:root")
+_FAILURES = (
+    "link:s4,s11",
+    "switch:s4",
+    "middlebox:s4",
+    "controller:c2",
+    "controller:root",
+    "freeze:c2",
+    "freeze:root",
+)
 _SEEDS, _SECONDS_A_SLOT = range(10), 8.0
 _ALGORITHMS = ("rdmar", "rl_rfrd", "joint")
 
 
 def recovery() -> Iterator[str]:
-    """One failure in the middle of italynet's first drawn slot."""
+    """One failure in the middle of italynet's first drawn slot, with links of 1 ms."""
     scenario = load_scenario("italynet")
+    links = tuple(replace(each, delay_ms=1.0) for each in scenario.topology.links)
+    scenario = replace(scenario, topology=replace(scenario.topology, links=links))
     for backend in (each.name for each in reversed(BACKENDS.values()) if not each.missing()):
-        cells = []
         for what in _FAILURES:
-            result = asyncio.run(
-                run_scenario(scenario, backend, dynamics=Dynamics(failures=(f"{what}@0",)))
-            )
-            [(_, verdict)] = result.slots
-            if not result.passed or verdict.seen.disruption is None:
-                raise SystemExit(f"{what} on {backend}: {verdict.mismatches}")
-            seconds = verdict.seen.disruption.delivered_again_seconds
-            cells.append(
-                f"{what} {seconds:.3f} s, {verdict.packets.sent - verdict.packets.delivered} lost"
-            )
-        yield f"{backend}: {'; '.join(cells)}"
+            seconds, lost, planning_s = _recovered(scenario, backend, what)
+            planning = f"planning took {1e3 * planning_s:.0f} ms"
+            yield f"{backend}, {what}: {1e3 * seconds:.0f} ms, {lost} lost; {planning}"
+    topology, short = scenario.topology, Simulation(duration_s=0.2)
+    controllers = ["root", *(each.id for each in topology.controllers)]
+    every = {
+        "link": [f"{each.a},{each.b}" for each in topology.links],
+        "switch": list(topology.switch),
+        "middlebox": [each.id for each in topology.switches if each.middlebox],
+        "controller": controllers,
+        "freeze": controllers,
+    }
+    for kind, names in every.items():
+        worst = max((_recovered(scenario, "simulator", f"{kind}:{n}", short)[0], n) for n in names)
+        yield f"simulator, slowest of {len(names)}: {kind}:{worst[1]} {1e3 * worst[0]:.0f} ms"
+
+
+def _recovered(
+    scenario: Scenario, backend: str, what: str, simulation: Simulation | None = None
+) -> tuple[float, int, float]:
+    """The seconds until packets were delivered again, those lost, and the seconds of planning."""
+    dynamics = Dynamics(failures=(f"{what}@0",))
+    result = asyncio.run(run_scenario(scenario, backend, dynamics=dynamics, simulation=simulation))
+    [(_, verdict)] = result.slots
+    seen = verdict.seen.disruption
+    if not result.passed or seen is None or seen.delivered_again_seconds is None:
+        raise SystemExit(f"{what} on {backend}: {verdict.mismatches}")
+    lost = verdict.packets.sent - verdict.packets.delivered
+    return seen.delivered_again_seconds, lost, seen.planning_seconds
 
 
 def setup_times() -> Iterator[str]:

@@ -45,7 +45,7 @@ class Agent:
         await self.admission.forget_ended()
         return sum(map(len, changes.values()))
 
-    async def write(self, change: Change, rules: Collection[Rule]) -> int:
+    async def write(self, change: Change, rules: Collection[Rule]) -> None:
         """A change from outside the plan, which the next configuration undoes."""
         if rules:
             async with self._writing:
@@ -54,7 +54,6 @@ class Agent:
                     found = await self.switch.read({rule.table for rule in rules})
                     rules = [rule for rule in rules if all(rule != each.rule for each in found)]
                 await self.switch.write(change, rules)
-        return len(rules)
 
     async def serve(self) -> None:
         """Returns only by raising."""

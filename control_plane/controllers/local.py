@@ -179,13 +179,15 @@ class LocalController:
         ]
 
     async def _write(self, update: Update) -> Written:
-        writes, switches = await self._on_each(
-            lambda a: a.write(
-                update.change, [r for r in update.rules if r.switch == a.switch.name]
-            ),
-            {rule.switch for rule in update.rules},
-        )
-        return Written(sum(writes), switches)
+        """A lost switch is not accounted for: nothing would make up for it later."""
+
+        async def write(agent: Agent) -> str:
+            name = agent.switch.name
+            await agent.write(update.change, [each for each in update.rules if each.switch == name])
+            return name
+
+        written, _ = await self._on_each(write, {rule.switch for rule in update.rules})
+        return Written(sum(rule.switch in written for rule in update.rules), tuple(written))
 
     async def _read(self, tables: Tables) -> Report:
         """Without tables, this waits for no switch."""

@@ -61,6 +61,7 @@ class RootController:
             await self._updater.take_over()
             known = self._updater.configuration.outage
             self._diagnosis = Diagnosis(self._deployment, self._members, known)
+            self._note_avoided(known)
         self.is_ready.set()
         async with asyncio.TaskGroup() as tasks:
             if self._settings.detect_failures:
@@ -120,8 +121,9 @@ class RootController:
 
     async def write(self, update: Update) -> None:
         replies = await self._members.call_locals(messages.WRITE_DOMAIN, update)
-        if {rule.switch for rule in update.rules} - {n for each in replies for n in each.switches}:
-            raise Unavailable("a switch is between two masters")
+        reached = {name for each in replies for name in each.switches}
+        if missed := {rule.switch for rule in update.rules} - reached:
+            raise Unavailable(f"no controller has control of switch {min(missed)}")
 
     async def reset_counts(self, _: None) -> None:
         await self._members.call_locals(messages.RESET_DOMAIN, None)
@@ -184,6 +186,9 @@ class RootController:
             await self._updater.install(order, outage, is_new_slot=False)
         else:
             await self._updater.configure(replace(old, outage=outage))
+        self._note_avoided(outage)
+
+    def _note_avoided(self, outage: Outage) -> None:
         now = asyncio.get_running_loop().time()
         self._changed_at |= dict.fromkeys(sorted(outage ^ self._avoided), now)
         self._avoided = outage

@@ -4,6 +4,7 @@ Where an ordinary loop would sleep until its next timer, this one lets the netwo
 """
 
 import asyncio
+import itertools
 import selectors
 import threading
 from collections import deque
@@ -38,9 +39,13 @@ class VirtualLoop(asyncio.SelectorEventLoop):
         self._running: asyncio.Future[Any] | None = None
         super().__init__(_Selector(self._idle))
         self._clock_resolution = 1e-9  # asyncio would take this machine's.
+        self._numbers = itertools.count()
 
     def time(self) -> float:
         return self.now_ps / PS_A_SECOND
+
+    def create_task(self, coro: Any, **options: Any) -> asyncio.Task[Any]:
+        return _Task(next(self._numbers), coro, loop=self, **options)
 
     def skip_to(self, time_ps: int) -> None:
         self.now_ps = time_ps
@@ -84,6 +89,17 @@ class VirtualLoop(asyncio.SelectorEventLoop):
         return False
 
 
+class _Task(asyncio.Task[Any]):
+    """asyncio keeps tasks in sets. With this hash their order does not depend on addresses."""
+
+    def __init__(self, number: int, coroutine: Any, **options: Any) -> None:
+        self._number = number
+        super().__init__(coroutine, **options)
+
+    def __hash__(self) -> int:
+        return self._number
+
+
 class _Ready(deque[Any]):
     """The loop's queue of callbacks, which sets those of frozen processes aside."""
 
@@ -110,7 +126,7 @@ class _Selector(selectors.DefaultSelector):
 async def in_virtual_time(work: Coroutine[Any, Any, Result]) -> Result:
     """Run `work` on a VirtualLoop in a thread of its own. Cancelling this cancels that."""
     loop, outcome = VirtualLoop(), Future[Result]()
-    task = loop.create_task(work)
+    task: asyncio.Task[Result] = loop.create_task(work)
 
     async def finish() -> Result:
         return await task

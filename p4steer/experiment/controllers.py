@@ -81,7 +81,7 @@ class Controllers(ABC):
         if not part.has_ended:
             with suppress(ProcessLookupError):
                 part.kill()
-            self.wake(name)
+        self.wake(name)
 
 
 class ControllerProcesses(Controllers):

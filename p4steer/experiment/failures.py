@@ -52,4 +52,5 @@ async def cause(testbed: AnyTestbed, event: Event) -> Event:
 async def _set_middlebox(testbed: AnyTestbed, switch: str, works: bool) -> None:
     """It is a stage of its switch, with no process to kill. No controller reads this table."""
     rule = Rule(switch, "outage", {}, "out_of_order", priority=1)
-    await testbed.write("delete" if works else "insert", [rule])
+    if Part("switch", (switch,)) not in testbed.broken:
+        await testbed.write("delete" if works else "insert", [rule])

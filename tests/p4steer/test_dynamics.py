@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from control_plane.controllers.admission import Admission
 from control_plane.planning.model.plan import Options
 from control_plane.planning.planner import checked_plan
+from data_plane.pcap import read_frames
 from p4steer.experiment.handover import hand_over
 from p4steer.inputs.dynamics import Dynamics
 from p4steer.inputs.failures import parse_failures
@@ -211,8 +212,35 @@ def test_a_failure_from_the_command_line_is_reported_and_is_no_error(tmp_path):
         (["switch:b@7"], "the run has no slot 7"),
         (["link:a,b@0", "link:b,a@1"], "has already failed"),
         ([f"controller:c{n}@0" for n in range(3)], "at least one local controller"),
+        (["controller:c0@0", "freeze:c0@1"], "has already failed"),
+        (["freeze:b@0"], "unknown controller 'b'"),
     ],
 )
 def test_failures_that_cannot_be(texts, message):
     with pytest.raises(InputError, match=message):
         parse_failures(texts, DIAMOND, [0, 1], flat=False)
+
+
+@pytest.mark.parametrize(
+    ("failures", "repair", "message"),
+    [
+        ([], "link:a,b@1", "link:a,b has not failed"),
+        (["link:a,b@1"], "link:a,b@1", "link:a,b has not failed"),
+        (["middlebox:b@0", "switch:b@0"], "middlebox:b@1", "repair switch:b"),
+    ],
+)
+def test_repairs_that_cannot_be(failures, repair, message):
+    with pytest.raises(InputError, match=message):
+        parse_failures(failures, DIAMOND, [0, 1], False, [repair])
+
+
+def test_a_repaired_switch_is_used_again_and_its_captures_are_whole(runner, backend, tmp_path):
+    scenario = Scenario(DIAMOND, tuple(Slot(n, FLOWS) for n in range(3)), "rl_rfrd", Options())
+    dynamics = Dynamics(failures=("switch:b@0",), repairs=("switch:b@1",))
+    running = run_scenario(scenario, backend.name, dynamics=dynamics, out=tmp_path, pcap=True)
+    (first, failing), (_, repairing), (last, whole) = runner.run(running).slots
+    assert failing.mismatches == repairing.mismatches == whole.mismatches == ()
+    assert routes(last) == routes(first)
+    captured = [len(frame) for _, frame in read_frames(tmp_path / "pcaps/a-b.pcap")]
+    last_slot = whole.seen.link_bytes["a", "b"]
+    assert sum(size for size in captured if size > 14) > 1.2 * last_slot > 0
