@@ -11,10 +11,10 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+from benchmarks.release import CHECKOUT, RELEASED, unpack_release
 from data_plane.backends.catalogue import BACKENDS, SIMULATOR
 
 _HEAVY = {"ortools", "numba", "scipy", "scapy", "grpc", "grpclib", "finsy"}
-_CHECKOUT, _RELEASED = Path(__file__).parent.parent, "5d6d139"
 _REPEATS = 5
 _MIDDLEBOX = {"capacity_mbps": 100, "functions": ["zip"]}
 _LINE = {
@@ -52,15 +52,14 @@ def small_run() -> Iterator[str]:
         folder = Path(scratch)
         (folder / "line.json").write_text(json.dumps(_LINE))
         (folder / "flows.csv").write_text(_FLOWS)
-        released = _unpacked_release(folder / "released")
-        if not released:
-            yield f"{_RELEASED}: not run: it is not in this checkout's history"
+        if problem := unpack_release(released := folder / "released"):
+            yield f"{RELEASED}: not run: {problem}"
         for backend in BACKENDS.values():
             if lacks := backend.missing():
                 yield f"{backend.name}: not run: {'; '.join(lacks)}"
                 continue
             # The release has no simulator.
-            trees = [_CHECKOUT, released] if released and backend is not SIMULATOR else [_CHECKOUT]
+            trees = [CHECKOUT] if problem or backend is SIMULATOR else [CHECKOUT, released]
             rounds = [
                 [_timed_run(tree, backend.name, folder) for tree in trees]
                 for _ in range(1 + _REPEATS)
@@ -70,19 +69,10 @@ def small_run() -> Iterator[str]:
                 for runs in zip(*rounds, strict=True)
             )
             yield f"{backend.name}: {wall_s:.2f} s, with {cpu_s:.2f} s of CPU" + "".join(
-                f"; {_RELEASED}: {wall:.2f} s and {cpu:.2f} s; "
+                f"; {RELEASED}: {wall:.2f} s and {cpu:.2f} s; "
                 f"ratios {wall_s / wall:.2f} and {cpu_s / cpu:.2f}"
                 for wall, cpu in before
             )
-
-
-def _unpacked_release(folder: Path) -> Path | None:
-    archive = subprocess.run(["git", "-C", _CHECKOUT, "archive", _RELEASED], capture_output=True)
-    if archive.returncode:
-        return None
-    folder.mkdir()
-    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-    return folder
 
 
 def _timed_run(tree: Path, backend: str, folder: Path) -> tuple[float, float]:
