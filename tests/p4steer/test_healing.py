@@ -3,6 +3,7 @@
 import json
 import shutil
 import subprocess
+import sys
 import time
 from contextlib import chdir, contextmanager
 from pathlib import Path
@@ -33,6 +34,21 @@ def plan(topology, flows, options):
              if route[1] == "b" or f.chain != ("B",)] for f in flows]
     return [p4steer.Decision(f.id, max(way), 1) if way else p4steer.Decision(f.id, reason="cut off")
             for f, way in zip(flows, ways)]
+"""
+# Keeps eight echo requests under way until its input has a line, and counts the answers.
+PINGING = """
+import select, socket, sys
+icmp = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_ICMP); icmp.settimeout(20)
+sent = answered = 0
+try:
+    while answered < sent or not select.select([sys.stdin], [], [], 0)[0]:
+        while sent - answered < 8 and not select.select([sys.stdin], [], [], 0)[0]:
+            icmp.sendto(bytes.fromhex("0800f7ff") + bytes(400), (sys.argv[1], 0)); sent += 1
+        icmp.recv(999); answered += 1
+        if answered == 1:
+            print("answered", flush=True)
+finally:
+    print(sent, answered)
 """
 
 
@@ -225,6 +241,23 @@ def test_a_new_plan_keeps_addresses_and_settings_and_is_saved(net):
         json.loads((net.folder / "results/live/plan.json").read_text())["algorithm"] == "shortest"
     )
     net.do("apply", "--flows", "demand.csv", "--algorithm", "rl_rfrd", "--omega", 0.5)
+
+
+def test_a_new_plan_loses_no_packet_of_a_program(net, backend):
+    if not backend.in_mininet:
+        pytest.skip("hosts on links in memory cannot run programs")
+    (net.folder / "mine.py").write_text(FUSSY)
+    address, routes = net.ask("status")["flows"][0]["to_address"], []
+    command = [*P4STEER, "host", "a", "--", sys.executable, "-c", PINGING, address]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, cwd=net.folder, **pipes) as pinging:
+        assert pinging.stdout.readline() == "answered\n"
+        for algorithm in ("mine.py", "rl_rfrd") * 2:
+            net.do("apply", "--algorithm", algorithm)
+            routes.append(net.routes()["web"])
+        sent, answered = map(int, pinging.communicate("\n", timeout=60)[0].split())
+    assert routes == ["acd", "abd"] * 2
+    assert sent == answered > 8
 
 
 def test_an_iperf3_transfer_survives_a_new_plan_a_link_and_a_frozen_controller(net, backend):
