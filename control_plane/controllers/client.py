@@ -9,6 +9,7 @@ from control_plane.controllers.messages import Deployment, Requests
 from control_plane.controllers.rpc import Argument, Method, Result
 from control_plane.controllers.tasks import all_of, unless
 from control_plane.controllers.transport import Transport
+from control_plane.controllers.view import View
 from control_plane.errors import ControlError, Unavailable
 from topologies.outage import DEDICATED_ROOT
 
@@ -47,17 +48,20 @@ class ControlPlane:
                 replaced.cancel()
 
     async def refresh(self, patience_s: float) -> None:
-        """Bring `view` up to date from the controllers that answer in time."""
+        """Take the latest `view` of the controllers that answer in time.
+
+        Views are not merged here: one may be that of a controller that has since been overruled.
+        """
+        views: dict[str, View] = {}
 
         async def ask_one(name: str) -> None:
             with suppress(TimeoutError, Unavailable):
                 async with asyncio.timeout(patience_s):
-                    theirs = await self.peers[name].call(messages.VIEW, None)
-                merged = self.view.merged(theirs)
-                if theirs.counts[name] >= self.view.counts[name] and merged.living:
-                    self.view = merged
+                    views[name] = await self.peers[name].call(messages.VIEW, None)
 
-        await all_of(*map(ask_one, self.view.living))
+        await all_of(*map(ask_one, self.peers))
+        if views:
+            self.view = views[max(views, key=lambda name: views[name].precedence(name))]
 
     async def roll_call(self, patience_s: float) -> tuple[dict[str, Requests], list[str]]:
         """The requests of the local controllers that answer in time, and all that do not."""
