@@ -23,7 +23,8 @@ from control_plane.planning.model.plan import TOLERANCE
 
 _SHARE_OF_EFFORT = 0.12
 _FEWEST_STEPS, _MOST_STEPS = 30, 300
-_MOST_OF_TIME_LEFT = 0.6
+# Under a time limit, the fewest steps may take this share of what is left.
+_MOST_OF_TIME_LEFT = 0.5
 _PYTHON_WORK_A_STEP = 15_000
 _CLOSE_ENOUGH = 1.001
 # Middleboxes start nearly free, at this share of a link's worth.
@@ -175,7 +176,5 @@ def _steps(search: Search, work_a_round: int, plan: FractionalPlan) -> Iterator[
             is_over = search.spent >= min(1.0, spent + share)
         else:
             is_over = has_fewest and step + 1 >= rounds
-        if search.spent >= 1 if search.is_timed else search.abandoned.is_set():
-            return
-        if is_over and not step % batches:
+        if not search.has_time_for(0.0) or (is_over and not step % batches):
             return

@@ -1,7 +1,9 @@
 """From a state of the search to a decision for every flow."""
 
+import gc
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache, partial
 from statistics import median
 
@@ -18,6 +20,7 @@ from control_plane.planning.model.rejection import why_rejected
 from traffic.flows.macroflow import Macroflow
 
 _REHEARSALS, _REHEARSED_SHARE = 5, 0.004
+_MARGIN = 1.3
 
 
 class Decider:
@@ -47,8 +50,10 @@ class Decider:
 
     def decisions(self, slot_flows: Sequence[Macroflow]) -> tuple[Decision, ...]:
         """For a whole slot, with the flows that the search was never given."""
-        made = {each.id: each for each in self._accept(self._placed) + self._reject(self._rejected)}
-        return tuple(made.get(flow.id) or self._rejection(flow) for flow in slot_flows)
+        with _no_garbage_collection():
+            made = self._accept(self._placed) + self._reject(self._rejected)
+            by_id = {decision.id: decision for decision in made}
+            return tuple(by_id.get(flow.id) or self._rejection(flow) for flow in slot_flows)
 
     def seconds_needed(self) -> float:
         """About how long `decisions` takes, from rehearsing it on a few flows."""
@@ -109,6 +114,18 @@ class Decider:
         return Decision(flow.id, reason=why_rejected(self._ledger, request, find=find))
 
 
+@contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """Looking for cycles among many new objects takes longer than making them."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _middlebox_hops(stage_hops: list[int]) -> tuple[int | None, tuple[int, ...]]:
     """A decision's `middlebox_hop`, and its `function_hops` if those differ."""
     if not stage_hops:
@@ -136,4 +153,4 @@ def _seconds_for(job: Callable[[Ints], object], numbers: Ints) -> float:
         sample, started = numbers[first::stride], time.perf_counter()
         job(sample)
         estimates.append((time.perf_counter() - started) * len(numbers) / len(sample))
-    return median(estimates or [0.0])
+    return _MARGIN * median(estimates or [0.0])

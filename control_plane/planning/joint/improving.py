@@ -20,6 +20,8 @@ from control_plane.planning.joint.search import ANY_THETA, Band, Search
 from control_plane.planning.joint.surveying import on_route, tolls
 
 _SHARE_OF_EFFORT = 0.88
+# The share of a time limit that choosing new controllers, which cannot be cut short, may take.
+_LONGEST_STEP = 0.03
 _JUST_BELOW = 1 - 1e-6
 _FIRST_STEP = 0.1
 _SWEEPS = 60
@@ -57,17 +59,16 @@ class Improver:
         """
         search, omega = self._search, self._search.omega
         floor = omega * least_eta1 + (1 - omega) * least_eta2
-        if fractional and search.spent < 1:
+        if fractional and search.has_time_for(_LONGEST_STEP):
             prices = fractional.prices[:-1]
             search.set_tolls(
                 prices, total(prices * fractional.load[:-1]) / len(search.placed(self.best))
             )
             if not len(search.waiting(self.best)):
                 self._adopt(rounded(search.problem, self.best, fractional), least_eta2)
-        if omega and not search.is_small and not self._is_balanced(least_eta1, floor):
+        if self._may_rebalance(least_eta1, floor) and not search.is_small:
             self._rebalance_on_routes()
-        is_late = not search.is_small and search.spent >= 1
-        if omega and not is_late and not self._is_balanced(least_eta1, floor):
+        if self._may_rebalance(least_eta1, floor):
             self._rebalance(self.best, least_eta1, least_eta2)
         enough = floor if search.is_small or search.is_timed else floor * _NEAR_ENOUGH
         while search.spent < _SHARE_OF_EFFORT and self._score.objective > enough + 1e-9:
@@ -83,6 +84,11 @@ class Improver:
             else:
                 break
         search.space.toll[:] = 0.0
+
+    def _may_rebalance(self, least_eta1: float, floor: float) -> bool:
+        search = self._search
+        has_time = search.is_small or search.has_time_for(_LONGEST_STEP)
+        return bool(search.omega) and has_time and not self._is_balanced(least_eta1, floor)
 
     def _is_balanced(self, least_eta1: float, floor: float) -> bool:
         """Whether a large problem has far more to gain from η2 than from η1."""
@@ -104,12 +110,11 @@ class Improver:
                 return
         for slack in _SLACKS:
             search.space.weight[:] = 1.0
-            if search.spent >= 1:
-                return
             if self._repair(trial, target * (1 + slack), search.band(trial), share=0.05):
                 self._offer(trial)
                 break
-            if search.eta2(trial) <= target * (1 + slack):  # Something other than links is full.
+            is_short_of_links = search.eta2(trial) > target * (1 + slack)
+            if not is_short_of_links or search.spent >= 1:
                 break
         if self.best is trial and target:
             self._step = min(_FIRST_STEP, (1 - least_eta2 / search.eta2(trial)) / 4)

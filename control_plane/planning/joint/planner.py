@@ -88,14 +88,14 @@ class _Attempt:
     def run(self) -> _Result:
         search, network, flows, options = self.search, self._network, self.flows, self._options
         detours, needs = self._survey()
-        state = first_state(search)
+        state, acceptance = first_state(search), None
         if search.is_timed:
             search.reserve(Decider(network, flows, options, search, state).seconds_needed())
-        acceptance = None
+        first_effort = search.spent
         if len(search.waiting(state)) and not search.is_small:
             acceptance = acceptance_proof(search, network, flows, options)
-            if search.spent < 1 or not search.is_timed:
-                state = min([state, *priced_states(search, acceptance)], key=search.score)
+            others = priced_states(search, acceptance, first_effort)
+            state = min([state, *others], key=search.score)
         state = accept_more(search, state, np.where(np.isfinite(detours), 0.0, np.inf))
         numbers = search.placed(state)
         placed = [flows[flow] for flow in numbers.tolist()]

@@ -72,6 +72,10 @@ class Search:
             return (time.perf_counter() - self._started) / self._time_limit_s
         return int(self.space.counters[WORK]) / self.default_work
 
+    def has_time_for(self, share: float) -> bool:
+        """Whether a step that cannot be cut short may begin. Only a time limit forbids one."""
+        return not self.abandoned.is_set() and (not self.is_timed or self.spent + share < 1)
+
     def work_from_now(self, share: float = _SLICE) -> int:
         """Where the count of work will stand after a share of the default effort.
 
