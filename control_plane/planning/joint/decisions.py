@@ -20,7 +20,7 @@ from control_plane.planning.model.rejection import why_rejected
 from traffic.flows.macroflow import Macroflow
 
 _REHEARSALS, _REHEARSED_SHARE = 5, 0.004
-_MARGIN = 1.3
+_MARGIN = 1.5
 
 
 class Decider:
