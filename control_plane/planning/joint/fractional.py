@@ -20,6 +20,7 @@ from control_plane.planning.joint.compiled import compiled
 _STEEPNESS = 5.0
 _SWEEPS = 3
 _LEAST_FLOWS_A_BATCH, _MOST_BATCHES = 5_000, 8
+# After so many steps, the prices of a plan in batches slow down.
 _QUICK_STEPS = 40
 _GAIN = 0.5
 # So that an idle resource's price can rise again in time, it keeps this share of the mean worth,

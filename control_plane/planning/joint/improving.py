@@ -31,7 +31,9 @@ _FORGETTING = 0.8
 _NEW_ROUTE = 0.02
 # How far above a fractional plan's η2 its rounding may end up, in the order of trying.
 _SLACKS = (0.0, 0.005, 0.02, 0.08)
+# η1 is left alone while it is less than this share of a large plan's distance from its bound.
 _MINOR_PART = 0.1
+# Without a time limit, a large plan is good enough at this multiple of its bound.
 _NEAR_ENOUGH = 1.005
 
 
