@@ -1,6 +1,8 @@
 """What `joint` does only on large problems: batches, threads, prices, and reasons in bulk."""
 
 import os
+import signal
+import threading
 import time
 from dataclasses import replace
 
@@ -9,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from control_plane.planning.joint import decisions, fractional, search, threads
+from control_plane.planning.joint.planner import joint
 from control_plane.planning.model.plan import Options
 from control_plane.planning.planner import plan_slot
 from tests.builders import flow, network, slot_of
@@ -97,6 +100,21 @@ def test_reasons_found_in_bulk_name_the_resource(monkeypatch, limits, reason):
     slot = slot_of(*[flow("ac", "A")] * 2)
     planned = plan_slot(network("abc", {"b": "A"}, **limits), slot, "joint")
     assert sorted(decision.reason for decision in planned.decisions) == ["", reason]
+
+
+@pytest.mark.parametrize("after_s", [0.05, 0.08, 0.11, 0.14, 0.17, 0.2])
+def test_ctrl_c_stops_both_searches_wherever_it_lands(after_s):
+    """The timer repeats, so that a search which went on could not hold up the test."""
+    (topology, slot), before = crowd(6000, 400), set(threading.enumerate())
+    handler = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            signal.setitimer(signal.ITIMER_VIRTUAL, after_s, 10)
+            joint(topology, slot.flows, Options(split_chains=True, time_limit_s=100))
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, handler)
+    assert set(threading.enumerate()) <= before
 
 
 def test_a_time_limit_leaves_time_for_the_decisions(monkeypatch):

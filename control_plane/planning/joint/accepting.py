@@ -35,12 +35,12 @@ def first_state(search: Search) -> State:
     return _placed_in_order(search, empty_state(search.problem), order)
 
 
-def priced_states(search: Search, proof: Certificate, effort: float) -> Iterator[State]:
+def priced_states(search: Search, proof: Certificate) -> Iterator[State]:
     """Two more, from the prices that limit acceptance. The search goes on following those.
 
     One places the cheapest flows first. The other does so after it has rounded the fractional plan,
-    and taken the dearest flows off whatever that overfills. Each takes about the share `effort`,
-    and is left out if a time limit has no room for that.
+    and taken the dearest flows off whatever that overfills. Each is left out if a time limit has no
+    room for it.
     """
     problem = search.problem
     if proof.costs is None or proof.plan is None:
@@ -48,9 +48,9 @@ def priced_states(search: Search, proof: Certificate, effort: float) -> Iterator
     capacity, order = problem.capacity, np.argsort(proof.costs, kind="stable").astype(np.int32)
     prices = proof.worth[: len(capacity)] / np.where(capacity > 0, capacity, 1.0)
     search.set_tolls(prices, total(proof.worth) / max(1.0, proof.bound))
-    if search.has_time_for(effort):
+    if search.has_time_for(1.0):
         yield _placed_in_order(search, empty_state(problem), order)
-    if search.has_time_for(effort):
+    if search.has_time_for(1.0):
         state = rounded(problem, empty_state(problem), proof.plan)
         evict(problem, state, search.space, order[::-1].copy())
         yield _placed_in_order(search, state, order[state.length[order] == NONE])

@@ -20,8 +20,8 @@ from control_plane.planning.joint.search import ANY_THETA, Band, Search
 from control_plane.planning.joint.surveying import on_route, tolls
 
 _SHARE_OF_EFFORT = 0.88
-# The share of a time limit that choosing new controllers, which cannot be cut short, may take.
-_LONGEST_STEP = 0.03
+# Choosing new controllers cannot be cut short, and takes about this share of placing every flow.
+_NEW_CONTROLLERS = 0.4
 _JUST_BELOW = 1 - 1e-6
 _FIRST_STEP = 0.1
 _SWEEPS = 60
@@ -61,7 +61,7 @@ class Improver:
         """
         search, omega = self._search, self._search.omega
         floor = omega * least_eta1 + (1 - omega) * least_eta2
-        if fractional and search.has_time_for(_LONGEST_STEP):
+        if fractional and search.has_time_for(_NEW_CONTROLLERS):
             prices = fractional.prices[:-1]
             search.set_tolls(
                 prices, total(prices * fractional.load[:-1]) / len(search.placed(self.best))
@@ -89,7 +89,7 @@ class Improver:
 
     def _may_rebalance(self, least_eta1: float, floor: float) -> bool:
         search = self._search
-        has_time = search.is_small or search.has_time_for(_LONGEST_STEP)
+        has_time = search.is_small or search.has_time_for(_NEW_CONTROLLERS)
         return bool(search.omega) and has_time and not self._is_balanced(least_eta1, floor)
 
     def _is_balanced(self, least_eta1: float, floor: float) -> bool:

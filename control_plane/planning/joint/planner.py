@@ -1,8 +1,9 @@
 """The search's phases in their order, and what its result proves."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -28,6 +29,21 @@ from traffic.flows.macroflow import Macroflow
 _MOST_FOR_THE_LP = 6_000
 
 
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Numba turns a Ctrl-C into a SystemError if it comes while a function returns arrays."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException = error
+        while cause.__cause__:
+            cause = cause.__cause__
+        if isinstance(cause, Exception):
+            raise
+        raise cause from None
+
+
+@_interruptible()
 def joint(topology: Topology, flows: Sequence[Macroflow], options: Options) -> Solution:
     """Accept the most flows, then lower the objective (13), then shorten the routes.
 
@@ -91,11 +107,10 @@ class _Attempt:
         state, acceptance = first_state(search), None
         if search.is_timed:
             search.reserve(Decider(network, flows, options, search, state).seconds_needed())
-        first_effort = search.spent
+        search.placing = search.spent
         if len(search.waiting(state)) and not search.is_small:
             acceptance = acceptance_proof(search, network, flows, options)
-            others = priced_states(search, acceptance, first_effort)
-            state = min([state, *others], key=search.score)
+            state = min([state, *priced_states(search, acceptance)], key=search.score)
         state = accept_more(search, state, np.where(np.isfinite(detours), 0.0, np.inf))
         numbers = search.placed(state)
         placed = [flows[flow] for flow in numbers.tolist()]

@@ -51,6 +51,8 @@ class Search:
         self.is_timed = bool(options.time_limit_s)
         self.abandoned = threading.Event()
         """Another thread may set this, to have the search end soon."""
+        self.placing = 0.0
+        """The share of the effort that it took to place every flow once."""
         self.everyone = np.arange(self.flows, dtype=np.int32)
         self.limit_links(1.0)
 
@@ -72,9 +74,11 @@ class Search:
             return (time.perf_counter() - self._started) / self._time_limit_s
         return int(self.space.counters[WORK]) / self.default_work
 
-    def has_time_for(self, share: float) -> bool:
-        """Whether a step that cannot be cut short may begin. Only a time limit forbids one."""
-        return not self.abandoned.is_set() and (not self.is_timed or self.spent + share < 1)
+    def has_time_for(self, placings: float) -> bool:
+        """Whether a step may begin that takes so many times `placing`, and cannot be cut short."""
+        if self.abandoned.is_set():
+            return False
+        return not self.is_timed or self.spent + placings * self.placing < 1
 
     def work_from_now(self, share: float = _SLICE) -> int:
         """Where the count of work will stand after a share of the default effort.
