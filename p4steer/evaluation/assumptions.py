@@ -44,11 +44,11 @@ LEVELS: dict[str, tuple[float, ...]] = {
 _HEADINGS = {
     DEFAULT: ("", "default"),
     RATE: ("Rates", "×{:g}"),
-    CONTROLLER_LOAD: ("Controller load", "{:.0%}"),
-    RULE_BUDGET: ("Rule budgets", "×{:g}"),
-    LIFETIME: ("Slots a flow lasts", "{:g}"),
+    CONTROLLER_LOAD: ("Controller\nload", "{:.0%}"),
+    RULE_BUDGET: ("Rule\nbudgets", "×{:g}"),
+    LIFETIME: ("Slots that\na flow lasts", "{:g}"),
 }
-RUNS = 24
+RUNS = 20
 # A slot of the fat-tree takes ten times as long to plan, and three times as long to simulate.
 SLOTS_A_RUN = {"italynet": 3, "fattree": 1}
 RUNS_A_SIMULATED_RUN = {"italynet": 2, "fattree": 4}

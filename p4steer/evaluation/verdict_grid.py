@@ -40,7 +40,7 @@ def draw_grids(grids: Sequence[Grid]) -> Figure:
     for axes, grid in zip(figure.subplots(len(grids), squeeze=False).flat, grids, strict=True):
         _draw_grid(axes, grid)
     keys = [Patch(facecolor=c, edgecolor=_EDGE, label=name) for name, c in _COLOURS.items()]
-    title = "Numbers: the first algorithm's figure against the second's, in %"
+    title = "Numbers: the first algorithm's figure against the second's, in % or as a multiple"
     figure.legend(handles=keys, loc="outside lower center", ncols=4, frameon=False, title=title)
     return figure
 
@@ -56,7 +56,7 @@ def _draw_grid(axes: Axes, grid: Grid) -> None:
             places.append(first + offset)
             write(places[-1], -1, column.level)
             write(places[-1], len(grid.rows), f"{100 * column.accepted:.0f}")
-        write((first + places[-1]) / 2, -2, name, 9)
+        write((first + places[-1]) / 2, -2.4, name, 9)
     for row, found in enumerate(grid.rows.values()):
         for place, finding in zip(places, found, strict=True):
             if finding:
@@ -66,7 +66,7 @@ def _draw_grid(axes: Axes, grid: Grid) -> None:
     labels = [f"Fig. {claim.figure}: {claim.text}" for claim in grid.rows]
     labels.append("Flows that rl_rfrd accepts, in %")
     axes.set_yticks([row + 0.5 for row in range(len(labels))], labels, size=9)
-    axes.set(xlim=(-0.1, places[-1] + 1.1), ylim=(len(labels), -2), xticks=[], frame_on=False)
+    axes.set(xlim=(-0.1, places[-1] + 1.1), ylim=(len(labels), -2.8), xticks=[], frame_on=False)
     axes.tick_params(length=0)
     axes.set_title(grid.title, weight="bold")
 
@@ -74,4 +74,6 @@ def _draw_grid(axes: Axes, grid: Grid) -> None:
 def _per_cent(change: float) -> str:
     if not change:
         return "0"
+    if change >= 9:
+        return f"×{1 + change:.0f}"
     return f"{100 * change:+.{int(abs(change) < 0.0995)}f}".replace("-", "−")
