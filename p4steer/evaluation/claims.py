@@ -10,6 +10,7 @@ Verdict = Literal["holds", "fails", "tie", "undecided"]
 VERDICTS: tuple[Verdict, ...] = get_args(Verdict)
 
 HEADLINE_FLOWS = 20
+OURS = "ours"
 # The paper's gains in fairness and response time, Figure 7's middle flow count, and the largest.
 _PAPER = {"italynet": (0.081, -0.097, 14, 20), "fattree": (0.042, -0.141, 24, 40)}
 
@@ -32,6 +33,10 @@ class Claim:
 
     @property
     def paper(self) -> str:
+        if self.figure == OURS:
+            return "none"
+        if self.margin >= 1:
+            return f"over {self.margin:+.0%}"
         return f"{self.margin:+.1%}" if self.margin else "higher" if self.is_higher else "lower"
 
 
@@ -117,7 +122,7 @@ OTHER_CLAIMS = tuple(
     for figure, text, metric, algorithm, baseline in (
         ("III", "rl_rfrd plans faster than rdmar", "cpu_seconds", "rl_rfrd", "rdmar"),
         ("III", "rl_rfrd plans faster than mat", "cpu_seconds", "rl_rfrd", "mat"),
-        ("ours", "joint has a lower objective than rl_rfrd", "objective", "joint", "rl_rfrd"),
+        (OURS, "joint has a lower objective than rl_rfrd", "objective", "joint", "rl_rfrd"),
     )
 )
 
