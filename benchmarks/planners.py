@@ -11,6 +11,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from benchmarks.release import CHECKOUT, RELEASED, unpack_release
 from benchmarks.runs import cost_of
 from control_plane.planning.model.plan import Options
 from control_plane.planning.planner import SlotPlan, plan_slot
@@ -27,8 +28,6 @@ _SEEDS = range(5)
 _SLOTS = 10
 _TIME_LIMIT, _SPLIT = "--time-limit=10", "--split-chains"
 _MANY_FLOWS = 100_000
-_RELEASED = "5d6d139"
-_ROOT = Path(__file__).parent.parent
 _TABLE_III_S = {"italynet": 0.303, "fattree": 0.418}
 
 
@@ -180,11 +179,11 @@ def many_flows() -> Iterator[str]:
         folder, (topology, slot) = Path(name), _many_small_flows()
         inputs = _write(folder / "many", topology, slot)
         few = _write(folder / "few", topology, Slot(0, slot.flows[:1]))
-        versions, seconds = {"this code": _ROOT}, []
-        if problem := _extract(_RELEASED, folder / _RELEASED):
-            yield f"{_RELEASED}: not run: {problem}"
+        versions, seconds = {"this code": CHECKOUT}, []
+        if problem := unpack_release(folder / RELEASED):
+            yield f"{RELEASED}: not run: {problem}"
         else:
-            versions[_RELEASED] = folder / _RELEASED
+            versions[RELEASED] = folder / RELEASED
         for version, code in versions.items():
             _timed_plan(code, few)  # So that neither counts the compiler's memory.
             run = _timed_plan(code, inputs)
@@ -196,24 +195,7 @@ def many_flows() -> Iterator[str]:
                 f"{run['mean_hops']:.1f} hops; {run['peak_bytes'] / 1e9:.2f} GB"
             )
     if len(seconds) == 2:
-        yield f"{seconds[1] / seconds[0]:.1f} x the flows a second of {_RELEASED}"
-
-
-def _extract(commit: str, folder: Path) -> str | None:
-    """Write a commit's files from this repository's history, or say why that failed."""
-    folder.mkdir()
-    archive = folder.with_suffix(".tar")
-    for command in (
-        ["git", "-C", str(_ROOT), "archive", f"--output={archive}", commit],
-        ["tar", "-C", str(folder), "-xf", str(archive)],
-    ):
-        try:
-            done = subprocess.run(command, capture_output=True, text=True, check=False)
-        except FileNotFoundError:
-            return f"{command[0]} is not installed"
-        if done.returncode:
-            return f"it needs a clone with that commit; {done.stderr.strip()}"
-    return None
+        yield f"{seconds[1] / seconds[0]:.1f} x the flows a second of {RELEASED}"
 
 
 def _timed_plan(code: Path, inputs: tuple[Path, Path]) -> Any:

@@ -19,7 +19,7 @@ from p4steer.experiment.measurement import measure
 from p4steer.experiment.recovery import Disruption
 from p4steer.experiment.testbed import AnyTestbed, open_simulation, open_testbed
 from p4steer.inputs.dynamics import Dynamics
-from p4steer.inputs.failures import parse_failures
+from p4steer.inputs.failures import Event, parse_failures
 from p4steer.inputs.preflight import check_backend, checked_wiring
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.simulated_load import SimulatedLoad
@@ -29,7 +29,7 @@ from p4steer.output.report.page import View, render
 from p4steer.output.results_folder import ResultsFolder
 from topologies.errors import InputError
 from topologies.model import Topology
-from topologies.outage import Part, degraded, ids_of
+from topologies.outage import degraded, ids_of
 from traffic.flows.macroflow import Identity, Slot
 from traffic.flows.workloads import evolving
 from traffic.packets.true_rates import LONGEST_S, Simulation
@@ -92,7 +92,7 @@ async def run_scenario(
         async with opening as testbed:
             run = _Run(scenario, dynamics, testbed, observer, capture)
             for slot in scenario.slots:
-                await run.play(slot, [each.part for each in failures if each.slot == slot.number])
+                await run.play(slot, [each.event for each in failures if each.slot == slot.number])
                 if folder:
                     run.save(folder, chosen.name, await testbed.network.captures() if pcap else {})
                 observer.judged(*run.slots[-1])
@@ -169,7 +169,7 @@ class _Run:
         self._topologies: list[Topology] = []
         self._statistics: dict[Identity, FlowStatistics] = {}
 
-    async def play(self, slot: Slot, failing: Sequence[Part]) -> None:
+    async def play(self, slot: Slot, failing: Sequence[Event]) -> None:
         scenario, testbed, dynamics = self._scenario, self._testbed, self._dynamics
         dead_switches = ids_of(frozenset(testbed.broken), "switch")
         self._observer.working(f"slot {slot.number}: planning {len(slot.flows)} flows")

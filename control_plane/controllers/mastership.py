@@ -60,6 +60,13 @@ class Mastership:
 
     async def run(self) -> None:
         """Serve the switch until another controller has it. Without detection, a loss is raised."""
+        try:
+            await self._serve_while_ours()
+        finally:
+            self.agent, self.lost = None, ""
+            self._is_known.set()
+
+    async def _serve_while_ours(self) -> None:
         settings, refused_s = self._settings, 0.0
         while self.is_ours:
             self._connected = asyncio.create_task(self._serve())
@@ -82,8 +89,6 @@ class Mastership:
                 self._is_known.clear()
             await asyncio.sleep(settings.round_s)
             refused_s += settings.round_s
-        self.lost = ""
-        self._is_known.set()
 
     async def do(self, work: Callable[[Agent], Awaitable[Result]]) -> Result | None:
         """None if the switch is lost. Raises Unavailable if it is changing hands."""

@@ -12,7 +12,6 @@ from control_plane.controllers.membership import Membership
 from control_plane.controllers.messages import (
     Configuration,
     Deployment,
-    Flows,
     Installation,
     Report,
     Tables,
@@ -22,7 +21,7 @@ from control_plane.controllers.store import Store
 from control_plane.controllers.view import View
 from control_plane.errors import ControlError, Unavailable
 from control_plane.rules.labelling import LabelledFlow, label_flows, tombstones
-from control_plane.rules.rulebook import REPLY, Rulebook, is_reply
+from control_plane.rules.rulebook import Rulebook, is_reply
 from topologies.outage import Outage
 
 _LONGEST_TRANSIT_S = 10.0
@@ -111,11 +110,15 @@ class Updater:
         if not order.hitless:
             await self.configure(Configuration(outage=self.configuration.outage))
         old = self.configuration
-        new, last_label = self._labelled(order)
+        installed = (*old.plan, *old.retiring, *old.staged)
+        new = tuple(
+            label_flows(order.planning.flows, order.decisions, old.plan, installed, old.last_label)
+        )
         now = {each.flow.identity: each for each in new}
         kept = {each.label for each in new}
         in_force = {each.label for each in old.plan}
         fresh = [each for each in new if each.label not in in_force]
+        last_label = fresh[-1].label if fresh else old.last_label
         replaced = [each for each in old.plan if each.label not in kept]
         # A flow with a new match no longer hides all of its old one.
         hiding = [
@@ -166,22 +169,6 @@ class Updater:
     def _check_all(self, switches: Sequence[str]) -> None:
         if missing := self._topology.switch.keys() - switches:
             raise Unavailable(f"switch {min(missing)} is between two masters")
-
-    def _labelled(self, order: Installation) -> tuple[Flows, int]:
-        """Labels are given in rotation: a stray packet, or a lost switch, may have an old one."""
-        old = self.configuration
-        installed = (*old.plan, *old.retiring, *old.staged)
-        taken = {each.label for each in installed}
-        turn = itertools.chain(range(old.last_label + 1, REPLY), range(1, old.last_label + 1))
-        free = (label for label in turn if label not in taken)
-        flows, last = [], old.last_label
-        for each in label_flows(order.planning.flows, order.decisions, old.plan, installed):
-            if each.label not in taken:
-                each = replace(each, label=(last := next(free, 0)))
-                if not last:
-                    raise ControlError("the plans that are in the switches have used up all labels")
-            flows.append(each)
-        return tuple(flows), last
 
     def _ends(self, each: LabelledFlow) -> list[tuple[_Key, _Key]]:
         """The keys of pairs of rules that have counted the same once no packet is between them."""

@@ -2,9 +2,10 @@
 
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
+from control_plane.errors import ControlError
 from control_plane.planning.model.plan import Decision
 from topologies.errors import InputError
 from traffic.flows.addressing import last_bytes
@@ -58,11 +59,14 @@ def label_flows(
     decisions: Sequence[Decision],
     current: Sequence[LabelledFlow] = (),
     installed: Sequence[LabelledFlow] = (),
+    last_label: int = 0,
 ) -> list[LabelledFlow]:
     """A flow of `current` keeps its address, and if its rules are the same, its label too.
 
-    Any other gets the lowest label that nothing `installed` has. Where a switch has matches, their
-    order must hold, so its flows keep their labels only if all of them can.
+    Any other gets the next label after `last_label` that nothing `installed` has. Labels go round
+    in this way because a stray packet, or a switch that is out of reach, may still have an old one.
+    Where a switch has matches, their order must hold, so its flows keep their labels only if all of
+    them can.
     """
     if len(flows) > MAX_FLOWS_A_SLOT:
         raise InputError(
@@ -71,7 +75,7 @@ def label_flows(
     before = {each.flow.identity: each for each in current}
     last_byte = last_bytes(flows, {identity: each.last_byte for identity, each in before.items()})
     taken = {each.label for each in installed}
-    free = (label for label in itertools.count(1) if label not in taken)
+    free = _free_labels(taken, last_label)
     generation = 1 + max((each.generation for each in installed), default=0)
     ranks, earlier = _ranks(flows), earlier_matches(flows)
     kept = {
@@ -96,6 +100,12 @@ def label_flows(
         )
         for flow, decision in zip(flows, decisions, strict=True)
     ]
+
+
+def _free_labels(taken: set[int], last: int) -> Iterator[int]:
+    turn = itertools.chain(range(last + 1, 2 * MAX_FLOWS_A_SLOT), range(1, last + 1))
+    yield from (label for label in turn if label not in taken)
+    raise ControlError("the plans that are in the switches have used up all labels")
 
 
 def earlier_matches(flows: Sequence[Macroflow]) -> dict[str, tuple[str, ...]]:
@@ -125,6 +135,7 @@ def tombstones(old: Sequence[LabelledFlow], new: Sequence[LabelledFlow]) -> list
     return [
         replace(
             each,
+            flow=replace(each.flow, replies="shortest"),
             decision=Decision(each.flow.id, reason="ended"),
             generation=each.generation + 1,
             rank=0,

@@ -88,9 +88,12 @@ class Rulebook:
         return [*self.opening(each), *self.steering(each)]
 
     def opening(self, each: LabelledFlow) -> list[Rule]:
-        """The rules that let its packets in, and its replies if they take the same way."""
+        """The rules that let its packets in, and its replies if they take the same way.
+
+        Such replies of a rejected flow are dropped too, or they would go round its middlebox.
+        """
         flow, rules = each.flow, [self.classifying(each)]
-        if not _steers_replies(each):
+        if flow.replies != "same":
             return rules
         back: dict[str, Value] = {
             "source": (self.wiring.prefix(flow.destination) | each.last_byte, _ANY_HOST_MASK),
@@ -98,17 +101,15 @@ class Rulebook:
         }
         match = match_key(parse_match(flow.match).reverse) if flow.match else back
         priority = _REPLY_PRIORITY + each.label % (_RANKS - _REPLY_PRIORITY)
-        label = {"label": each.label | REPLY}
-        return [*rules, Rule(flow.destination, "classify", match, _joining(each), label, priority)]
+        action = _joining(each, each.label | REPLY)
+        return [*rules, Rule(flow.destination, "classify", match, *action, priority)]
 
     def classifying(self, each: LabelledFlow) -> Rule:
         """The wildcard rule that labels the flow at its first switch, or drops it there."""
         flow, address = each.flow, self.wiring.prefix(each.flow.destination) | each.last_byte
         own: dict[str, Value] = {"destination": (address, _ANY_HOST_MASK)}
         match = match_key(parse_match(flow.match)) if flow.match else own
-        action = (
-            (_joining(each), {"label": each.label}) if each.decision.accepted else ("reject", {})
-        )
+        action = _joining(each, each.label)
         return Rule(flow.source, "classify", match, *action, each.generation * _RANKS + each.rank)
 
     def steering(self, each: LabelledFlow) -> list[Rule]:
@@ -210,8 +211,10 @@ class Rulebook:
         return self._trees[outage]
 
 
-def _joining(each: LabelledFlow) -> str:
-    return "join_matched" if each.flow.match else "join"
+def _joining(each: LabelledFlow, label: int) -> tuple[str, dict[str, int]]:
+    if not each.decision.accepted:
+        return "reject", {}
+    return "join_matched" if each.flow.match else "join", {"label": label}
 
 
 def _steers_replies(each: LabelledFlow) -> bool:

@@ -36,12 +36,30 @@ class AttachedMiddleboxes:
         functions = wiring.topology.function
         self._by_mark = {mark: functions[name] for name, mark in wiring.function_marks.items()}
         self._running: dict[Place, IpComp | PythonFunction | LinuxProgram] = {}
-        for switch in wiring.attachments:
-            for function in wiring.attached_at(switch):
-                self._running[switch, function.id] = self._start(switch, function, stack)
-        for (switch, name), each in self._running.items():
+        self._functions = functions
+        self._stacks = {
+            (switch, function.id): stack.enter_context(ExitStack())
+            for switch in wiring.attachments
+            for function in wiring.attached_at(switch)
+        }
+        self._start_all(list(self._stacks))
+
+    def restart(self, switch: str) -> None:
+        """Start a switch's failed functions again. Raises InputError if one cannot be."""
+        failed = [place for place in self.failures if place[0] == switch]
+        for place in failed:
+            self._stacks[place].close()
+        self._start_all(failed)
+        for place in failed:
+            del self.failures[place]
+
+    def _start_all(self, places: list[Place]) -> None:
+        for switch, name in places:
+            stack = self._stacks[switch, name]
+            self._running[switch, name] = self._start(switch, self._functions[name], stack)
+        for switch, name in places:
             try:
-                if isinstance(each, PythonFunction | LinuxProgram):
+                if isinstance(each := self._running[switch, name], PythonFunction | LinuxProgram):
                     each.wait_until_loaded()
             except MiddleboxFailed as error:
                 raise InputError(f"function {name} at {switch} cannot start: {error}") from None

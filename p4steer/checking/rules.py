@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from control_plane.rules.labelling import LabelledFlow
 from control_plane.rules.rule import Rule
 from control_plane.rules.rulebook import Rulebook
-from topologies.outage import Outage
+from topologies.outage import Outage, Part
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,8 @@ def differences(
     }
     reports = {(each.report_switch, each.label) for each in flows if each.decision.accepted}
     for rule in found:
+        if rule.table == "outage" and Part("middlebox", (rule.switch,)) in outage:
+            continue  # It is how a middlebox is broken on purpose.
         if rule.table == "admit" and (rule.switch, rule.match["label"]) in reports:
             continue
         wanted, flow = planned.pop(rule.key, (None, None))

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 from control_plane.planning.planner import SlotPlan
 from control_plane.rules.labelling import LabelledFlow
-from control_plane.rules.rule import Rule
 from control_plane.rules.rulebook import Rulebook
 from p4steer.checking.capacities import exceeded_budgets, overloaded_middleboxes
 from p4steer.checking.evidence import Evidence, FlowResult
@@ -21,7 +20,7 @@ from p4steer.checking.rules import differences
 from p4steer.experiment.handover import Handover
 from p4steer.experiment.measurement import Measurement
 from p4steer.experiment.recovery import Disruption
-from topologies.outage import Outage, Part, degraded
+from topologies.outage import Outage, degraded
 
 _SLOW = 1.5
 
@@ -123,13 +122,14 @@ def judge(
     guessed = {each.flow.id for each in flows if learning or evidence.has_real_sizes(each)}
     notes = [*left_out(seen), *surprises(plan, seen, guessed)]
     if seen.disruption:
-        mismatches += _recovery_problems(seen.disruption, servable)
+        tallies = (seen.tallies[each.id] for each in served)
+        lost = sum(each.lost - each.dropped for each in tallies)
+        mismatches += _recovery_problems(seen.disruption, servable, lost)
     else:
         expected = link_mbps_due(topology, plan, flows, seen, evidence, learning)
         living = dict.fromkeys(name for name in topology.switch if name not in dead_switches)
-        held = (rule for rule in seen.rules if not _is_asked_failure(rule, outage))
         mismatches = [
-            *map(str, differences(rulebook, flows, held, living, outage)),
+            *map(str, differences(rulebook, flows, seen.rules, living, outage)),
             *exceeded_budgets(topology, flows, seen),
             *mismatches,
             *load_problems(controllers, excused, links, expected),
@@ -173,15 +173,15 @@ def judge(
     )
 
 
-def _is_asked_failure(rule: Rule, outage: Outage) -> bool:
-    """--fail breaks a middlebox with an entry."""
-    return rule.table == "outage" and Part("middlebox", (rule.switch,)) in outage
-
-
-def _recovery_problems(disruption: Disruption, servable: int) -> Iterator[str]:
+def _recovery_problems(disruption: Disruption, servable: int, lost: int) -> Iterator[str]:
+    if disruption.problem:
+        yield disruption.problem
+    if lost and disruption.is_harmless:
+        yield f"{lost} packets were lost, although nothing failed and parts were only repaired"
     for each in disruption.recoveries:
         if each.recovery_seconds is None:
-            yield f"the control plane did not recover from {each.what}"
+            verb = "take back" if each.is_repair else "recover from"
+            yield f"the control plane did not {verb} {each.what}"
     for name in disruption.undelivered:
         yield f"flow {name}: is planned again after the failure, but its packets do not arrive"
     if (served := sum(each.accepted for each in disruption.decisions)) < servable:

@@ -10,13 +10,14 @@ from topologies.outage import Part
 
 
 async def fail_after(
-    testbed: AnyTestbed, parts: Sequence[Part], seconds: float
-) -> dict[Part, float]:
+    testbed: AnyTestbed, events: Sequence[Event], seconds: float
+) -> dict[Event, float]:
     """Gives when each event happened, by the event loop's clock."""
     await asyncio.sleep(seconds)
-    happened: dict[Part, float] = {}
-    for event in sorted(parts, key=lambda part: part.kind != "middlebox"):
-        assert isinstance(event, Event)
+    happened: dict[Event, float] = {}
+    for event in sorted(
+        events, key=lambda each: (each.action != "repair", each.part.kind != "middlebox")
+    ):
         at = asyncio.get_running_loop().time()
         happened[await cause(testbed, event)] = at
     return happened
@@ -28,18 +29,18 @@ async def cause(testbed: AnyTestbed, event: Event) -> Event:
     if event.part == THE_ROOT:
         standing = (n for n in controllers.names if Part("controller", (n,)) not in testbed.broken)
         name = controllers.names[0] if is_repair else next(standing)
-        event = Event("controller", (name,), event.action)
+        event = Event(Part("controller", (name,)), event.action)
     if not is_repair:
         testbed.broken = broken_after(event, testbed.broken)
-    match event.kind, event.action:
+    match event.part.kind, event.action:
         case "controller", "fail":
-            await controllers.kill(event.ids[0])
+            await controllers.kill(event.part.ids[0])
         case "controller", "freeze":
-            controllers.freeze(event.ids[0])
+            controllers.freeze(event.part.ids[0])
         case "controller", "repair":
-            await controllers.restart(event.ids[0])
+            await controllers.restart(event.part.ids[0])
         case "middlebox", _:
-            await _set_middlebox(testbed, event.ids[0], is_repair)
+            await _set_middlebox(testbed, event.part.ids[0], is_repair)
         case _, "repair":
             await testbed.network.repair(event.part)
         case _:

@@ -14,7 +14,7 @@ from p4steer.experiment import captured_traffic, scaled_traffic
 from p4steer.experiment.played import Played, Progress
 from p4steer.experiment.recovery import Disruption, assess, await_recovery
 from p4steer.experiment.testbed import AnyTestbed
-from topologies.outage import Part
+from p4steer.inputs.failures import Event
 from traffic.packets.sender import PATIENCE_S
 from traffic.packets.user_traffic import Capture
 
@@ -45,7 +45,7 @@ async def measure(
     seed: int = 0,
     progress: Progress = lambda sent, total: None,
     patience_s: float = PATIENCE_S,
-    failing: Sequence[Part] = (),
+    failing: Sequence[Event] = (),
     first_port: int = 0,
     capture: Capture | None = None,
 ) -> Measurement:

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from data_plane.simulator.history import QueueHistory
 from p4steer.experiment.setup_time import SetupTime
-from topologies.outage import Part
+from p4steer.inputs.failures import Event
 from traffic.packets.distribution import Distribution
 from traffic.packets.receiver import Tally
 from traffic.packets.true_rates import Simulation
@@ -60,7 +60,7 @@ class Played:
     tallies: dict[str, Tally]
     unrecognised: int
     setup_time: SetupTime | None
-    failed_at: dict[Part, float]
+    failed_at: dict[Event, float]
     gaps: dict[str, Gap]
     simulated: Simulated | None
     capture: CaptureCounts | None

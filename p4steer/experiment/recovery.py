@@ -38,7 +38,8 @@ class Disruption:
     one. The `undelivered` ones lost packets even after the root had said that all was well.
 
     `failed` is all that is broken at the slot's end. The root's last plan around a failure took
-    `planning_seconds` of real time, and `problem` is what went wrong in its recovery.
+    `planning_seconds` of real time, and `problem` is what went wrong in its recovery. It
+    `is_harmless` if it only repaired parts that carry packets, which should cost none.
     """
 
     recoveries: tuple[Recovery, ...]
@@ -51,15 +52,16 @@ class Disruption:
     undelivered: tuple[str, ...]
     planning_seconds: float = 0.0
     problem: str = ""
+    is_harmless: bool = False
 
 
-async def await_recovery(testbed: AnyTestbed, events: Iterable[Part]) -> Configuration:
+async def await_recovery(testbed: AnyTestbed, events: Iterable[Event]) -> Configuration:
     """The root's state once it says that it has dealt with the events, or has had long enough."""
     await settled(testbed, events, _RECOVERY_TIMEOUT_S)
     return await testbed.state()
 
 
-async def settled(testbed: AnyTestbed, events: Iterable[Part], patience_s: float) -> bool:
+async def settled(testbed: AnyTestbed, events: Iterable[Event], patience_s: float) -> bool:
     """Wait until the root has dealt with these events, and has nothing else to do."""
     loop = asyncio.get_running_loop()
     deadline = loop.time() + patience_s
@@ -98,11 +100,11 @@ async def assess(testbed: AnyTestbed, state: Configuration, played: Played) -> D
     return Disruption(
         recoveries=tuple(
             Recovery(
-                str(part),
-                (done := done_at[part]) and max(0.0, done - at),
-                isinstance(part, Event) and part.action == "repair",
+                str(event),
+                (done := done_at[event]) and max(0.0, done - at),
+                event.action == "repair",
             )
-            for part, at in played.failed_at.items()
+            for event, at in played.failed_at.items()
         ),
         last_loss_seconds=max((max(0.0, gap.last_lost_at - first) for gap in gaps), default=None),
         root=testbed.root or "root",
@@ -113,12 +115,12 @@ async def assess(testbed: AnyTestbed, state: Configuration, played: Played) -> D
         undelivered=tuple(undelivered),
         planning_seconds=condition.planning_seconds,
         problem=condition.problem,
+        is_harmless=all(e.action == "repair" and e.part.kind != "controller" for e in done_at),
     )
 
 
-def dealt_with(testbed: AnyTestbed, event: Part, condition: Condition) -> float | None:
+def dealt_with(testbed: AnyTestbed, event: Event, condition: Condition) -> float | None:
     """When the root did. While a switch is down, so are its links and its middlebox."""
-    assert isinstance(event, Event)
     changed_at, part = dict(condition.changed_at), event.part
     switches = [Part("switch", (name,)) for name in part.ids if part.kind != "controller"]
     avoided = condition.outage.intersection((part, *switches))

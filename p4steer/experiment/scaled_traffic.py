@@ -13,7 +13,7 @@ from p4steer.experiment.failures import fail_after
 from p4steer.experiment.played import Background, Gap, Played, Progress
 from p4steer.experiment.setup_time import setup_time
 from p4steer.experiment.testbed import Testbed
-from topologies.outage import Part
+from p4steer.inputs.failures import Event
 from topologies.wiring import Wiring
 from traffic.packets import timetable
 from traffic.packets.receiver import Checker, Tally
@@ -72,7 +72,7 @@ async def play_slot(
     flows: Sequence[LabelledFlow],
     seed: int,
     progress: Progress,
-    failing: Sequence[Part],
+    failing: Sequence[Event],
     patience_s: float,
     first_port: int,
 ) -> Played:
@@ -85,7 +85,7 @@ async def play_slot(
     await network.shape(bytes_per_mbps / (_SHORTEST_SLOT_S if failing else seconds))
     sender = new_sender(testbed, streams, rejected, patience_s)
     sender.on_sent = lambda sent: progress(sent, total)
-    started, failed_at, setup = time.perf_counter(), dict[Part, float](), None
+    started, failed_at, setup = time.perf_counter(), dict[Event, float](), None
     if failing:
         playing = sender.play(timetable.evenly(streams, seconds), timed=True)
         _, failed_at = await testbed.guard(

@@ -13,8 +13,8 @@ from data_plane.simulator.network import SimulatedNetwork
 from p4steer.experiment.failures import fail_after
 from p4steer.experiment.played import Background, Gap, Played, Progress, Simulated
 from p4steer.experiment.testbed import Testbed
+from p4steer.inputs.failures import Event
 from topologies.model import Topology
-from topologies.outage import Part
 from traffic.packets.distribution import Histogram
 from traffic.packets.receiver import FROM_ETHER_TYPE, TRAIL, Tally
 from traffic.packets.scaling import token_traffic
@@ -130,7 +130,7 @@ async def play_slot(
     flows: Sequence[LabelledFlow],
     seed: int,
     progress: Progress,
-    failing: Sequence[Part],
+    failing: Sequence[Event],
     simulation: Simulation,
 ) -> Played:
     network, seconds = testbed.network, simulation.duration_s

@@ -15,25 +15,21 @@ Action = Literal["fail", "freeze", "repair"]
 
 
 @dataclass(frozen=True)
-class Event(Part):
+class Event:
     """Something that is done to a part. Only a controller can freeze."""
 
+    part: Part
     action: Action = "fail"
 
-    @property
-    def part(self) -> Part:
-        return Part(self.kind, self.ids)
-
     def __str__(self) -> str:
-        word = "freeze" if self.action == "freeze" else self.kind
-        return f"{word}:{','.join(self.ids) or 'root'}"
+        return str(self.part).replace("controller", "freeze", self.action == "freeze")
 
 
 @dataclass(frozen=True)
 class Failure:
     """An event in the middle of a slot."""
 
-    part: Event
+    event: Event
     slot: int
 
 
@@ -56,10 +52,10 @@ def parse_failures(
     ranked, broken = ranked_controllers(topology, flat), set[Part]()
     for failure in failures:
         try:
-            event = checked_event(failure.part, ranked, broken)
+            event = checked_event(failure.event, ranked, broken)
         except ValueError as error:
-            flag = "repair" if failure.part.action == "repair" else "fail"
-            problems.append(f"--{flag} {failure.part}@{failure.slot}: {error}")
+            flag = "repair" if failure.event.action == "repair" else "fail"
+            problems.append(f"--{flag} {failure.event}@{failure.slot}: {error}")
         else:
             broken = broken_after(event, broken)
     if problems:
@@ -91,7 +87,7 @@ def parse_event(text: str, topology: Topology, is_repair: bool = False) -> Event
     if name not in parts[kind]:
         raise ValueError(unknown("controller" if kind == "freeze" else kind, name, parts[kind]))
     action: Action = "repair" if is_repair else "freeze" if kind == "freeze" else "fail"
-    return Event(parts[kind][name].kind, parts[kind][name].ids, action)
+    return Event(parts[kind][name], action)
 
 
 def checked_event(event: Event, ranked: Sequence[str], broken: Collection[Part]) -> Event:
@@ -99,15 +95,15 @@ def checked_event(event: Event, ranked: Sequence[str], broken: Collection[Part])
     living = [name for name in ranked if Part("controller", (name,)) not in broken]
     if event.part == THE_ROOT:
         name = ranked[0] if event.action == "repair" or not living else living[0]
-        event = Event("controller", (name,), event.action)
+        event = Event(Part("controller", (name,)), event.action)
     if event.action == "repair":
         if event.part not in broken:
             raise ValueError(f"{event.part} has not failed")
-        if event.kind == "middlebox" and Part("switch", event.ids) in broken:
-            raise ValueError(f"its switch is down; repair switch:{event.ids[0]}")
+        if event.part.kind == "middlebox" and Part("switch", event.part.ids) in broken:
+            raise ValueError(f"its switch is down; repair switch:{event.part.ids[0]}")
     elif event.part in broken:
         raise ValueError(f"{event.part} has already failed")
-    elif event.kind == "controller" and not set(living) - {DEDICATED_ROOT, event.ids[0]}:
+    elif event.part.kind == "controller" and not set(living) - {DEDICATED_ROOT, event.part.ids[0]}:
         raise ValueError("at least one local controller must stay alive")
     return event
 
@@ -116,7 +112,7 @@ def broken_after(event: Event, broken: Collection[Part]) -> set[Part]:
     """A switch that is started again has a working middlebox."""
     if event.action != "repair":
         return {*broken, event.part}
-    with_it = [Part("middlebox", event.ids)] if event.kind == "switch" else []
+    with_it = [Part("middlebox", event.part.ids)] if event.part.kind == "switch" else []
     return set(broken) - {event.part, *with_it}
 
 

@@ -33,6 +33,7 @@ from p4steer.live import state
 from p4steer.live.replaying import replay
 from p4steer.output.exits import interruptible, reporting_errors
 from topologies.endpoints import Endpoint, Endpoints
+from topologies.errors import InputError
 from topologies.outage import Part
 from topologies.wiring import Wiring
 from traffic.flows.macroflow import Slot
@@ -99,7 +100,18 @@ class Daemon:
         while self._config.healing:
             await asyncio.sleep(_FOLLOW_S)
             with suppress(ControlError, OSError):  # No root answers, or the folder has gone.
+                await self._retire_crashed()
                 await self._publish()
+
+    async def _retire_crashed(self) -> None:
+        """Probes do not pass through programs, so this tells them that one has crashed."""
+        testbed = self._testbed
+        for switch, _ in list(testbed.middleboxes.failures):
+            if (
+                part := Part("middlebox", (switch,))
+            ) not in testbed.broken and not self._changing.locked():
+                async with self._changing:
+                    await cause(testbed, Event(part))
 
     async def _publish(self) -> Condition:
         async with self._publishing:
@@ -141,7 +153,9 @@ class Daemon:
         async with self._changing:
             try:
                 event = self._checked(event, await self._status(None))
-            except ValueError as error:
+                if event.action == "repair" and event.part.kind in ("middlebox", "switch"):
+                    testbed.middleboxes.restart(event.part.ids[0])
+            except (ValueError, InputError) as error:
                 return state.Changed(event, refusal=str(error))
             at = asyncio.get_running_loop().time()
             await cause(testbed, event)
@@ -158,9 +172,9 @@ class Daemon:
     def _checked(self, event: Event, status: state.Status) -> Event:
         """What has failed by itself can be repaired too."""
         testbed = self._testbed
-        if self._config.external_switches and event.kind in ("link", "switch"):
+        if self._config.external_switches and event.part.kind in ("link", "switch"):
             raise ValueError("switches that run elsewhere, and their links, are not ours to change")
-        if event.kind == "controller" and not self._config.healing:
+        if event.part.kind == "controller" and not self._config.healing:
             raise ValueError("with --no-healing, no controller takes another's place")
         silent = (
             name
@@ -170,14 +184,15 @@ class Daemon:
         failed = [part for part, _ in status.condition.failed] if status.condition else []
         broken = {
             *testbed.broken,
+            *(Part("middlebox", (switch,)) for switch, _ in testbed.middleboxes.failures),
             *(Part("controller", (name,)) for name in silent),
             *(Part("switch", (name,)) for name in status.silent_switches),
             *(part for part in failed if event.action == "repair" or part.kind != "link"),
         }
         if (
-            event.kind == "middlebox"
+            event.part.kind == "middlebox"
             and event.action == "fail"
-            and Part("switch", event.ids) in broken
+            and Part("switch", event.part.ids) in broken
         ):
             raise ValueError("its switch is down")
         return checked_event(event, testbed.controllers.names, broken)

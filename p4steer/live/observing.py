@@ -106,7 +106,7 @@ def trace_events(live: state.Live, flow: str, seen: Observation) -> Iterator[Eve
     while switch:
         hit, extra = take(switch, "redirect", "direct", step=functions_done), 0
         if not is_reported and (hit is None or hit.rule.table == "direct"):
-            is_reported, master = True, live.topology.switch[switch].controller
+            is_reported, master = True, live.master(switch)
             if master in seen.packet_ins:
                 admitted, extra = take(switch, "admit"), PACKET_OUT_BYTES
                 outcome = "admits it" if admitted else "does not admit it"

@@ -9,7 +9,6 @@ from control_plane.rules.rulebook import REPLY, TO_HOST
 from p4steer.checking.rules import Difference, differences
 from p4steer.live.state import Live
 from topologies.errors import InputError, unknown
-from topologies.outage import ids_of
 
 
 class Inspector:
@@ -20,7 +19,9 @@ class Inspector:
         self.tables = [table.alias for table in schema_of(live.program).tables]
         wiring = self._book.wiring
         self._flow_by_label = {each.label: each.flow.id for each in live.flows}
-        self._flow_by_key = {self._book.classifying(each).key: each.flow.id for each in live.flows}
+        self._flow_by_key = {
+            rule.key: e.flow.id for e in live.flows for rule in self._book.opening(e)
+        }
         self._neighbour = {(switch, port): other for (switch, other), port in wiring.port.items()}
         self._host = {(host.switch, host.port): host.id for host in wiring.hosts.values()}
         self._host |= {(e.switch, e.port): "its middlebox" for e in wiring.attachments.values()}
@@ -46,8 +47,6 @@ class Inspector:
         self, found: Iterable[Reading], switches: Sequence[str], tables: Sequence[str]
     ) -> Iterator[Difference]:
         live, rules = self._live, (reading.rule for reading in found)
-        broken = ids_of(live.outage, "middlebox")
-        rules = (r for r in rules if not (r.table == "outage" and r.switch in broken))
         working = [name for name in switches if name in live.working_switches]
         every = differences(self._book, live.flows, rules, working, live.outage)
         return (each for each in every if each.rule.table in tables)

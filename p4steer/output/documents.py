@@ -183,6 +183,7 @@ def _dynamics(verdict: "Verdict") -> Document:
             "packets_lost": verdict.packets.sent - verdict.packets.delivered,
             "last_loss_seconds": disruption.last_loss_seconds,
             "delivered_again_seconds": disruption.delivered_again_seconds,
+            "planning_seconds": disruption.planning_seconds,
             "root": disruption.root,
         }
     return document

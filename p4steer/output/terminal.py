@@ -124,7 +124,8 @@ def _dynamics(plan: SlotPlan, verdict: "Verdict") -> Iterator[str]:
     if disruption := verdict.seen.disruption:
         for each in disruption.recoveries:
             if each.recovery_seconds is not None:
-                yield f"{each.what} failed; controllers reacted in {each.recovery_seconds:.3f} s"
+                what = f"{each.what} {'was repaired' if each.is_repair else 'failed'}"
+                yield f"{what}; controllers reacted in {each.recovery_seconds:.3f} s"
         if seconds := disruption.delivered_again_seconds:
             yield f"every flow that is still served was delivered again after {seconds:.3f} s"
         lost = verdict.packets.sent - verdict.packets.delivered
@@ -132,6 +133,8 @@ def _dynamics(plan: SlotPlan, verdict: "Verdict") -> Iterator[str]:
         for before, after in zip(plan.decisions, disruption.decisions, strict=True):
             if before.accepted and not after.accepted:
                 yield f"{after.id} is now rejected: {after.reason}"
+            elif after.accepted and not before.accepted:
+                yield f"{after.id} is now accepted"
 
 
 def _headline(plan: SlotPlan) -> str:

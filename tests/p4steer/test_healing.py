@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from contextlib import chdir, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import psutil
@@ -18,6 +19,7 @@ from p4steer.cli.app import app
 from p4steer.live import state
 from tests.builders import network
 from tests.commands import P4STEER, inputs, p4steer
+from topologies.model import Function
 
 #  a - b - d      Two ways from a to d, each with a middlebox for A. Only b has B.
 #   \- c -/
@@ -103,9 +105,9 @@ class Network:
 
 
 @contextmanager
-def brought_up(folder, runner, *arguments):
+def brought_up(folder, runner, *arguments, topology=DIAMOND):
     running = Network(folder, runner)
-    running.do("up", *inputs(folder, DIAMOND, FLOWS), *arguments)
+    running.do("up", *inputs(folder, topology, FLOWS), *arguments)
     try:
         yield running
     finally:
@@ -336,3 +338,24 @@ def test_without_healing_a_trace_ends_on_the_dead_link(tmp_path, runner):
         assert (last["switch"], last["what"]) == ("b", "is lost on the link from b to d")
         net.do("repair", "link:b,d")
         assert net.delivers("web")
+
+
+def test_a_program_that_crashes_is_worked_around_until_its_repair(tmp_path, runner):
+    (tmp_path / "box.py").write_text(
+        "import os\n"
+        "def check(frame):\n"
+        f"    assert not os.path.exists({str(tmp_path / 'crash')!r}), 'told to'\n"
+        "    return frame\n"
+    )
+    program = Function("A", "program", 1.0, python=f"{tmp_path}/box.py:check")
+    topology = replace(DIAMOND, functions=(program, *DIAMOND.functions[1:]))
+    arguments = ["--backend", "embedded", "--allow-programs"]
+    with brought_up(tmp_path, runner, *arguments, topology=topology) as net:
+        (tmp_path / "crash").touch()
+        assert not net.delivers("web")
+        (tmp_path / "crash").unlink()
+        net.await_failed("middlebox:b")
+        assert net.routes()["web"] == "acd" and net.delivers("web")
+        assert "function A at b failed" in net.do("status")
+        net.do("repair", "middlebox:b")
+        assert net.routes()["web"] == "abd" and net.delivers("web")

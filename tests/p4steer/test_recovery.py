@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import pytest
 
+from control_plane.controllers.updating import Updater
 from p4steer import Decision, Dynamics, Options, Simulation, Slot, run_scenario
 from p4steer.inputs.scenario import Scenario
-from tests.builders import routes
+from tests.builders import flow, routes
+from tests.lab import LAB_NETWORK
 from tests.p4steer.test_dynamics import DIAMOND, FLOWS
 
 SLOW_LINKS = replace(DIAMOND, links=tuple(replace(e, delay_ms=1) for e in DIAMOND.links))
@@ -54,3 +56,26 @@ def test_a_user_s_algorithm_is_asked_again_with_what_is_left(run):
     assert [each.route[1:2] for each in failing.seen.disruption.decisions] == [("c",), ("c",), ()]
     assert routes(after) == ["acd", "acd", ""]
     assert all(each.route[1] == "b" for each in repairing.seen.disruption.decisions)
+
+
+def test_a_repair_that_loses_packets_fails_the_verdict(runner, monkeypatch):
+    install = Updater.install
+
+    async def from_empty_tables(updater, order, *arguments, **keywords):
+        await install(updater, replace(order, hitless=False), *arguments, **keywords)
+
+    monkeypatch.setattr(Updater, "install", from_empty_tables)
+    scenario = Scenario(SLOW_LINKS, (Slot(0, FLOWS), Slot(1, FLOWS)), "rl_rfrd", Options())
+    dynamics = Dynamics(failures=("link:a,b@0",), repairs=("link:a,b@1",))
+    result = runner.run(
+        run_scenario(scenario, "simulator", dynamics=dynamics, simulation=Simulation(0.3))
+    )
+    assert any("parts were only repaired" in each for each in result.slots[1][1].mismatches)
+
+
+def test_the_replies_of_a_rejected_flow_do_not_go_round_its_middlebox(simulated):
+    lab = simulated(LAB_NETWORK)
+    lab.install([flow("ae", "A", replies="same")], [Decision("f", reason="no way")])
+    rules = [reading.rule for reading in lab.read("classify").readings]
+    assert sorted(rule.switch for rule in rules if rule.action == "reject") == ["a", "e"]
+    assert lab.play().passed

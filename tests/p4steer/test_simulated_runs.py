@@ -85,6 +85,7 @@ def test_the_seed_alone_decides_the_result(tmp_path):
         p4steer("run", *arguments, *SIMULATOR, cwd=tmp_path, PYTHONHASHSEED=hash_seed)
         document = json.loads((tmp_path / "o/result.json").read_text())
         del document["slots"][0]["seconds"]
+        del document["slots"][0]["measured"]["failure"]["planning_seconds"]
         return document["slots"], (tmp_path / "o/pcaps/a-c.pcap").read_bytes()
 
     first = result(1, "1")

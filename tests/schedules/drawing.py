@@ -10,7 +10,7 @@ from p4steer import Decision, Options, fits
 from p4steer.inputs.failures import Event
 from tests.builders import flow, network
 from topologies.model import Host, Topology
-from topologies.outage import ranked_controllers
+from topologies.outage import Part, ranked_controllers
 
 BUSY_S = 0.2
 
@@ -147,7 +147,7 @@ def _faults(draw, topology, flat):
     for _ in range(draw.randint(1, 6)):
         kind = draw.choice(["link", "switch", "middlebox", "controller", "controller"])
         action = "freeze" if kind == "controller" and draw.random() < 0.6 else "fail"
-        event = Event(kind, draw.choice(parts[kind]), action)
+        event = Event(Part(kind, draw.choice(parts[kind])), action)
         seconds = draw.choice([0.01, 0.04, 0.2]) * draw.random()
         wakes = action == "freeze" and draw.random() < 0.8
         faults.append(Fault(draw.uniform(0, BUSY_S), seconds, event, wakes))

@@ -39,13 +39,16 @@ class Outcome:
 
 def play_seed(seed):
     player = _Player(draw_schedule(seed))
+    gc.disable()  # An error that no one has seen is reported when its task is collected.
     with asyncio.Runner(loop_factory=VirtualLoop) as runner:
         runner.get_loop().set_exception_handler(player.on_stray_error)
         try:
             runner.run(asyncio.wait_for(player.run(), _LONGEST_S))
         except Exception as error:  # noqa: BLE001 - the search goes on with the next seed
             player.problems.append(f"the run ended with {error!r}")
-        gc.collect(1)
+        finally:
+            gc.collect(0)
+            gc.enable()
     traffic = player.traffic
     return Outcome(
         traffic.problems[:3] + player.problems, traffic.delivered, traffic.digest.hexdigest()
@@ -122,27 +125,27 @@ class _Player:
         testbed, event = self._testbed, fault.event
         await asyncio.sleep(fault.at_s)
         # A middlebox takes turns with its switch, whose restart would repair it.
-        async with self._turns[event.kind == "controller", event.ids]:
+        async with self._turns[event.part.kind == "controller", event.part.ids]:
             await self._cause(event)
             await asyncio.sleep(fault.seconds)
             if self._schedule.lingers and self._now() > BUSY_S * 0.75 and not self._is_vital(event):
                 await self._repairing.wait()
             if fault.wakes:
-                testbed.controllers.wake(event.ids[0])
+                testbed.controllers.wake(event.part.ids[0])
                 testbed.broken.discard(event.part)
             else:
-                await self._cause(Event(event.kind, event.ids, "repair"))
+                await self._cause(Event(event.part, "repair"))
 
     async def _cause(self, event):
         """`cause` would take the dedicated root's name for whichever controller is the root."""
-        if event.kind != "controller" or event.action == "repair":
+        if event.part.kind != "controller" or event.action == "repair":
             await cause(self._testbed, event)
             return
         self._testbed.broken.add(event.part)
         if event.action == "freeze":
-            self._testbed.controllers.freeze(event.ids[0])
+            self._testbed.controllers.freeze(event.part.ids[0])
         else:
-            await self._testbed.controllers.kill(event.ids[0])
+            await self._testbed.controllers.kill(event.part.ids[0])
 
     def _is_vital(self, event):
         """Nothing can settle without a local controller, so one of them is always repaired."""

@@ -9,6 +9,7 @@ import pytest
 
 from control_plane.controllers import updating
 from control_plane.controllers.updating import Updater
+from control_plane.rules.labelling import label_flows
 from tests.schedules.drawing import draw_schedule
 from tests.schedules.playing import play_seed
 
@@ -45,9 +46,8 @@ def test_the_search_finds_rules_that_go_before_their_last_packet(monkeypatch):
 
 
 def test_the_search_finds_two_flows_with_one_label(monkeypatch):
-    def all_alike(flows):
-        return [replace(each, label=1) for each in flows]
+    def all_alike(*arguments):
+        return [replace(each, label=1) for each in label_flows(*arguments)]
 
-    labelled = updating.Updater._labelled
-    monkeypatch.setattr(Updater, "_labelled", lambda *args: (all_alike(labelled(*args)[0]), 1))
+    monkeypatch.setattr(updating, "label_flows", all_alike)
     assert "arrived" in problems_of(CALM)
