@@ -29,6 +29,17 @@ control Middlebox(inout headers_t hdr, inout metadata_t meta, in standard_metada
         target = scaled > 0x3fff ? 0x3fff : (length_t)scaled;
     }
 
+    // The exit must be able to grow the frame back to the longest that it has been, and here that
+    // was before it last arrived. It was at most "peak_ratio" times as long as now, plus "slack".
+    action compress_again(mark_t function, ratio_t ratio, ratio_t peak_ratio, length_t slack) {
+        compress(function, ratio);
+        bit<48> peak = ((bit<48>)std.packet_length * (bit<48>)peak_ratio + 0x8000) >> 16;
+        peak = peak + (bit<48>)slack;
+        peak = peak > 0x3fff ? 0x3fff : peak;
+        bool is_too_short = target + MAX_GROWTH_BYTES < (length_t)peak;
+        target = is_too_short ? (length_t)peak - MAX_GROWTH_BYTES : target;
+    }
+
     action encapsulate(mark_t function, ratio_t ratio, bit<10> overhead, length_t reserve) {
         compress(function, ratio);
         target = target + (length_t)overhead;
@@ -61,7 +72,10 @@ control Middlebox(inout headers_t hdr, inout metadata_t meta, in standard_metada
             hdr.tag.label: exact @name("label");
             hdr.tag.step: exact @name("step");
         }
-        actions = { compress; encapsulate; vxlan; geneve; gre; hand_off; inspect; finish; no_function; }
+        actions = {
+            compress; compress_again; encapsulate; vxlan; geneve; gre; hand_off; inspect;
+            finish; no_function;
+        }
         const default_action = no_function();
         counters = chain_counter;
         size = CHAIN_STEPS;
@@ -85,7 +99,8 @@ control Middlebox(inout headers_t hdr, inout metadata_t meta, in standard_metada
                 meta.stage = STAGE_REPORT;
             } else {
                 switch (chain.apply().action_run) {
-                    compress: {
+                    compress:
+                    compress_again: {
                         compressor.apply(hdr, meta, (length_t)std.packet_length, target);
                     }
                     encapsulate: {

@@ -11,6 +11,9 @@ const bit<32> MICROFLOWS = 32768;
 // BMv2 aborts when a frame outgrows the length that it arrived with by more than this, however
 // often it is recirculated.
 #define MAX_GROWTH_BYTES 512
+// What a link between switches carries: LINK_MTU in topologies/wiring.py. A split chain's tunnels
+// can grow a frame in one switch after another.
+#define MAX_FRAME_BYTES 2524
 
 #define BLOCK_BYTES 32
 #define TUNNEL_BYTES 4

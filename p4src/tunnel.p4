@@ -5,6 +5,9 @@ control Tunnel(inout headers_t hdr, inout metadata_t meta, in length_t length, i
     apply {
         // "reserve" is the room that the chain's later tunnels need for their own headers.
         bit<32> longest = (bit<32>)meta.arrival_length + MAX_GROWTH_BYTES;
+        if (longest > MAX_FRAME_BYTES) {
+            longest = MAX_FRAME_BYTES;
+        }
         bit<32> bare = (bit<32>)length + TUNNEL_BYTES;
         if (bare + (bit<32>)reserve <= longest) {
             bit<32> padded = (bit<32>)target;

@@ -44,6 +44,9 @@ def function(draw, label, step):
         return entry("chain", match, "hand_off", **common, port=4)
     if kind == "compress":
         common["ratio"] = draw.choice([0, 13107, 39322, 60000, 65536])
+        if draw.random() < 0.5:
+            kind, common["slack"] = "compress_again", draw.choice([0, 9, 400, 0x3FFF])
+            common["peak_ratio"] = draw.choice([65536, 109227, 327680, 0xFFFFFF])
     if kind == "encapsulate":
         common["ratio"] = draw.choice([65536, 98304, 131072, 0xFFFFFF])
         common |= {"overhead": draw.choice([0, 0, 76]), "reserve": draw.choice([0, 4, 500])}

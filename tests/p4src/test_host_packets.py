@@ -8,7 +8,7 @@ from scapy.layers.l2 import Ether
 
 from control_plane.planning.model.plan import Decision
 from tests.builders import ALL, flow
-from tests.lab import decide
+from tests.lab import decide, split
 from traffic.flows.chain import chain_of
 from traffic.packets.receiver import TRAIL
 from traffic.packets.stages import sizes_after, stages_of
@@ -70,6 +70,26 @@ def test_any_packet_passes_any_chain_intact(lab, chain, hops, header, body):
     assert link_bytes(lab, "d", "e") - before <= len(arrived) + 512
 
 
+@settings(max_examples=40)
+@given(
+    placed=st.lists(st.tuples(st.sampled_from(ALL), st.integers(0, 4)), min_size=2, max_size=6),
+    body=st.lists(runs, max_size=6).map(b"".join),
+)
+@example(placed=[("A", 0), ("C", 1)], body=bytes(1480))
+@example(placed=[("A", 0), ("C", 4)], body=bytes(955))
+@example(placed=[("Z", 0), ("D", 1), ("Z", 2), ("T", 2), ("A", 3)], body=bytes(700))
+@example(placed=[("D", 0), ("D", 1), ("D", 2), ("T", 3)], body=bytes(1480))
+def test_any_packet_passes_any_split_chain_intact(lab, placed, body):
+    chain, hops = [name for name, _ in placed], sorted(hop for _, hop in placed)
+    flows, decision = [flow("ae", chain, rate=1)], split("abcde", *hops)
+    [each] = lab.install(flows, [decision], split_chains=True)
+    packet = packet_to(lab, each.last_byte, body[: HOST_MTU - 20], proto=253)
+    arrived = lab.exchange("a1", ETHERNET + packet, "e2")
+    assert arrived is not None
+    assert arrived[14:] == packet
+    assert int.from_bytes(arrived[TRAIL]) == lab.rulebook.trail("abcde", hops, chain)
+
+
 @pytest.mark.parametrize(
     ("body", "frame_bytes"),
     [
@@ -108,6 +128,16 @@ def test_replies_can_take_the_same_way_back_with_no_request_and_no_layer(lab):
     assert int.from_bytes(arrived[TRAIL]) == lab.rulebook.trail("edcbmba", 4, "ID")
     assert link_bytes(lab, "b", "a") - before == len(arrived)
     assert all(count.packet_ins == 0 for count in lab.read("port").requests.values())
+
+
+def test_replies_pass_a_split_chains_middleboxes_in_reverse(lab):
+    flows = [flow("ae", "ADI", replies="same")]
+    [each] = lab.install(flows, [split("abmbcde", 0, 2, 2)], split_chains=True)
+    client, server = lab.wiring.hosts["a2"], lab.wiring.hosts["e1"]
+    reply = bytes(IP(src=server.address(each.last_byte), dst=client.address()) / UDP() / bytes(99))
+    arrived = lab.exchange("e1", ETHERNET + reply, "a2")
+    assert arrived[14:] == reply
+    assert int.from_bytes(arrived[TRAIL]) == lab.rulebook.trail("edcbmba", (4, 4, 6), "IDA")
 
 
 def forged_tag(lab, label):

@@ -34,6 +34,13 @@ EXAMPLE = [
 ]
 
 
+def capture_of(folder, frames):
+    for number, each in enumerate(frames):
+        each.time = number / 1000
+    wrpcap(str(folder / "in.pcap"), frames)
+    return folder / "in.pcap"
+
+
 def link_mbps(verdict):
     return {"".join(link.ends): link.measured_mbps for link in verdict.links}
 
@@ -171,15 +178,25 @@ def test_a_capture_through_tunnels_codecs_and_programs(run, any_backend, tmp_pat
         ETHERNET / V4 / UDP(sport=n, dport=1 + n % 3) / (bytes(200) + TEXT[n : n + 20 * n])
         for n in range(30)
     ]
-    for number, each in enumerate(frames):
-        each.time = number / 1000
-    wrpcap(str(tmp_path / "in.pcap"), frames)
-    [(_, verdict)] = run(any_backend, flows, traffic=tmp_path / "in.pcap")
+    [(_, verdict)] = run(any_backend, flows, traffic=capture_of(tmp_path, frames))
     assert verdict.mismatches == ()
     assert (verdict.packets.delivered, verdict.packets.filtered) == (25, 5)
     tunnelled, filtered, _ = verdict.seen.statistics
     assert tunnelled.bytes_leaving[0] == tunnelled.bytes_before + 10 * 50
     assert filtered.bytes_leaving[3] == filtered.bytes_leaving[2] + 5 * len(b"key")
+
+
+def test_a_compressor_leaves_room_to_undo_what_another_switch_did(run, tmp_path):
+    chains = [("scramble", "Z"), ("zstd", "A", "Z"), ("Z", "B", "gre", "A")]
+    flows = [matched(f"f{n}", f"proto=udp dport={n + 1}", *each) for n, each in enumerate(chains)]
+    frames = [
+        ETHERNET / V4 / UDP(dport=port) / (filler * size)
+        for port in (1, 2, 3)
+        for filler in (b"\0", b"U")
+        for size in range(560, 1473, 57)
+    ]
+    [(_, verdict)] = run("simulator", flows, traffic=capture_of(tmp_path, frames))
+    assert (verdict.mismatches, verdict.packets.delivered) == ((), len(frames))
 
 
 def test_feedback_learns_the_ratio_of_each_function(run):

@@ -22,7 +22,10 @@ class Compress(Kind):
             raise ValueError("a compress function needs a ratio of at most 1")
 
     def action(self, function: Function, stage: Stage, ends: tuple[int, int]) -> Action:
-        return "compress", {"ratio": stage.ratio}
+        if not stage.earlier_peak:
+            return "compress", {"ratio": stage.ratio}
+        peak_ratio, slack = stage.earlier_peak
+        return "compress_again", {"ratio": stage.ratio, "peak_ratio": peak_ratio, "slack": slack}
 
     def undo(self, function: Function) -> Action:
         return "restore", {}
