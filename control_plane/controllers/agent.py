@@ -50,9 +50,6 @@ class Agent:
         if rules:
             async with self._writing:
                 self._held = None
-                if change == "insert":  # A call that was cut short may be made again.
-                    found = await self.switch.read({rule.table for rule in rules})
-                    rules = [rule for rule in rules if all(rule != each.rule for each in found)]
                 await self.switch.write(change, rules)
 
     async def serve(self) -> None:

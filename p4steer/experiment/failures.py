@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Sequence
 
+from control_plane.errors import ControlError
 from control_plane.rules.rule import Rule
 from p4steer.experiment.testbed import AnyTestbed
 from p4steer.inputs.failures import THE_ROOT, Event, broken_after
@@ -53,5 +54,11 @@ async def cause(testbed: AnyTestbed, event: Event) -> Event:
 async def _set_middlebox(testbed: AnyTestbed, switch: str, works: bool) -> None:
     """It is a stage of its switch, with no process to kill. No controller reads this table."""
     rule = Rule(switch, "outage", {}, "out_of_order", priority=1)
-    if Part("switch", (switch,)) not in testbed.broken:
+    if Part("switch", (switch,)) in testbed.broken:
+        return
+    try:
         await testbed.write("delete" if works else "insert", [rule])
+    except ControlError:
+        # A write whose controller failed before it answered is made again, and may find itself.
+        if works or rule not in [each.rule for each in (await testbed.read("outage")).readings]:
+            raise

@@ -43,8 +43,9 @@ def test_anyone_may_read_and_only_the_primary_may_write(lab):
 
 
 def test_an_election_id_cannot_be_shared(lab):
+    master = PRIMARY_ELECTION_ID + lab.testbed.controllers.plane.view.precedence("c0")
     with pytest.raises(ControlError, match="INVALID_ARGUMENT"):
-        as_another_client(lab, lambda client: client.become_primary(PRIMARY_ELECTION_ID))
+        as_another_client(lab, lambda client: client.become_primary(master))
 
 
 def test_another_device_id_is_named_as_the_cause(lab):
