@@ -24,6 +24,7 @@ MAX_HOSTS_A_SWITCH = 1 << (SWITCH_SHIFT - HOST_SHIFT)
 OWN_ADDRESS_BYTE = 1
 # Hosts take in UDP here without an answer, which would add to the links' counters.
 SINK_PORT = 9
+PROBE_ETHER_TYPE = b"\x88\xcc"  # LLDP's. A probe has nothing after it.
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from control_plane.p4runtime.client import SwitchClient
 from control_plane.rules.rulebook import NO_MACROFLOW, TO_HOST
 from topologies.model import Topology
 from topologies.outage import Outage, Part
-from topologies.wiring import Wiring
+from topologies.wiring import PROBE_ETHER_TYPE, Wiring
 
 # Counted in rounds and not in seconds, so that a controller that is itself held up blames no one.
 _MISSES, _MISSES_UNDER_TRAFFIC = 3, 40
@@ -79,5 +79,5 @@ class Prober:
 
 
 def _probe(port: int) -> bytes:
-    """A tag with the port as its microflow, and LLDP's EtherType; see probing.p4."""
-    return b"\x02" + port.to_bytes(5) + b"\x02" + bytes(5) + b"\x88\xcc"
+    """A tag with the port as its microflow; see probing.p4."""
+    return b"\x02" + port.to_bytes(5) + b"\x02" + bytes(5) + PROBE_ETHER_TYPE

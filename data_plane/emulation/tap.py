@@ -1,4 +1,4 @@
-"""A process that writes an interface's frames to standard output as pcap, until it is stopped."""
+"""A process that writes an interface's frames, but for probes, to standard output as pcap."""
 
 import signal
 import sys
@@ -7,6 +7,7 @@ import time
 from data_plane.emulation.fabric import MAX_FRAME_BYTES
 from data_plane.packet_sockets import ETH_P_ALL, raw_socket
 from data_plane.pcap import PcapWriter
+from topologies.wiring import PROBE_ETHER_TYPE
 
 
 def main() -> None:
@@ -18,7 +19,8 @@ def main() -> None:
         while True:
             writer.file.flush()
             frame = port.recv(MAX_FRAME_BYTES)
-            writer.write(time.time_ns(), frame)
+            if frame[12:] != PROBE_ETHER_TYPE:
+                writer.write(time.time_ns(), frame)
 
 
 if __name__ == "__main__":

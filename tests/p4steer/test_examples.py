@@ -107,7 +107,7 @@ def test_a_linux_program_that_dies_is_named_and_nothing_outlasts_the_network(liv
     (tmp_path / "firewall.sh").write_text(
         "sleep 987654 & until [ -e stop ]; do sleep 0.1; done; echo tired; exit 4"
     )
-    live("--topology", "network.yaml", *files_of("nftables-firewall")[2:])
+    live("--topology", "network.yaml", *files_of("nftables-firewall")[2:], "--no-healing")
     started = [
         p for p in psutil.process_iter(["cmdline"]) if p.info["cmdline"] == ["sleep", "987654"]
     ]
