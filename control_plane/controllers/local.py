@@ -178,8 +178,8 @@ class LocalController:
             for part in parts
         ]
 
-    async def _write(self, update: Update) -> Written:
-        """A lost switch is not accounted for: nothing would make up for it later."""
+    async def _write(self, update: Update) -> list[str]:
+        """Gives the switches written to, without lost ones: nothing makes up for those later."""
 
         async def write(agent: Agent) -> str:
             name = agent.switch.name
@@ -187,7 +187,7 @@ class LocalController:
             return name
 
         written, _ = await self._on_each(write, {rule.switch for rule in update.rules})
-        return Written(sum(rule.switch in written for rule in update.rules), tuple(written))
+        return written
 
     async def _read(self, tables: Tables) -> Report:
         """Without tables, this waits for no switch."""

@@ -244,7 +244,7 @@ FENCE: Method[Sender, None] = Method("Fence", Sender, None)
 COUNT_TRAFFIC: Method[tuple[Part, ...], list[int]] = Method(
     "CountTraffic", tuple[Part, ...], list[int]
 )
-WRITE_DOMAIN: Method[Update, Written] = Method("WriteDomain", Update, Written)
+WRITE_DOMAIN: Method[Update, list[str]] = Method("WriteDomain", Update, list[str])
 READ_DOMAIN: Method[Tables, Report] = Method("ReadDomain", Tables, Report)
 RESET_DOMAIN: Method[None, None] = Method("ResetDomain", None, None)
 # Every controller's.

@@ -28,7 +28,7 @@ from control_plane.controllers.updating import Updater
 from control_plane.errors import ControlError, InvalidPlan, Unavailable
 from control_plane.planning.model.feedback import predict
 from control_plane.planning.model.plan import Decision
-from control_plane.planning.model.validator import validate
+from control_plane.planning.model.validator import fits, validate
 from control_plane.planning.paper.directing import Assignment, Directed
 from control_plane.planning.paper.rl_rfrd import Delegate
 from control_plane.planning.planner import ALGORITHMS, find_algorithm, solve
@@ -121,7 +121,7 @@ class RootController:
 
     async def write(self, update: Update) -> None:
         replies = await self._members.call_locals(messages.WRITE_DOMAIN, update)
-        reached = {name for each in replies for name in each.switches}
+        reached = {name for each in replies for name in each}
         if missed := {rule.switch for rule in update.rules} - reached:
             raise Unavailable(f"no controller has control of switch {min(missed)}")
 
@@ -207,14 +207,13 @@ class RootController:
         except Exception as error:  # noqa: BLE001 - whatever it is, the network must stay safe
             cause = str(error) if isinstance(error, InvalidPlan) else str(for_caller(error))
             self._problem = f"the algorithm could not plan again: {cause}"
-            kept, options = [], replace(planning.options, redirect_ratio=1.0)
-            for flow, decision in zip(flows, earlier, strict=True):
-                try:
-                    validate(left, [flow], [decision], options)
-                except InvalidPlan:
-                    decision = Decision(flow.id, reason="its route failed, and so did replanning")
-                kept.append(decision)
-            decisions = tuple(kept)
+            options = replace(planning.options, redirect_ratio=1.0)
+            decisions = tuple(
+                decision
+                if fits(left, [flow], [decision], options)
+                else Decision(flow.id, reason="its route failed, and so did replanning")
+                for flow, decision in zip(flows, earlier, strict=True)
+            )
         by_id = {each.id: each for each in decisions}
         return Installation(planning, tuple(by_id[f.id] for f in flows), outage, hitless=True)
 

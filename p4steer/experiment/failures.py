@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from control_plane.errors import ControlError
 from control_plane.rules.rule import Rule
 from p4steer.experiment.testbed import AnyTestbed
-from p4steer.inputs.failures import THE_ROOT, Event, broken_after
+from p4steer.inputs.failures import Event, broken_after, with_root_named
 from topologies.outage import Part
 
 
@@ -27,10 +27,7 @@ async def fail_after(
 async def cause(testbed: AnyTestbed, event: Event) -> Event:
     """Gives the event, with the root as whoever it was."""
     controllers, is_repair = testbed.controllers, event.action == "repair"
-    if event.part == THE_ROOT:
-        standing = (n for n in controllers.names if Part("controller", (n,)) not in testbed.broken)
-        name = controllers.names[0] if is_repair else next(standing)
-        event = Event(Part("controller", (name,)), event.action)
+    event = with_root_named(event, controllers.names, testbed.broken)
     if not is_repair:
         testbed.broken = broken_after(event, testbed.broken)
     match event.part.kind, event.action:

@@ -90,12 +90,19 @@ def parse_event(text: str, topology: Topology, is_repair: bool = False) -> Event
     return Event(parts[kind][name], action)
 
 
+def with_root_named(event: Event, ranked: Sequence[str], broken: Collection[Part]) -> Event:
+    """The event with THE_ROOT replaced by the controller that it stands for."""
+    if event.part != THE_ROOT:
+        return event
+    parts = [Part("controller", (name,)) for name in ranked]
+    meant = (part for part in parts if event.action == "repair" or part not in broken)
+    return Event(next(meant, parts[0]), event.action)
+
+
 def checked_event(event: Event, ranked: Sequence[str], broken: Collection[Part]) -> Event:
     """With the root by its name. Raises ValueError if it cannot happen while these are `broken`."""
     living = [name for name in ranked if Part("controller", (name,)) not in broken]
-    if event.part == THE_ROOT:
-        name = ranked[0] if event.action == "repair" or not living else living[0]
-        event = Event(Part("controller", (name,)), event.action)
+    event = with_root_named(event, ranked, broken)
     if event.action == "repair":
         if event.part not in broken:
             raise ValueError(f"{event.part} has not failed")

@@ -17,7 +17,7 @@ class Inspector:
     def __init__(self, live: Live) -> None:
         self._live, self._book = live, live.rulebook
         self.tables = [table.alias for table in schema_of(live.program).tables]
-        wiring = self._book.wiring
+        wiring, self._working = self._book.wiring, set(live.working_switches)
         self._flow_by_label = {each.label: each.flow.id for each in live.flows}
         self._flow_by_key = {
             rule.key: e.flow.id for e in live.flows for rule in self._book.opening(e)
@@ -34,7 +34,7 @@ class Inspector:
 
     async def read(self, switches: Iterable[str], tables: Sequence[str]) -> list[Reading]:
         """By switch, then in the order of `tables`, then by key. Failed switches are left out."""
-        switches = filter(set(self._live.working_switches).__contains__, switches)
+        switches = [name for name in switches if name in self._working]
 
         async def read_one(name: str) -> list[Reading]:
             async with connect(self._live.switches[name], self._live.program) as switch:
@@ -47,7 +47,7 @@ class Inspector:
         self, found: Iterable[Reading], switches: Sequence[str], tables: Sequence[str]
     ) -> Iterator[Difference]:
         live, rules = self._live, (reading.rule for reading in found)
-        working = [name for name in switches if name in live.working_switches]
+        working = [name for name in switches if name in self._working]
         every = differences(self._book, live.flows, rules, working, live.outage)
         return (each for each in every if each.rule.table in tables)
 
