@@ -107,7 +107,7 @@ bench: .venv/installed-dev ## Measure this machine: CASES=
 
 # The tests start hundreds of processes. Where Python may not cache bytecode, each would compile anew.
 bytecode: install
-	@$(BIN)/python -m compileall -q control_plane data_plane p4src p4steer topologies traffic
+	@$(BIN)/python -m compileall -q control_plane data_plane p4src p4steer p4steer_base topologies traffic
 
 .venv/installed: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "p4steer needs Python 3.11 or later: set PYTHON=")'

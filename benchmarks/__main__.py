@@ -22,7 +22,7 @@ from benchmarks.runs import whole_runs
 from benchmarks.scale import large_network
 from benchmarks.switches import switch_speed
 from benchmarks.tcp import tcp_against_ns3
-from topologies.errors import unknown
+from p4steer_base.errors import unknown
 
 SECTIONS = {
     "quality": against_best_known,

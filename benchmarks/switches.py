@@ -24,8 +24,8 @@ from p4steer.experiment.testbed import open_testbed
 from p4steer.experiment.workloads.scaled import small_frames
 from topologies.wiring import Wiring
 from traffic.flows.macroflow import Macroflow
-from traffic.generated.timetable import evenly
 from traffic.packets.sender import Sender
+from traffic.synthetic.timetable import evenly
 
 _PACKETS, _REQUESTS, _ROUNDS = 10_000, 3000, 5
 # 5 Gbit/s for these many seconds is about a CPU second's work for each.

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 from traffic.captures.records import read_records
 
 # The magic number of nanosecond times, version 2.4, no time zone, the snap length, and Ethernet.

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from p4steer.questions.library import place as place
     from p4steer.questions.library import whatif as whatif
     from p4steer.run import run_scenario as run_scenario
-    from topologies.errors import InputError as InputError
+    from p4steer_base.errors import InputError as InputError
     from topologies.model import Topology as Topology
     from traffic.flows.macroflow import Macroflow as Macroflow
     from traffic.flows.macroflow import Slot as Slot
@@ -43,7 +43,7 @@ _EXPORTS = {
     "p4steer.own_p4.network": "P4Network",
     "p4steer.questions.library": "place whatif",
     "p4steer.run": "run_scenario",
-    "topologies.errors": "InputError",
+    "p4steer_base.errors": "InputError",
     "topologies.model": "Topology",
     "traffic.flows.macroflow": "Macroflow Slot",
     "traffic.simulation": "Simulation",

@@ -16,9 +16,9 @@ from p4steer.inputs.user_algorithm import resolve_algorithm
 from p4steer.inputs.variants import apply_variant
 from p4steer.output.results import Results
 from p4steer.planning import plan_scenario
-from topologies.errors import InputError, unknown
+from p4steer_base.errors import InputError, unknown
+from p4steer_base.settings import flag_of
 from topologies.model import Topology
-from topologies.settings import flag_of
 from traffic.flows.macroflow import Macroflow, Slot
 from traffic.flows.objects import with_ratios
 from traffic.simulation import Simulation

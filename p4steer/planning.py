@@ -15,10 +15,10 @@ from p4steer.output.documents import slot_document
 from p4steer.output.results import Results
 from p4steer.output.results_folder import ResultsFolder
 from p4steer.output.tables import TABLES, SlotResult
-from topologies.errors import warn
+from p4steer_base.errors import warn
 from topologies.outage import Outage, degraded
 from traffic.flows.workloads import at_load
-from traffic.generated.payloads import unproducible
+from traffic.synthetic.payloads import unproducible
 
 _PLAN, _FIGURE = "plan.json", "peak.png"
 _FILES = ("report.html", _FIGURE, *(f"tables/{name}.csv" for name in TABLES))

@@ -25,8 +25,8 @@ from p4steer.inputs.transports import with_transports
 from p4steer.output.progress import Observer
 from p4steer.output.recorder import Recorder
 from p4steer.output.results import Results
+from p4steer_base.phrases import counted
 from topologies.outage import degraded, ids_of
-from topologies.phrases import counted
 from traffic.flows.macroflow import Identity, Slot
 from traffic.flows.workloads import evolving
 from traffic.simulation import Simulation

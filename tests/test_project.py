@@ -7,7 +7,9 @@ import pytest
 
 from tests.commands import ROOT
 
+BASE = "p4steer_base"  # Every package may import it.
 MAY_IMPORT = {
+    BASE: set(),
     "p4src": set(),
     "topologies": set(),
     "traffic": {"topologies"},
@@ -29,7 +31,7 @@ def test_imports_run_one_way(package):
                     imported.add(node.module.split(".")[0])
             elif isinstance(node, ast.Import):
                 imported.update(alias.name.split(".")[0] for alias in node.names)
-    assert imported & {*MAY_IMPORT, "tests", "benchmarks"} <= MAY_IMPORT[package] | {package}
+    assert imported & {*MAY_IMPORT, "tests", "benchmarks"} <= MAY_IMPORT[package] | {package, BASE}
 
 
 # The folders of p4steer/, each of which may import those before it.

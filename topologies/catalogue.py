@@ -5,7 +5,10 @@ import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from topologies.errors import InputError, unknown
+from p4steer_base.errors import InputError, unknown
+from p4steer_base.quantities import CapacityUnit
+from p4steer_base.text import opening
+from p4steer_base.units import RateUnit
 from topologies.file_format import NotJson, is_yaml, read_document, topology_of
 from topologies.imports.hub import is_hub_name, read_hub
 from topologies.imports.node_link import is_node_link, read_node_link
@@ -13,14 +16,11 @@ from topologies.imports.p4app import is_p4app, read_p4app
 from topologies.imports.repetita import read_repetita
 from topologies.imports.sketch import Demand, Sketch
 from topologies.imports.sndlib import FIRST_LINE, read_sndlib, read_sndlib_xml
-from topologies.imports.units import RateUnit
 from topologies.imports.xml_text import read_xml, tag_of
 from topologies.imports.zoo import read_gml, read_graphml
 from topologies.model import Topology
 from topologies.paper import fattree, italynet
-from topologies.quantities import CapacityUnit
 from topologies.shorthand import TOP_LEVEL
-from topologies.text import opening
 
 BUILT_IN: dict[str, Callable[[], Topology]] = {"fattree": fattree, "italynet": italynet}
 # Built-ins that take a size, written NAME:K.

@@ -9,8 +9,8 @@ from typing import Annotated, ClassVar
 
 from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
 
-from topologies.errors import InputError, unknown
-from topologies.text import read_bytes, read_text
+from p4steer_base.errors import InputError, unknown
+from p4steer_base.text import read_bytes, read_text
 from topologies.wiring import CPU_PORT, Wiring
 
 _HOST_AND_PORT = re.compile(

@@ -7,7 +7,9 @@ from pathlib import Path
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from topologies.errors import InputError, unknown, warn
+from p4steer_base.errors import InputError, unknown, warn
+from p4steer_base.quantities import CapacityUnit
+from p4steer_base.text import read_text
 from topologies.model import (
     TUNNEL_OVERHEAD_BYTES,
     Controller,
@@ -20,7 +22,6 @@ from topologies.model import (
     Workload,
     document_of,
 )
-from topologies.quantities import CapacityUnit
 from topologies.references import broken_references
 from topologies.schema import (
     ENTRY_UNDER,
@@ -31,7 +32,6 @@ from topologies.schema import (
     TopologyFile,
 )
 from topologies.shorthand import Unreadable, spelled_out
-from topologies.text import read_text
 from topologies.yaml_text import parse_yaml
 
 YAML_SUFFIXES = (".yaml", ".yml")

@@ -8,11 +8,11 @@ from typing import Any
 
 import networkx as nx
 
-from topologies.errors import InputError, nearest, warn
+from p4steer_base.errors import InputError, nearest, warn
+from p4steer_base.phrases import listed
+from p4steer_base.quantities import CapacityUnit
 from topologies.file_format import topology_of
 from topologies.model import Topology, document_of, entry_of
-from topologies.phrases import listed
-from topologies.quantities import CapacityUnit
 from topologies.shorthand import LINK, SWITCH
 from topologies.spelling import Vocabulary
 

@@ -2,7 +2,7 @@
 
 import random
 
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 from topologies.model import (
     Controller,
     Function,

@@ -8,7 +8,7 @@ from collections.abc import Hashable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
-from topologies.errors import unknown
+from p4steer_base.errors import unknown
 from topologies.schema import checked_name
 
 # After so many unknown names, looking for the nearest valid one to each would be slow.

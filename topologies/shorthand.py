@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from topologies.phrases import listed
-from topologies.quantities import (
+from p4steer_base.phrases import listed
+from p4steer_base.quantities import (
     COUNT,
     FREQUENCY,
     RATE,

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from ipaddress import IPv4Address
 
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 from topologies.model import Function, Host, Topology
 
 CPU_PORT, MIDDLEBOX_PORT = 510, 0

@@ -5,9 +5,9 @@ from numbers import Real
 from pathlib import PurePath
 from typing import Literal, cast
 
-from topologies.errors import InputError
-from topologies.phrases import figure
-from topologies.settings import Default, DefaultNumber, DefaultText, check_types, setting
+from p4steer_base.errors import InputError
+from p4steer_base.phrases import figure
+from p4steer_base.settings import Default, DefaultNumber, DefaultText, check_types, setting
 from traffic.flows.macroflow import MAX_FRAME_BYTES, Macroflow, Transport
 
 Arrivals = Literal["poisson", "even"]

@@ -14,9 +14,9 @@ from control_plane.planning.model.plan import Algorithm, Bottlenecks, Decision, 
 from control_plane.planning.model.rejection import explained
 from control_plane.planning.model.validator import PlannedLoads, rate_blind, validate
 from control_plane.planning.paper.rl_rfrd import Delegate
-from topologies.errors import InputError, unknown
+from p4steer_base.errors import InputError, unknown
+from p4steer_base.phrases import percent
 from topologies.model import Topology
-from topologies.phrases import percent
 from traffic.flows.macroflow import Macroflow, Slot
 
 

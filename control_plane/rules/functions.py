@@ -7,7 +7,7 @@ from topologies.model import Function
 from topologies.wiring import Wiring
 from traffic.flows.chain import chain_of
 from traffic.flows.macroflow import Macroflow
-from traffic.generated.stages import stages_of
+from traffic.synthetic.stages import stages_of
 
 
 def applying(wiring: Wiring, flow: Macroflow, decision: Decision, is_reply: bool) -> list[Action]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from control_plane.errors import ControlError
 from control_plane.planning.model.plan import Decision, Route
 from control_plane.rules.shares import UNDIVIDED, Division, divide
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 from traffic.flows.addressing import last_bytes
 from traffic.flows.macroflow import Macroflow
 from traffic.flows.match import parse_match

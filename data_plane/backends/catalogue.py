@@ -7,7 +7,7 @@ import sys
 from dataclasses import dataclass
 from functools import cache
 
-from topologies.errors import InputError, unknown
+from p4steer_base.errors import InputError, unknown
 
 BMV2_PROGRAM = "simple_switch_grpc"
 # Each program that a Mininet network needs, with the Debian package that has it.

@@ -7,9 +7,9 @@ import math
 from collections.abc import Iterator
 
 from data_plane.backends.catalogue import Backend, has_netem
-from topologies.errors import warn
+from p4steer_base.errors import warn
+from p4steer_base.phrases import counted
 from topologies.model import Link, Topology
-from topologies.phrases import counted
 from topologies.wiring import LINK_MTU
 
 _BURST_BYTES, _QUEUE_BYTES = 1 << 14, 1 << 20

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from data_plane.middleboxes.frames import Handoff, MiddleboxFailed, is_handoff, is_ip
 from data_plane.middleboxes.linux_program import LinuxProgram
 from data_plane.middleboxes.python_function import PythonFunction
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 from topologies.model import Function
 from topologies.wiring import LINK_MTU, Wiring
 

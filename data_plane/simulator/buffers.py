@@ -14,7 +14,7 @@ from data_plane.simulator.records import (
 )
 from data_plane.switch.compiler.abi import ARRIVAL, Packet
 from data_plane.switch.memory import LINE_BYTES, address_in, mapped
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 
 _BLOCK_BITS = 21
 # The start of a Frame, which its Packet's `stage`, `start`, `end`, `floor` and `port` follow.

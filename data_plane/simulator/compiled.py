@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from data_plane.switch.compiler import abi
-from topologies.numba_cache import compile_cached, digest_of
+from p4steer_base.numba_cache import compile_cached, digest_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 EntryPoint = Callable[[int, int, int], int]

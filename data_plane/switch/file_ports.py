@@ -9,7 +9,7 @@ from pathlib import Path
 
 from data_plane.pcap import PcapWriter, read_frames
 from data_plane.switch.switch import EmbeddedSwitch
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 
 
 def attach_files(

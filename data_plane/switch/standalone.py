@@ -22,8 +22,8 @@ from data_plane.switch.file_ports import attach_files
 from data_plane.switch.p4runtime.server import serving
 from data_plane.switch.pipeline import LOG
 from data_plane.switch.switch import EmbeddedSwitch
-from topologies.errors import InputError
-from topologies.text import read_bytes
+from p4steer_base.errors import InputError
+from p4steer_base.text import read_bytes
 
 
 class _Parser(argparse.ArgumentParser):

@@ -8,8 +8,8 @@ from control_plane.rules.labelling import LabelledFlow
 from control_plane.rules.rulebook import is_reply
 from p4steer.checking.evidence import TOLERANCE
 from p4steer.experiment.measurement import Measurement
+from p4steer_base.phrases import figure
 from topologies.model import Topology
-from topologies.phrases import figure
 from traffic.flows.chain import ratios_along
 
 

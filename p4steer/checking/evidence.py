@@ -10,7 +10,7 @@ from control_plane.rules.rulebook import Rulebook, is_reply
 from p4steer.checking.transfers import unshaped_bytes
 from p4steer.experiment.measurement import Measurement, function_bytes
 from p4steer.experiment.routes import RouteTraffic, delivered_as_planned, traffic_by_route
-from topologies.phrases import counted
+from p4steer_base.phrases import counted
 from traffic.flows.buckets import BUCKETS
 from traffic.flows.chain import ratios_along
 

@@ -11,8 +11,8 @@ from control_plane.planning.planner import SlotPlan
 from control_plane.rules.labelling import LabelledFlow
 from p4steer.checking.evidence import TOLERANCE, Evidence, RouteResult
 from p4steer.experiment.measurement import Measurement
+from p4steer_base.phrases import counted, figure, percent
 from topologies.model import Switch, Topology
-from topologies.phrases import counted, figure, percent
 from traffic.flows.chain import ratios_along
 from traffic.packets.distribution import Distribution
 

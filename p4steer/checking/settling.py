@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from data_plane.simulator.history import QueueHistory
 from p4steer.experiment.measurement import Measurement
 from p4steer.experiment.observations import Simulated
+from p4steer_base.phrases import counted, duration, figure, percent
 from topologies.model import Topology
-from topologies.phrases import counted, duration, figure, percent
 
 # A queue's empty start shows in the figures unless the slot, or else the warm-up, is so many times
 # as long as the queue takes to settle.

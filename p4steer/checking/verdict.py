@@ -23,9 +23,9 @@ from p4steer.checking.transfers import reply_mbps_due, reply_problems
 from p4steer.experiment.handover import Handover
 from p4steer.experiment.measurement import Measurement
 from p4steer.experiment.recovery import Disruption
+from p4steer_base.phrases import counted
 from topologies.model import Topology
 from topologies.outage import Outage, degraded
-from topologies.phrases import counted
 
 
 @dataclass(frozen=True)

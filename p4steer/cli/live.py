@@ -13,7 +13,7 @@ from control_plane.planning.model.plan import Options
 from p4steer.cli.parameters import AsGiven, Json, Only, Without
 from p4steer.inputs.settings import Inputs, Setup
 from p4steer.output.exits import FAILED
-from topologies.errors import InputError, unknown
+from p4steer_base.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from p4steer.live.state import Live

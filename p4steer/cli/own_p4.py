@@ -8,7 +8,7 @@ import typer
 
 from p4steer.cli.parameters import Json
 from p4steer.own_p4.settings import NetworkSettings, ProgramRun
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 from traffic.simulation import Simulation
 
 Program = Annotated[

@@ -15,8 +15,8 @@ import typer
 from typer.core import TyperCommand
 
 from p4steer.output.exits import reporting_errors
-from topologies.errors import warn
-from topologies.settings import flag_of
+from p4steer_base.errors import warn
+from p4steer_base.settings import flag_of
 
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
 

@@ -8,7 +8,7 @@ import typer
 from control_plane.planning.model.plan import Options
 from p4steer.cli.parameters import Only, Without
 from p4steer.inputs.settings import Inputs
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 
 _IPV4_PREFIX, _IPV6_PREFIX = 24, 64
 

@@ -10,9 +10,9 @@ import typer
 from control_plane.planning.model.plan import Options
 from p4steer.cli.parameters import Only, Without
 from p4steer.inputs.settings import Dynamics, Inputs, Setup
-from topologies.errors import InputError, unknown
-from topologies.phrases import listed
-from topologies.settings import Default, DefaultNumber, given_flags
+from p4steer_base.errors import InputError, unknown
+from p4steer_base.phrases import listed
+from p4steer_base.settings import Default, DefaultNumber, given_flags
 from traffic.simulation import Simulation
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ from p4steer.evaluation.design import Experiment, levels
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.user_algorithm import resolve_algorithm
 from p4steer.inputs.variants import split_variant
-from topologies.errors import InputError, warn
+from p4steer_base.errors import InputError, warn
 from traffic.flows.macroflow import Slot
 from traffic.flows.workloads import draw_slots, workload_of
 

@@ -11,7 +11,7 @@ from typing import BinaryIO
 from pydantic import TypeAdapter
 
 from p4steer.evaluation.tasks import Outcome
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 
 FILE_NAME = "journal.jsonl"
 _PLAIN_FIGURES = [

@@ -12,7 +12,7 @@ from p4steer.output.completion import size_class
 from p4steer.output.documents import slot_document
 from p4steer.output.report.page import Comparison, render
 from p4steer.output.tables import SlotResult
-from topologies.phrases import counted, figure
+from p4steer_base.phrases import counted, figure
 
 # Each metric's heading, and the factor that it is shown with.
 Columns = dict[str, tuple[str, float]]

@@ -13,9 +13,9 @@ from control_plane.planning.model.plan import Algorithm, Decision, Options
 from control_plane.planning.planner import SlotPlan, find_algorithm, plan_slot
 from p4steer.evaluation.lifetimes import ReleasingMat
 from p4steer.inputs.settings import Dynamics, Setup
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
+from p4steer_base.settings import Default
 from topologies.model import Topology
-from topologies.settings import Default
 from traffic.flows.macroflow import Slot
 from traffic.simulation import Simulation
 
@@ -24,6 +24,7 @@ _PLANNED_BY = ("control_plane/planning/**/*.py", "p4steer/evaluation/lifetimes.p
 _SIMULATED_BY = (
     *(f"{each}/**/*.py" for each in ("control_plane", "data_plane", "topologies", "traffic")),
     *(f"p4steer/{each}/**/*.py" for each in ("inputs", "experiment", "checking", "output")),
+    "p4steer_base/*.py",
     "p4steer/run.py",
     "p4steer/evaluation/on_packets.py",
     "p4src/*.p4",

@@ -14,14 +14,14 @@ from typing import TypeVar
 
 from data_plane.child import ProcessFailed
 from p4steer.evaluation.tasks import source_digest
-from topologies.errors import InputError, warn
+from p4steer_base.errors import InputError, warn
 
 _CONNECT_TIMEOUT_S = 10
 _ONE_AT_A_TIME = threading.Lock()
 
 _SOURCE = (
     *(f"{each}/**/*.py" for each in ("control_plane", "data_plane", "p4steer", "topologies")),
-    *("traffic/**/*.py", "p4src/*.p4"),
+    *("traffic/**/*.py", "p4steer_base/*.py", "p4src/*.p4"),
 )
 
 Outcome = TypeVar("Outcome")

@@ -9,7 +9,7 @@ from p4steer.experiment.workloads.capture import Capture
 from p4steer.experiment.workloads.workload import Workload
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.settings import Dynamics, Setup
-from topologies.errors import InputError, warn
+from p4steer_base.errors import InputError, warn
 from traffic.simulation import Simulation
 
 

@@ -16,7 +16,7 @@ from p4src.compiler import Program
 from p4steer.experiment.networks.network import Network, Routes
 from p4steer.experiment.workloads.workload import Workload
 from p4steer.inputs.scenario import Scenario
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 from topologies.wiring import Wiring, with_hosts_at
 from traffic.flows.macroflow import Slot
 

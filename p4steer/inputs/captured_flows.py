@@ -10,14 +10,14 @@ from pathlib import Path
 from control_plane.planning.model.plan import Options
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.settings import DEFAULT_ALGORITHM
+from p4steer_base.errors import InputError, warn
+from p4steer_base.phrases import counted, figure
+from p4steer_base.quantities import CapacityUnit
 from topologies.catalogue import load_source
-from topologies.errors import InputError, warn
 from topologies.imports.completion import complete
 from topologies.imports.sketch import Demand, Sketch
 from topologies.model import Function, Host, Topology
 from topologies.paper import FUNCTIONS
-from topologies.phrases import counted, figure
-from topologies.quantities import CapacityUnit
 from topologies.schema import SMALLEST
 from topologies.spelling import Names
 from traffic.captures.packets import packets_that_are

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from topologies.errors import InputError, unknown
+from p4steer_base.errors import InputError, unknown
 from topologies.model import Topology
 from topologies.outage import DEDICATED_ROOT, Outage, Part, ranked_controllers
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from topologies.errors import InputError
-from topologies.settings import DefaultCount, check_types, setting
+from p4steer_base.errors import InputError
+from p4steer_base.settings import DefaultCount, check_types, setting
 from traffic.simulation import check_load
 
 if TYPE_CHECKING:

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from data_plane.simulator.tcp.congestion import CONGESTION_CONTROLS
 from p4steer.inputs.scenario import Scenario
-from topologies.errors import InputError, unknown, warn
-from topologies.phrases import counted, figure
-from topologies.settings import given_flags
+from p4steer_base.errors import InputError, unknown, warn
+from p4steer_base.phrases import counted, figure
+from p4steer_base.settings import given_flags
 from traffic.flows.macroflow import Macroflow, Unstated
 from traffic.flows.match import TCP, parse_match
 from traffic.simulation import Simulation

@@ -14,9 +14,9 @@ from typing import Any, TypeVar
 
 from control_plane.errors import AlgorithmFailed
 from control_plane.planning.model.plan import Algorithm, Decision, Options, Route
-from topologies.errors import InputError, unknown
+from p4steer_base.errors import InputError, unknown
+from p4steer_base.text import read_text
 from topologies.model import Topology
-from topologies.text import read_text
 from traffic.flows.macroflow import Macroflow
 
 DEFAULT_FUNCTION = "plan"

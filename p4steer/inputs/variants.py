@@ -6,8 +6,8 @@ from typing import Any
 
 from control_plane.planning.model.plan import Options
 from control_plane.planning.planner import ALGORITHMS
-from topologies.errors import InputError, unknown
-from topologies.settings import flag_of
+from p4steer_base.errors import InputError, unknown
+from p4steer_base.settings import flag_of
 
 # The seed also draws the flows, which all the algorithms of a comparison share.
 _FIELDS = {flag_of(e).removeprefix("--"): e for e in fields(Options) if e.name != "seed"}

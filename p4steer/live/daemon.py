@@ -31,8 +31,8 @@ from p4steer.inputs.failures import Event, checked_event
 from p4steer.live import state
 from p4steer.live.replaying import replay
 from p4steer.output.exits import interruptible, reporting_errors
+from p4steer_base.errors import InputError
 from topologies.endpoints import Endpoint, Endpoints
-from topologies.errors import InputError
 from topologies.outage import Part
 from topologies.wiring import Wiring
 from traffic.flows.macroflow import Slot

@@ -14,7 +14,7 @@ from p4steer.live.reading import Inspector
 from p4steer.live.state import Live, Status
 from p4steer.output.documents import as_json
 from p4steer.output.terminal import print_rows, route_text
-from topologies.phrases import counted, percent
+from p4steer_base.phrases import counted, percent
 from traffic.captures.packets import packets_that_are
 
 

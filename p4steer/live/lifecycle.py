@@ -23,8 +23,8 @@ from p4steer.live.daemon import DaemonConfig
 from p4steer.output.documents import as_json, slot_document
 from p4steer.output.results import Results
 from p4steer.output.results_folder import ResultsFolder
+from p4steer_base.errors import InputError
 from topologies.endpoints import cabling_of, read_endpoints
-from topologies.errors import InputError
 from topologies.outage import Outage, degraded
 from topologies.wiring import Wiring
 from traffic.simulation import Simulation

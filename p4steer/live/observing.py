@@ -9,7 +9,7 @@ from control_plane.rules.rulebook import PACKET_OUT_BYTES, SLOT_TABLES, is_reply
 from data_plane.backends.catalogue import EXTERNAL
 from p4steer.live import state
 from p4steer.live.reading import Inspector
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 from traffic.captures.readdressed import read_packets
 
 _TABLES = ("port", *SLOT_TABLES)

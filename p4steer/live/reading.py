@@ -8,7 +8,7 @@ from control_plane.rules.rule import Reading, Rule
 from control_plane.rules.rulebook import REPLY, TO_HOST
 from p4steer.checking.rules import Difference, differences
 from p4steer.live.state import Live
-from topologies.errors import InputError, unknown
+from p4steer_base.errors import InputError, unknown
 
 
 class Inspector:

@@ -17,9 +17,9 @@ from p4steer.experiment.workloads.scaled import (
 )
 from p4steer.live.state import Replay, Replayed
 from traffic.captures.readdressed import CaptureStream
-from traffic.generated.streams import KnownSource
-from traffic.generated.timetable import evenly
 from traffic.packets.receiver import Receiver
+from traffic.synthetic.streams import KnownSource
+from traffic.synthetic.timetable import evenly
 
 _PATIENCE_S = 2.0
 

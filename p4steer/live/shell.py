@@ -7,7 +7,7 @@ from pathlib import Path
 
 from control_plane.p4runtime.client import PRIMARY_ELECTION_ID
 from p4steer.live.state import Live
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 
 _REQUIREMENTS = Path(__file__).with_name("shell-requirements.txt")
 # Far below every controller's, so the shell is only ever a backup, and below a standby's too.

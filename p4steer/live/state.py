@@ -19,8 +19,8 @@ from p4src.compiler import Program
 from p4steer.experiment.routes import RouteTraffic
 from p4steer.inputs.failures import Event
 from p4steer.inputs.user_algorithm import UserAlgorithm
+from p4steer_base.errors import InputError, unknown
 from topologies.endpoints import Endpoints, cabling_of
-from topologies.errors import InputError, unknown
 from topologies.model import Topology
 from topologies.outage import Outage, degraded, ids_of
 from topologies.wiring import Wiring

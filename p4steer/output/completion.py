@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from topologies.phrases import byte_size
+from p4steer_base.phrases import byte_size
 from traffic.packets.distribution import rounded
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ from control_plane.errors import AlgorithmFailed, ControlError, InvalidPlan
 from data_plane.child import ProcessFailed
 from data_plane.errors import SwitchFailed
 from p4src.compiler import CompileError
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 
 Result = TypeVar("Result")
 

@@ -31,7 +31,15 @@ from p4steer.output.transfer_times import (
     slowdowns,
     times_clause,
 )
-from topologies.phrases import capitalised, counted, duration, figure, listed, milliseconds, percent
+from p4steer_base.phrases import (
+    capitalised,
+    counted,
+    duration,
+    figure,
+    listed,
+    milliseconds,
+    percent,
+)
 
 _MOST_QUEUES, _MOST_FLOWS, _MOST_NOTES, _MOST_SLOTS = 3, 3, 5, 6
 # A queue is worth naming if it causes this share of the mean delay.

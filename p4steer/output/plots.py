@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from p4steer.output.findings import bottleneck, name_of
 from p4steer.output.report.layout import layout
 from p4steer.output.tables import Row, SlotResult
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 
 _SCALE = ScalarMappable(Normalize(0, 100, clip=True), colormaps["YlOrRd"])
 _IDLE, _INK, _ROUTE = "#d5dae0", "#1d232a", "#0b57d0"

@@ -10,9 +10,9 @@ from p4steer.output.queues import dropping, fullest, name_of, wait_ms
 from p4steer.output.results import Results
 from p4steer.output.tables import TABLES, Row, SlotResult, as_csv, flat
 from p4steer.output.transfer_times import completion_of, times_clause
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
+from p4steer_base.phrases import capitalised, counted, figure, listed, milliseconds, percent
 from topologies.model import Link, Switch, Topology
-from topologies.phrases import capitalised, counted, figure, listed, milliseconds, percent
 from traffic.flows.macroflow import Macroflow, Slot
 
 if TYPE_CHECKING:

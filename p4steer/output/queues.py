@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 from control_plane.planning.model.plan import Route
 from p4steer.output.documents import Document
 from p4steer.output.tables import Row, SlotResult
+from p4steer_base.phrases import byte_size, counted, figure, listed, percent
 from topologies.outage import degraded
-from topologies.phrases import byte_size, counted, figure, listed, percent
 
 # A queue that drops packets while it is less full than this, on average, has had a burst.
 _BUSY = 0.9

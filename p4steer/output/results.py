@@ -9,7 +9,7 @@ from p4steer.inputs.scenario import Scenario
 from p4steer.output.documents import FORMAT, Document, as_json
 from p4steer.output.findings import summary, worst
 from p4steer.output.tables import TABLES, Row, SlotResult, as_csv, columns_of
-from topologies.errors import InputError, unknown
+from p4steer_base.errors import InputError, unknown
 from topologies.model import Topology
 from traffic.flows.macroflow import Slot
 

@@ -10,7 +10,7 @@ from p4steer.output.documents import FORMAT, Document
 from p4steer.output.program_results import COMMAND, P4Results
 from p4steer.output.results import Results
 from p4steer.output.tables import TABLES
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 from traffic.flows.macroflow import Slot
 from traffic.flows.workloads import at_load
 

@@ -16,7 +16,7 @@ from p4steer.output.queues import due_mbps, fullest, name_of, queues
 from p4steer.output.results import Results
 from p4steer.output.tables import Row, SlotResult
 from p4steer.output.transfer_times import by_size
-from topologies.phrases import counted, figure, percent
+from p4steer_base.phrases import counted, figure, percent
 
 _MOST_LINES, _MOST_SLOTS_IN_FULL, _MOST_SLOTS_LISTED, _WORST_SLOTS = 20, 3, 30, 5
 # A load is worth a line of its own if it misses the plan by this share of the capacity.

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from p4steer.output.completion import size_class
 from p4steer.output.documents import Document
 from p4steer.output.tables import SlotResult
-from topologies.phrases import counted, figure, milliseconds
+from p4steer_base.phrases import counted, figure, milliseconds
 
 
 def completion_of(slot: SlotResult) -> Document:

@@ -15,7 +15,7 @@ from finsy.proto import p4i, p4r
 from data_plane.switch.p4runtime.values import encode
 from data_plane.switch.tables import prefix_mask
 from p4steer.own_p4.addresses import MAC
-from topologies.errors import unknown
+from p4steer_base.errors import unknown
 
 Values = Mapping[str, Any] | Sequence[Any]
 """A table's keys or an action's parameters: by name, or in the program's order."""

@@ -9,9 +9,9 @@ from typing import Any
 
 from p4steer.own_p4.entries import HIGHEST_PRIORITY, declared, needs_priority, number
 from p4steer.own_p4.switch import P4Switch
-from topologies.errors import InputError, unknown, warn
+from p4steer_base.errors import InputError, unknown, warn
+from p4steer_base.text import read_bytes, read_text
 from topologies.file_format import read_document
-from topologies.text import read_bytes, read_text
 
 Step = tuple[str, Callable[[], object]]
 """A place in a file, and the write that it asks for."""

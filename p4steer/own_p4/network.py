@@ -29,9 +29,9 @@ from p4steer.own_p4.programs import programs_of
 from p4steer.own_p4.settings import NetworkSettings
 from p4steer.own_p4.switch import MOST_KEPT, P4Switch, checked_frame
 from p4steer.own_p4.topology import read_lab
-from topologies.errors import InputError, unknown, warn
-from topologies.phrases import counted
-from topologies.settings import Default, given_flags
+from p4steer_base.errors import InputError, unknown, warn
+from p4steer_base.phrases import counted
+from p4steer_base.settings import Default, given_flags
 from traffic.flows.macroflow import Slot
 from traffic.simulation import Simulation
 

@@ -12,8 +12,8 @@ from google.protobuf import text_format
 
 from p4src.compiler import COMPILER, compile_source, compiled_program, is_current
 from p4steer.own_p4.topology import Lab, find_file
-from topologies.errors import InputError
-from topologies.text import read_bytes, read_text
+from p4steer_base.errors import InputError
+from p4steer_base.text import read_bytes, read_text
 
 # As p4c's users, the tutorials and p4-utils name the P4Info of NAME.json.
 _P4INFO_ENDINGS = (

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
+from p4steer_base.settings import check_types, setting
 from topologies.model import QUEUE_BYTES
-from topologies.settings import check_types, setting
 from topologies.wiring import CPU_PORT
 
 LEAST_MBPS, MOST_MBPS, MOST_QUEUE_BYTES = 1e-3, 1e6, 10**10

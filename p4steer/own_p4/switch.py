@@ -14,7 +14,7 @@ from data_plane.switch.p4runtime.values import Refusal, encode
 from data_plane.switch.switch import EmbeddedSwitch
 from p4steer.own_p4.entries import Values, action_of, by_name, declared, named, number, table_key
 from p4steer.own_p4.programs import OwnProgram
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 from topologies.wiring import ETHERNET_BYTES
 
 Arguments = ParamSpec("Arguments")

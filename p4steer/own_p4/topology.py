@@ -19,10 +19,10 @@ from p4steer.own_p4.settings import (
     MOST_QUEUE_BYTES,
     NetworkSettings,
 )
-from topologies.errors import InputError, unknown, warn
+from p4steer_base.errors import InputError, unknown, warn
+from p4steer_base.units import mbps_a_unit, ms_a_unit, quantity
 from topologies.file_format import read_document
 from topologies.imports.p4app import is_p4app, link_defaults, link_of, network_of
-from topologies.imports.units import mbps_a_unit, ms_a_unit, quantity
 from topologies.schema import LONGEST_DELAY_MS, checked_name
 from traffic.flows.macroflow import MAX_FRAME_BYTES
 

@@ -18,17 +18,17 @@ from p4steer.inputs.transports import with_transports
 from p4steer.own_p4.addresses import Host
 from p4steer.own_p4.switch import checked_frame
 from p4steer.own_p4.topology import Lab
-from topologies.errors import InputError, unknown, warn
+from p4steer_base.errors import InputError, unknown, warn
 from topologies.model import Switch, Topology
 from topologies.wiring import SINK_PORT
 from traffic.flows.file_format import read_flows
 from traffic.flows.macroflow import Macroflow, Slot
 from traffic.flows.match import TCP, UDP, Prefix, parse_match
 from traffic.flows.objects import flows_from
-from traffic.generated.addressing import SOURCE_PORTS
-from traffic.generated.layout import head_of
-from traffic.generated.true_rates import at_true_rate
 from traffic.simulation import Simulation
+from traffic.synthetic.addressing import SOURCE_PORTS
+from traffic.synthetic.layout import head_of
+from traffic.synthetic.true_rates import at_true_rate
 from traffic.transfers.arrivals import transfer_count
 from traffic.transfers.frames import ip_header, segment_payload, tcp_header
 

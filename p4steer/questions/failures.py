@@ -22,9 +22,9 @@ from p4steer.planning import plans
 from p4steer.questions.answer import Answer, head_of
 from p4steer.questions.settings import Workers
 from p4steer.questions.work import for_workers, in_order
+from p4steer_base.phrases import counted, figure, percent
 from topologies.model import Topology
 from topologies.outage import Outage, Part, degraded, ids_of
-from topologies.phrases import counted, figure, percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

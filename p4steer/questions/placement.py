@@ -22,11 +22,11 @@ from p4steer.planning import plans
 from p4steer.questions.answer import Answer, head_of
 from p4steer.questions.settings import Addition, Workers
 from p4steer.questions.work import for_workers, in_order
-from topologies.errors import InputError, unknown
+from p4steer_base.errors import InputError, unknown
+from p4steer_base.phrases import counted, figure, listed, percent
 from topologies.file_format import format_topology
 from topologies.model import Middlebox, Topology
 from topologies.outage import Outage, degraded, ids_of
-from topologies.phrases import counted, figure, listed, percent
 from traffic.flows.workloads import at_load
 
 if TYPE_CHECKING:

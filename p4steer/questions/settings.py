@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
+from p4steer_base.settings import check_types, setting
 from topologies.schema import LARGEST, SMALLEST
-from topologies.settings import check_types, setting
 
 DEFAULT_ALGORITHM = "headroom"
 

@@ -10,7 +10,7 @@ from typing import TypeVar
 from p4steer.evaluation.workers import on_dask, on_this_machine
 from p4steer.inputs.scenario import Scenario
 from p4steer.questions.settings import Workers
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 
 Outcome = TypeVar("Outcome")
 

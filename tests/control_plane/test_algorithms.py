@@ -16,10 +16,10 @@ from control_plane.planning.exact.opt import Prover, _solve_interruptibly
 from control_plane.planning.model.cancellation import in_thread
 from control_plane.planning.model.plan import Decision, Options, Solution
 from control_plane.planning.planner import ALGORITHMS, checked_plan, plan_slot
+from p4steer_base.errors import InputError
 from tests.builders import flow, network, routes, slot_of
 from tests.control_plane.brute_force import best_plan
 from tests.control_plane.strategies import problems
-from topologies.errors import InputError
 from topologies.paper import fattree, italynet
 from traffic.flows.workloads import draw_slots
 

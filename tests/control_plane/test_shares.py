@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from control_plane.planning.model.plan import Decision, Route
 from control_plane.rules.labelling import MAX_FLOWS_A_SLOT, label_flows
 from control_plane.rules.shares import blocks_of, divide
+from p4steer_base.errors import InputError
 from tests.builders import flow
-from topologies.errors import InputError
 from traffic.flows.buckets import BUCKETS, bucket_of
 from traffic.flows.match import Microflow
 

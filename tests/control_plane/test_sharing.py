@@ -14,8 +14,8 @@ from control_plane.planning.planner import (
     plan_slot,
     unused_options,
 )
+from p4steer_base.errors import InputError
 from tests.builders import flow, network, slot_of
-from topologies.errors import InputError
 
 DIAMOND = network("abd acd", {"b": "D", "c": "D"}, "abd c", box_mbps=50)
 TWO = Options(max_routes=2)

@@ -7,7 +7,7 @@ from data_plane.switch.p4runtime.device import Device
 from p4src.compiler import compiled_program
 from p4steer.inputs.settings import Dynamics
 from tests.data_plane.parity import entry
-from traffic.generated.scaled_rates import MAX_PACKETS_A_SLOT
+from traffic.synthetic.scaled_rates import MAX_PACKETS_A_SLOT
 
 
 def test_each_entry_is_reported_at_its_own_time():

@@ -5,9 +5,9 @@ import asyncio
 from data_plane.backends.catalogue import BACKENDS
 from tests.builders import flow
 from tests.lab import LAB_NETWORK, decide
-from traffic.generated.scaled_rates import scale_down
-from traffic.generated.streams import Stream
 from traffic.packets.sender import listening
+from traffic.synthetic.scaled_rates import scale_down
+from traffic.synthetic.streams import Stream
 
 
 def test_a_host_that_reads_late_still_gets_every_frame_in_order(labs):

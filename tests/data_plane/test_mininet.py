@@ -9,10 +9,10 @@ from scapy.layers.l2 import Ether
 
 from tests.builders import flow
 from tests.lab import LAB_NETWORK, decide
-from traffic.generated.scaled_rates import FlowTraffic
-from traffic.generated.streams import Stream
-from traffic.generated.timetable import evenly
 from traffic.packets.sender import Sender
+from traffic.synthetic.scaled_rates import FlowTraffic
+from traffic.synthetic.streams import Stream
+from traffic.synthetic.timetable import evenly
 
 
 @pytest.fixture(autouse=True)

@@ -13,7 +13,7 @@ from data_plane.switch.p4runtime.server import serving
 from data_plane.switch.standalone import parse_arguments, serve_switch
 from data_plane.switch.switch import EmbeddedSwitch
 from p4src.compiler import compiled_program
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 
 
 @asynccontextmanager

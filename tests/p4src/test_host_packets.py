@@ -10,8 +10,8 @@ from control_plane.planning.model.plan import Decision
 from tests.builders import ALL, flow
 from tests.lab import decide, split
 from traffic.flows.chain import chain_of
-from traffic.generated.stages import sizes_after, stages_of
 from traffic.packets.receiver import TRAIL
+from traffic.synthetic.stages import sizes_after, stages_of
 
 HOST_MTU = 1500
 ETHERNET = bytes(Ether(src="02:00:00:00:00:01", dst="02:00:00:00:00:02", type=0x0800))

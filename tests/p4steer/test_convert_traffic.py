@@ -12,10 +12,10 @@ from scapy.layers.inet6 import IPv6
 
 from p4steer.inputs.captured_flows import scenario_of_capture
 from p4steer.inputs.scenario import load_scenario
+from p4steer_base.errors import InputError
 from tests.builders import network
 from tests.capture_files import MACS, RAW, framed, pcap
 from tests.commands import p4steer
-from topologies.errors import InputError
 from topologies.file_format import format_topology
 from topologies.model import Host
 from traffic.captures import prefix_pairs

@@ -20,10 +20,10 @@ from p4steer.inputs.failures import parse_failures
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.settings import Dynamics
 from p4steer.run import run_scenario
+from p4steer_base.errors import InputError
 from tests.builders import flow, network, routes, slot_of
 from tests.commands import inputs, p4steer
 from tests.lab import decide
-from topologies.errors import InputError
 from traffic.flows.macroflow import Slot
 
 #  a - b - d      Two ways from a to d, each with a middlebox for A. Only b has B.

@@ -15,11 +15,11 @@ from control_plane.p4runtime.client import connect
 from data_plane.backends.catalogue import BACKENDS, admin_path, in_namespaces
 from data_plane.switch.standalone import parse_arguments
 from p4src.compiler import compiled_program
+from p4steer_base.errors import InputError
 from tests.builders import network
 from tests.commands import P4STEER, inputs, p4steer
 from tests.data_plane.small_programs import PROGRAMS
 from topologies.endpoints import Endpoint, Tls, read_endpoints, socket_of
-from topologies.errors import InputError
 from topologies.wiring import Wiring, with_hosts_at
 
 NETWORK = network("ab", {"b": "A"}, "a b")

@@ -15,9 +15,9 @@ import pytest
 
 import p4steer
 from control_plane.planning.placement import with_middleboxes
+from p4steer_base.errors import InputError
 from tests import commands
 from tests.builders import flow, network, slot_of
-from topologies.errors import InputError
 from topologies.file_format import read_topology
 from topologies.model import Middlebox
 

@@ -18,13 +18,13 @@ from p4steer.output.report.layout import WIDTH, layout
 from p4steer.output.report.page import Comparison, render
 from p4steer.output.results import Results
 from p4steer.output.tables import SlotResult
+from p4steer_base.phrases import milliseconds, percent
 from tests import runs
 from tests.builders import flow, load_topology, network, slot_of
 from tests.commands import ROOT
 from tests.lab import split
 from tests.runs import planned, scenario_of, simulate
 from topologies.model import Link
-from topologies.phrases import milliseconds, percent
 
 HOSTILE = "</script><img src=x onerror=alert(1)>"
 LAPTOP, PHONE = {"width": 1366, "height": 768}, {"width": 390, "height": 800}

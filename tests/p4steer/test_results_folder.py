@@ -4,7 +4,7 @@ import pytest
 
 from p4steer.inputs.scenario import load_scenario
 from p4steer.output.results_folder import ResultsFolder
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 
 
 def put(path):

@@ -23,11 +23,11 @@ from p4steer.evaluation.sweep import sweep
 from p4steer.evaluation.tasks import Task, perform
 from p4steer.evaluation.workers import on_dask
 from p4steer.inputs.scenario import load_scenario
+from p4steer_base.errors import InputError
 from tests.commands import P4STEER, ROOT, inputs, p4steer
 from tests.p4steer.test_any_workload import DIAMOND, write_capture
 from tests.p4steer.test_cli import FLOWS, NETWORK
 from tests.p4steer.test_ends import left_behind
-from topologies.errors import InputError
 from topologies.paper import italynet
 from traffic.flows.workloads import draw_slots
 from traffic.simulation import Simulation

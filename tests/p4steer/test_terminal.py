@@ -14,10 +14,10 @@ from p4steer.output.completion import completion_by_size
 from p4steer.output.tables import SlotResult
 from p4steer.output.terminal import SlotPrinter, plain_console, print_verdict
 from p4steer.output.transfer_times import by_size
+from p4steer_base.phrases import byte_size, counted, duration, figure, listed, percent
 from tests import runs
 from tests.builders import flow, network
 from tests.runs import planned, scenario_of, simulate, with_links
-from topologies.phrases import byte_size, counted, duration, figure, listed, percent
 
 REASONS = {
     "plan": "the plan gives it 1",

@@ -10,9 +10,9 @@ from control_plane.rules.shares import UNDIVIDED
 from data_plane.simulator.python_hosts import PythonHosts
 from traffic.flows.buckets import bucket_of
 from traffic.flows.match import microflow_of
-from traffic.generated.scaled_rates import token_traffic
-from traffic.generated.streams import Stream
 from traffic.packets.receiver import FROM_ETHER_TYPE, TRAIL
+from traffic.synthetic.scaled_rates import token_traffic
+from traffic.synthetic.streams import Stream
 
 _GAP_S = 0.001
 

@@ -12,10 +12,10 @@ from pathlib import Path
 import pytest
 
 from p4steer.inputs.scenario import load_scenario
+from p4steer_base.errors import InputError
 from tests.builders import ALL, network
 from tests.capped import Capped, case_numbers
 from tests.topologies import samples
-from topologies.errors import InputError
 from topologies.file_format import format_topology
 from traffic.flows.file_format import format_flows
 

@@ -3,8 +3,8 @@
 import networkx as nx
 import pytest
 
+from p4steer_base.errors import InputError
 from tests.builders import load_topology
-from topologies.errors import InputError
 
 
 def gml(attributes, graph=""):

@@ -8,10 +8,10 @@ import pytest
 from control_plane.planning.model.plan import Options
 from control_plane.planning.planner import plan_slot
 from p4steer.inputs.scenario import load_scenario
+from p4steer_base.errors import InputError
 from tests.builders import load_topology
 from tests.commands import p4steer
 from tests.topologies.samples import DEMANDS, GML, GRAPH, GRAPHML, SNDLIB, YAML, demands, links
-from topologies.errors import InputError
 from topologies.imports.hub import hub_names
 
 

@@ -5,9 +5,9 @@ import json
 import networkx as nx
 import pytest
 
+from p4steer_base.errors import InputError
 from tests.builders import load_topology
 from tests.topologies.samples import NODE_LINK, P4APP, TUTORIAL, YAML, links
-from topologies.errors import InputError
 from topologies.model import Host
 
 

@@ -6,8 +6,8 @@ import pytest
 
 from control_plane.planning.planner import plan_slot
 from p4steer.inputs.scenario import load_scenario
+from p4steer_base.errors import InputError
 from tests.topologies.samples import SNDLIB, SNDLIB_XML, demands, links
-from topologies.errors import InputError
 
 
 def native(*link_records, demand=5, before="", after=""):

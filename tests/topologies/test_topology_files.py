@@ -8,8 +8,8 @@ import networkx as nx
 import pytest
 
 from p4steer.experiment.preflight import check_live_addresses
+from p4steer_base.errors import InputError
 from tests.builders import load_topology, network
-from topologies.errors import InputError
 from topologies.file_format import format_topology, read_topology
 from topologies.model import Host
 from topologies.wiring import Wiring, with_hosts_at

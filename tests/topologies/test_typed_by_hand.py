@@ -8,9 +8,9 @@ import yaml
 
 import p4steer
 from control_plane.planning.planner import ALGORITHMS
+from p4steer_base.errors import InputError
 from tests.builders import load_topology
 from tests.topologies.test_graph_attributes import gml
-from topologies.errors import InputError
 from topologies.file_format import format_topology
 from topologies.model import Link, Middlebox
 from topologies.yaml_text import parse_yaml

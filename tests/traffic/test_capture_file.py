@@ -14,6 +14,7 @@ from scapy.contrib.mpls import MPLS
 from scapy.layers.inet import ICMP, IP, TCP, UDP, IPOption_NOP
 from scapy.layers.inet6 import ICMPv6EchoRequest, IPv6, IPv6ExtHdrHopByHop, Jumbo
 
+from p4steer_base.errors import InputError
 from tests.capture_files import (
     ETHERNET,
     MACS,
@@ -26,7 +27,6 @@ from tests.capture_files import (
     section,
     simple,
 )
-from topologies.errors import InputError
 from traffic.captures import readdressed
 from traffic.captures.packets import read_capture
 from traffic.flows.match import microflow_of

@@ -5,8 +5,8 @@ from dataclasses import replace
 import pandas as pd
 import pytest
 
+from p4steer_base.errors import InputError
 from tests.builders import ALL, flow, network
-from topologies.errors import InputError
 from topologies.paper import fattree, italynet
 from traffic.flows.file_format import format_flows, read_flows
 from traffic.flows.macroflow import Macroflow, Slot

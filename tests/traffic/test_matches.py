@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from p4steer_base.errors import InputError
 from tests.builders import network
-from topologies.errors import InputError
 from traffic.flows.file_format import format_flows, read_flows
 from traffic.flows.match import parse_match
 

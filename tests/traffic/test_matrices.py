@@ -5,8 +5,8 @@ import logging
 import pytest
 
 import p4steer
+from p4steer_base.errors import InputError
 from tests.builders import network
-from topologies.errors import InputError
 
 LINE = network("abc")
 EXPECTED = {"a-b": 1, "a-c": 2, "b-a": 3, "c-a": 5, "c-b": 6}

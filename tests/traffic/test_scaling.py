@@ -6,14 +6,14 @@ from hypothesis import strategies as st
 from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import Ether
 
+from p4steer_base.errors import InputError
 from tests.builders import flow
 from tests.lab import LAB_NETWORK
-from topologies.errors import InputError
 from topologies.wiring import Wiring
 from traffic.flows.addressing import last_bytes
-from traffic.generated.payloads import unproducible
-from traffic.generated.scaled_rates import scale_down
-from traffic.generated.streams import Stream
+from traffic.synthetic.payloads import unproducible
+from traffic.synthetic.scaled_rates import scale_down
+from traffic.synthetic.streams import Stream
 
 
 @given(

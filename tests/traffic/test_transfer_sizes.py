@@ -4,8 +4,8 @@ from statistics import mean
 
 import pytest
 
+from p4steer_base.errors import InputError
 from tests.builders import flow, network
-from topologies.errors import InputError
 from traffic.flows.file_format import format_flows, read_flows
 from traffic.transfers.arrivals import draw_transfers
 from traffic.transfers.sizes import parse_transfer_bytes, read_sizes

@@ -3,11 +3,11 @@
 import re
 from collections.abc import Callable, Hashable, Iterable, Mapping
 
-from topologies.errors import warn
+from p4steer_base.errors import warn
+from p4steer_base.phrases import figure
+from p4steer_base.quantities import CapacityUnit
+from p4steer_base.units import mbps_a_unit, mbps_in_label, ms_a_unit, quantity
 from topologies.imports.sketch import Sketch
-from topologies.imports.units import mbps_a_unit, mbps_in_label, ms_a_unit, quantity
-from topologies.phrases import figure
-from topologies.quantities import CapacityUnit
 from topologies.schema import LARGEST, SMALLEST
 
 Attributes = Mapping[str, object]

@@ -10,11 +10,11 @@ from statistics import median_low
 
 import networkx as nx
 
-from topologies.errors import warn
+from p4steer_base.errors import warn
+from p4steer_base.phrases import counted, figure
 from topologies.imports.sketch import Demand, Sketch
 from topologies.model import Controller, Link, Middlebox, Switch, Topology
 from topologies.paper import FUNCTIONS, drawn_functions
-from topologies.phrases import counted, figure
 from topologies.schema import within_limits
 
 # A demand has no requests of its own. The largest gets this many, and the rest in proportion.

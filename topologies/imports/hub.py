@@ -5,7 +5,7 @@ from pathlib import Path
 
 import topohub
 
-from topologies.errors import InputError, unknown
+from p4steer_base.errors import InputError, unknown
 from topologies.imports.sketch import FIBRE_KM_A_MS, Sketch
 
 _DATA = Path(topohub.__file__).parent / "data"

@@ -6,10 +6,10 @@ from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
-from topologies.errors import warn
+from p4steer_base.errors import warn
+from p4steer_base.quantities import CapacityUnit
 from topologies.imports.attributes import Edge, Node, add_graph
 from topologies.imports.sketch import Sketch
-from topologies.quantities import CapacityUnit
 from topologies.shorthand import LINK
 from topologies.spelling import Names
 

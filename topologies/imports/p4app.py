@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 from typing import Any
 
+from p4steer_base.units import mbps_a_unit, ms_a_unit, quantity
 from topologies.imports.sketch import Sketch
-from topologies.imports.units import mbps_a_unit, ms_a_unit, quantity
 
 _SHAPES = '["a", "b"], then perhaps a delay and a bandwidth, or an object of options'
 

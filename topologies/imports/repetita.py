@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
+from p4steer_base.text import read_text
 from topologies.imports.sketch import Sketch
-from topologies.text import read_text
 
 _MBPS_A_UNIT = _MS_A_UNIT = 1e-3
 

@@ -9,9 +9,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from statistics import median_low
 
-from topologies.errors import InputError, unknown, warn
+from p4steer_base.errors import InputError, unknown, warn
+from p4steer_base.phrases import counted, figure, listed
 from topologies.model import Host
-from topologies.phrases import counted, figure, listed
 from topologies.schema import (
     LARGEST,
     LONGEST_DELAY_MS,

@@ -12,12 +12,12 @@ from itertools import accumulate
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
-from topologies.errors import unknown, warn
+from p4steer_base.errors import unknown, warn
+from p4steer_base.phrases import counted
+from p4steer_base.text import decode_text, read_bytes, read_text
+from p4steer_base.units import RateUnit, mbps_a_unit
 from topologies.imports.sketch import Sketch
-from topologies.imports.units import RateUnit, mbps_a_unit
-from topologies.phrases import counted
 from topologies.schema import LARGEST, SMALLEST
-from topologies.text import decode_text, read_bytes, read_text
 
 FIRST_LINE = "?sndlib native format"
 _UNIT = re.compile(r"(?:^| )unit = ([^=]*?)(?: \S+ =|$)", re.I)

@@ -5,9 +5,9 @@ import re
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError, fromstring
 
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
+from p4steer_base.text import decode_text, read_bytes
 from topologies.imports.sketch import check_size
-from topologies.text import decode_text, read_bytes
 
 
 def read_xml(path: Path) -> Element:

@@ -10,12 +10,12 @@ from xml.etree.ElementTree import Element, ParseError, tostring
 
 import networkx as nx
 
-from topologies.errors import InputError, warn
+from p4steer_base.errors import InputError, warn
+from p4steer_base.phrases import counted
+from p4steer_base.quantities import CapacityUnit
+from p4steer_base.text import read_text
 from topologies.imports.attributes import Attributes, add_graph
 from topologies.imports.sketch import Sketch, check_size
-from topologies.phrases import counted
-from topologies.quantities import CapacityUnit
-from topologies.text import read_text
 
 # What NetworkX raises for a file whose parts have the wrong shape.
 _FAULTS = (ValueError, LookupError, TypeError, AttributeError)

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from hashlib import shake_128
 from pathlib import Path
 
-from topologies.errors import InputError
-from topologies.phrases import counted
+from p4steer_base.errors import InputError
+from p4steer_base.phrases import counted
 from topologies.wiring import HOST_MTU
 from traffic.captures.link_layers import find_ip
 from traffic.captures.records import Record, read_records

@@ -9,7 +9,7 @@ from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
 from typing import NamedTuple
 
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 from topologies.wiring import ETHERNET_BYTES
 from traffic.captures.packets import nothing_to_send, read_capture
 from traffic.flows.match import Microflow, Prefix, microflow_of

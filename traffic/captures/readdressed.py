@@ -3,12 +3,12 @@
 from collections import Counter, defaultdict, deque
 from pathlib import Path
 
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 from topologies.wiring import ETHERNET_BYTES, HOST_MTU, Wiring
 from traffic.captures.packets import NOT_IP, TOO_LONG, TOO_SHORT, nothing_to_send, read_capture
 from traffic.flows.macroflow import Macroflow
-from traffic.generated.streams import ADDRESSES
 from traffic.packets.framing import frame_between
+from traffic.synthetic.streams import ADDRESSES
 
 MAX_PACKETS = 200_000
 _WRONG_SIZE = f"not of 20 to {HOST_MTU} bytes"

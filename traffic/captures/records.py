@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from topologies.errors import InputError
-from topologies.phrases import counted
+from p4steer_base.errors import InputError
+from p4steer_base.phrases import counted
 
 _NS_PER_S = 10**9
 # By magic number: nanoseconds in a tick, and a record's header. The last is Kuznetzov's variant.

@@ -13,10 +13,10 @@ from topologies.wiring import ETHERNET_BYTES, Wiring
 from traffic.captures.packets import nothing_to_send, read_capture
 from traffic.flows.macroflow import Macroflow
 from traffic.flows.match import Microflow, microflow_of, parse_match
-from traffic.generated.addressing import host_for
-from traffic.generated.timetable import Timetable
 from traffic.packets.framing import framed
 from traffic.packets.receiver import FROM_ETHER_TYPE, Key, Tally
+from traffic.synthetic.addressing import host_for
+from traffic.synthetic.timetable import Timetable
 
 # A packet that has not arrived when this many later ones are also missing is lost.
 _MOST_MISSING = 100_000

@@ -7,7 +7,7 @@ at its destination. That is a single wildcard match for any protocol, fragments 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 from topologies.wiring import OWN_ADDRESS_BYTE
 from traffic.flows.macroflow import Identity, Macroflow
 

@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 
-from topologies.errors import InputError, warn
-from topologies.text import in_code_pages
+from p4steer_base.errors import InputError, warn
+from p4steer_base.text import in_code_pages
 
 # A cell's line, column and text.
 Cell = tuple[int, str, str]

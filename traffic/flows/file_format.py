@@ -10,9 +10,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from topologies.errors import InputError, unknown, warn
+from p4steer_base.errors import InputError, unknown, warn
+from p4steer_base.quantities import COUNT, FREQUENCY, number_and_unit
 from topologies.model import Topology
-from topologies.quantities import COUNT, FREQUENCY, number_and_unit
 from topologies.schema import LARGEST, checked_amount, checked_name
 from topologies.spelling import DESTINATION, SOURCE, Names, Vocabulary
 from traffic.flows.chain import chain_of

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
+from p4steer_base.settings import DefaultNumber
 from topologies.model import Function
-from topologies.settings import DefaultNumber
 
 MIN_FRAME_BYTES, MAX_FRAME_BYTES = 60, 1514
 # A fixed overhead has a ratio only for a given frame size.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
-from topologies.errors import unknown
+from p4steer_base.errors import unknown
 from topologies.spelling import DESTINATION, SOURCE, Vocabulary
 
 Prefix = ipaddress.IPv4Network | ipaddress.IPv6Network

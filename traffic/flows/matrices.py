@@ -6,13 +6,13 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 
+from p4steer_base.errors import InputError, unknown, warn
+from p4steer_base.phrases import counted, listed
+from p4steer_base.text import in_code_pages, opening, read_text
+from p4steer_base.units import RateUnit
 from topologies.catalogue import is_demand_file, read_demand_file
-from topologies.errors import InputError, unknown, warn
 from topologies.imports.sketch import Demand, Sketch
-from topologies.imports.units import RateUnit
-from topologies.phrases import counted, listed
 from topologies.spelling import Names
-from topologies.text import in_code_pages, opening, read_text
 from traffic.flows.spreadsheet import Sheet
 
 Matrix = list[Demand]

@@ -7,9 +7,9 @@ from numbers import Integral, Real
 from pathlib import Path, PurePath
 from typing import Any
 
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
+from p4steer_base.settings import Default
 from topologies.model import Topology
-from topologies.settings import Default
 from traffic.flows.file_format import COLUMNS, HEADER, REQUIRED, natural_ratio, slots_of
 from traffic.flows.macroflow import Macroflow, Slot, Unstated
 from traffic.flows.spreadsheet import sheet_of

@@ -7,11 +7,11 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from topologies.errors import InputError, nearest, unknown, warn
-from topologies.phrases import counted
-from topologies.quantities import COUNT, GROUPED, THOUSANDS, Measure, number, number_and_unit
+from p4steer_base.errors import InputError, nearest, unknown, warn
+from p4steer_base.phrases import counted
+from p4steer_base.quantities import COUNT, GROUPED, THOUSANDS, Measure, number, number_and_unit
+from p4steer_base.text import read_text
 from topologies.spelling import Meaning, Vocabulary
-from topologies.text import read_text
 from traffic.flows.code_page import Cell, decode_sheet
 
 MAX_LINES = 1_000_000

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from statistics import median
 
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 from topologies.imports.completion import MOST_REQUESTS_A_DEMAND, requests_of
 from topologies.imports.sketch import Demand
 from topologies.model import Topology, Workload

@@ -8,7 +8,7 @@ from typing import Protocol
 from topologies.wiring import ETHERNET_BYTES
 from traffic.flows.buckets import bucket_of
 from traffic.flows.match import Microflow, microflow_of
-from traffic.generated.streams import KnownSource, address_keys
+from traffic.synthetic.streams import KnownSource, address_keys
 
 # The last switch writes the frame's trail into the source MAC address; see delivery_t.
 TRAIL = slice(10, 12)

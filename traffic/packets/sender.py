@@ -7,9 +7,9 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from contextlib import contextmanager, suppress
 from typing import cast
 
-from traffic.generated.streams import KnownSource, Source
-from traffic.generated.timetable import Timetable
 from traffic.packets.receiver import Checker, Key, Receiver
+from traffic.synthetic.streams import KnownSource, Source
+from traffic.synthetic.timetable import Timetable
 
 # BMv2's egress queues hold 64 frames and drop the rest silently.
 WINDOW = 56

@@ -9,21 +9,21 @@ from dataclasses import dataclass, replace
 from ipaddress import ip_address
 from socket import inet_aton
 
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 from topologies.model import Topology
 from topologies.wiring import SINK_PORT, HostPort, Wiring
 from traffic.flows.macroflow import MAX_FRAME_BYTES, Macroflow
 from traffic.flows.match import ALL_PORTS, TCP, Microflow, parse_match
-from traffic.generated.addressing import (
+from traffic.packets.framing import framed
+from traffic.synthetic.addressing import (
     SOURCE_PORTS,
     Conversations,
     conversations,
     host_for,
     owned_addresses,
 )
-from traffic.generated.layout import head_of
-from traffic.generated.payloads import Shaper
-from traffic.packets.framing import framed
+from traffic.synthetic.layout import head_of
+from traffic.synthetic.payloads import Shaper
 
 Template = tuple[str, str, bytes]
 """A sending host, a receiving host, and a frame's headers with no lengths and no checksums."""

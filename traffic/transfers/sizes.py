@@ -14,10 +14,10 @@ from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
 
-from topologies.errors import InputError
-from topologies.quantities import SHARE, SIZE, number, number_and_unit
+from p4steer_base.errors import InputError
+from p4steer_base.quantities import SHARE, SIZE, number, number_and_unit
+from p4steer_base.text import read_text
 from topologies.spelling import Vocabulary
-from topologies.text import read_text
 from traffic.flows.spreadsheet import Sheet
 
 MOST_BYTES = 10**12

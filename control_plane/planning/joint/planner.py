@@ -21,8 +21,8 @@ from control_plane.planning.model.plan import (
 )
 from control_plane.planning.model.rejection import explained, servable
 from control_plane.planning.planner import options_for
+from p4steer_base.phrases import percent
 from topologies.model import Topology
-from topologies.phrases import percent
 from traffic.flows.macroflow import Macroflow
 
 

@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
+from p4steer_base.settings import check_types, setting
 from topologies.model import Topology
-from topologies.settings import check_types, setting
 from traffic.flows.macroflow import Macroflow
 
 # A load may pass its capacity by this share, so that rounding cannot reject an exact fit.

@@ -10,8 +10,8 @@ from control_plane.planning.model.ledger import Kind, Ledger, Request, at_source
 from control_plane.planning.model.network import IndexedTopology, Walk, allowed_delay_ms, network_of
 from control_plane.planning.model.plan import Decision, Options
 from control_plane.planning.model.routing import Router
+from p4steer_base.phrases import figure
 from topologies.model import Topology
-from topologies.phrases import figure
 from traffic.flows.macroflow import Macroflow
 
 

@@ -11,8 +11,8 @@ import networkx as nx
 
 from control_plane.errors import InvalidPlan
 from control_plane.planning.model.plan import TOLERANCE, Decision, Options, Route
+from p4steer_base.phrases import counted, figure
 from topologies.model import Topology
-from topologies.phrases import counted, figure
 from traffic.flows.chain import ratios_along
 from traffic.flows.macroflow import Macroflow
 

@@ -23,15 +23,15 @@ from p4steer.experiment.workloads.scaled import (
 )
 from p4steer.experiment.workloads.workload import BACKGROUND_PACKETS_A_SECOND, Workload
 from p4steer.inputs.scenario import Scenario
-from topologies.errors import InputError, warn
-from topologies.settings import given_flags
+from p4steer_base.errors import InputError, warn
+from p4steer_base.settings import given_flags
 from topologies.wiring import Wiring
 from traffic.flows.macroflow import Slot
-from traffic.generated.scaled_rates import MAX_PACKETS_A_SLOT
-from traffic.generated.timetable import Timetable
 from traffic.packets.receiver import Tally
 from traffic.packets.sender import PATIENCE_S, Sender
 from traffic.simulation import Simulation
+from traffic.synthetic.scaled_rates import MAX_PACKETS_A_SLOT
+from traffic.synthetic.timetable import Timetable
 
 _SHORTEST_FAILING_SLOT_S = 3.0
 _SLOW = 1.5

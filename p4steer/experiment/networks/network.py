@@ -17,10 +17,10 @@ from p4steer.experiment.workloads.workload import Workload
 from p4steer.inputs.scenario import Scenario
 from topologies.wiring import Wiring
 from traffic.flows.macroflow import Macroflow, Slot
-from traffic.generated.streams import Source
-from traffic.generated.timetable import Timetable
 from traffic.packets.receiver import Checker, Key
 from traffic.simulation import Simulation
+from traffic.synthetic.streams import Source
+from traffic.synthetic.timetable import Timetable
 
 Result = TypeVar("Result")
 Routes = Mapping[Macroflow, Sequence[str]]

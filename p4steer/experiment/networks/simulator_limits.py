@@ -13,7 +13,7 @@ from data_plane.simulator import limits
 from p4steer.experiment.networks.network import Routes
 from p4steer.experiment.workloads.workload import Workload
 from p4steer.inputs.scenario import Scenario
-from topologies.errors import InputError, warn
+from p4steer_base.errors import InputError, warn
 from traffic.flows.macroflow import Slot
 
 # The first takes minutes, and the second more than a day.

@@ -30,9 +30,9 @@ from p4steer.experiment.workloads.workload import (
     Workload,
 )
 from p4steer.inputs.scenario import Scenario
-from topologies.errors import InputError
-from topologies.phrases import counted, duration
-from topologies.settings import Default, DefaultNumber, given_flags
+from p4steer_base.errors import InputError
+from p4steer_base.phrases import counted, duration
+from p4steer_base.settings import Default, DefaultNumber, given_flags
 from topologies.wiring import ETHERNET_BYTES, HOST_MTU, Wiring
 from traffic.captures.packets import packets_that_are
 from traffic.captures.replay import CapturedTraffic, survey

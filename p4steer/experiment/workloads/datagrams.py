@@ -5,15 +5,15 @@ from collections.abc import Mapping, Sequence
 from control_plane.rules.labelling import earlier_matches
 from p4steer.experiment.observations import Observations, Timing
 from p4steer.experiment.workloads.workload import Workload
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 from topologies.model import Topology
 from topologies.wiring import Wiring
 from traffic.flows.macroflow import Macroflow, Slot
-from traffic.generated.payloads import unproducible
-from traffic.generated.streams import check_microflows
-from traffic.generated.true_rates import at_true_rate
 from traffic.packets.receiver import Tally
 from traffic.simulation import Simulation
+from traffic.synthetic.payloads import unproducible
+from traffic.synthetic.streams import check_microflows
+from traffic.synthetic.true_rates import at_true_rate
 
 
 class Datagrams(Workload):

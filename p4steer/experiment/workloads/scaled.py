@@ -14,11 +14,11 @@ from p4steer.experiment.workloads.datagrams import Datagrams
 from topologies.model import Topology
 from topologies.wiring import Wiring
 from traffic.flows.macroflow import Macroflow, Slot
-from traffic.generated import timetable
-from traffic.generated.scaled_rates import scale_down, token_traffic
-from traffic.generated.streams import Stream
 from traffic.packets.receiver import Receiver
 from traffic.simulation import Simulation
+from traffic.synthetic import timetable
+from traffic.synthetic.scaled_rates import scale_down, token_traffic
+from traffic.synthetic.streams import Stream
 
 PACKETS_A_SECOND, SHORTEST_SLOT_S = 8000, 0.1
 # Where time itself is measured, packets go slowly, and whether or not the earlier ones arrived.

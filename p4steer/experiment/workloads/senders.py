@@ -15,11 +15,11 @@ from p4steer.experiment.testbed import Testbed
 from topologies.model import Topology
 from topologies.outage import heirs, ids_of
 from traffic.flows.macroflow import Macroflow
-from traffic.generated.scaled_rates import token_traffic
-from traffic.generated.streams import Stream
-from traffic.generated.true_rates import at_true_rate, longest_request_s
 from traffic.packets.receiver import FROM_ETHER_TYPE, TRAIL, BucketCounts, Tally
 from traffic.simulation import Simulation
+from traffic.synthetic.scaled_rates import token_traffic
+from traffic.synthetic.streams import Stream
+from traffic.synthetic.true_rates import at_true_rate, longest_request_s
 from traffic.transfers.arrivals import draw_transfers, transfer_count
 from traffic.transfers.frames import connections, segment_payload
 

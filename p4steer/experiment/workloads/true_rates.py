@@ -26,18 +26,18 @@ from p4steer.experiment.testbed import Testbed
 from p4steer.experiment.workloads.datagrams import Datagrams
 from p4steer.experiment.workloads.senders import Senders, tally_of
 from p4steer.experiment.workloads.workload import SHORTEST_TRIAL_S
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
+from p4steer_base.phrases import figure
 from topologies.model import Topology
-from topologies.phrases import figure
 from topologies.wiring import Wiring
 from traffic.flows.addressing import last_bytes
 from traffic.flows.macroflow import Macroflow, Slot
 from traffic.flows.match import TCP
-from traffic.generated.layout import head_of
-from traffic.generated.streams import check_microflows
-from traffic.generated.true_rates import longest_request_s
 from traffic.packets.distribution import Histogram
 from traffic.simulation import Simulation
+from traffic.synthetic.layout import head_of
+from traffic.synthetic.streams import check_microflows
+from traffic.synthetic.true_rates import longest_request_s
 from traffic.transfers.arrivals import transfer_count, transfer_sizes
 from traffic.transfers.frames import as_tcp, check_replies, connections, segment_payload
 

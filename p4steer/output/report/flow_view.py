@@ -7,9 +7,9 @@ from p4steer.output import findings
 from p4steer.output.documents import Document, decision_of
 from p4steer.output.tables import SlotResult
 from p4steer.output.transfer_times import count_of, time_text
+from p4steer_base.phrases import figure, percent
 from topologies.model import Topology
 from topologies.outage import degraded
-from topologies.phrases import figure, percent
 from traffic.flows.chain import ratios_along
 from traffic.flows.macroflow import Macroflow
 

@@ -7,7 +7,7 @@ from p4steer.output.documents import Document
 from p4steer.output.queues import fullest
 from p4steer.output.tables import SlotResult
 from p4steer.output.transfer_times import completion_of
-from topologies.phrases import figure, milliseconds, percent
+from p4steer_base.phrases import figure, milliseconds, percent
 
 
 def overview_of(slots: Sequence[SlotResult]) -> Document:

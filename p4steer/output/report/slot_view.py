@@ -19,8 +19,8 @@ from p4steer.output.queues import (
 from p4steer.output.report.flow_view import flows_of
 from p4steer.output.tables import Row, SlotResult, columns_of
 from p4steer.output.transfer_times import by_size, completion_of, is_all_sent_again, time_text
+from p4steer_base.phrases import counted, figure, milliseconds, percent
 from topologies.outage import Part, heirs, ids_of
-from topologies.phrases import counted, figure, milliseconds, percent
 
 _MOST_MARKED_QUEUES = 3
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any, TypeVar, cast, get_args, get_origin, get_type
 
 import numba
 
-from topologies.numba_cache import compile_cached, digest_of
+from p4steer_base.numba_cache import compile_cached, digest_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 
 MAX_FILE_BYTES = 64 << 20
 _CODE_PAGES = [

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 from topologies.functions.compress import BLOCK_BYTES
 from topologies.functions.kind import MAX_GROWTH_BYTES
 from topologies.model import Function, Topology
@@ -19,8 +19,8 @@ from traffic.flows.macroflow import (
     Macroflow,
     chain_ratio,
 )
-from traffic.generated.layout import head_of
-from traffic.generated.stages import sizes_after, stages_of
+from traffic.synthetic.layout import head_of
+from traffic.synthetic.stages import sizes_after, stages_of
 
 # Frames are whole bytes, so a ratio is only ever nearly met. The first bound is used if some size
 # meets it. The second, with the rounding of packet counts, still keeps a link within 2%.

@@ -7,7 +7,7 @@ from numbers import Integral, Real
 from pathlib import Path, PurePath
 from typing import Any, Literal, Union, get_args, get_origin
 
-from topologies.errors import InputError, unknown
+from p4steer_base.errors import InputError, unknown
 
 _NOUNS = {bool: "True or False", int: "a whole number", float: "a number", str: "text"}
 

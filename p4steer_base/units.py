@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 
 _MBPS_A_PREFIX = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3, "t": 1e6}
 _SPEED_UNIT = re.compile(r"([kmgt]?)(?:(?:(bytes?)|bits?|b)(?:per|p|/)s(?:ec|econd)?|bits?)")

@@ -6,7 +6,7 @@ import numba
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
-from topologies.numba_cache import compile_cached
+from p4steer_base.numba_cache import compile_cached
 
 
 def compiled():

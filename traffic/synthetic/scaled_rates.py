@@ -5,11 +5,11 @@ import random
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
+from p4steer_base.phrases import counted, figure
 from topologies.model import Topology
-from topologies.phrases import counted, figure
 from traffic.flows.macroflow import Macroflow
-from traffic.generated.payloads import Shaper
+from traffic.synthetic.payloads import Shaper
 
 MAX_PACKETS_A_SLOT = 2_000_000
 # The first packet of a microflow is its request, and the second finds it admitted.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from topologies.wiring import ETHERNET_BYTES
 from traffic.flows.macroflow import Macroflow
 from traffic.flows.match import TCP
-from traffic.generated.addressing import transport_of
+from traffic.synthetic.addressing import transport_of
 
 NUMBER_BYTES = 4
 _PORT_BYTES = 2

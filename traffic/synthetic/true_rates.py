@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 from topologies.model import Topology
 from traffic.flows.macroflow import DEFAULT_FRAME_BYTES, Macroflow
-from traffic.generated.payloads import Shaper
-from traffic.generated.scaled_rates import FlowTraffic
 from traffic.simulation import UNLIKELY, Simulation
+from traffic.synthetic.payloads import Shaper
+from traffic.synthetic.scaled_rates import FlowTraffic
 
 _ROUNDING = 0.001
 

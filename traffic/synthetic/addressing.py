@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from ipaddress import ip_address, ip_network
 
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 from topologies.wiring import SINK_PORT, HostPort, Wiring
 from traffic.flows.macroflow import Macroflow
 from traffic.flows.match import ALL_PORTS, TCP, UDP, Match, Microflow, Prefix, parse_match

@@ -5,7 +5,7 @@ import itertools
 import random
 from collections.abc import Iterator, Sequence
 
-from traffic.generated.streams import Source
+from traffic.synthetic.streams import Source
 
 # Seconds from the start, which stream, and which of its frames; in order of time.
 Timetable = Iterator[tuple[float, int, int]]

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
-from topologies.errors import InputError, warn
-from topologies.imports.units import mbps_a_unit, ms_a_unit
+from p4steer_base.errors import InputError, warn
+from p4steer_base.units import mbps_a_unit, ms_a_unit
 
 NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|[+-]?(nan|inf|infinity)", re.I | re.A)
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")

@@ -8,14 +8,14 @@ from typing import Protocol
 
 from scapy.layers.inet import IP, TCP, UDP
 
-from topologies.errors import InputError
+from p4steer_base.errors import InputError
 from topologies.wiring import SINK_PORT, SWITCH_PREFIX_LENGTH, HostPort, Wiring
 from traffic.flows import match
 from traffic.flows.macroflow import Macroflow
-from traffic.generated.addressing import SOURCE_PORTS, Conversations, conversations, host_for
-from traffic.generated.layout import NUMBER_BYTES, head_of
-from traffic.generated.scaled_rates import FlowTraffic
 from traffic.packets.framing import frame_between, framed
+from traffic.synthetic.addressing import SOURCE_PORTS, Conversations, conversations, host_for
+from traffic.synthetic.layout import NUMBER_BYTES, head_of
+from traffic.synthetic.scaled_rates import FlowTraffic
 
 ADDRESSES = slice(26, 34)
 _NO_ADDRESS = "0.0.0.0"
