@@ -16,12 +16,12 @@ if TYPE_CHECKING:
     from p4steer.library import plan as plan
     from p4steer.library import plan_slot as plan_slot
     from p4steer.library import simulate as simulate
-    from p4steer.output.results import Results as Results
-    from p4steer.output.saved_results import read_results as read_results
     from p4steer.own_p4.network import P4Network as P4Network
     from p4steer.questions.library import place as place
     from p4steer.questions.library import whatif as whatif
     from p4steer.run import run_scenario as run_scenario
+    from p4steer.views.results import Results as Results
+    from p4steer.views.saved_results import read_results as read_results
     from p4steer_base.errors import InputError as InputError
     from topologies.model import Topology as Topology
     from traffic.flows.macroflow import Macroflow as Macroflow
@@ -38,8 +38,8 @@ _EXPORTS = {
     "p4steer.inputs.scenario": "load_scenario",
     "p4steer.inputs.settings": "Dynamics",
     "p4steer.library": "fits plan plan_slot simulate",
-    "p4steer.output.results": "Results",
-    "p4steer.output.saved_results": "read_results",
+    "p4steer.views.results": "Results",
+    "p4steer.views.saved_results": "read_results",
     "p4steer.own_p4.network": "P4Network",
     "p4steer.questions.library": "place whatif",
     "p4steer.run": "run_scenario",

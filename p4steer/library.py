@@ -14,8 +14,8 @@ from p4steer.inputs.scenario import FlowsLike, Scenario, TopologyLike, load_scen
 from p4steer.inputs.settings import DEFAULT_ALGORITHM, Dynamics, Inputs, Saving, Setup, WhatIf
 from p4steer.inputs.user_algorithm import resolve_algorithm
 from p4steer.inputs.variants import apply_variant
-from p4steer.output.results import Results
 from p4steer.planning import plan_scenario
+from p4steer.views.results import Results
 from p4steer_base.errors import InputError, unknown
 from p4steer_base.settings import flag_of
 from topologies.model import Topology

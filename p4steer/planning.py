@@ -10,11 +10,11 @@ from control_plane.planning.planner import SlotPlan, plan_slot
 from p4steer.inputs.failures import parse_outage
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.settings import WhatIf
-from p4steer.output.bar import progress_bar
-from p4steer.output.documents import slot_document
-from p4steer.output.results import Results
-from p4steer.output.results_folder import ResultsFolder
-from p4steer.output.tables import TABLES, SlotResult
+from p4steer.results.documents import slot_document
+from p4steer.results.folder import ResultsFolder
+from p4steer.results.tables import TABLES, SlotResult
+from p4steer.views.bar import progress_bar
+from p4steer.views.results import Results
 from p4steer_base.errors import warn
 from topologies.outage import Outage, degraded
 from traffic.flows.workloads import at_load
@@ -70,7 +70,7 @@ def plan_scenario(
 
 
 def _save(results: Results, folder: ResultsFolder) -> None:
-    from p4steer.output.plots import as_png  # Slow to import.
+    from p4steer.views.plots import as_png  # Slow to import.
 
     results.document = {"tables": list(TABLES)} | results.document
     draw = results.plot_slots if len(results.by_slot) > 1 else results.draw_network

@@ -22,9 +22,9 @@ from p4steer.inputs.failures import TimedEvent, parse_failures
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.settings import Dynamics, Setup
 from p4steer.inputs.transports import with_transports
-from p4steer.output.progress import Observer
-from p4steer.output.recorder import Recorder
-from p4steer.output.results import Results
+from p4steer.views.progress import Observer
+from p4steer.views.recorder import Recorder
+from p4steer.views.results import Results
 from p4steer_base.phrases import counted
 from topologies.outage import degraded, ids_of
 from traffic.flows.macroflow import Identity, Slot

@@ -12,7 +12,7 @@ import typer
 from control_plane.planning.model.plan import Options
 from p4steer.cli.parameters import AsGiven, Json, Only, Without
 from p4steer.inputs.settings import Inputs, Setup
-from p4steer.output.exits import FAILED
+from p4steer.views.exits import FAILED
 from p4steer_base.errors import InputError, unknown
 
 if TYPE_CHECKING:

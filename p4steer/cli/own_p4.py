@@ -27,9 +27,9 @@ def run_p4(
     json: Json = False,
 ) -> None:
     """Run your own P4 program on a simulated network, with true rates and queues."""
-    from p4steer.output.documents import as_json
-    from p4steer.output.terminal import plain_console
     from p4steer.own_p4.network import P4Network
+    from p4steer.results.documents import as_json
+    from p4steer.views.terminal import plain_console
 
     out, console = run.out or Path("results", f"{program.stem}-p4"), plain_console(stderr=json)
     with P4Network(program, run.topology, **vars(network)) as switches:

@@ -14,7 +14,7 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 import typer
 from typer.core import TyperCommand
 
-from p4steer.output.exits import reporting_errors
+from p4steer.views.exits import reporting_errors
 from p4steer_base.errors import warn
 from p4steer_base.settings import flag_of
 

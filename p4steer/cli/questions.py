@@ -58,15 +58,15 @@ def _scenario(
     inputs: Inputs, options: Options, out: Path | None, command: str
 ) -> tuple["Scenario", Path]:
     from p4steer.inputs.scenario import load_scenario
-    from p4steer.output.results_folder import default_folder
+    from p4steer.results.folder import default_folder
 
     scenario = load_scenario(**vars(inputs), options=options)
     return scenario, out or default_folder(scenario.topology, command)
 
 
 def _show(answer: "Answer", out: Path, json: bool) -> None:
-    from p4steer.output.documents import as_json
-    from p4steer.output.terminal import print_rows
+    from p4steer.results.documents import as_json
+    from p4steer.views.terminal import print_rows
 
     if json:
         sys.stdout.write(as_json(answer.document))

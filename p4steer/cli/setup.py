@@ -36,7 +36,7 @@ def convert(
 ) -> None:
     """Write a network and its flows in our formats, completed, for editing."""
     from p4steer.inputs.scenario import load_scenario
-    from p4steer.output.results_folder import input_files
+    from p4steer.results.folder import input_files
 
     if traffic:
         from p4steer.inputs.captured_flows import coverage, scenario_of_capture
@@ -66,7 +66,7 @@ def convert(
     files = input_files(scenario)
     if kathara:
         from p4steer.experiment.preflight import wiring_of
-        from p4steer.output.kathara import lab_files
+        from p4steer.results.kathara import lab_files
 
         files = lab_files(scenario, wiring_of(scenario))
     if taken := [out / name for name in files if (out / name).exists()]:
@@ -85,7 +85,7 @@ def convert(
 def doctor() -> None:
     """Say what is installed, which backends can run, and how to get the rest."""
     from p4steer.cli.doctor import findings
-    from p4steer.output.terminal import print_rows
+    from p4steer.views.terminal import print_rows
 
     print_rows(
         [
@@ -98,6 +98,6 @@ def doctor() -> None:
 def switch(context: typer.Context) -> None:
     """Start one embedded switch, with simple_switch_grpc's flags."""
     from data_plane.switch.standalone import parse_arguments, serve_switch
-    from p4steer.output.exits import interruptible
+    from p4steer.views.exits import interruptible
 
     interruptible(serve_switch(parse_arguments(context.args)))

@@ -9,7 +9,7 @@ import typer
 from control_plane.planning.model.plan import Options
 from p4steer.cli.parameters import Json
 from p4steer.inputs.settings import Dynamics, Inputs, Saving, Setup, WhatIf
-from p4steer.output.exits import FAILED, interruptible
+from p4steer.views.exits import FAILED, interruptible
 from traffic.simulation import Simulation
 
 
@@ -18,9 +18,9 @@ def plan(
 ) -> None:
     """Choose each macroflow's report switch, middlebox and route, and validate the plan."""
     from p4steer.inputs.scenario import load_scenario
-    from p4steer.output.documents import as_json
-    from p4steer.output.terminal import SlotPrinter, plain_console
     from p4steer.planning import plan_scenario
+    from p4steer.results.documents import as_json
+    from p4steer.views.terminal import SlotPrinter, plain_console
 
     scenario = load_scenario(**vars(inputs), options=options)
     if json:
@@ -44,11 +44,11 @@ def run(
 ) -> None:
     """Install the plan on switches, send packets, and compare what they did with the plan."""
     from p4steer.inputs.scenario import load_scenario
-    from p4steer.output.documents import as_json
-    from p4steer.output.progress import observing
-    from p4steer.output.results_folder import default_folder
-    from p4steer.output.terminal import SlotPrinter, plain_console, print_verdict
+    from p4steer.results.documents import as_json
+    from p4steer.results.folder import default_folder
     from p4steer.run import run_scenario
+    from p4steer.views.progress import observing
+    from p4steer.views.terminal import SlotPrinter, plain_console, print_verdict
 
     scenario, console = load_scenario(**vars(inputs), options=options), plain_console(stderr=json)
     out = setup.out or default_folder(scenario.topology, Path(inputs.algorithm).name)

@@ -68,7 +68,7 @@ def compare(
     from p4steer.evaluation.paper import QUICK_RUNS
     from p4steer.inputs.failures import parse_outage
     from p4steer.inputs.scenario import load_scenario
-    from p4steer.output.results_folder import default_folder
+    from p4steer.results.folder import default_folder
     from topologies.outage import degraded
 
     if quick:
@@ -197,7 +197,7 @@ def _on_packets(
 def _sweep_assumptions(study: "Study", out: Path, jobs: int | None, scheduler: str | None) -> None:
     from p4steer.evaluation.assumptions import sweep_assumptions
     from p4steer.evaluation.display import print_grids, sweep_progress
-    from p4steer.output.terminal import plain_console
+    from p4steer.views.terminal import plain_console
 
     console = plain_console()
     with sweep_progress(console) as progress:
@@ -215,7 +215,7 @@ def _sweep(
 ) -> None:
     from p4steer.evaluation.display import print_summary, sweep_progress
     from p4steer.evaluation.sweep import sweep
-    from p4steer.output.terminal import plain_console
+    from p4steer.views.terminal import plain_console
 
     console = plain_console()
     with sweep_progress(console) as progress:

@@ -12,7 +12,7 @@ from p4steer.evaluation.reporting import summary_tables
 from p4steer.evaluation.summary import Summary
 from p4steer.evaluation.sweep import Progress
 from p4steer.evaluation.verdict_grid import Grid
-from p4steer.output.terminal import print_rows
+from p4steer.views.terminal import print_rows
 
 _LINES_A_SWEEP = 20
 

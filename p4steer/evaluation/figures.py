@@ -12,7 +12,7 @@ from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from p4steer.evaluation.design import FLOWS, LOAD, REDIRECT_RATIO, SIZE
 from p4steer.evaluation.summary import Summary
-from p4steer.output.completion import size_class
+from p4steer.results.completion import size_class
 
 FORMATS = ("png", "pdf", "svg")
 _AXES = {

@@ -13,7 +13,7 @@ from data_plane.child import ProcessFailed
 from p4steer.evaluation.design import OF_SIZE
 from p4steer.evaluation.tasks import Row, Task
 from p4steer.inputs.scenario import Scenario
-from p4steer.output.documents import Document
+from p4steer.results.documents import Document
 from p4steer.run import run_scenario
 from topologies.model import Topology
 from traffic.flows.macroflow import Macroflow

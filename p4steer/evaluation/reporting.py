@@ -8,10 +8,10 @@ from p4steer.evaluation.design import FLOWS, LIMIT, LOAD, SIZE, Experiment
 from p4steer.evaluation.figures import charts_of
 from p4steer.evaluation.summary import Estimate, Summary
 from p4steer.evaluation.tasks import Outcome, Task
-from p4steer.output.completion import size_class
-from p4steer.output.documents import slot_document
-from p4steer.output.report.page import Comparison, render
-from p4steer.output.tables import SlotResult
+from p4steer.results.completion import size_class
+from p4steer.results.documents import slot_document
+from p4steer.results.tables import SlotResult
+from p4steer.views.report.page import Comparison, render
 from p4steer_base.phrases import counted, figure
 
 # Each metric's heading, and the factor that it is shown with.

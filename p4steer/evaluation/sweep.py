@@ -15,7 +15,7 @@ from p4steer.evaluation.reporting import write_report
 from p4steer.evaluation.summary import Estimate, Summary
 from p4steer.evaluation.tasks import Outcome, Row, Task, perform
 from p4steer.evaluation.workers import on_dask, on_this_machine
-from p4steer.output.tables import as_csv
+from p4steer.results.tables import as_csv
 
 # Gets the tasks finished, those of them that an earlier sweep left, and the total.
 Progress = Callable[[int, int, int], object]

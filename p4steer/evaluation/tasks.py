@@ -23,7 +23,7 @@ from traffic.simulation import Simulation
 _PLANNED_BY = ("control_plane/planning/**/*.py", "p4steer/evaluation/lifetimes.py")
 _SIMULATED_BY = (
     *(f"{each}/**/*.py" for each in ("control_plane", "data_plane", "topologies", "traffic")),
-    *(f"p4steer/{each}/**/*.py" for each in ("inputs", "experiment", "checking", "output")),
+    *(f"p4steer/{each}/**/*.py" for each in ("inputs", "experiment", "checking", "results")),
     "p4steer_base/*.py",
     "p4steer/run.py",
     "p4steer/evaluation/on_packets.py",

@@ -30,7 +30,7 @@ from p4steer.experiment.testbed import Testbed, open_testbed
 from p4steer.inputs.failures import Event, checked_event
 from p4steer.live import state
 from p4steer.live.replaying import replay
-from p4steer.output.exits import interruptible, reporting_errors
+from p4steer.views.exits import interruptible, reporting_errors
 from p4steer_base.errors import InputError
 from topologies.endpoints import Endpoint, Endpoints
 from topologies.outage import Part

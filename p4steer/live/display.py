@@ -12,8 +12,8 @@ from p4steer.checking.rules import Difference
 from p4steer.live.observing import Event, Observation, function_sizes
 from p4steer.live.reading import Inspector
 from p4steer.live.state import Live, Status
-from p4steer.output.documents import as_json
-from p4steer.output.terminal import print_rows, route_text
+from p4steer.results.documents import as_json
+from p4steer.views.terminal import print_rows, route_text
 from p4steer_base.phrases import counted, percent
 from traffic.captures.packets import packets_that_are
 

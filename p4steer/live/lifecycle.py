@@ -20,9 +20,9 @@ from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.user_algorithm import UserAlgorithm
 from p4steer.live import state
 from p4steer.live.daemon import DaemonConfig
-from p4steer.output.documents import as_json, slot_document
-from p4steer.output.results import Results
-from p4steer.output.results_folder import ResultsFolder
+from p4steer.results.documents import as_json, slot_document
+from p4steer.results.folder import ResultsFolder
+from p4steer.views.results import Results
 from p4steer_base.errors import InputError
 from topologies.endpoints import cabling_of, read_endpoints
 from topologies.outage import Outage, degraded

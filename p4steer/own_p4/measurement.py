@@ -15,9 +15,9 @@ from data_plane.simulator.sources import Outcome
 from p4steer.experiment.observations import Transfer
 from p4steer.experiment.workloads.senders import slot_transfers
 from p4steer.experiment.workloads.true_rates import UNFINISHED_AFTER_S, SlotWatch, delays_of
-from p4steer.output.completion import completion, completion_by_size, transfer_rows
-from p4steer.output.documents import Document, queue_entry, timeline_of
 from p4steer.own_p4.traffic import TRANSPORT_AT
+from p4steer.results.completion import completion, completion_by_size, transfer_rows
+from p4steer.results.documents import Document, queue_entry, timeline_of
 from traffic.flows.macroflow import Macroflow, Slot
 from traffic.packets.distribution import rounded
 from traffic.simulation import Simulation

@@ -20,15 +20,15 @@ from data_plane.simulator.cabling import HOST_PORT
 from data_plane.simulator.clock import PS_A_SECOND, VirtualLoop
 from data_plane.simulator.limits import LONGEST_RUN_S
 from p4steer.library import lists_settings, settings_of
-from p4steer.output.documents import Document
-from p4steer.output.program_results import P4Results
-from p4steer.output.results_folder import ProgramFolder
 from p4steer.own_p4.addresses import Host
 from p4steer.own_p4.entry_files import RuntimeJson, run_commands
 from p4steer.own_p4.programs import programs_of
 from p4steer.own_p4.settings import NetworkSettings
 from p4steer.own_p4.switch import MOST_KEPT, P4Switch, checked_frame
 from p4steer.own_p4.topology import read_lab
+from p4steer.results.documents import Document
+from p4steer.results.folder import ProgramFolder
+from p4steer.views.program_results import P4Results
 from p4steer_base.errors import InputError, unknown, warn
 from p4steer_base.phrases import counted
 from p4steer_base.settings import Default, given_flags

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, ClassVar
 
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.settings import WhatIf
-from p4steer.output.documents import FORMAT, Document, as_json
-from p4steer.output.results_folder import ResultsFolder
-from p4steer.output.tables import Row, as_csv
+from p4steer.results.documents import FORMAT, Document, as_json
+from p4steer.results.folder import ResultsFolder
+from p4steer.results.tables import Row, as_csv
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,7 +49,7 @@ class Answer(ABC):
 
     def files(self) -> dict[str, str | bytes]:
         """What a folder gets, with the JSON last."""
-        from p4steer.output.plots import as_png  # Slow to import.
+        from p4steer.views.plots import as_png  # Slow to import.
 
         return {
             f"{self.TABLE}.csv": as_csv(self.rows),

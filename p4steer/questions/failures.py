@@ -13,15 +13,15 @@ from control_plane.planning.planner import SlotPlan
 from p4steer.inputs.failures import parse_outage
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.settings import WhatIf
-from p4steer.output.bar import progress_bar
-from p4steer.output.documents import Document
-from p4steer.output.findings import part_name
-from p4steer.output.queues import names_of
-from p4steer.output.tables import Row
 from p4steer.planning import plans
 from p4steer.questions.answer import Answer, head_of
 from p4steer.questions.settings import Workers
 from p4steer.questions.work import for_workers, in_order
+from p4steer.results.documents import Document
+from p4steer.results.tables import Row
+from p4steer.views.bar import progress_bar
+from p4steer.views.findings import part_name
+from p4steer.views.queues import names_of
 from p4steer_base.phrases import counted, figure, percent
 from topologies.model import Topology
 from topologies.outage import Outage, Part, degraded, ids_of

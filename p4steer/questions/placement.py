@@ -13,15 +13,15 @@ from control_plane.planning.planner import SlotPlan
 from p4steer.inputs.failures import parse_outage
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.settings import WhatIf
-from p4steer.output.bar import Show, progress_bar
-from p4steer.output.documents import Document, slot_document
-from p4steer.output.queues import fullest, name_of
-from p4steer.output.report.layout import layout
-from p4steer.output.tables import Row, SlotResult
 from p4steer.planning import plans
 from p4steer.questions.answer import Answer, head_of
 from p4steer.questions.settings import Addition, Workers
 from p4steer.questions.work import for_workers, in_order
+from p4steer.results.documents import Document, slot_document
+from p4steer.results.tables import Row, SlotResult
+from p4steer.views.bar import Show, progress_bar
+from p4steer.views.queues import fullest, name_of
+from p4steer.views.report.layout import layout
 from p4steer_base.errors import InputError, unknown
 from p4steer_base.phrases import counted, figure, listed, percent
 from topologies.file_format import format_topology
@@ -113,7 +113,7 @@ class Placement(Answer):
         return {"topology.json": format_topology(self.topology), **super().files()}
 
     def _draw(self, axes: "Axes") -> None:
-        from p4steer.output.plots import draw_network  # Slow to import.
+        from p4steer.views.plots import draw_network  # Slow to import.
 
         draw_network(self._top, None, axes)
         xs, ys = zip(*map(layout(self._top.topology)[0].__getitem__, self.sites), strict=True)

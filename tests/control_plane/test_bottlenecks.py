@@ -6,9 +6,9 @@ import pytest
 
 from control_plane.planning.model.plan import Options
 from control_plane.planning.planner import plan_slot
-from p4steer.output.documents import as_json, slot_document
-from p4steer.output.tables import SlotResult
-from p4steer.output.terminal import plain_console, print_slot
+from p4steer.results.documents import as_json, slot_document
+from p4steer.results.tables import SlotResult
+from p4steer.views.terminal import plain_console, print_slot
 from tests.builders import flow, network, slot_of
 
 

@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 import p4steer as package
 from p4steer.cli.app import app
 from p4steer.experiment.networks import emulation
-from p4steer.output.results_folder import capture_names
+from p4steer.results.folder import capture_names
 from tests.builders import network
 from tests.commands import ROOT, inputs, p4steer
 from topologies.model import Link

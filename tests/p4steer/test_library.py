@@ -18,8 +18,8 @@ from nbclient import NotebookClient
 
 import p4steer
 from p4steer import Decision, InputError, Macroflow, Route, Topology
-from p4steer.output import recorder
-from p4steer.output.tables import TABLES
+from p4steer.results.tables import TABLES
+from p4steer.views import recorder
 from tests.builders import network
 from tests.commands import ROOT
 from topologies.model import Link

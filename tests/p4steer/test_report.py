@@ -12,12 +12,12 @@ from playwright.sync_api import sync_playwright
 
 from control_plane.planning.model.plan import Options
 from control_plane.planning.planner import checked_plan
-from p4steer.output import findings
-from p4steer.output.documents import slot_document
-from p4steer.output.report.layout import WIDTH, layout
-from p4steer.output.report.page import Comparison, render
-from p4steer.output.results import Results
-from p4steer.output.tables import SlotResult
+from p4steer.results.documents import slot_document
+from p4steer.results.tables import SlotResult
+from p4steer.views import findings
+from p4steer.views.report.layout import WIDTH, layout
+from p4steer.views.report.page import Comparison, render
+from p4steer.views.results import Results
 from p4steer_base.phrases import milliseconds, percent
 from tests import runs
 from tests.builders import flow, load_topology, network, slot_of

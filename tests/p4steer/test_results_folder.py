@@ -3,7 +3,7 @@
 import pytest
 
 from p4steer.inputs.scenario import load_scenario
-from p4steer.output.results_folder import ResultsFolder
+from p4steer.results.folder import ResultsFolder
 from p4steer_base.errors import InputError
 
 

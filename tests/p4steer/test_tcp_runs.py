@@ -13,7 +13,7 @@ from control_plane.rules.rulebook import replies_of
 from p4steer import Dynamics, InputError, Options, Simulation, Slot, run_scenario
 from p4steer.experiment.observations import Transfer
 from p4steer.inputs.scenario import Scenario, load_scenario
-from p4steer.output.completion import completion_by_size
+from p4steer.results.completion import completion_by_size
 from tests.builders import FUNCTIONS, flow, network
 from tests.commands import ROOT
 from tests.data_plane.test_simulator import line, played, steady

@@ -9,11 +9,11 @@ import pytest
 
 from p4steer import Dynamics
 from p4steer.experiment.observations import Transfer
-from p4steer.output import findings
-from p4steer.output.completion import completion_by_size
-from p4steer.output.tables import SlotResult
-from p4steer.output.terminal import SlotPrinter, plain_console, print_verdict
-from p4steer.output.transfer_times import by_size
+from p4steer.results.completion import completion_by_size
+from p4steer.results.tables import SlotResult
+from p4steer.views import findings
+from p4steer.views.terminal import SlotPrinter, plain_console, print_verdict
+from p4steer.views.transfer_times import by_size
 from p4steer_base.phrases import byte_size, counted, duration, figure, listed, percent
 from tests import runs
 from tests.builders import flow, network

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 
-from p4steer.output import findings
-from p4steer.output.documents import Document
-from p4steer.output.queues import fullest
-from p4steer.output.tables import SlotResult
-from p4steer.output.transfer_times import completion_of
+from p4steer.results.documents import Document
+from p4steer.results.tables import SlotResult
+from p4steer.views import findings
+from p4steer.views.queues import fullest
+from p4steer.views.transfer_times import completion_of
 from p4steer_base.phrases import figure, milliseconds, percent
 
 

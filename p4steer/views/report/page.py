@@ -8,12 +8,12 @@ from pathlib import Path
 
 import jinja2
 
-from p4steer.output import findings
-from p4steer.output.documents import Document
-from p4steer.output.report.layout import layout
-from p4steer.output.report.overview import overview_of
-from p4steer.output.report.slot_view import view_of
-from p4steer.output.tables import SlotResult
+from p4steer.results.documents import Document
+from p4steer.results.tables import SlotResult
+from p4steer.views import findings
+from p4steer.views.report.layout import layout
+from p4steer.views.report.overview import overview_of
+from p4steer.views.report.slot_view import view_of
 from topologies.model import Topology
 
 

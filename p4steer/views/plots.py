@@ -12,9 +12,9 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from p4steer.output.findings import bottleneck, name_of
-from p4steer.output.report.layout import layout
-from p4steer.output.tables import Row, SlotResult
+from p4steer.results.tables import Row, SlotResult
+from p4steer.views.findings import bottleneck, name_of
+from p4steer.views.report.layout import layout
 from p4steer_base.errors import InputError
 
 _SCALE = ScalarMappable(Normalize(0, 100, clip=True), colormaps["YlOrRd"])

@@ -10,7 +10,7 @@ from typing import Any
 from control_plane.planning.model.plan import Decision, Route
 from control_plane.planning.model.validator import PlannedLoads, loads_of
 from p4steer.inputs.failures import parse_event
-from p4steer.output.documents import Document, decision_of
+from p4steer.results.documents import Document, decision_of
 from topologies.model import Topology
 from topologies.outage import Outage, degraded
 from traffic.flows.macroflow import Macroflow, Slot
@@ -30,6 +30,15 @@ TABLES = {
     ),
 }
 """Each is a property of SlotResult. These columns come first, and even an empty table has them."""
+COMMAND = "run-p4"
+PROGRAM_TABLES = {
+    "slots": ("slot",),
+    "flows": ("slot", "id", "source", "destination"),
+    "links": ("slot", "from", "to", "port", "capacity_mbps", "measured_mbps", "utilisation"),
+    "hosts": ("slot", "host", "sent", "received"),
+    "switches": ("slot", "switch", "dropped", "unsent", "digests", "packet_ins"),
+    "transfers": TABLES["transfers"],
+}
 _SUMMARIES = {
     "delay_ms": ("mean", "p50", "p99", "max"),
     "response_ms": ("mean", "p50", "p99", "max"),

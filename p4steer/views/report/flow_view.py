@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Sequence
 
 from control_plane.planning.model.plan import Decision, Route
-from p4steer.output import findings
-from p4steer.output.documents import Document, decision_of
-from p4steer.output.tables import SlotResult
-from p4steer.output.transfer_times import count_of, time_text
+from p4steer.results.documents import Document, decision_of
+from p4steer.results.tables import SlotResult
+from p4steer.views import findings
+from p4steer.views.transfer_times import count_of, time_text
 from p4steer_base.phrases import figure, percent
 from topologies.model import Topology
 from topologies.outage import degraded

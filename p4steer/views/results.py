@@ -6,9 +6,9 @@ from html import escape
 from typing import TYPE_CHECKING
 
 from p4steer.inputs.scenario import Scenario
-from p4steer.output.documents import FORMAT, Document, as_json
-from p4steer.output.findings import summary, worst
-from p4steer.output.tables import TABLES, Row, SlotResult, as_csv, columns_of
+from p4steer.results.documents import FORMAT, Document, as_json
+from p4steer.results.tables import TABLES, Row, SlotResult, as_csv, columns_of
+from p4steer.views.findings import summary, worst
 from p4steer_base.errors import InputError, unknown
 from topologies.model import Topology
 from traffic.flows.macroflow import Slot
@@ -134,7 +134,7 @@ class Results:
 
     def files(self) -> dict[str, str]:
         """The texts of a results folder by their paths, with result.json last."""
-        from p4steer.output.report.page import render
+        from p4steer.views.report.page import render
 
         tables = {f"tables/{n}.csv": as_csv(self.rows(n), first) for n, first in TABLES.items()}
         views = {f"slot {number}": each for number, each in self.by_slot.items()}
@@ -165,7 +165,7 @@ class Results:
 def _drawn(plot: str, axes: "Axes | None", *arguments: object) -> "Axes":
     from matplotlib import pyplot  # Slow to import.
 
-    from p4steer.output import plots
+    from p4steer.views import plots
 
     axes = axes or pyplot.subplots(layout="constrained")[1]
     getattr(plots, plot)(*arguments, axes)

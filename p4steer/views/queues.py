@@ -7,8 +7,8 @@ Each middlebox has a queue, and so has each direction of a link. Here a queue is
 from collections.abc import Iterable, Iterator
 
 from control_plane.planning.model.plan import Route
-from p4steer.output.documents import Document
-from p4steer.output.tables import Row, SlotResult
+from p4steer.results.documents import Document
+from p4steer.results.tables import Row, SlotResult
 from p4steer_base.phrases import byte_size, counted, figure, listed, percent
 from topologies.outage import degraded
 

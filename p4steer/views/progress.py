@@ -8,8 +8,8 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from control_plane.planning.planner import SlotPlan
 from data_plane.backends.catalogue import Backend
 from p4steer.checking.verdict import Verdict
-from p4steer.output.tables import SlotResult
-from p4steer.output.terminal import SlotPrinter
+from p4steer.results.tables import SlotResult
+from p4steer.views.terminal import SlotPrinter
 
 _UPDATES = 200
 

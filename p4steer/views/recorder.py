@@ -9,10 +9,10 @@ from pathlib import Path
 from control_plane.planning.planner import SlotPlan
 from p4steer.checking.verdict import Verdict
 from p4steer.inputs.scenario import Scenario
-from p4steer.output.documents import slot_document
-from p4steer.output.results import Results
-from p4steer.output.results_folder import ResultsFolder
-from p4steer.output.tables import SlotResult
+from p4steer.results.documents import slot_document
+from p4steer.results.folder import ResultsFolder
+from p4steer.results.tables import SlotResult
+from p4steer.views.results import Results
 from topologies.outage import Outage
 
 # Each save writes all the slots so far. Waiting this many times as long as the last one took

@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Sequence
 
 from p4steer.inputs.failures import parse_event
-from p4steer.output import findings
-from p4steer.output.documents import Document
-from p4steer.output.queues import (
+from p4steer.results.documents import Document
+from p4steer.results.tables import Row, SlotResult, columns_of
+from p4steer.views import findings
+from p4steer.views.queues import (
     dropping,
     due_mbps,
     fullest,
@@ -16,9 +17,8 @@ from p4steer.output.queues import (
     switches_of,
     wait_ms,
 )
-from p4steer.output.report.flow_view import flows_of
-from p4steer.output.tables import Row, SlotResult, columns_of
-from p4steer.output.transfer_times import by_size, completion_of, is_all_sent_again, time_text
+from p4steer.views.report.flow_view import flows_of
+from p4steer.views.transfer_times import by_size, completion_of, is_all_sent_again, time_text
 from p4steer_base.phrases import counted, figure, milliseconds, percent
 from topologies.outage import Part, heirs, ids_of
 

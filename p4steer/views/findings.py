@@ -10,9 +10,10 @@ from collections.abc import Iterator, Sequence
 from statistics import fmean
 
 from control_plane.planning.model.plan import TOLERANCE
-from p4steer.output.documents import Document
-from p4steer.output.queues import bottleneck as bottleneck
-from p4steer.output.queues import (
+from p4steer.results.documents import Document
+from p4steer.results.tables import Row, SlotResult
+from p4steer.views.queues import bottleneck as bottleneck
+from p4steer.views.queues import (
     dropping,
     fullest,
     lossy,
@@ -22,9 +23,8 @@ from p4steer.output.queues import (
     wait_ms,
     why_it_dropped,
 )
-from p4steer.output.queues import name_of as name_of
-from p4steer.output.tables import Row, SlotResult
-from p4steer.output.transfer_times import (
+from p4steer.views.queues import name_of as name_of
+from p4steer.views.transfer_times import (
     completion_of,
     count_of,
     is_all_sent_again,

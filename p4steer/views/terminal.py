@@ -10,12 +10,12 @@ from rich.console import Console
 from rich.table import Table
 
 from control_plane.planning.model.plan import Decision, Route
-from p4steer.output import findings
-from p4steer.output.findings import has_trouble, headline, notes, overview
-from p4steer.output.queues import due_mbps, fullest, name_of, queues
-from p4steer.output.results import Results
-from p4steer.output.tables import Row, SlotResult
-from p4steer.output.transfer_times import by_size
+from p4steer.results.tables import Row, SlotResult
+from p4steer.views import findings
+from p4steer.views.findings import has_trouble, headline, notes, overview
+from p4steer.views.queues import due_mbps, fullest, name_of, queues
+from p4steer.views.results import Results
+from p4steer.views.transfer_times import by_size
 from p4steer_base.phrases import counted, figure, percent
 
 _MOST_LINES, _MOST_SLOTS_IN_FULL, _MOST_SLOTS_LISTED, _WORST_SLOTS = 20, 3, 30, 5

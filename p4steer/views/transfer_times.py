@@ -5,9 +5,9 @@ A transfer's slowdown is its time over that of the same transfer alone in the ne
 
 from collections.abc import Iterator
 
-from p4steer.output.completion import size_class
-from p4steer.output.documents import Document
-from p4steer.output.tables import SlotResult
+from p4steer.results.completion import size_class
+from p4steer.results.documents import Document
+from p4steer.results.tables import SlotResult
 from p4steer_base.phrases import counted, figure, milliseconds
 
 

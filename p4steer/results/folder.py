@@ -12,8 +12,7 @@ from functools import partial
 from pathlib import Path
 
 from p4steer.inputs.scenario import Scenario
-from p4steer.output.program_results import COMMAND, PROGRAM_TABLES
-from p4steer.output.tables import TABLES
+from p4steer.results.tables import COMMAND, PROGRAM_TABLES, TABLES
 from p4steer_base.errors import InputError
 from topologies.file_format import format_topology, read_topology
 from topologies.model import Topology

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from control_plane.planning.model.plan import Decision, Route
 from control_plane.planning.planner import SlotPlan
 from data_plane.simulator.history import STEPS, QueueHistory
-from p4steer.output.completion import completion, completion_by_size, transfer_rows
+from p4steer.results.completion import completion, completion_by_size, transfer_rows
 from topologies.outage import Outage, ids_of
 from traffic.packets.distribution import PERCENTILES, Distribution, rounded
 

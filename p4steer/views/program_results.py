@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from control_plane.planning.model.plan import Decision
-from p4steer.output.documents import FORMAT, Document, as_json
-from p4steer.output.queues import dropping, fullest, name_of, wait_ms
-from p4steer.output.results import Results
-from p4steer.output.tables import TABLES, Row, SlotResult, as_csv, flat
-from p4steer.output.transfer_times import completion_of, times_clause
+from p4steer.results.documents import FORMAT, Document, as_json
+from p4steer.results.tables import COMMAND, PROGRAM_TABLES, Row, SlotResult, as_csv, flat
+from p4steer.views.queues import dropping, fullest, name_of, wait_ms
+from p4steer.views.results import Results
+from p4steer.views.transfer_times import completion_of, times_clause
 from p4steer_base.errors import InputError
 from p4steer_base.phrases import capitalised, counted, figure, listed, milliseconds, percent
 from topologies.model import Link, Switch, Topology
@@ -19,15 +19,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
 
-COMMAND = "run-p4"
-PROGRAM_TABLES = {
-    "slots": ("slot",),
-    "flows": ("slot", "id", "source", "destination"),
-    "links": ("slot", "from", "to", "port", "capacity_mbps", "measured_mbps", "utilisation"),
-    "hosts": ("slot", "host", "sent", "received"),
-    "switches": ("slot", "switch", "dropped", "unsent", "digests", "packet_ins"),
-    "transfers": TABLES["transfers"],
-}
 _MOST_PLACES, _MOST_NAMES = 3, 6
 _SHOWN = {
     "flows": "id source destination sent delivered goodput_mbps delay_p50_ms delay_p99_ms",
@@ -173,7 +164,7 @@ class P4Results(Results):
         return lines or ["Nothing was sent."]
 
     def files(self) -> dict[str, str]:
-        from p4steer.output.report.page import Comparison, render
+        from p4steer.views.report.page import Comparison, render
 
         tables = {
             f"tables/{n}.csv": as_csv(self.rows(n), first) for n, first in self.tables.items()

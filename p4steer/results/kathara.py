@@ -7,7 +7,7 @@ from ipaddress import IPv4Address
 from data_plane.backends.catalogue import BMV2_PROGRAM
 from data_plane.emulation.fabric import OFFLOADS_OFF
 from p4steer.inputs.scenario import Scenario
-from p4steer.output.results_folder import input_files
+from p4steer.results.folder import input_files
 from topologies.wiring import CPU_PORT, HOST_MTU, LINK_MTU, HostPort, Wiring
 
 _MANAGEMENT, _CONTROLLER_ADDRESS = IPv4Address("172.30.0.0"), "172.30.255.254"

@@ -6,10 +6,10 @@ from pathlib import Path, PurePath
 from control_plane.planning.model.plan import Options
 from control_plane.planning.planner import topology_for
 from p4steer.inputs.scenario import load_scenario
-from p4steer.output.documents import FORMAT, Document
-from p4steer.output.program_results import COMMAND, P4Results
-from p4steer.output.results import Results
-from p4steer.output.tables import TABLES
+from p4steer.results.documents import FORMAT, Document
+from p4steer.results.tables import TABLES
+from p4steer.views.program_results import COMMAND, P4Results
+from p4steer.views.results import Results
 from p4steer_base.errors import InputError
 from traffic.flows.macroflow import Slot
 from traffic.flows.workloads import at_load

@@ -1,1 +1,0 @@
-"""Results for the terminal, for files and for the browser."""

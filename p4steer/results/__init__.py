@@ -1,0 +1,1 @@
+"""Results as tables, and the files that hold them."""

@@ -1,0 +1,1 @@
+"""What people see of the tables: sentences, DataFrames, plots and the page."""
