@@ -24,6 +24,7 @@ class Channel:
     queue_bytes: int
     delay_ms: float = 0.0
     loss: float = 0.0
+    discipline: str = "drop_tail"
 
 
 @dataclass(frozen=True)

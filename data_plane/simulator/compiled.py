@@ -1,11 +1,14 @@
-"""The means of the simulator's compiled code: records by address, calls, and arithmetic.
+"""Numba helpers for the simulator: records by address, calls, and arithmetic.
 
 There is no fast-math and no library mathematics, so every machine computes the same bits.
 """
 
 import ctypes
+import pkgutil
 from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -25,16 +28,31 @@ _THREE_NUMBERS: Any = (types.int64, types.int64, types.int64)
 
 
 def inlined(function: Function) -> Function:
-    """A part of an entry point."""
+    """Compile a function into each entry point that calls it."""
     options: Any = {"error_model": "numpy", "forceinline": True, "_nrt": False}
     options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return cast(Function, numba.njit(**options)(function))
 
 
+def one_of(package: ModuleType, name: str) -> Callable[..., Any]:
+    """Compile the function `name` of each file in a package. A first argument chooses the file."""
+
+    def either(first: Any, later: Any) -> Any:
+        if later is None:
+            return inlined(lambda number, *arguments: first(*arguments))
+        return inlined(lambda n, *rest: first(*rest) if n == 0 else later(n - 1, *rest))
+
+    chosen: Any = None
+    for each in reversed(list(pkgutil.iter_modules(package.__path__, f"{package.__name__}."))):
+        chosen = either(inlined(getattr(import_module(each.name), name)), chosen)
+    return cast(Callable[..., Any], chosen)
+
+
 def entry_point(function: EntryPoint, *modules: str) -> EntryPoint:
     """Compile a function that uses these modules of the simulator, besides this and the records."""
     here = Path(__file__)
-    files = [here.parent / f"{name}.py" for name in (here.stem, "records", *modules)]
+    patterns = (f"{name}.py" for name in (here.stem, "records", *modules))
+    files = [file for each in patterns for file in sorted(here.parent.glob(each))]
     digest = digest_of([Path(abi.__file__), *files])
     return cast(EntryPoint, compile_cached(function, _THREE_NUMBERS, digest, _nrt=False))
 

@@ -1,80 +1,38 @@
-"""Compiled UDP hosts: when a flow's frames leave, what they hold, and their check."""
+"""Compiled UDP hosts, which write a flow's frames and check those that arrive."""
 
 from typing import Any
 
 import numpy as np
 
+from data_plane.simulator import arrivals
+from data_plane.simulator.arrivals import NEW
 from data_plane.simulator.compiled import (
     bytes_at,
     compare_bytes,
     copy_bytes,
     inlined,
+    one_of,
     prefetch,
     put_number,
-    uniform,
 )
 from data_plane.simulator.counting import count_arrival, count_sent, ends_of, source_of
 from data_plane.simulator.records import FRAME_BYTES, HEAD_AT, frame_at, packet_at, pair_at
 
-_LN_2 = 0.6931471805599453
-_ROOT_HALF_BITS = int(np.float64(0.5**0.5).view(np.int64))
-
-
-@inlined
-def _log(x: float) -> float:
-    """To 12 digits. A library's logarithm differs between machines in its last bit."""
-    bits = np.float64(x).view(np.int64)
-    exponent = (bits - _ROOT_HALF_BITS) >> 52
-    mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
-    s = (mantissa - 1) / (mantissa + 1)
-    q = s * s
-    series = 1 + q * (1 / 3 + q * (1 / 5 + q * (1 / 7 + q * (1 / 9 + q * (1 / 11 + q * (1 / 13))))))
-    return float(exponent * _LN_2 + 2 * s * series)
-
-
-@inlined
-def _one_less_exp(x: float) -> float:
-    """1 − exp(−x), for x from 0 up."""
-    halvings = 0
-    while x > 2.0**-10:
-        x, halvings = x / 2, halvings + 1
-    result = x * (1 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24))))
-    for _ in range(halvings):
-        result *= 2 - result
-    return result
+_next_offset_ps = one_of(arrivals, "next_offset_ps")
+_next_microflow = one_of(arrivals, "next_microflow")
 
 
 @inlined
 def next_time(source: Any) -> int:
-    """When the next frame leaves. Those that were sent before its span have no part in this.
-
-    The earliest of n uniform times has a known distribution, so the times are drawn in order and
-    none is stored.
-    """
-    if source.is_even:
-        place, count = source.sent - source.sent_before, source.packets - source.sent_before
-        source.offset_ps = (place + source.phase) * source.span_ps / count
-    else:
-        share = _one_less_exp(-_log(uniform(source)) / (source.packets - source.sent))
-        source.offset_ps += (source.span_ps - source.offset_ps) * share
+    """When the source's next frame leaves."""
+    source.offset_ps = _next_offset_ps(source.arrivals, source)
     return int(source.start_ps + np.int64(source.offset_ps))
 
 
 @inlined
-def _next_microflow(source: Any) -> int:
-    """A new one as often as it takes to open them all, or else one of the last `concurrent`."""
-    unopened, recent = source.microflows - source.opened, min(source.opened, source.concurrent)
-    unsent = source.packets - source.sent
-    if source.is_even:
-        place, count = source.sent - source.sent_before, source.packets - source.sent_before
-        due = (source.opened - source.opened_before + source.phase) * count
-        is_due = (place + 1) * (source.microflows - source.opened_before) >= due
-        is_new = unopened > 0 and (unopened >= unsent or is_due)
-        back = source.sent % max(1, recent)
-    else:
-        is_new = uniform(source) * unsent < unopened
-        back = np.int64(uniform(source) * recent)
-    if is_new or source.opened == 0:
+def _choose_microflow(source: Any) -> int:
+    back = _next_microflow(source.arrivals, source)
+    if back == NEW or source.opened == 0:
         source.opened, back = source.opened + 1, 0
     return int(source.first_microflow + source.opened - 1 - back)
 
@@ -100,7 +58,7 @@ def send(world: Any, number: int, address: int) -> int:
     frame.source, frame.sent_ps, frame.traced = number, world.now_ps, 0
     source = source_of(world, frame)
     opened, length = source.opened, source.head_bytes + source.body_bytes
-    frame.number, frame.microflow = source.sent, _next_microflow(source)
+    frame.number, frame.microflow = source.sent, _choose_microflow(source)
     prefetch(ends_of(source, frame.microflow)[0])
     packet.end = world.buffer_bytes - FRAME_BYTES
     packet.start, data = packet.end - length, address + world.buffer_bytes - length

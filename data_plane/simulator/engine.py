@@ -1,6 +1,6 @@
 """The compiled event loop. It takes frames through switches and queues until Python is needed.
 
-A queue serves its frames in order, so it needs only one event at a time: the next arrival at its
+A link delivers its frames in order, so it needs only one event at a time: the next arrival at its
 far end. An event's subject is a queue's number; that plus the number of queues, for a frame that
 leaves its waiting list; or, after those, a source's.
 """
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from data_plane.simulator import disciplines
 from data_plane.simulator.compiled import (
     call,
     call_pipeline,
@@ -16,6 +17,7 @@ from data_plane.simulator.compiled import (
     counts_at,
     entry_point,
     inlined,
+    one_of,
     places_at,
     uniform,
 )
@@ -81,6 +83,9 @@ _BUSY_QUEUE_BYTES = 128
 """The part of its record that most frames read."""
 CAPTURE_HEADER_BYTES = 20
 """A captured frame follows its queue's number and a pcap record's header."""
+_may_join, _enqueue, _dequeue = (
+    one_of(disciplines, name) for name in ("admits", "enqueue", "dequeue")
+)
 
 
 @inlined
@@ -118,9 +123,9 @@ def _is_lost(world: Any, queue: Any, address: int) -> bool:
 
 @inlined
 def _admits(world: Any, queue: Any, address: int, length: int) -> bool:
-    """A queue's length is the bytes that it has yet to send. An idle one takes any frame."""
+    """A queue's length is the bytes that it has yet to send."""
     ahead = queue.waiting_bytes + max(0, queue.busy_until_ps - world.now_ps) * queue.bytes_a_ps
-    if ahead > 0 and ahead + length > queue.room_bytes:
+    if not _may_join(queue.discipline, queue, address, length, ahead):
         frame = frame_at(address)
         queue.dropped += frame.sent_ps >= world.warm_until_ps
         queue.dropped_bytes += length
@@ -140,27 +145,22 @@ def _serve_at(world: Any, queue: Any, time_ps: int) -> None:
 
 @inlined
 def _wait(world: Any, queue: Any, address: int, length: int) -> None:
-    frame_at(address).next = 0
     packet_at(address + FRAME_BYTES).enqueued_behind = queue.waiting
-    if queue.waiting:
-        frame_at(queue.waiting_tail).next = address
-    else:
-        queue.waiting_head = address
+    _enqueue(queue.discipline, queue, address)
+    if not queue.waiting:
         _serve_at(world, queue, max(world.now_ps, queue.busy_until_ps))
-    queue.waiting_tail = address
     queue.waiting += 1
     queue.waiting_bytes += length
 
 
 @inlined
 def _next_waiting(world: Any, queue: Any) -> int:
-    """Its first waiting frame, or 0 if the last is still being sent."""
+    """The waiting frame to send next, or 0 if the last is still being sent."""
     if queue.busy_until_ps > world.now_ps:
         _serve_at(world, queue, queue.busy_until_ps)
         return 0
-    address: int = queue.waiting_head
+    address: int = _dequeue(queue.discipline, queue)
     packet = packet_at(address + FRAME_BYTES)
-    queue.waiting_head = frame_at(address).next
     queue.waiting -= 1
     queue.waiting_bytes -= packet.end - packet.start
     packet.dequeued_before = queue.waiting
@@ -421,4 +421,5 @@ def _advance(world_address: int, until_ps: int, most_events: int) -> int:
             address, served = _leave_host(world) if switch else 0, UNPLUGGED
 
 
-advance = entry_point(_advance, "copies", "counting", "datagrams", "footprints", "heap", "limits")
+_MODULES = ("copies", "counting", "datagrams", "footprints", "heap", "limits")
+advance = entry_point(_advance, *_MODULES, "arrivals/*", "disciplines/*")

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from data_plane.simulator import records
+from data_plane.simulator.arrivals import ARRIVALS, start_shares
 from data_plane.simulator.clock import PS_A_SECOND
 from data_plane.simulator.network import SimulatedNetwork
 from data_plane.simulator.offers import (
@@ -79,7 +80,7 @@ class Hosts:
             source = self._sources.records[number]
             source.limit = source.is_due = source.packets = source.microflows = 1
             draw = random.Random(f"{offer.seed}/open")
-            share = source.phase if self._settings.is_even else draw.random()
+            [share] = start_shares(self._settings.arrivals, 1, source.phase, draw)
             times_ps[number] = now_ps + int(share * seconds * PS_A_SECOND)
         self._network.schedule_sources(times_ps)
         await asyncio.sleep(seconds)
@@ -146,7 +147,7 @@ class Hosts:
         for name in ("head_bytes", "number_at", "has_checksum", "concurrent"):
             setattr(source, name, getattr(offer, name))
         self._describe_frames(source, offer.templates, offer.templates[0][2][offer.head_bytes :])
-        source.is_even = self._settings.is_even
+        source.arrivals = ARRIVALS.index(self._settings.arrivals)
         source.random = random.Random(offer.seed).getrandbits(64)
         per_second = offer.packets / self._settings.seconds
         packets = min(offer.warm_up_packets + offer.packets, per_second * _REMEMBERED_S)

@@ -19,6 +19,7 @@ from data_plane.simulator.cabling import HOST_PORT, Cabling, Port
 from data_plane.simulator.captures import Captures
 from data_plane.simulator.channel import MemoryConnection
 from data_plane.simulator.clock import PS_A_SECOND, VirtualLoop
+from data_plane.simulator.disciplines import DISCIPLINES
 from data_plane.simulator.limits import LONGEST_FRAME, MOST_COPIES, MOST_LINKS
 from data_plane.simulator.records import (
     FRAME_BYTES,
@@ -259,6 +260,7 @@ class SimulatedNetwork:
             queue.bytes_a_ps, queue.room_bytes = 1 / queue.ps_a_byte, each.queue_bytes
             queue.delay_ps, queue.loss = round(each.delay_ms * 1e9), each.loss
             queue.is_middlebox, queue.is_lossy = number >= len(cabling.links), each.loss > 0
+            queue.discipline = DISCIPLINES.index(each.discipline)
             if each.loss:
                 name = f"{seed}/{each.start.node}/{each.end.node}"
                 queue.random = random.Random(name + "'" * seeds[name]).getrandbits(64)

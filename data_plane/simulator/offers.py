@@ -65,7 +65,7 @@ class HostSettings:
 
     seconds: float
     warm_up_s: float = 0.0
-    is_even: bool = False
+    arrivals: str = "poisson"
     congestion_control: str = "cubic"
     compared_from: int = 0
     trail_at: int = 0

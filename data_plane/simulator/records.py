@@ -76,6 +76,7 @@ class Queue(ctypes.Structure):
         ("is_middlebox", c_uint8),
         ("is_down", c_uint8),
         ("is_lossy", c_uint8),
+        ("discipline", c_uint8),  # Its place in DISCIPLINES.
         ("room_bytes", c_double),
         ("waiting_bytes", c_double),
         ("peak_bytes", c_double),
@@ -133,7 +134,7 @@ class Source(ctypes.Structure):
         ("limit", c_int64),  # It pauses when it has sent so many.
         ("sent", c_int64),
         ("is_due", c_int64),  # Whether its next event sends a frame, or only draws a time.
-        ("is_even", c_int64),
+        ("arrivals", c_int64),  # Its arrival process, by its place in ARRIVALS.
         ("random", c_uint64),
         ("start_ps", c_int64),
         ("span_ps", c_double),

@@ -37,9 +37,9 @@ async def measure(
     counts: Callable[[], Counts],
 ) -> Document:
     """`on_start` is called when the warm-up is over. What `counts` gives is counted from then."""
-    is_even, control = simulation.arrivals == "even", simulation.congestion_control
+    arrivals, control = simulation.arrivals, simulation.congestion_control
     settings = HostSettings(
-        simulation.duration_s, simulation.warm_up_s, is_even, control, TRANSPORT_AT
+        simulation.duration_s, simulation.warm_up_s, arrivals, control, TRANSPORT_AT
     )
     hosts = Hosts(network, offers, settings)
     tcp = {flow.id: at for at, flow in enumerate(slot.flows) if flow.transport == "tcp"}

@@ -1,13 +1,14 @@
 """Size files, and the flows columns that name them."""
 
+from random import Random
 from statistics import mean
 
 import pytest
 
 from p4steer_base.errors import InputError
-from tests.builders import flow, network
+from tests.builders import network
 from traffic.flows.file_format import format_flows, read_flows
-from traffic.transfers.arrivals import draw_transfers
+from traffic.transfers.arrivals import draw_size
 from traffic.transfers.sizes import parse_transfer_bytes, read_sizes
 
 
@@ -27,8 +28,8 @@ def test_sizes_between_two_lines_are_equally_likely(tmp_path, text):
     (path := tmp_path / "sizes").write_text(text)
     sizes = read_sizes(path)
     assert (sizes.mean_bytes, sizes.quantile(0.25), sizes.quantile(0.75)) == (1750, 500, 3000)
-    drawn = draw_transfers(flow("ab", transfer_bytes=str(path)), 5000, 1, None, "")
-    assert mean(size for _, size in drawn) == pytest.approx(1750, rel=0.03)
+    draw = Random(0)
+    assert mean(draw_size(sizes, draw) for _ in range(5000)) == pytest.approx(1750, rel=0.03)
 
 
 @pytest.mark.parametrize(

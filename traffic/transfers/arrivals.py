@@ -33,19 +33,9 @@ def payload_mbps(flow: Macroflow) -> float:
     return transfers_a_second(flow) * transfer_sizes(flow).mean_bytes / BYTES_A_MEGABIT
 
 
-def draw_transfers(
-    flow: Macroflow, count: int, seconds: float, phase: float | None, seed: str
-) -> list[tuple[float, int]]:
-    """Each one's start and bytes, in order.
-
-    With a `phase` from 0 to 1 they start at equal gaps, and without one at random times.
-    """
-    draw, sizes = random.Random(seed), transfer_sizes(flow)
-    shares = (draw.random() if phase is None else (n + phase) / count for n in range(count))
-    return [
-        (share * seconds, min(max(1, round(sizes.quantile(draw.random()))), MOST_BYTES))
-        for share in sorted(shares)
-    ]
+def draw_size(sizes: Sizes, draw: random.Random) -> int:
+    """The bytes of one transfer."""
+    return min(max(1, round(sizes.quantile(draw.random()))), MOST_BYTES)
 
 
 def transfer_count(flow: Macroflow, load: float, seconds: float) -> int:

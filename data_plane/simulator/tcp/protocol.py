@@ -41,9 +41,9 @@ def connect(address: int, segments: int, ring_bits: int, stack: Any) -> Any:
     fill_bytes(address, 0, CONNECTION_BYTES + (1 << ring_bits))
     c = connection_at(address)
     c.address, c.segments, c.ring_bits = address, segments, ring_bits
-    c.grow, c.shrink = stack.grow, stack.shrink
+    c.on_ack, c.on_loss = stack.on_ack, stack.on_loss
     c.owes_syn, c.window, c.threshold = 1, _FIRST_WINDOW, MOST_WINDOW
-    c.round_trip_ps, c.patience_ps = -1, _FIRST_TIMEOUT_PS
+    c.round_trip_ps, c.rto_ps = -1, _FIRST_TIMEOUT_PS
     c.timeout_ps = c.delayed_ack_ps = NEVER
     return c
 
@@ -61,7 +61,7 @@ def next_segment(c: Any, now_ps: int, segment: Any) -> bool:
         c.owes_ack, c.delayed_ack_ps = 0, NEVER
     elif c.owes_syn:
         segment.kind, c.owes_syn = SYN, 0
-        c.timed_ps, c.timeout_ps = now_ps, now_ps + c.patience_ps
+        c.timed_ps, c.timeout_ps = now_ps, now_ps + c.rto_ps
     elif c.state == FINISHED:
         segment.kind, segment.index, c.state = LAST_ACK, c.segments, CLOSED
     else:
@@ -79,7 +79,7 @@ def take_segment(c: Any, now_ps: int, segment: Any) -> None:
     elif segment.kind == SYN:
         c.owes_syn_ack = 1
     elif segment.kind == SYN_ACK and c.state == CONNECTING:
-        c.state, c.patience_ps, c.timeout_ps, c.timed = OPEN, _FIRST_TIMEOUT_PS, NEVER, -1
+        c.state, c.rto_ps, c.timeout_ps, c.timed = OPEN, _FIRST_TIMEOUT_PS, NEVER, -1
         if not c.retransmitted:
             _learn_round_trip(c, now_ps - c.timed_ps)
 
@@ -96,7 +96,7 @@ def take_timers(c: Any, now_ps: int) -> None:
     if c.timeout_ps > now_ps:
         return
     c.timeouts += 1
-    c.timeout_ps, c.patience_ps = NEVER, min(2 * c.patience_ps, _MOST_TIMEOUT_PS)
+    c.timeout_ps, c.rto_ps = NEVER, min(2 * c.rto_ps, _MOST_TIMEOUT_PS)
     if c.state == CONNECTING:
         c.owes_syn = 1
         c.retransmitted += 1
@@ -149,7 +149,7 @@ def _next_data(c: Any, now_ps: int) -> int:
         return -1
     c.recovery_sent += 1
     if c.timeout_ps == NEVER or index == c.unacknowledged:
-        c.timeout_ps = now_ps + c.patience_ps
+        c.timeout_ps = now_ps + c.rto_ps
     return index
 
 
@@ -166,7 +166,7 @@ def _take_ack(c: Any, now_ps: int, segment: Any) -> None:
     if segment.block_count:
         delivered += _take_blocks(c, now_ps, segment)
     if is_progress:
-        c.timeout_ps = now_ps + c.patience_ps if c.unacknowledged < c.unsent else NEVER
+        c.timeout_ps = now_ps + c.rto_ps if c.unacknowledged < c.unsent else NEVER
     if c.unacknowledged == c.segments:
         c.state = FINISHED
     else:
@@ -237,19 +237,27 @@ def _adjust_window(c: Any, now_ps: int, delivered: int, is_progress: bool) -> No
         c.state, c.recovered_at = RECOVERING, c.unsent
         c.recovery_flight = c.unsent - c.unacknowledged
         c.recovery_delivered = c.recovery_sent = 0
+    c.may_grow = is_progress and c.state != RECOVERING
+    call(c.on_ack, c.address, delivered, now_ps)
     if c.state == RECOVERING:
         _reduce_in_proportion(c, delivered)
     elif is_progress:
-        slow = max(0, min(delivered, int(c.threshold - c.window + 0.999)))
-        c.window += slow
-        if delivered > slow:
-            call(c.grow, c.address, delivered - slow, now_ps)
         c.window = min(c.window, MOST_WINDOW)
 
 
 @inlined
+def slow_start(c: Any, delivered: int) -> int:
+    """Grow the window up to its threshold. Gives the segments left for congestion avoidance."""
+    if not c.may_grow:
+        return 0
+    slow = max(0, min(delivered, int(c.threshold - c.window + 0.999)))
+    c.window += slow
+    return delivered - slow
+
+
+@inlined
 def _shrink(c: Any, now_ps: int, is_timeout: bool) -> None:
-    call(c.shrink, c.address, int(is_timeout), now_ps)
+    call(c.on_loss, c.address, int(is_timeout), now_ps)
     c.threshold = max(c.threshold, 2.0)
 
 
@@ -274,8 +282,8 @@ def _learn_round_trip(c: Any, sample_ps: int) -> None:
         c.variation_ps += (abs(c.round_trip_ps - sample_ps) - c.variation_ps) / 4
         c.round_trip_ps += (sample_ps - c.round_trip_ps) / 8
     # An acknowledgement that is delayed must not look like a loss, however steady the path is.
-    patience_ps = int(c.round_trip_ps + max(4 * c.variation_ps, 2.0 * _ACK_DELAY_PS))
-    c.patience_ps = min(max(patience_ps, _LEAST_TIMEOUT_PS), _MOST_TIMEOUT_PS)
+    rto_ps = int(c.round_trip_ps + max(4 * c.variation_ps, 2.0 * _ACK_DELAY_PS))
+    c.rto_ps = min(max(rto_ps, _LEAST_TIMEOUT_PS), _MOST_TIMEOUT_PS)
 
 
 @inlined

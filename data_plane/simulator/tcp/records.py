@@ -89,12 +89,13 @@ class Connection(ctypes.Structure):
         ("timed_ps", c_int64),
         ("round_trip_ps", c_double),  # Smoothed, or -1 before the first is known.
         ("variation_ps", c_double),
-        ("patience_ps", c_int64),  # The retransmission timeout.
+        ("rto_ps", c_int64),  # The retransmission timeout.
         ("timeout_ps", c_int64),
         ("retransmitted", c_int64),
         ("timeouts", c_int64),
-        ("grow", c_int64),  # The entry points of its congestion control.
-        ("shrink", c_int64),
+        ("on_ack", c_int64),  # The entry points of its congestion control.
+        ("on_loss", c_int64),
+        ("may_grow", c_int64),
         ("memory", c_double * 8),
         # The receiver.
         ("owes_syn_ack", c_int64),
@@ -121,8 +122,8 @@ class Stack(ctypes.Structure):
         ("running", c_int64),  # Connections. Each has a timer, in a heap of Events.
         ("timers", c_int64),
         ("ready", c_int64),
-        ("grow", c_int64),
-        ("shrink", c_int64),
+        ("on_ack", c_int64),
+        ("on_loss", c_int64),
         ("time_alone", c_int64),
         ("segment", c_int64),  # Room for one.
         ("alone", c_int64),  # Room for what alone.py needs.

@@ -24,7 +24,7 @@ _ENTRY_POINTS = [entry_point(f, *_MODULES) for f in (stack.send, stack.receive, 
 @cache
 def _congestion_control(name: str) -> list[Any]:
     module = importlib.import_module(f"{congestion.__name__}.{name}")
-    return [entry_point(each, "tcp/records") for each in (module.grow, module.shrink)]
+    return [entry_point(each, *_MODULES) for each in (module.on_ack, module.on_loss)]
 
 
 class Transfers:
@@ -52,7 +52,7 @@ class Transfers:
         own = self._stack
         own.rows, own.timers = self.rows.ctypes.data, self._new(EVENT_BYTES * len(rows))
         own.segment, own.alone = self._new(ctypes.sizeof(Segment)), self._new(alone.ALONE_BYTES)
-        own.grow, own.shrink = map(address_of, _congestion_control(settings.congestion_control))
+        own.on_ack, own.on_loss = map(address_of, _congestion_control(settings.congestion_control))
         world.tcp = ctypes.addressof(own)
         world.tcp_send, world.tcp_receive, own.time_alone = map(address_of, _ENTRY_POINTS)
 

@@ -1,9 +1,11 @@
 """A set of flows on the simulator's compiled hosts: what each offers, and what became of it."""
 
+import random
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from control_plane.rules.labelling import LabelledFlow
+from data_plane.simulator.arrivals import start_shares
 from data_plane.simulator.clock import PS_A_SECOND
 from data_plane.simulator.hosts import Hosts
 from data_plane.simulator.network import SimulatedNetwork
@@ -20,7 +22,7 @@ from traffic.simulation import Simulation
 from traffic.synthetic.scaled_rates import token_traffic
 from traffic.synthetic.streams import Stream
 from traffic.synthetic.true_rates import at_true_rate, longest_request_s
-from traffic.transfers.arrivals import draw_transfers, transfer_count
+from traffic.transfers.arrivals import draw_size, transfer_count, transfer_sizes
 from traffic.transfers.frames import connections, segment_payload
 
 _PATIENCE_S = 2.0
@@ -65,7 +67,7 @@ class Senders:
         settings = HostSettings(
             simulation.duration_s,
             simulation.warm_up_s,
-            simulation.arrivals == "even",
+            simulation.arrivals,
             simulation.congestion_control,
             FROM_ETHER_TYPE.start,
             TRAIL.start,
@@ -194,9 +196,11 @@ def drawn_transfers(
     """Those of the warm-up and of the slot. The slot's first may start `at_once`."""
 
     def drawn(count: int, seconds: float, name: str) -> list[tuple[float, int]]:
-        even = phase if simulation.arrivals == "even" else None
-        return draw_transfers(flow, count, seconds, even, f"{seed}/{name}")
+        draw = random.Random(f"{seed}/{name}")
+        shares = start_shares(simulation.arrivals, count, phase, draw)
+        return [(share * seconds, draw_size(sizes, draw)) for share in shares]
 
+    sizes = transfer_sizes(flow)
     seconds, load, warm_up_s = simulation.duration_s, simulation.load, simulation.warm_up_s
     transfers = drawn(max(1, transfer_count(flow, load, seconds)), seconds, "slot")
     if at_once:

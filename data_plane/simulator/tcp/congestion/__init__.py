@@ -2,9 +2,9 @@
 
 A file has two functions, which are compiled, and get the address of a Connection:
 
-- `grow(address, delivered, now_ps)` raises `window` after slow start, when so many segments have
-  been acknowledged.
-- `shrink(address, is_timeout, now_ps)` sets `threshold` after a loss: the window to recover to.
+- `on_ack(address, delivered, now_ps)` sees each acknowledgement, and how many segments it newly
+  covers. It raises `window` if the connection `may_grow`, which it may not while it recovers.
+- `on_loss(address, is_timeout, now_ps)` sets `threshold`: the window to recover to.
 
 They may keep what they like in the connection's `memory`, which starts as zeros.
 """

@@ -1,6 +1,7 @@
 """CUBIC (RFC 9438), with fast convergence. Slow start ends at a loss: there is no HyStart."""
 
 from data_plane.simulator.compiled import inlined
+from data_plane.simulator.tcp.protocol import slow_start
 from data_plane.simulator.tcp.records import connection_at
 
 _C, _BETA = 0.4, 0.7
@@ -10,8 +11,11 @@ _NEWTON_STEPS = 40
 _W_MAX, _K, _EPOCH_S, _RENO_WINDOW, _PRIOR_WINDOW = range(5)
 
 
-def grow(address: int, delivered: int, now_ps: int) -> int:
+def on_ack(address: int, delivered: int, now_ps: int) -> int:
     connection = connection_at(address)
+    delivered = slow_start(connection, delivered)
+    if not delivered:
+        return 0
     memory, window = connection.memory, connection.window
     if memory[_RENO_WINDOW] == 0:
         memory[_W_MAX] = max(memory[_W_MAX], window)
@@ -29,7 +33,7 @@ def grow(address: int, delivered: int, now_ps: int) -> int:
     return 0
 
 
-def shrink(address: int, is_timeout: int, now_ps: int) -> int:
+def on_loss(address: int, is_timeout: int, now_ps: int) -> int:
     connection = connection_at(address)
     memory, window = connection.memory, connection.window
     highest = window * (1 + _BETA) / 2 if window < memory[_W_MAX] else window
