@@ -1,5 +1,6 @@
 """What users wrote and stored still works. Each release made its folder of released/."""
 
+import csv
 import json
 import shutil
 import subprocess
@@ -48,3 +49,44 @@ def test_a_saved_folder_opens_whole(release):
         assert getattr(results, table)[key].tolist() == saved
     assert results.slots.peak.max() >= results.middleboxes.planned_mbps.max() / 200 > 0
     assert results.passed and "packets" in repr(results)
+
+
+LATEST = RELEASED.with_name("e024004")
+
+
+def saved_table(folder, name):
+    with (folder / "tables" / f"{name}.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def assert_same_cells(rows, saved, but=()):
+    for row, cells in zip(rows, saved, strict=True):
+        wanted = {name: cell for name, cell in cells.items() if name not in but}
+        assert {name: "" if row.get(name) is None else str(row[name]) for name in wanted} == wanted
+
+
+@pytest.mark.parametrize("name", ["failure", "continuous", "run-p4"])
+def test_the_latest_release_s_folders_open_whole(name):
+    results = p4steer.read_results(LATEST / name)
+    then = json.loads((LATEST / name / "result.json").read_text())
+    assert as_released(results.document, then) == then
+    for table in (each.stem for each in (LATEST / name).glob("tables/*.csv")):
+        if table != "routes":  # It has gained the routes of later plans.
+            assert_same_cells(results.rows(table), saved_table(LATEST / name, table))
+    assert "TCP transfer" in repr(results)
+
+
+def test_a_seeded_run_gives_the_figures_that_it_gave():
+    """But for rates, which are now of what crossed within the slot, and without the probes."""
+    folder = LATEST / "failure"
+    events = {"fail": "link:a,b@1:0.1", "repair": "link:a,b@1:0.25"}
+    inputs = folder / "topology.json", folder / "flows.csv"
+    now = p4steer.simulate(*inputs, algorithm="shortest", duration=0.4, warm_up=0.1, **events)
+    timed = "seconds", "failure_planning_seconds"
+    for table in ("slots", "flows", "controllers", "transfers"):
+        assert_same_cells(now.rows(table), saved_table(folder, table), (*timed, "goodput_mbps"))
+    assert_same_cells(
+        now.slot(0).links,
+        [e for e in saved_table(folder, "links") if e["slot"] == "0"],
+        ("measured_mbps", "measured_bytes", "utilisation"),
+    )
