@@ -101,14 +101,14 @@ class Dumbbell:
             hosts, started = Hosts(testbed.network, offers, settings), time.process_time()
 
             def rows() -> np.ndarray:
-                return np.concatenate([hosts.transfers(each) for each in range(SENDERS)])
+                return np.concatenate([hosts.transfers(each) for each in hosts.places])
 
             await hosts.warm_up()
             await asyncio.sleep(self.warm_up_s)
             before = rows()["received_bytes"]
             await asyncio.sleep(self.seconds - self.warm_up_s)
             cpu_seconds, after = time.process_time() - started, rows()
-            if any(hosts.outcome(each).corrupted for each in range(SENDERS)):
+            if any(hosts.outcome(each).at_hosts["corrupted"] for each in hosts.places):
                 raise SystemExit("the simulator corrupted a segment")
         return Outcome(after["completion_ps"] / 1e9, after["received_bytes"] - before, cpu_seconds)
 

@@ -1,10 +1,15 @@
 """A run from start to end: a workload on a network, with timed events, gives results."""
 
-from collections.abc import Sequence
+import asyncio
+from collections import deque
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import zip_longest
 from pathlib import Path
+from typing import cast
 
+from control_plane.controllers.messages import Installed
 from control_plane.planning.model.cancellation import in_thread
 from control_plane.planning.model.feedback import FlowStatistics
 from control_plane.planning.model.moves import PreviousSlot
@@ -12,11 +17,13 @@ from control_plane.planning.planner import SlotPlan, plan_slot
 from p4src.compiler import compiled_program
 from p4steer.checking.verdict import Verdict, judge
 from p4steer.experiment.choices import choose_network, choose_workload
-from p4steer.experiment.handover import hand_over
-from p4steer.experiment.measurement import measure
+from p4steer.experiment.handover import Handover, going_on, hand_over
+from p4steer.experiment.measurement import Meter
+from p4steer.experiment.observations import Bridge
 from p4steer.experiment.preflight import checked_wiring
 from p4steer.experiment.recovery import Disruption
 from p4steer.experiment.testbed import AnyTestbed
+from p4steer.experiment.timeline import Timeline
 from p4steer.experiment.workloads.workload import Workload
 from p4steer.inputs.failures import TimedEvent, parse_failures
 from p4steer.inputs.scenario import Scenario
@@ -26,7 +33,7 @@ from p4steer.views.progress import Observer
 from p4steer.views.recorder import Recorder
 from p4steer.views.results import Results
 from p4steer_base.phrases import counted
-from topologies.outage import degraded, ids_of
+from topologies.outage import Outage, degraded, ids_of
 from traffic.flows.macroflow import Identity, Slot
 from traffic.flows.workloads import evolving
 from traffic.simulation import Simulation
@@ -88,15 +95,18 @@ async def run_scenario(
 
     async def play() -> RunResult:
         async with network.open(wiring, program, settings, bool(setup.captures)) as testbed:
-            run, slots = Run(scenario, dynamics, testbed, observer), []
+            slots = []
+
+            async def record(plan: SlotPlan, verdict: Verdict, outage: Outage) -> None:
+                slots.append((plan, verdict))
+                captures = await testbed.network.captures() if setup.captures else {}
+                observer.recorded(recorder.add(plan, verdict, outage, captures))
+                observer.judged(plan, verdict)
+
+            never_pauses = dynamics.continuous and not network.must_pause
             with recorder.saving():
-                for slot in scenario.slots:
-                    now = [each for each in events if each.slot == slot.number]
-                    plan, verdict = await run.play(slot, workload, now)
-                    slots.append((plan, verdict))
-                    captures = await testbed.network.captures() if setup.captures else {}
-                    observer.recorded(recorder.add(plan, verdict, testbed.outage, captures))
-                    observer.judged(plan, verdict)
+                run = Run(scenario, dynamics, testbed, workload, observer, record)
+                await run.play_all(events, never_pauses)
             observer.working("stopping")
         return RunResult(network.backend.name, tuple(slots), recorder.results)
 
@@ -110,31 +120,69 @@ class Run:
     """Plays slots on an open testbed, and keeps what each leaves for the next."""
 
     def __init__(
-        self, scenario: Scenario, dynamics: Dynamics, testbed: AnyTestbed, observer: Observer
+        self,
+        scenario: Scenario,
+        dynamics: Dynamics,
+        testbed: AnyTestbed,
+        workload: Workload,
+        observer: Observer,
+        record: Callable[[SlotPlan, Verdict, Outage], Awaitable[None]],
     ) -> None:
-        self._scenario, self._dynamics = scenario, dynamics
-        self._testbed, self._observer = testbed, observer
+        self._scenario, self._dynamics, self._workload = scenario, dynamics, workload
+        self._testbed, self._observer, self._record = testbed, observer, record
         self._previous: PreviousSlot | None = None
         self._statistics: dict[Identity, FlowStatistics] = {}
+        self._bridge: Bridge | None = None
 
-    async def play(
-        self, slot: Slot, workload: Workload, events: Sequence[TimedEvent] = ()
-    ) -> tuple[SlotPlan, Verdict]:
-        scenario, testbed, dynamics = self._scenario, self._testbed, self._dynamics
+    async def play_all(self, events: Sequence[TimedEvent], never_pauses: bool) -> None:
+        """If traffic never pauses, a slot begins while the last one's transfers still run."""
+        slots, playing = self._scenario.slots, deque[asyncio.Task[None]]()
+        try:
+            for slot, following in zip_longest(slots, slots[1:] if never_pauses else ()):
+                now = [each for each in events if each.slot == slot.number]
+                may_go_on = asyncio.get_running_loop().create_future()
+                work = self._play(slot, now, following, may_go_on, playing[-1] if playing else None)
+                playing.append(asyncio.create_task(work))
+                while playing and not may_go_on.done():
+                    await asyncio.wait([*playing, may_go_on], return_when=asyncio.FIRST_COMPLETED)
+                    for each in [each for each in playing if each.done()]:
+                        playing.remove(each)
+                        each.result()
+        finally:
+            for each in playing:
+                each.cancel()
+            await asyncio.gather(*playing, return_exceptions=True)
+
+    async def _play(
+        self,
+        slot: Slot,
+        events: Sequence[TimedEvent],
+        following: Slot | None,
+        may_go_on: asyncio.Future[None],
+        earlier: Awaitable[None] | None,
+    ) -> None:
+        """Plan, install, measure, judge. The `following` slot, if any, begins at `may_go_on`."""
+        testbed, workload, dynamics = self._testbed, self._workload, self._dynamics
         dead_switches = ids_of(frozenset(testbed.broken), "switch")
-        self._observer.working(f"slot {slot.number}: planning {counted(len(slot.flows), 'flow')}")
-        known = [self._statistics[f.identity] for f in slot.flows if f.identity in self._statistics]
-        planning = partial(
-            testbed.plan, slot, scenario.planner, scenario.options, known, self._previous
-        )
-        if dynamics.continuous and self._previous:
-            old = (await testbed.state()).plan
-            plan, installed, handover = await hand_over(testbed, workload, old, slot, planning)
-        else:
-            installed, handover = await testbed.install(plan := await planning()), None
+        since = asyncio.get_running_loop().time() if dynamics.continuous else None
+        plan, installed, handover = await self._install(slot)
+        outage, follows = testbed.outage, self._bridge is not None
+        timeline = Timeline(testbed, events, since, follows, is_followed=following is not None)
         progress = partial(self._observer.working, f"slot {slot.number}: sending packets")
-        seed = scenario.options.seed + slot.number
-        seen = await measure(testbed, workload, installed.flows, seed, progress, events)
+        async with Meter(testbed, workload, installed.flows, timeline) as meter:
+            await meter.send(self._scenario.options.seed + slot.number, progress)
+            if following:
+                staying = going_on(installed.flows, following)
+                self._bridge = cast(Bridge, await workload.in_background(testbed, staying))
+            await meter.read()
+            self._previous = PreviousSlot(
+                plan.slot.flows, tuple(e.decision for e in meter.end.plan)
+            )
+            if dynamics.feedback:
+                self._statistics |= {each.flow.identity: each for each in meter.statistics}
+            if following:
+                may_go_on.set_result(None)
+            seen = await meter.result()
         verdict = judge(
             testbed.rulebook,
             plan,
@@ -143,13 +191,24 @@ class Run:
             handover=handover,
             learning=dynamics.feedback,
             dead_switches=dead_switches,
-            outage=testbed.outage,
+            outage=outage,
             servable=await self._servable(plan, seen.disruption) if seen.disruption else 0,
         )
-        self._previous = PreviousSlot(plan.slot.flows, (seen.disruption or plan).decisions)
-        if dynamics.feedback:
-            self._statistics |= {each.flow.identity: each for each in seen.statistics}
-        return plan, verdict
+        if earlier:
+            await earlier
+        await self._record(plan, verdict, outage)
+
+    async def _install(self, slot: Slot) -> tuple[SlotPlan, Installed, Handover | None]:
+        scenario, testbed = self._scenario, self._testbed
+        self._observer.working(f"slot {slot.number}: planning {counted(len(slot.flows), 'flow')}")
+        known = [self._statistics[f.identity] for f in slot.flows if f.identity in self._statistics]
+        planning = partial(
+            testbed.plan, slot, scenario.planner, scenario.options, known, self._previous
+        )
+        if self._dynamics.continuous and self._previous:
+            old = (await testbed.state()).plan
+            return await hand_over(testbed, self._workload, old, slot, planning, self._bridge)
+        return (plan := await planning()), await testbed.install(plan), None
 
     async def _servable(self, plan: SlotPlan, disruption: Disruption) -> int:
         """If the root rejects flows: how many the algorithm serves around what really failed."""

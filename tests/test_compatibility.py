@@ -52,6 +52,7 @@ def test_a_saved_folder_opens_whole(release):
 
 
 LATEST = RELEASED.with_name("e024004")
+PROBE_BYTES, PROBES = 14, 80
 
 
 def saved_table(folder, name):
@@ -85,8 +86,8 @@ def test_a_seeded_run_gives_the_figures_that_it_gave():
     timed = "seconds", "failure_planning_seconds"
     for table in ("slots", "flows", "controllers", "transfers"):
         assert_same_cells(now.rows(table), saved_table(folder, table), (*timed, "goodput_mbps"))
-    assert_same_cells(
-        now.slot(0).links,
-        [e for e in saved_table(folder, "links") if e["slot"] == "0"],
-        ("measured_mbps", "measured_bytes", "utilisation"),
-    )
+    saved = [each for each in saved_table(folder, "links") if each["slot"] == "0"]
+    busy = [each for each in saved if int(each["queue_max_bytes"]) > PROBE_BYTES]
+    assert_same_cells(now.slot(0).links, busy, ("measured_mbps", "measured_bytes", "utilisation"))
+    for link, cells in zip(now.slot(0).links, busy, strict=True):
+        assert int(cells["measured_bytes"]) - link["measured_bytes"] == PROBE_BYTES * PROBES

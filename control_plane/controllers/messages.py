@@ -113,13 +113,26 @@ class Installed:
 
 
 @dataclass(frozen=True)
+class PlanChange:
+    """A plan replaced another `at` this time of the event loop's clock, and changed these `flows`.
+
+    The old plan's last rules were gone at `settled_at`.
+    """
+
+    at: float
+    version: tuple[int, int]
+    flows: Flows
+    settled_at: float | None = None
+
+
+@dataclass(frozen=True)
 class Configuration:
     """What the switches must hold, and all that a new root needs to go on.
 
     `plan` has the flows in force, as decided from `planning` with `planned_around` out of order.
     The `retiring` ones keep their rules, hidden by newer ones, until their last packet has left.
     The `staged` ones have every rule but those that let packets in. Plain traffic avoids `outage`.
-    `history` has the flows as they were before each time that this slot was planned again.
+    `changes` are the latest that were made under traffic.
 
     A `version` is the term of the root that sent it, and a serial number. While `is_starting`,
     switches are given their program.
@@ -133,7 +146,7 @@ class Configuration:
     last_label: int = 0
     planning: Planning | None = None
     planned_around: Outage = frozenset()
-    history: Flows = ()
+    changes: tuple[PlanChange, ...] = ()
     outage: Outage = frozenset()
 
 

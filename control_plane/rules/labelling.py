@@ -52,6 +52,11 @@ class LabelledFlow:
         return self.route_labels or (self.label,)
 
     @property
+    def labelling(self) -> tuple[int, ...]:
+        """Its own label, and then the one that it gives to each bucket of its hash."""
+        return self.label, *(self.route_labels[number] for number in self.division)
+
+    @property
     def splits(self) -> list[tuple[int, ...]]:
         """The hops of its functions on each route; none where the whole chain is at one."""
         return [each.function_hops for each in self.decision.all_routes]

@@ -12,6 +12,7 @@ from data_plane.simulator.records import (
     Frame,
     World,
 )
+from data_plane.simulator.source_table import SourceTable
 from data_plane.switch.compiler.abi import ARRIVAL, Packet
 from data_plane.switch.memory import LINE_BYTES, address_in, mapped
 from p4steer_base.errors import InputError
@@ -40,8 +41,8 @@ class Tag(NamedTuple):
 class Buffers:
     """The free ones form a list in the world. A buffer's trace lies just before its address."""
 
-    def __init__(self, world: World) -> None:
-        self._world, self._count = world, 0
+    def __init__(self, world: World, sources: SourceTable) -> None:
+        self._world, self._sources, self._count = world, sources, 0
         world.buffer_bytes = BUFFER_BYTES - TRACE_BYTES
         self._blocks: dict[int, tuple[memoryview, int]] = {}
         """Each with its address, by the top bits of any address in it."""
@@ -79,19 +80,21 @@ class Buffers:
         memory[at + size - len(frame) : at + size] = frame
         if tag.trace:
             memory[at - len(tag.trace) : at] = tag.trace
-        world.in_network += tag.source != UNTRACKED
+        if tag.source != UNTRACKED:
+            self._sources.records[tag.source].in_network += 1
         return address
 
     def take(self, address: int) -> tuple[bytes, Tag]:
         """Take a frame out of the network."""
         world, (memory, start) = self._world, self._blocks[address >> _BLOCK_BITS]
         fields = _TAG.unpack_from(memory, at := address - start)
-        trace = bytes(memory[at - (fields[4] - 1) * STEP_BYTES : at]) if fields[4] else b""
+        trace = bytes(memory[at - (fields[4] - 1) * STEP_BYTES : at]) if fields[4] > 0 else b""
         tag = tuple.__new__(Tag, (*fields, trace))  # Several times as fast as Tag().
         first, end = _EXTENT.unpack_from(memory, at + _EXTENT_AT)
         _NEXT.pack_into(memory, at + _NEXT_AT, world.free)
         world.free = address
-        world.in_network -= tag.source != UNTRACKED
+        if tag.source != UNTRACKED:
+            self._sources.records[tag.source].in_network -= 1
         return bytes(memory[at + FRAME_BYTES + first : at + FRAME_BYTES + end]), tag
 
 

@@ -51,7 +51,7 @@ def one_of(package: ModuleType, name: str) -> Callable[..., Any]:
 def entry_point(function: EntryPoint, *modules: str) -> EntryPoint:
     """Compile a function that uses these modules of the simulator, besides this and the records."""
     here = Path(__file__)
-    patterns = (f"{name}.py" for name in (here.stem, "records", *modules))
+    patterns = (f"{name}.py" for name in (here.stem, "history", "records", *modules))
     files = [file for each in patterns for file in sorted(here.parent.glob(each))]
     digest = digest_of([Path(abi.__file__), *files])
     return cast(EntryPoint, compile_cached(function, _THREE_NUMBERS, digest, _nrt=False))

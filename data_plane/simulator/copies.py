@@ -6,6 +6,7 @@ Copies wait on the world's `pending` stack, which the event loop empties before 
 from typing import Any
 
 from data_plane.simulator.compiled import call_pipeline, copy_bytes, inlined, words_at
+from data_plane.simulator.counting import source_of
 from data_plane.simulator.records import (
     FIRST_SESSION,
     FRAME_BYTES,
@@ -58,7 +59,8 @@ def _copy(world: Any, address: int) -> int:
     copy: int = world.free
     world.free = frame_at(copy).next
     copy_bytes(copy - TRACE_BYTES, address - TRACE_BYTES, TRACE_BYTES + world.buffer_bytes)
-    world.in_network += frame_at(copy).source != UNTRACKED
+    if frame_at(copy).source != UNTRACKED:
+        source_of(world, frame_at(copy)).in_network += 1
     return copy
 
 

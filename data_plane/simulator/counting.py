@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from data_plane.simulator.compiled import bytes_at, counts_at, inlined, number_at
+from data_plane.simulator.history import step_at
 from data_plane.simulator.records import (
     BUCKET_SHIFT,
     COUNTS_BYTES,
@@ -15,10 +16,12 @@ from data_plane.simulator.records import (
     TRAILS,
     hash_counts_at,
     source_at,
+    steps_at,
     tally_at,
 )
 
 _TCP, _UDP = 6, 17
+_step_at = inlined(step_at)
 
 
 @inlined
@@ -28,8 +31,24 @@ def source_of(world: Any, frame: Any) -> Any:
 
 @inlined
 def counts_of(world: Any, frame: Any) -> Any:
-    is_warm_up = frame.sent_ps < world.warm_until_ps
-    return tally_at(source_of(world, frame).counts + COUNTS_BYTES * is_warm_up)
+    source = source_of(world, frame)
+    return tally_at(source.counts + COUNTS_BYTES * (not is_in_slot(source, frame.sent_ps)))
+
+
+@inlined
+def is_in_slot(source: Any, sent_ps: int) -> bool:
+    return bool(source.slot_from_ps <= sent_ps < source.slot_until_ps)
+
+
+@inlined
+def _step_of(steps: Any, sent_ps: int) -> int:
+    return _step_at((sent_ps - steps.start_ps) * steps.steps_a_ps)
+
+
+@inlined
+def count_goodput(world: Any, source: Any, length: int) -> None:
+    source.arrived_bytes += length
+    world.arrived_bytes += length
 
 
 @inlined
@@ -49,7 +68,9 @@ def count_sent(world: Any, frame: Any, data: int, length: int, new_microflows: i
     source.sent += 1
     counts.sent += 1
     counts.sent_bytes += length
-    counts.opened += new_microflows
+    counts.microflows += new_microflows
+    if counts.steps:
+        steps_at(counts.steps).sent[_step_of(steps_at(counts.steps), frame.sent_ps)] += 1
     if counts.by_hash:
         by_hash, bucket = hash_counts_at(counts.by_hash), _hash_bucket(data)
         by_hash.packets[bucket] += 1
@@ -73,6 +94,8 @@ def count_arrival(world: Any, frame: Any, data: int, is_intact: bool, is_home: b
         seen[bit >> 3] |= np.int64(is_remembered) << (bit & 7)
         if source.resumed_after_ps < source.last_vanished_ps < frame.sent_ps:
             source.resumed_ps, source.resumed_after_ps = world.now_ps, source.last_vanished_ps
+        if counts.steps:
+            steps_at(counts.steps).delivered[_step_of(steps_at(counts.steps), frame.sent_ps)] += 1
         _count_delivered(world, counts, data, world.now_ps - frame.sent_ps)
         return True
     return False

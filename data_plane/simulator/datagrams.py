@@ -15,7 +15,13 @@ from data_plane.simulator.compiled import (
     prefetch,
     put_number,
 )
-from data_plane.simulator.counting import count_arrival, count_sent, ends_of, source_of
+from data_plane.simulator.counting import (
+    count_arrival,
+    count_goodput,
+    count_sent,
+    ends_of,
+    source_of,
+)
 from data_plane.simulator.records import FRAME_BYTES, HEAD_AT, frame_at, packet_at, pair_at
 
 _next_offset_ps = one_of(arrivals, "next_offset_ps")
@@ -81,4 +87,5 @@ def receive(world: Any, host: int, address: int) -> None:
         and compare_bytes(data + source.head_bytes, source.body, source.body_bytes) == 0
         and compare_bytes(data + skipped, world.scratch + skipped, source.head_bytes - skipped) == 0
     )
-    count_arrival(world, frame, data, is_intact, host == pair.to_host)
+    if count_arrival(world, frame, data, is_intact, host == pair.to_host):
+        count_goodput(world, source, packet.end - packet.start)

@@ -22,7 +22,7 @@ from data_plane.simulator.compiled import (
     uniform,
 )
 from data_plane.simulator.copies import clone, has_buffers, multicast, pop, push, replica_count
-from data_plane.simulator.counting import counts_of, source_of
+from data_plane.simulator.counting import counts_of, is_in_slot, source_of
 from data_plane.simulator.datagrams import next_time, receive, send
 from data_plane.simulator.footprints import (
     begin_hop,
@@ -47,6 +47,7 @@ from data_plane.simulator.records import (
     SOURCE_BYTES,
     STEP_BYTES,
     TRACE_STEPS,
+    UNCOUNTED,
     UNPLUGGED,
     UNTRACKED,
     event_at,
@@ -91,7 +92,8 @@ _may_join, _enqueue, _dequeue = (
 @inlined
 def _release(world: Any, address: int) -> None:
     frame = frame_at(address)
-    world.in_network -= frame.source != UNTRACKED
+    if frame.source != UNTRACKED:
+        source_of(world, frame).in_network -= 1
     frame.next, world.free = world.free, address
 
 
@@ -106,6 +108,14 @@ def _vanish(world: Any, address: int) -> None:
 
 
 @inlined
+def _is_counted(world: Any, frame: Any) -> bool:
+    """Whether a queue counts this frame. It leaves out those of a warm-up, and probes."""
+    if frame.source == UNTRACKED:
+        return bool(frame.traced != UNCOUNTED)
+    return is_in_slot(source_of(world, frame), frame.sent_ps)
+
+
+@inlined
 def _is_lost(world: Any, queue: Any, address: int) -> bool:
     """Whether a frame that has been sent on a link fails to arrive."""
     frame = frame_at(address)
@@ -114,7 +124,7 @@ def _is_lost(world: Any, queue: Any, address: int) -> bool:
         return True
     if not queue.is_lossy or uniform(queue) >= queue.loss:
         return False
-    queue.randomly_lost += frame.sent_ps >= world.warm_until_ps
+    queue.randomly_lost += _is_counted(world, frame)
     if frame.source != UNTRACKED:
         counts_of(world, frame).randomly_lost += 1
     _release(world, address)
@@ -127,7 +137,7 @@ def _admits(world: Any, queue: Any, address: int, length: int) -> bool:
     ahead = queue.waiting_bytes + max(0, queue.busy_until_ps - world.now_ps) * queue.bytes_a_ps
     if not _may_join(queue.discipline, queue, address, length, ahead):
         frame = frame_at(address)
-        queue.dropped += frame.sent_ps >= world.warm_until_ps
+        queue.dropped += _is_counted(world, frame)
         queue.dropped_bytes += length
         if frame.source != UNTRACKED:
             counts_of(world, frame).dropped += 1
@@ -175,7 +185,7 @@ def _transmit(world: Any, queue: Any, address: int, length: int) -> None:
     sending_ps = length * queue.ps_a_byte
     queue.byte_ps += length * (start_ps - frame.time_ps + sending_ps / 2)
     queue.busy_until_ps = start_ps + np.int64(sending_ps + 0.5)
-    queue.carried_bytes += length
+    queue.carried_bytes += length * (frame.traced != UNCOUNTED)
     frame.footprint = next_footprint(world, frame.footprint)
     frame.time_ps, frame.next = queue.busy_until_ps + queue.delay_ps, 0
     if 0 < frame.traced <= TRACE_STEPS:
@@ -342,7 +352,7 @@ def _leave_host(world: Any) -> int:
     frame.footprint = first_footprint(frame.source, frame.number)
     begin_hop(world, address, False)
     note_host(world, address, False)
-    world.in_network += 1
+    source_of(world, frame).in_network += 1
     world.originals += 1
     world.packet_hops += 1
     return address

@@ -3,9 +3,8 @@
 import asyncio
 import ctypes
 import random
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from itertools import accumulate
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,136 +19,157 @@ from data_plane.simulator.offers import (
     Template,
     TransferOffer,
 )
-from data_plane.simulator.sources import Outcome, Sources
-
-if TYPE_CHECKING:
-    from data_plane.simulator.tcp.transfers import Transfers
+from data_plane.simulator.sources import Sources
 
 # A duplicate is noticed if it comes within about this time, or so many TCP frames, of the original.
 _REMEMBERED_S, _REMEMBERED_SEGMENTS = 4.0, 1 << 17
 _SCRATCH_BYTES = 2 * records.HEAD_BYTES
 
 
-class Hosts:
-    """Plays a set of offers, one set at a time: `open`, `warm_up`, `start`, and then `drain`."""
+class Hosts(Sources):
+    """Each offer has a source, whose index is in `places`. That of a TCP flow's replies follows."""
 
     def __init__(
         self, network: SimulatedNetwork, offers: Sequence[Offer], settings: HostSettings
     ) -> None:
-        self._network, self._settings = network, settings
-        counts = (1 + isinstance(each, TransferOffer) for each in offers)
-        *self._numbers, count = accumulate(counts, initial=0)
-        self._sources = sources = Sources(network, count)
+        names = [[e.name, ""] if isinstance(e, TransferOffer) else [e.name] for e in offers]
+        *self.places, _ = accumulate(map(len, names), initial=0)
+        super().__init__(network, [name for each in names for name in each], settings)
         self._hosts = {name: number for number, name in enumerate(network.entrances)}
-        self._datagrams: dict[int, DatagramOffer] = {}
-        streams: dict[int, TransferOffer] = {}
-        for index, (number, offer) in enumerate(zip(self._numbers, offers, strict=True)):
-            source = sources.records[number]
-            source.port_at, source.first_microflow = offer.port_at, offer.first_microflow
+        self._offers = dict(zip(self.places, offers, strict=True))
+        self._datagrams = {n: e for n, e in self._offers.items() if isinstance(e, DatagramOffer)}
+        self._streams = {n: e for n, e in self._offers.items() if isinstance(e, TransferOffer)}
+        self._inherited = dict.fromkeys(self._datagrams, 0)
+        self._rows: dict[int, np.ndarray] = {}
+        for turn, (index, offer) in enumerate(self._offers.items()):
+            source = self.record(index)
+            source.port_at = offer.port_at
+            source.first_microflow = network.microflows_used[offer.series]
             source.first_port, source.port_count = offer.ports.start, len(offer.ports)
-            source.pair_count, source.phase = len(offer.templates), (index + 0.5) / len(offers)
+            source.pair_count, source.phase = len(offer.templates), (turn + 0.5) / len(offers)
             if offer.by_hash:
-                sources.count_by_hash(number)
-            if isinstance(offer, TransferOffer):
-                self._describe_stream(source, sources.records[number + 1], offer)
-                streams[number] = offer
-            elif isinstance(offer, DatagramOffer):
-                self._describe_datagrams(source, offer)
-                self._datagrams[number] = offer
+                self.count_by_hash(index)
+        for index, stream in self._streams.items():
+            self._describe_stream(self.record(index), self.record(index + 1), stream)
+        for index, datagrams in self._datagrams.items():
+            self._describe_datagrams(self.record(index), datagrams)
         world = network.world
-        world.scratch = sources.new(_SCRATCH_BYTES)
+        world.scratch = self.new(_SCRATCH_BYTES)
         world.compared_from, world.trail_at = settings.compared_from, settings.trail_at
-        world.warm_until_ps = records.NEVER if settings.warm_up_s else 0
-        self.slot_ps = 0
-        """When the slot starts, once the warm-up has."""
-        self.tcp: Transfers | None = None
-        if streams:
-            from data_plane.simulator.tcp import transfers  # Only TCP needs its compiled code.
-
-            network.tcp = self.tcp = transfers.Transfers(world, sources.records, streams, settings)
 
     @property
     def sent(self) -> int:
         """The frames so far, but for TCP's replies."""
-        return int(self._sources.fields["sent"][self._numbers].sum())
-
-    async def open(self, seconds: float) -> None:
-        """Send each UDP flow's first frame, within this time."""
-        now_ps, times_ps = self._network.world.now_ps, {}
-        for number, offer in self._datagrams.items():
-            source = self._sources.records[number]
-            source.limit = source.is_due = source.packets = source.microflows = 1
-            draw = random.Random(f"{offer.seed}/open")
-            [share] = start_shares(self._settings.arrivals, 1, source.phase, draw)
-            times_ps[number] = now_ps + int(share * seconds * PS_A_SECOND)
-        self._network.schedule_sources(times_ps)
-        await asyncio.sleep(seconds)
+        return int(self.fields["sent"][self.places].sum())
 
     async def warm_up(self) -> None:
-        """Send the traffic that comes before the slot, if there is any."""
-        world, seconds = self._network.world, self._settings.warm_up_s
-        self.slot_ps = start_ps = world.now_ps + round(seconds * PS_A_SECOND)
-        if self.tcp:
-            self.tcp.begin(start_ps)
-        if seconds:
-            world.warm_until_ps = start_ps
-            self._send_datagrams(world.now_ps, seconds, is_slot=False)
-            await asyncio.sleep(seconds)
+        if self.settings.opening_s is not None:
+            await self._open(self.settings.opening_s)
+        await super().warm_up()
 
     def start(self) -> None:
-        """Begin the slot."""
-        start_ps = max(self._network.world.now_ps, self.slot_ps)
-        self._send_datagrams(start_ps, self._settings.seconds, is_slot=True)
+        start_ps = max(self.network.world.now_ps, self.steps.start_ps)
+        self._send_datagrams(start_ps, self.settings.seconds, is_slot=True)
 
     def stop(self) -> None:
-        """Send nothing more, not even what running transfers still have."""
-        self._sources.fields["limit"] = 0
-        if self.tcp:
-            self.tcp.stop()
+        self.fields["limit"] = 0
+        self._note_microflows()
+        if self.network.tcp and self.network.tcp.has_more_of(self):
+            self.network.tcp.start_no_more()
 
-    async def drain(self, patience_s: float, transfers_s: float = 0.0) -> None:
-        """Wait for every frame. Transfers that still run after `transfers_s` are stopped."""
-        fields, loop = self._sources.fields, self._network.loop
-        stopping = loop.call_later(transfers_s, self.tcp.stop) if self.tcp and transfers_s else None
+    def abort(self) -> None:
+        if self._rows and self.network.tcp and self in self._table.owners:
+            self.network.tcp.abort(self.numbers)
+
+    async def drain(self) -> None:
+        aborting = self.network.loop.call_later(self.settings.unfinished_s, self.abort)
         try:
-            await self._sources.drain(
-                patience_s,
-                lambda: (fields["sent"] < fields["limit"]).any() or (self.tcp and self.tcp.is_busy),
-            )
+            await super().drain()
         finally:
-            if stopping:
-                stopping.cancel()
+            aborting.cancel()
+        self._note_microflows()
 
-    def outcome(self, offer: int, with_warm_up: bool = True) -> Outcome:
-        """Of the offer at this index. For TCP, it is that of all the segments from its senders."""
-        return self._sources.outcome(self._numbers[offer], with_warm_up)
+    def close(self) -> None:
+        super().close()
+        if self._rows and self._is_busy():
+            self.network.loop.call_later(self.settings.unfinished_s, self.abort)
 
-    def replies(self, offer: int) -> Outcome:
-        """Of the segments from a TCP offer's receivers."""
-        return self._sources.outcome(self._numbers[offer] + 1)
+    def transfers(self, index: int) -> np.ndarray:
+        """A TCP source's Transfer records, in order of their start."""
+        assert self.network.tcp is not None
+        return self.network.tcp.rows_at(self._rows[index])
 
-    def transfers(self, offer: int) -> np.ndarray:
-        """A TCP offer's Transfer records, in order of their start."""
-        assert self.tcp is not None
-        return self.tcp.rows_of(self._numbers[offer])
+    def open_microflows(self) -> dict[Hashable, int]:
+        """By series, how many of a UDP flow's latest microflows still get frames."""
+        sending = ((e.series, self.record(index)) for index, e in self._datagrams.items() if e.name)
+        return {series: min(each.opened, each.concurrent) for series, each in sending}
+
+    def _note_microflows(self) -> None:
+        used = self.network.microflows_used
+        for index, offer in self._offers.items():
+            if offer.series is not None:
+                opened = self._inherited.get(index, 0) + sum(
+                    e.microflows for e in self._counts[index]
+                )
+                used[offer.series] = max(
+                    used[offer.series], self.record(index).first_microflow + opened
+                )
+
+    async def _open(self, seconds: float) -> None:
+        """Send the first frame of each UDP flow that is not already sending, within this time."""
+        earlier, now_ps, times_ps = self.network.left_running, self.network.world.now_ps, {}
+        going_on = earlier.open_microflows() if isinstance(earlier, Hosts) else {}
+        for index, offer in self._datagrams.items():
+            if offer.series not in going_on:
+                source = self.record(index)
+                source.limit = source.is_due = source.packets = source.microflows = 1
+                draw = random.Random(f"{offer.seed}/open")
+                [share] = start_shares(self.settings.arrivals, 1, source.phase, draw)
+                times_ps[self.numbers[index]] = now_ps + int(share * seconds * PS_A_SECOND)
+        if times_ps:
+            self.network.schedule_sources(self.numbers, times_ps)
+            await asyncio.sleep(seconds)
+            await super().drain()
+
+    def _begin(self, earlier: object) -> None:
+        going_on = earlier.open_microflows() if isinstance(earlier, Hosts) else {}
+        for index, offer in self._offers.items():
+            if not (source := self.record(index)).sent:
+                inherited = min(going_on.get(offer.series, 0), source.concurrent)
+                source.opened = self._inherited[index] = inherited
+                source.first_microflow = self.network.microflows_used[offer.series] - inherited
+        if self._streams:
+            streams = {self.numbers[index]: each for index, each in self._streams.items()}
+            rows = self.network.start_tcp(self.settings).begin(self, streams, self.steps.start_ps)
+            self._rows = dict(zip(self._streams, rows, strict=True))
+        if seconds := self.settings.warm_up_s:
+            self.count_between(self.steps.start_ps)
+            self._send_datagrams(self.network.world.now_ps, seconds, is_slot=False)
+
+    def _is_busy(self) -> bool:
+        fields, tcp = self.fields, self.network.tcp
+        has_more = (fields["sent"] < fields["limit"]).any() or (tcp and tcp.has_more_of(self))
+        return bool(has_more or fields["running"].any() or super()._is_busy())
 
     def _send_datagrams(self, start_ps: int, seconds: float, is_slot: bool) -> None:
-        for number, offer in self._datagrams.items():
-            source = self._sources.records[number]
+        for index, offer in self._datagrams.items():
+            source = self.record(index)
             source.packets = source.limit = offer.warm_up_packets + offer.packets * is_slot
             source.microflows = offer.warm_up_microflows + offer.microflows * is_slot
+            source.microflows += self._inherited[index]
             source.sent_before, source.opened_before = source.sent, source.opened
             source.start_ps, source.span_ps = start_ps, seconds * PS_A_SECOND
             source.is_due = source.offset_ps = 0
-        self._network.schedule_sources(dict.fromkeys(self._datagrams, start_ps))
+        times_ps = {self.numbers[index]: start_ps for index in self._datagrams}
+        self.network.schedule_sources(self.numbers, times_ps)
 
     def _describe_datagrams(self, source: records.Source, offer: DatagramOffer) -> None:
         for name in ("head_bytes", "number_at", "has_checksum", "concurrent"):
             setattr(source, name, getattr(offer, name))
         self._describe_frames(source, offer.templates, offer.templates[0][2][offer.head_bytes :])
-        source.arrivals = ARRIVALS.index(self._settings.arrivals)
+        source.arrivals = ARRIVALS.index(self.settings.arrivals)
         source.random = random.Random(offer.seed).getrandbits(64)
-        per_second = offer.packets / self._settings.seconds
+        per_second = offer.packets / self.settings.seconds
         packets = min(offer.warm_up_packets + offer.packets, per_second * _REMEMBERED_S)
         self._remember(source, 1 << max(10, int(packets).bit_length()))
 
@@ -165,13 +185,13 @@ class Hosts:
     def _describe_frames(
         self, source: records.Source, templates: Sequence[Template], body: bytes
     ) -> None:
-        network, pairs = self._network, (records.Pair * len(templates))()
+        network, pairs = self.network, (records.Pair * len(templates))()
         for pair, (sender, receiver, frame) in zip(pairs, templates, strict=True):
             node, pair.port = network.entrances[sender]
             ctypes.memmove(pair.head, frame, source.head_bytes)
             pair.switch, pair.to_host = ctypes.addressof(network.nodes[node]), self._hosts[receiver]
-        source.pairs = self._sources.new(ctypes.sizeof(pairs), bytes(pairs))
-        source.body, source.body_bytes = self._sources.new(len(body), body), len(body)
+        source.pairs = self.new(ctypes.sizeof(pairs), bytes(pairs))
+        source.body, source.body_bytes = self.new(len(body), body), len(body)
 
     def _remember(self, source: records.Source, frames: int) -> None:
-        source.seen_bits, source.seen = frames, self._sources.new(frames // 8)
+        source.seen_bits, source.seen = frames, self.new(frames // 8)

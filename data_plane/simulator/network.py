@@ -3,7 +3,7 @@
 import ctypes
 import random
 from collections import Counter, defaultdict
-from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -21,12 +21,15 @@ from data_plane.simulator.channel import MemoryConnection
 from data_plane.simulator.clock import PS_A_SECOND, VirtualLoop
 from data_plane.simulator.disciplines import DISCIPLINES
 from data_plane.simulator.limits import LONGEST_FRAME, MOST_COPIES, MOST_LINKS
+from data_plane.simulator.offers import HostSettings
 from data_plane.simulator.records import (
     FRAME_BYTES,
     NEVER,
+    UNCOUNTED,
     UNPLUGGED,
     UNTRACKED,
 )
+from data_plane.simulator.source_table import SourceTable
 from data_plane.switch.compiler import abi
 from data_plane.switch.compiler.abi import Packet
 from data_plane.switch.compiler.layout import Layout
@@ -40,20 +43,16 @@ from topologies.endpoints import Endpoint
 from topologies.outage import Part
 
 if TYPE_CHECKING:
-    from data_plane.simulator.sources import Sources
     from data_plane.simulator.tcp.transfers import Transfers
 
 Ends = tuple[str, str]
-
-
-Intercept = Callable[[str, bytes, Tag], bytes | None]
 
 # In the record of a host with a link, this port leads to the host itself.
 _HOST_SIDE = HOST_PORT + 1
 # So that a progress bar moves, and Ctrl-C is seen, many times a second.
 _EVENTS_A_TURN = 1 << 20
 _MOST_HELD = 1 << 20
-_NO_TAG = Tag()
+_NO_TAG, _CONTROLLERS_OWN = Tag(), Tag(traced=UNCOUNTED)
 
 
 class SimulatedNetwork:
@@ -78,16 +77,21 @@ class SimulatedNetwork:
             tcp_due_ps=NEVER,
         )
         self.world.address = self._address = ctypes.addressof(self.world)
-        self._buffers = Buffers(self.world)
+        self.sources = SourceTable(self.world)
+        self._buffers = Buffers(self.world, self.sources)
         self._workspaces: dict[Layout, Block] = {}
         """One for each program. With one for each switch, few would stay in the cache."""
-        self.sources: Sources | None = None
+        self.microflows_used = Counter[Hashable]()
+        """How many each series of offers has opened."""
+        self.left_running: object = None
+        """The sources that the next ones take over from, if traffic never pauses."""
         self.tcp: Transfers | None = None
         self.held: dict[bytes, list[Tag]] = {}
         """The frames that are with a controller, by their bytes."""
-        self.hand_off: Callable[[str, bytes], Sequence[bytes]] = lambda switch, frame: ()
-        """Gives what a switch's attached middlebox makes of a frame."""
-        self._intercept: Intercept = lambda host, frame, tag: frame
+        self.held_of = Counter[int]()
+        """How many of each source those are."""
+        self.hand_off: Callable[[str, bytes], Sequence[bytes] | None] = lambda switch, frame: None
+        """Gives what a switch's attached middlebox makes of a frame, or None if it has failed."""
         self.on_arrival: Callable[[str, bytes], object] = lambda host, frame: None
         """Gets each frame that reaches a host, and is from none of the `sources`."""
         self._host_at = {port or Port(h, _HOST_SIDE): h for h, port in cabling.hosts.items()}
@@ -108,7 +112,7 @@ class SimulatedNetwork:
             engine.RUNAWAY: self._stop_runaway,
         }
         self._cable(seed)
-        self.schedule_sources({})
+        self.schedule_sources(range(0), {})
 
     @property
     def next_event_ps(self) -> int:
@@ -169,28 +173,46 @@ class SimulatedNetwork:
     def give_up(self, frames: Iterable[bytes]) -> None:
         """Note that these frames, if a controller has them, will not come back."""
         for sent_ps, number, *_ in (tag for each in frames for tag in self.held.pop(each, ())):
-            source = records.Source.from_address(self.world.sources + number * records.SOURCE_BYTES)
+            source = self.sources.records[number]
+            self.held_of[number] -= 1
             source.last_vanished_ps = max(source.last_vanished_ps, sent_ps)
 
-    def schedule_sources(self, times_ps: Mapping[int, int]) -> None:
-        """Give these sources their next event, and the others none. A sorted list is a heap."""
+    def prepare_for(self, sources: range, intercepts: bool) -> None:
+        """These records have a new owner, which may want to see each frame that reaches a host."""
+        is_alone = len(self.sources.owners) == 1
+        if is_alone:
+            self.tcp, self.world.tcp_due_ps = None, NEVER
+        self.world.intercepts = intercepts or (self.world.intercepts and not is_alone)
+        self.schedule_sources(sources, {})
+
+    def start_tcp(self, settings: HostSettings) -> "Transfers":
+        from data_plane.simulator.tcp.transfers import (
+            Transfers,  # Only TCP needs its compiled code.
+        )
+
+        self.tcp = self.tcp or Transfers(self.world, self.sources, settings.congestion_control)
+        self.tcp.request_s = settings.request_s
+        return self.tcp
+
+    def schedule_sources(self, sources: range, times_ps: Mapping[int, int]) -> None:
+        """Give some of these sources their next event, and the rest none. Sorted, it is a heap."""
         first = 2 * len(self.queues)
         old = self._events[: self.world.event_count]
         new = np.zeros(len(times_ps), old.dtype)
         new["time_ps"], new["subject"] = list(times_ps.values()), [first + n for n in times_ps]
-        events = np.sort(np.concatenate([old[old["subject"] < first], new]))
+        numbers = old["subject"] - first
+        is_kept = (numbers < sources.start) | (numbers >= sources.stop)
+        events = np.sort(
+            np.concatenate([old[is_kept & (numbers < len(self.sources.records))], new])
+        )
         # The heap starts at the last place of a row, so that each event's children fill one.
-        room = first + len(new) + 2 * heap.CHILDREN
+        room = first + len(self.sources.records) + 2 * heap.CHILDREN
         self._events = records.as_array(records.new_records(records.Event, room))[
             heap.CHILDREN - 1 :
         ]
         self._events["time_ps"] = NEVER
         self._events[: len(events)] = events
         self.world.events, self.world.event_count = self._events.ctypes.data, len(events)
-
-    def intercept_deliveries(self, intercept: Intercept | None) -> None:
-        """It gets each frame that reaches a host, and gives the bytes to check, if any."""
-        self.world.intercepts, self._intercept = bool(intercept), intercept or self._intercept
 
     def advance(self, until_ps: int) -> None:
         """For the loop. A network that has stopped lets the time pass."""
@@ -229,7 +251,8 @@ class SimulatedNetwork:
 
     def _stop(self, error: Exception) -> None:
         if isinstance(error, MemoryError):
-            error = too_many(f"this run is out of memory with {self.world.in_network:,}")
+            count = self.sources.fields["in_network"].sum()
+            error = too_many(f"this run is out of memory with {count:,}")
             self._buffers.clear()  # The run needs some to end.
         self.child.future.set_exception(error)
 
@@ -289,15 +312,17 @@ class SimulatedNetwork:
                 self.tcp.note_request(switch.name, tag.source, tag.microflow)
             if len(self.held) < _MOST_HELD:
                 self.held.setdefault(payload, []).append(tag)
+                self.held_of[tag.source] += 1
                 switch.reported.add(payload)
         switch.tell_primary(message)
 
     def _hand_off(self, node: str, address: int) -> None:
         data, tag = self._buffers.take(address)
         answers = self.hand_off(node, data)
-        if not answers and self.sources and tag.source != UNTRACKED:
-            self.sources.note_filtered(tag)
-        for each in answers:
+        if answers is not None and not answers and tag.source != UNTRACKED:
+            self.sources.counts_of(tag.source, tag.sent_ps).filtered += 1
+            self.sources.count_in_step(tag.source, tag.sent_ps, "filtered")
+        for each in answers or ():
             if len(each) <= LONGEST_FRAME:
                 self._enter(node, self.cabling.attachments[node], each, tag)
 
@@ -307,7 +332,7 @@ class SimulatedNetwork:
         if tag.source == UNTRACKED:
             self.world.unrecognised += 1
             self.on_arrival(host, data)
-        elif checked := self._intercept(host, data, tag):
+        elif checked := self.sources.owner_of(tag.source).intercept(host, data, tag):
             _packet_at(address := self._buffers.put(checked, tag)).out_port = port
             self._give_back(node, address, engine.RECEIVE, UNPLUGGED)
 
@@ -386,7 +411,8 @@ class _Switch(EmbeddedSwitch):
 
     def packet_out(self, device: Device, packet: p4r.PacketOut) -> None:
         held, payload = self._network.held, packet.payload
-        tag = tags.pop(0) if (tags := held.get(payload)) else _NO_TAG
+        tag = tags.pop(0) if (tags := held.get(payload)) else _CONTROLLERS_OWN
+        self._network.held_of[tag.source] -= 1
         if tags == []:
             del held[payload]
             self.reported.discard(payload)

@@ -1,6 +1,6 @@
 """What the simulator's compiled hosts are to send. This loads no compiled code."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 Template = tuple[str, str, bytes]
@@ -9,17 +9,29 @@ Template = tuple[str, str, bytes]
 
 @dataclass(frozen=True, kw_only=True)
 class Offer:
-    """One flow. Its microflows are numbered from `first_microflow`.
+    """One flow. Its microflows follow those of earlier offers of the same `series`, if it has one.
 
     They take the `templates` in turn, and then the source `ports`, which lie at `port_at`. With
-    `by_hash`, its frames are also counted by their hash.
+    `by_hash`, its frames are also counted by their hash. A flow with no `name` has no goodput, and
+    is in no step's counts.
     """
 
+    name: str = ""
     templates: Sequence[Template]
     port_at: int
     ports: range
-    first_microflow: int = 0
+    series: Hashable = None
     by_hash: bool = False
+
+    @property
+    def frame_bytes(self) -> int:
+        """The length of a full frame."""
+        return len(self.templates[0][2])
+
+    @property
+    def frames(self) -> int:
+        """About how many it will send."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +53,10 @@ class DatagramOffer(Offer):
     warm_up_packets: int = 0
     warm_up_microflows: int = 0
 
+    @property
+    def frames(self) -> int:
+        return self.packets + self.warm_up_packets
+
 
 @dataclass(frozen=True, kw_only=True)
 class TransferOffer(Offer):
@@ -54,6 +70,14 @@ class TransferOffer(Offer):
     payload: bytes
     transfers: Sequence[tuple[float, int]]
 
+    @property
+    def frame_bytes(self) -> int:
+        return super().frame_bytes + len(self.payload)
+
+    @property
+    def frames(self) -> int:
+        return sum(2 + -(-size // len(self.payload)) for _, size in self.transfers)
+
 
 @dataclass(frozen=True)
 class HostSettings:
@@ -61,6 +85,10 @@ class HostSettings:
 
     It is counted by the two bytes at `trail_at`, unless that is 0. `request_s` says, by switch, how
     long an idle controller keeps a frame: a transfer would wait so long even if it were alone.
+
+    A controller may hold a frame for `patience_s` before it counts as lost, and a transfer that
+    runs for `unfinished_s` after its slot is stopped. With `opening_s`, each UDP flow first sends
+    one frame within that time, and waits for it. `intercept` changes a frame before its check.
     """
 
     seconds: float
@@ -70,3 +98,7 @@ class HostSettings:
     compared_from: int = 0
     trail_at: int = 0
     request_s: Mapping[str, float] = field(default_factory=dict)
+    patience_s: float = 0.0
+    unfinished_s: float = 60.0
+    opening_s: float | None = None
+    intercept: Callable[[bytes], bytes] | None = None

@@ -1,41 +1,40 @@
 """Hosts whose frames Python makes and checks, one at a time. They can send anything."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from dataclasses import replace
 
 from data_plane.simulator.buffers import Tag
 from data_plane.simulator.network import SimulatedNetwork
-from data_plane.simulator.records import NEVER
-from data_plane.simulator.sources import Outcome, Sources
-
-Receive = Callable[[str, bytes, int, int, float], object]
-"""Gets a host, a frame that has reached it, that frame's flow and number, and its delay in ms."""
+from data_plane.simulator.offers import HostSettings
+from data_plane.simulator.sources import Sources
 
 
-class PythonHosts:
-    def __init__(self, network: SimulatedNetwork, flows: int, receive: Receive) -> None:
-        self._network, self._receive = network, receive
-        self._sources = Sources(network, flows)
-        network.intercept_deliveries(self._deliver)
+class PythonHosts(Sources):
+    """A subclass sends, and has `receive`. An `outcome` has only the frames that were lost."""
 
-    def send(self, host: str, frame: bytes, flow: int, number: int) -> None:
-        network, port = self._network, self._network.entrances[host]
+    def __init__(
+        self, network: SimulatedNetwork, names: Sequence[str], settings: HostSettings
+    ) -> None:
+        super().__init__(network, names, replace(settings, intercept=settings.intercept or bytes))
+
+    def send(self, host: str, frame: bytes, index: int, number: int) -> None:
+        """Send that source's frame of that number now."""
+        network, source = self.network, self.numbers[index]
         network.world.packet_hops += 1
-        network.enter(*port, frame, Tag(network.world.now_ps, flow, number))
+        self._table.count_in_step(source, network.world.now_ps, "sent")
+        network.enter(*network.entrances[host], frame, Tag(network.world.now_ps, source, number))
 
-    def set_warm_up(self, is_on: bool) -> None:
-        """Whether the frames that are sent from now on belong to the warm-up. It comes first."""
-        world = self._network.world
-        world.warm_until_ps = NEVER if is_on else min(world.warm_until_ps, world.now_ps)
+    def receive(self, host: str, frame: bytes, index: int, tag: Tag) -> bool:
+        """Check a frame that has reached a host, and say whether it counts as delivered."""
+        raise NotImplementedError
 
-    def losses(self, flow: int, with_warm_up: bool = True) -> Outcome:
-        """It has only what the network knows: the frames that it lost, and when."""
-        return self._sources.outcome(flow, with_warm_up)
-
-    async def drain(self, patience_s: float) -> None:
-        await self._sources.drain(patience_s)
-
-    def _deliver(self, host: str, frame: bytes, tag: Tag) -> None:
-        source, now_ps = self._sources.records[tag.source], self._network.world.now_ps
+    def intercept(self, host: str, frame: bytes, tag: Tag) -> None:
+        world, source = self.network.world, self._table.records[tag.source]
         if source.resumed_after_ps < source.last_vanished_ps < tag.sent_ps:
-            source.resumed_ps, source.resumed_after_ps = now_ps, source.last_vanished_ps
-        self._receive(host, frame, tag.source, tag.number, (now_ps - tag.sent_ps) / 1e9)
+            source.resumed_ps, source.resumed_after_ps = world.now_ps, source.last_vanished_ps
+        frame = super().intercept(host, frame, tag) or b""
+        if self.receive(host, frame, tag.source - self.numbers.start, tag):
+            self._table.count_in_step(tag.source, tag.sent_ps, "delivered")
+            if self._table.names[tag.source]:
+                source.arrived_bytes += len(frame)
+                world.arrived_bytes += len(frame)

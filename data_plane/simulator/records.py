@@ -11,11 +11,22 @@ from typing import Any
 import numpy as np
 
 from data_plane.simulator.compiled import pointer_to
+from data_plane.simulator.history import MOST_STEPS
 from data_plane.switch.compiler.abi import Packet
-from data_plane.switch.memory import Block
+from data_plane.switch.memory import LINE_BYTES, Block
 
 NEVER = (1 << 63) - 1
 UNTRACKED = -1
+UNCOUNTED = -1
+"""In place of a trace: a controller has made this frame, as it does a probe."""
+LOSSES = ("dropped", "randomly_lost")
+"""The causes for which a queue or its link knowingly loses a frame."""
+QUEUE_COUNTERS = (*LOSSES,)
+"""Each is a field of both Queue and Counts, and a column of links, flows and slots."""
+HOST_COUNTERS = (
+    *("sent", "sent_bytes", "microflows"),
+    *("corrupted", "duplicated", "at_wrong_host", "filtered"),
+)
 PORTS = 512
 # Where a port leads, if not to the queue of that number: nowhere, Python, or a host.
 UNPLUGGED, CONTROLLER, ATTACHED, FIRST_HOST = -1, -2, -3, -4
@@ -46,7 +57,7 @@ class Frame(ctypes.Structure):
         ("source", c_int32),
         ("number", c_uint32),
         ("microflow", c_int64),  # For TCP, the row of its transfer.
-        ("traced", c_int16),  # 0 if it has no trace, or else one more than the queues passed.
+        ("traced", c_int16),  # One more than the queues passed; 0 or UNCOUNTED with no trace.
         ("links", c_int16),  # How many it has crossed.
         ("footprint", c_int32),  # Which one its next hop has, or 0: see footprints.py.
         ("next", c_int64),
@@ -57,6 +68,12 @@ class Frame(ctypes.Structure):
 FRAME_BYTES = ctypes.sizeof(Frame)
 
 
+def _in_whole_lines(*fields: Any) -> tuple[Any, ...]:
+    """The fields of a record, padded so that each record of an array starts a cache line."""
+    size = ctypes.sizeof(type("Unpadded", (ctypes.Structure,), {"_fields_": fields}))
+    return (*fields, ("unused", c_uint8 * (-size % LINE_BYTES or LINE_BYTES)))
+
+
 class Queue(ctypes.Structure):
     """One direction of a link, or a middlebox, which leads back into its own switch.
 
@@ -64,7 +81,7 @@ class Queue(ctypes.Structure):
     program whose egress must run later has frames `waiting`.
     """
 
-    _fields_ = (
+    _fields_ = _in_whole_lines(
         ("wire_head", c_int64),
         ("wire_tail", c_int64),
         ("busy_until_ps", c_int64),
@@ -87,12 +104,10 @@ class Queue(ctypes.Structure):
         ("waiting_head", c_int64),
         ("waiting_tail", c_int64),
         ("from_switch", c_int64),
-        ("dropped", c_int64),
         ("dropped_bytes", c_int64),
         ("loss", c_double),
         ("random", c_uint64),
-        ("randomly_lost", c_int64),
-        ("unused", c_int64 * 2),  # So that each starts a cache line.
+        *((name, c_int64) for name in QUEUE_COUNTERS),
     )
 
 
@@ -161,6 +176,11 @@ class Source(ctypes.Structure):
         ("seen", c_int64),  # One bit for each of its last `seen_bits` frames.
         ("seen_bits", c_int64),
         ("counts", c_int64),  # Its Counts for the slot, which those for the warm-up follow.
+        ("slot_from_ps", c_int64),  # The frames that it sends between these times are the slot's.
+        ("slot_until_ps", c_int64),
+        ("in_network", c_int64),  # Its frames, but for those that a controller holds.
+        ("running", c_int64),  # Its open connections.
+        ("arrived_bytes", c_int64),  # Whole datagrams, or TCP's payload once it is in order.
         ("last_vanished_ps", c_int64),  # When it sent the last frame that was lost unexplained.
         ("resumed_ps", c_int64),  # When a frame that it sent after that one first arrived,
         ("resumed_after_ps", c_int64),  # if this is still `last_vanished_ps`.
@@ -168,25 +188,28 @@ class Source(ctypes.Structure):
 
 
 class Counts(ctypes.Structure):
-    """What became of the frames that a source sent in a slot, or in its warm-up."""
+    """What became of the frames that a source sent in a slot, or outside it, as in a warm-up."""
 
     _fields_ = (
-        ("sent", c_int64),
-        ("sent_bytes", c_int64),
-        ("opened", c_int64),
+        ("steps", c_int64),  # The Steps that they are also counted in, or 0.
         ("by_hash", c_int64),  # Its HashCounts, or 0 if it needs none.
         ("histogram", c_int64),
         ("delay_sum_ps", c_double),
         ("delay_least_ps", c_int64),
         ("delay_most_ps", c_int64),
-        ("corrupted", c_int64),
-        ("duplicated", c_int64),
-        ("at_wrong_host", c_int64),
-        ("dropped", c_int64),
-        ("randomly_lost", c_int64),
-        ("filtered", c_int64),
+        *((name, c_int64) for name in (*HOST_COUNTERS, *QUEUE_COUNTERS)),
         ("trails", c_int32 * TRAILS),
         ("trail_counts", c_int64 * (TRAILS + 1)),  # The last is for all that found no place.
+    )
+
+
+class Steps(ctypes.Structure):
+    """A slot's frames, by the step in which they were sent."""
+
+    _fields_ = (
+        ("start_ps", c_int64),
+        ("steps_a_ps", c_double),
+        *((name, c_uint32 * MOST_STEPS) for name in ("sent", "delivered", "filtered")),
     )
 
 
@@ -247,7 +270,7 @@ class World(ctypes.Structure):
         ("free", c_int64),
         ("buffer_bytes", c_int64),
         ("longest_frame", c_int64),
-        ("in_network", c_int64),  # The sources' frames, but for those that a controller holds.
+        ("arrived_bytes", c_int64),  # Of all sources.
         ("packet_hops", c_int64),
         ("unrecognised", c_int64),
         ("pending", c_int64),  # Copies that have yet to go on, in a stack.
@@ -265,7 +288,6 @@ class World(ctypes.Structure):
         ("compared_from", c_int64),
         ("trail_at", c_int64),  # Where a delivered frame has its trail, or 0 if it has none.
         ("scratch", c_int64),
-        ("warm_until_ps", c_int64),  # A frame that is sent before this belongs to the warm-up.
         ("tcp", c_int64),  # The hosts' TCP: its state, when it next has work, and its entry points.
         ("tcp_due_ps", c_int64),
         ("tcp_send", c_int64),
@@ -280,8 +302,8 @@ HEAD_AT, FOOTPRINT_BYTES = Pair.head.offset, ctypes.sizeof(Footprint)
 frame_at, packet_at, queue_at, switch_at, event_at, world_at = map(
     pointer_to, (Frame, Packet, Queue, Switch, Event, World)
 )
-source_at, pair_at, tally_at, hash_counts_at, footprint_at = map(
-    pointer_to, (Source, Pair, Counts, HashCounts, Footprint)
+source_at, pair_at, tally_at, steps_at, hash_counts_at, footprint_at = map(
+    pointer_to, (Source, Pair, Counts, Steps, HashCounts, Footprint)
 )
 
 

@@ -1,9 +1,9 @@
-"""The records of the flows that are sending, and what became of their frames."""
+"""A set of flows that send together, and what became of their frames."""
 
 import asyncio
 import ctypes
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,12 +12,13 @@ import numpy as np
 from data_plane.simulator import records
 from data_plane.simulator.buffers import Tag
 from data_plane.simulator.clock import PS_A_SECOND
+from data_plane.simulator.history import STEPS
 from data_plane.simulator.network import SimulatedNetwork
-from data_plane.switch.compiler.abi import READS_BYTES
+from data_plane.simulator.offers import HostSettings
 from data_plane.switch.memory import Block
 
-_POLL_S = 0.005
-_SLOT, _WARM_UP = 0, 1
+POLL_S = 0.005
+_SLOT = 0
 
 
 class HashOutcome(NamedTuple):
@@ -29,122 +30,164 @@ class HashOutcome(NamedTuple):
     arrivals: Counter[tuple[int, int]]
 
 
+class Delays(NamedTuple):
+    """How many frames took about each time, and the times' exact sum and range, all in ms."""
+
+    counts: Counter[float]
+    total: float
+    lowest: float
+    highest: float
+
+
 @dataclass(frozen=True)
 class Outcome:
-    """`trails` and `delays_ms` count the frames that arrived intact, by trail and by delay.
+    """One source's HOST_COUNTERS and QUEUE_COUNTERS. `trails` counts its intact arrivals."""
 
-    Full queues `dropped` some frames, links lost some by chance, and attached middleboxes
-    `filtered` some. `last_vanished_s` is when the last frame was sent that was lost in another way,
-    and `resumed_s` when a later one first came.
-    """
-
-    sent: int
-    sent_bytes: int
-    opened: int
-    corrupted: int
-    duplicated: int
-    at_wrong_host: int
-    dropped: int
-    randomly_lost: int
-    filtered: int
+    at_hosts: dict[str, int]
+    at_queues: dict[str, int]
     trails: Counter[int]
-    delays_ms: Counter[float]
-    delay_sum_ms: float
-    delay_range_ms: tuple[float, float]
-    last_vanished_s: float | None
-    resumed_s: float | None
     by_hash: HashOutcome | None
 
-
-_SUMS = (
-    *("sent", "sent_bytes", "opened", "corrupted", "duplicated", "at_wrong_host"),
-    *("dropped", "randomly_lost", "filtered"),
-)
+    @property
+    def explained(self) -> int:
+        """The frames that the network knowingly lost."""
+        return sum(self.at_queues[name] for name in records.LOSSES)
 
 
 class Sources:
-    """They replace any that the network had, none of whose frames may still be under way."""
+    """What every kind of simulated host has. Its life is `warm_up`, `start`, and then `drain`.
 
-    def __init__(self, network: SimulatedNetwork, count: int) -> None:
-        self._network, self.records = network, records.new_records(records.Source, count)
-        self.fields = records.as_array(self.records)
-        self._counts = [records.new_records(records.Counts, 2) for _ in range(count)]
-        bins = records.new_records(ctypes.c_uint32, 2 * count * records.BUCKETS)
-        self._histograms = records.as_array(bins).reshape(2, count, records.BUCKETS).swapaxes(0, 1)
-        self._blocks: list[Block] = []
-        self.fields["last_vanished_ps"] = self.fields["resumed_after_ps"] = -1
-        for source, both, histograms in zip(
-            self.records, self._counts, self._histograms, strict=True
-        ):
-            source.counts = ctypes.addressof(both)
-            for counts, histogram in zip(both, histograms, strict=True):
+    A source with an empty name is left out of the goodput and of the slot's `steps`.
+    """
+
+    def __init__(
+        self, network: SimulatedNetwork, names: Sequence[str], settings: HostSettings
+    ) -> None:
+        self.network, self.settings, self._table = network, settings, network.sources
+        self._is_over, self._blocks = False, list[Block]()
+        self.numbers = self._table.claim(self, names)
+        self._counts = [records.new_records(records.Counts, 2) for _ in names]
+        bins = records.new_records(ctypes.c_uint32, 2 * len(names) * records.BUCKETS)
+        self._histograms = records.as_array(bins).reshape(2, -1, records.BUCKETS).swapaxes(0, 1)
+        self.steps = records.Steps(records.NEVER, STEPS / (settings.seconds * PS_A_SECOND))
+        for index, (name, both) in enumerate(zip(names, self._counts, strict=True)):
+            self.record(index).counts = ctypes.addressof(both)
+            both[_SLOT].steps = ctypes.addressof(self.steps) if name else 0
+            for counts, histogram in zip(both, self._histograms[index], strict=True):
                 counts.histogram, counts.delay_least_ps = histogram.ctypes.data, records.NEVER
-        world = network.world
-        assert not world.in_network
-        network.held.clear()
-        world.sources, world.unrecognised = ctypes.addressof(self.records), 0
-        world.footprints_a_hop, reads = count + 1, self.new(2 * READS_BYTES)
-        self._footprints = records.new_records(
-            records.Footprint, world.footprints_a_hop * records.FOOTPRINTS_A_SOURCE
-        )
-        world.footprints = ctypes.addressof(self._footprints)
-        world.reads = reads + -reads % READS_BYTES
-        world.warm_until_ps, world.tcp_due_ps = 0, records.NEVER
-        network.sources, network.tcp = self, None
-        network.schedule_sources({})
+        self.fields["last_vanished_ps"] = self.fields["resumed_after_ps"] = -1
+        self.count_between(records.NEVER if settings.warm_up_s else 0)
+        network.prepare_for(self.numbers, settings.intercept is not None)
+
+    @property
+    def fields(self) -> np.ndarray:
+        """Its records as an array. They move when the table grows, so this must not be kept."""
+        return np.asarray(self._table.fields[self.numbers.start : self.numbers.stop])
+
+    def record(self, index: int) -> records.Source:
+        source: records.Source = self._table.records[self.numbers[index]]
+        return source
 
     def new(self, size: int, content: bytes = b"") -> int:
-        """The address of memory that lasts as long as these records."""
+        """The address of memory that lasts as long as these sources."""
         self._blocks.append(block := Block(size))
         ctypes.memmove(block.address, content, len(content))
         return block.address
 
-    def count_by_hash(self, number: int) -> None:
-        for counts in self._counts[number]:
+    def count_by_hash(self, index: int) -> None:
+        for counts in self._counts[index]:
             counts.by_hash = self.new(ctypes.sizeof(records.HashCounts))
 
-    def note_filtered(self, tag: Tag) -> None:
-        phase = _WARM_UP if tag.sent_ps < self._network.world.warm_until_ps else _SLOT
-        self._counts[tag.source][phase].filtered += 1
+    def count_between(self, from_ps: int | None = None, until_ps: int = records.NEVER) -> None:
+        """The frames that are sent between these times are the slot's. None keeps the start."""
+        self.fields["slot_until_ps"] = until_ps
+        if from_ps is not None:
+            self.fields["slot_from_ps"] = from_ps
 
-    async def drain(self, patience_s: float, is_busy: Callable[[], object] = bool) -> None:
+    def is_in_slot(self, index: int, sent_ps: int) -> bool:
+        return self._table.is_in_slot(self.numbers[index], sent_ps)
+
+    async def warm_up(self) -> None:
+        """Take over from any traffic that was left running, and send what precedes the slot."""
+        network = self.network
+        self.steps.start_ps = network.world.now_ps + round(self.settings.warm_up_s * PS_A_SECOND)
+        earlier, network.left_running = network.left_running, None
+        if isinstance(earlier, Sources):
+            earlier.stop()
+        self._begin(earlier)
+        if self.settings.warm_up_s:
+            await asyncio.sleep(self.settings.warm_up_s)
+
+    def start(self) -> None:
+        """Begin the slot."""
+
+    def stop(self) -> None:
+        """Begin nothing more. Transfers that are running go on."""
+
+    def abort(self) -> None:
+        """End the running transfers. Their segments are still checked, but none is answered."""
+
+    async def drain(self) -> None:
         """Wait for every frame. Those with controllers are given up when none comes back."""
-        network, held, deadline = self._network, -1, 0.0
-        while network.world.in_network or network.held or is_busy():
-            if network.world.in_network or len(network.held) != held:
-                held, deadline = len(network.held), network.loop.time() + patience_s
-            elif network.held and network.loop.time() > deadline:
-                network.give_up(list(network.held))
-            await asyncio.sleep(_POLL_S)
+        network, held, deadline = self.network, -1, 0.0
+        while self._is_busy():
+            if self.fields["in_network"].any() or self._held() != held:
+                held, deadline = self._held(), network.loop.time() + self.settings.patience_s
+            elif held and network.loop.time() > deadline:
+                network.give_up([f for f, e in network.held.items() if e[0].source in self.numbers])
+            await asyncio.sleep(POLL_S)
 
-    def outcome(self, number: int, with_warm_up: bool = True) -> Outcome:
-        source, phases = self.records[number], [_SLOT, _WARM_UP] if with_warm_up else [_SLOT]
-        parts = [self._counts[number][phase] for phase in phases]
-        histogram = self._histograms[number, phases].sum(axis=0, dtype=np.int64)
-        buckets = np.flatnonzero(histogram)
-        middles_ps = 2 * (buckets + records.FIRST_BUCKET) + 1 << records.BUCKET_SHIFT - 1
-        middles_ms = (middles_ps.view(np.float64) / 1e9).tolist()
+    def close(self) -> None:
+        """Nobody will ask for their outcome, so the records are free once the last frame is."""
+        self._is_over = True
+
+    def is_live(self) -> bool:
+        return not self._is_over or self._is_busy() or self.network.left_running is self
+
+    def intercept(self, host: str, frame: bytes, tag: Tag) -> bytes | None:
+        return self.settings.intercept(frame) if self.settings.intercept else frame
+
+    def outcome(self, index: int, with_warm_up: bool = True) -> Outcome:
+        parts = self._counts[index][: 1 + with_warm_up]
         trails = Counter[int]()
         for each in parts:
             trails.update(
                 {t: n for t, n in zip(_trails(each), each.trail_counts, strict=True) if n}
             )
-        has_resumed = source.resumed_after_ps == source.last_vanished_ps >= 0
-        return Outcome(
-            **{name: sum(getattr(each, name) for each in parts) for name in _SUMS},
-            trails=trails,
-            delays_ms=Counter(dict(zip(middles_ms, histogram[buckets].tolist(), strict=True))),
-            delay_sum_ms=sum(each.delay_sum_ps for each in parts) / 1e9,
-            delay_range_ms=(
-                min(each.delay_least_ps for each in parts) / 1e9,
-                max(each.delay_most_ps for each in parts) / 1e9,
-            ),
-            last_vanished_s=(
-                source.last_vanished_ps / PS_A_SECOND if source.last_vanished_ps >= 0 else None
-            ),
-            resumed_s=source.resumed_ps / PS_A_SECOND if has_resumed else None,
-            by_hash=_hash_outcome(parts) if parts[0].by_hash else None,
+        at_hosts, at_queues = (
+            {name: sum(getattr(each, name) for each in parts) for name in names}
+            for names in (records.HOST_COUNTERS, records.QUEUE_COUNTERS)
         )
+        return Outcome(
+            at_hosts, at_queues, trails, _hash_outcome(parts) if parts[0].by_hash else None
+        )
+
+    def delays(self, index: int) -> Delays:
+        """Of the slot's frames that arrived intact."""
+        counts, histogram = self._counts[index][_SLOT], self._histograms[index, _SLOT]
+        buckets = np.flatnonzero(histogram)
+        middles_ps = 2 * (buckets + records.FIRST_BUCKET) + 1 << records.BUCKET_SHIFT - 1
+        middles_ms = (middles_ps.view(np.float64) / 1e9).tolist()
+        exact_ps = counts.delay_sum_ps, counts.delay_least_ps, counts.delay_most_ps
+        found = Counter(dict(zip(middles_ms, histogram[buckets].tolist(), strict=True)))
+        return Delays(found, *(each / 1e9 for each in exact_ps))
+
+    def gap_s(self, index: int) -> tuple[float, float | None] | None:
+        """When the last frame that vanished was sent, and when a later one first came."""
+        if (source := self.record(index)).last_vanished_ps < 0:
+            return None
+        has_resumed = source.resumed_after_ps == source.last_vanished_ps
+        resumed_s = source.resumed_ps / PS_A_SECOND if has_resumed else None
+        return source.last_vanished_ps / PS_A_SECOND, resumed_s
+
+    def _begin(self, earlier: object) -> None:
+        """Start sending, in place of any `earlier` sources."""
+
+    def _is_busy(self) -> bool:
+        return bool(self.fields["in_network"].any() or self._held())
+
+    def _held(self) -> int:
+        return sum(n for source, n in self.network.held_of.items() if source in self.numbers)
 
 
 def _trails(counts: records.Counts) -> list[int]:

@@ -38,7 +38,7 @@ def overloaded_middleboxes(
         is_mismatch = planned <= most < _declared_mbps(topology, flows, switch)
         if not (simulated := seen.simulated):
             yield text, is_mismatch
-        elif mbps > most * seen.seconds / simulated.simulation.duration_s:
+        elif mbps > most * seen.seconds / simulated.simulation.with_warm_up.duration_s:
             yield text, True
         elif is_mismatch or not (simulated.middleboxes[switch].dropped or seen.transfers):
             yield f"{text}, and the rest waited in its queue until after the slot", is_mismatch

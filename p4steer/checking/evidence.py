@@ -1,18 +1,20 @@
 """What a measurement says about each flow and each of its routes."""
 
-from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from control_plane.rules.labelling import LabelledFlow
 from control_plane.rules.rule import Rule
 from control_plane.rules.rulebook import Rulebook, is_reply
+from p4steer.checking.route_results import RouteResult, over_periods
 from p4steer.checking.transfers import unshaped_bytes
 from p4steer.experiment.measurement import Measurement, function_bytes
 from p4steer.experiment.routes import RouteTraffic, delivered_as_planned, traffic_by_route
 from p4steer_base.phrases import counted
 from traffic.flows.buckets import BUCKETS
 from traffic.flows.chain import ratios_along
+from traffic.packets.receiver import Tally
 
 TOLERANCE = 0.02
 """How far a rate or a ratio may be from what was due, since frames are whole bytes."""
@@ -31,24 +33,6 @@ class FlowResult:
 
 
 @dataclass(frozen=True)
-class RouteResult:
-    """One of a flow's routes, numbered from 1, with its planned `share`.
-
-    The packets `sent` and the `microflows` are those whose hash selects it, and `delivered` of the
-    packets came by it. `measured_share` is of the flow's bytes, by its first switch's counters. In
-    a slot with a failure it is of the delivered packets. It is None if there were none.
-    """
-
-    flow: str
-    number: int
-    share: float
-    sent: int
-    delivered: int
-    microflows: int
-    measured_share: float | None
-
-
-@dataclass(frozen=True)
 class Branch:
     """One route as an unshared `flow`, with the `traffic` that the hosts sent for it."""
 
@@ -57,21 +41,19 @@ class Branch:
 
 
 class Evidence:
-    """A measurement, looked up by flow and by rule."""
+    """A measurement, looked up by flow and by rule. Its `tallies` may include the warm-up."""
 
     def __init__(
         self,
         rulebook: Rulebook,
         flows: Sequence[LabelledFlow],
         seen: Measurement,
+        tallies: Mapping[str, Tally],
         dead_switches: Collection[str],
         learning: bool,
     ) -> None:
-        self._rulebook, self._seen = rulebook, seen
+        self._rulebook, self._seen, self._tallies = rulebook, seen, tallies
         self._dead, self._is_learning = dead_switches, learning
-        self._later: dict[str, list[LabelledFlow]] = defaultdict(list)
-        for each in seen.disruption.history if seen.disruption else ():
-            self._later[each.flow.id].append(each)
         self._readings = {reading.rule.key: reading for reading in seen.readings}
         self._shared_bytes = Counter[int]()
         for reading in (each for each in seen.readings if each.rule.action == "take_route"):
@@ -80,8 +62,9 @@ class Evidence:
         """By flow. A rejected one has none."""
 
     def result(self, each: LabelledFlow) -> FlowResult:
-        name, tally = each.flow.id, self._seen.tallies[each.flow.id]
-        by_plan = delivered_as_planned(self._rulebook, tally, each, *self._later[name])
+        name, tally = each.flow.id, self._tallies[each.flow.id]
+        plans = (period.flow for period in self._seen.periods[name][1:])
+        by_plan = delivered_as_planned(self._rulebook, tally, each, *plans)
         drop = self._readings.get(self._rulebook.classifying(each).key)
         return FlowResult(
             id=name,
@@ -94,25 +77,27 @@ class Evidence:
 
     def route_results(self, each: LabelledFlow) -> Iterator[RouteResult]:
         name, branches = each.flow.id, self.branches[each.flow.id]
-        if self._seen.disruption:  # A new plan takes the old one's counters away.
+        if len(periods := self._seen.periods[name]) > 1:
+            yield from over_periods(self._rulebook, periods, self._tallies[name])
+            return
+        if not self._seen.is_exact:
             parts = [branch.traffic.delivered for branch in branches]
-            whole = self._seen.tallies[name].delivered
+            whole = self._tallies[name].delivered
         elif each.is_shared:
             whole = sum(parts := [self._shared_bytes[label] for label in each.route_labels])
         else:
             parts = [whole := self._packets(self._rulebook.classifying(each))]
         for at, (route, branch) in enumerate(zip(each.decision.all_routes, branches, strict=True)):
             sent, share = branch.traffic, parts[at] / whole if whole else None
-            yield RouteResult(
-                name, at + 1, route.share, sent.packets, sent.delivered, sent.microflows, share
-            )
+            counts = sent.packets, sent.delivered, sent.microflows
+            yield RouteResult(name, at + 1, route.share, *counts, share, route)
 
     def problems(self, each: LabelledFlow) -> Iterator[str]:
-        tally, result = self._seen.tallies[each.flow.id], self.result(each)
-        is_disrupted = self._seen.disruption is not None
-        if not each.decision.accepted and not is_disrupted:
+        tally, result = self._tallies[each.flow.id], self.result(each)
+        is_disturbed, is_exact = self._seen.is_disturbed, self._seen.is_exact
+        if not each.decision.accepted and not is_disturbed:
             must_drop = 0 if each.flow.source in self._dead else tally.sent
-            if result.dropped_at_source != must_drop or tally.lost != tally.sent:
+            if (is_exact and result.dropped_at_source != must_drop) or tally.lost != tally.sent:
                 yield (
                     f"is rejected, but {each.flow.source} dropped {result.dropped_at_source} of "
                     f"its {counted(tally.sent, 'packet')}, and {tally.sent - tally.lost:,} arrived"
@@ -124,7 +109,7 @@ class Evidence:
         skipped = min(skipped, result.misrouted)  # Two digests can collide.
         way = "the planned route and chain" + " that their hash selects" * each.is_shared
         for count, what in (
-            (0, "") if is_disrupted else (tally.lost - tally.dropped, self._how_lost(each)),
+            (0, "") if is_disturbed else (tally.lost - tally.dropped, self._how_lost(each)),
             (skipped, f"skipped the middlebox that has {each.flow.chain_text}"),
             (result.misrouted - skipped, f"did not take {way}"),
             (tally.corrupted, "arrived corrupted"),
@@ -137,7 +122,7 @@ class Evidence:
         if tally.dropped > tally.lost and not tally.duplicated:
             dropped = counted(tally.dropped, "packet")
             yield f"queues say they dropped {dropped}, but {tally.lost:,} went missing"
-        for branch in () if is_disrupted else self.branches[each.flow.id]:
+        for branch in self.branches[each.flow.id] if is_exact else ():
             yield from self._uncounted_functions(branch, tally.sent - tally.delivered)
             yield from self._wrong_ratios(branch.flow)
 
@@ -166,19 +151,18 @@ class Evidence:
 
     def dropped_before(self, branch: Branch, hop: int) -> int:
         """How many of the packets that were dropped or filtered had not reached this hop."""
-        tally = self._seen.tallies[branch.flow.flow.id]
+        tally = self._tallies[branch.flow.flow.id]
         missing = branch.traffic.packets - self._packets(self._rulebook.hop_rule(branch.flow, hop))
         return max(0, min(tally.dropped + tally.filtered, missing))
 
     def _branches(self, each: LabelledFlow) -> list[Branch]:
-        seen, name = self._seen, each.flow.id
         if not each.decision.accepted:
             return []
-        tally = seen.tallies[name]
+        tally = self._tallies[each.flow.id]
         if each.is_shared:
             return list(map(Branch, each.branches, traffic_by_route(self._rulebook, each, tally)))
         delivered = delivered_as_planned(self._rulebook, tally, each)
-        whole = RouteTraffic(tally.sent, seen.sent_bytes[name], seen.microflows[name], delivered)
+        whole = RouteTraffic(tally.sent, tally.sent_bytes, tally.microflows, delivered)
         return [Branch(each, whole)]
 
     def _functions(self, branch: LabelledFlow) -> Iterator[tuple[str, Rule]]:
@@ -214,7 +198,7 @@ class Evidence:
                 yield f"{start} is a tunnel, and added no byte"
 
     def _how_lost(self, each: LabelledFlow) -> str:
-        if self._seen.tallies[each.flow.id].dropped:
+        if self._tallies[each.flow.id].dropped or not self._seen.is_exact:
             return "were lost, and not to a full queue"
         return f"were lost {self._where_lost(each)}"
 
@@ -224,7 +208,7 @@ class Evidence:
 
     def _where_lost(self, each: LabelledFlow) -> str:
         """The first stretch of a route whose far end counted fewer packets than were sent."""
-        if self._packets(self._rulebook.classifying(each)) < self._seen.tallies[each.flow.id].sent:
+        if self._packets(self._rulebook.classifying(each)) < self._tallies[each.flow.id].sent:
             return f"between the source host and {each.flow.source}"
         for branch in self.branches[each.flow.id]:
             route, report_hop = branch.flow.decision.route, branch.flow.decision.report_hop

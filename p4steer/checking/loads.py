@@ -3,13 +3,19 @@
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import reduce
+from itertools import chain, pairwise
 from math import isclose
+from operator import and_, or_
 
 from control_plane.planning.model.feedback import predict
 from control_plane.planning.planner import SlotPlan
 from control_plane.rules.labelling import LabelledFlow
-from p4steer.checking.evidence import TOLERANCE, Evidence, RouteResult
+from control_plane.rules.rulebook import Rulebook
+from data_plane.simulator.limits import LONGEST_FRAME
+from p4steer.checking.evidence import TOLERANCE, Evidence
+from p4steer.checking.route_results import RouteResult
+from p4steer.checking.transfers import with_replies
 from p4steer.experiment.measurement import Measurement
 from p4steer_base.phrases import counted, figure, percent
 from topologies.model import Switch, Topology
@@ -112,29 +118,57 @@ def link_mbps_due(
     Where only the packets can tell a flow's size after a function, its middlebox's counter says it.
     """
     loads: dict[tuple[str, str], tuple[float, float]] = defaultdict(lambda: (0.0, 0.0))
+    scale = seen.whole_bytes_per_mbps
     believed = predict(plan.slot.flows, seen.statistics if learning else ())
     for each, flow in zip(flows, believed, strict=True):
-        tally = seen.tallies[flow.id]
+        tally = seen.whole[flow.id]
         is_real = evidence.has_real_sizes(each) or flow.id in seen.transfers
-        # A measured rate is that of the slot alone, and links also carried its warm-up.
-        is_as_sent = is_real or seen.slot_alone or (seen.simulated and not learning)
-        whole = seen.offered_mbps(flow.id) if is_as_sent else flow.rate_mbps
+        whole = tally.sent_bytes / scale if is_real or seen.simulated else flow.rate_mbps
         for branch in (b for b in evidence.branches[flow.id] if b.traffic.packets):
             decision, sent = branch.flow.decision, branch.traffic
-            before = whole * (sent.bytes / seen.sent_bytes[flow.id])
+            before = whole * (sent.bytes / tally.sent_bytes)
             rates = [before * ratio for ratio in ratios_along(topology, flow)]
             if is_real:
                 sizes = evidence.function_bytes(branch.flow)
-                rates[1:] = (left / seen.bytes_per_mbps for _, left in sizes)
+                rates[1:] = (left / scale for _, left in sizes)
             for hop, ends in enumerate(pairwise(decision.route)):
                 least = most = rates[decision.functions_done(len(flow.chain), hop)]
                 if not is_real:
                     dropped = evidence.dropped_before(branch, hop + 1)
                     least = most = most * (1 - dropped / sent.packets)
-                elif tally.dropped:  # They may have had any size.
-                    least = 0.0
+                else:  # Those that were dropped may have had any size.
+                    least = max(0.0, most - tally.dropped * LONGEST_FRAME / scale)
                 loads[ends] = loads[ends][0] + least, loads[ends][1] + most
     return loads
+
+
+def unconserved_links(
+    book: Rulebook, flows: Sequence[LabelledFlow], seen: Measurement
+) -> Iterator[str]:
+    """For a slot whose plan may change: each link's packets are held to the trails at the hosts.
+
+    It has carried those that came by a way through it, and none that came by another way. The
+    upper limit needs a slot to itself, and one with no replies, whose way changes hop by hop.
+    """
+    least, most = Counter[tuple[str, str]](), Counter[tuple[str, str]]()
+    for name, periods in seen.periods.items():
+        tally, ways = seen.whole[name], defaultdict(list)
+        for each in (period.flow for period in periods):
+            for way in each.decision.all_routes:
+                ways[book.trail_of(way, each.flow.chain)].append(Counter(pairwise(way.route)))
+        unknown = tally.sent - sum(tally.trails[trail] for trail in ways)
+        for trail, alike in ways.items():  # Two ways may have the same trail.
+            least.update({n: e * tally.trails[trail] for n, e in reduce(and_, alike).items()})
+            most.update({n: e * tally.trails[trail] for n, e in reduce(or_, alike).items()})
+        anywhere = reduce(or_, chain(*ways.values()), Counter[tuple[str, str]]())
+        most.update({ends: times * unknown for ends, times in anywhere.items()})
+    has_limit = not (seen.is_overlapped or with_replies(flows, seen))
+    for ends, count in seen.link_packets.items():
+        start = f"link {ends[0]} to {ends[1]} carried {counted(count, 'packet')}"
+        if count < least[ends]:
+            yield f"{start}, but {least[ends]:,} reached their hosts by it"
+        elif has_limit and count > most[ends]:
+            yield f"{start}, but only {most[ends]:,} can have taken it"
 
 
 def missed_shares(routes: Sequence[RouteResult]) -> Iterator[str]:
@@ -145,7 +179,8 @@ def missed_shares(routes: Sequence[RouteResult]) -> Iterator[str]:
 
     if missed := {each.flow for each in routes if miss(each) > _MISSED_SHARE}:
         worst = max(routes, key=miss)
-        microflows = sum(each.microflows for each in routes if each.flow == worst.flow)
+        alike = (e for e in routes if (e.flow, e.from_s) == (worst.flow, worst.from_s))
+        microflows = sum(each.microflows for each in alike)
         yield (
             f"{counted(len(missed), 'shared flow')} missed a share, since a microflow takes one "
             f"route: {worst.flow} has {counted(microflows, 'microflow')}, and its route "

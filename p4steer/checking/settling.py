@@ -54,15 +54,18 @@ def _queues(
     if seen.transfers:  # TCP's own windows then decide the queues.
         return
     frames = sum(each.sent for each in seen.tallies.values())
-    frame_bytes = sum(seen.sent_bytes.values()) / max(1, frames)
+    frame_bytes = sum(each.sent_bytes for each in seen.tallies.values()) / max(1, frames) or 1
 
     def queue(
         name: str, history: QueueHistory, mbps: float, room_bytes: int
     ) -> Iterator[tuple[float, str, float]]:
         load = history.offered_bytes / seen.bytes_per_mbps / mbps
-        if load > (_BUSY if is_random else 1):
+        room, offered = room_bytes / frame_bytes, history.offered_bytes / frame_bytes
+        # Behind a link of its own speed a queue gets frames evenly, and stays short however busy.
+        expected = min(room, math.sqrt(offered), 1 / (1 - load) if load < 1 else math.inf)
+        has_queued = history.most_bytes / frame_bytes > min(room - 1, max(2, expected / 4))
+        if has_queued and load > (_BUSY if is_random else 1):
             # In frames' sending times. A queue that is short is soon full, whatever its load.
-            room = room_bytes / frame_bytes
             times = min(room / (load - 1) if load > 1 else _relaxation(load) / 2, room**2 / 5)
             yield times * frame_bytes * 8e-6 / mbps, name, load
 

@@ -1,13 +1,14 @@
 """Comparing what a slot's packets did with what its plan said."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from control_plane.controllers.messages import Requests
 from control_plane.planning.planner import SlotPlan
 from control_plane.rules.labelling import LabelledFlow
 from control_plane.rules.rulebook import Rulebook
 from p4steer.checking.capacities import exceeded_budgets, overloaded_middleboxes
-from p4steer.checking.evidence import Evidence, FlowResult, RouteResult
+from p4steer.checking.evidence import Evidence, FlowResult
 from p4steer.checking.loads import (
     ControllerLoad,
     LinkLoad,
@@ -16,7 +17,9 @@ from p4steer.checking.loads import (
     missed_shares,
     requests_due,
     surprises,
+    unconserved_links,
 )
+from p4steer.checking.route_results import RouteResult
 from p4steer.checking.rules import differences
 from p4steer.checking.settling import unsettled
 from p4steer.checking.transfers import reply_mbps_due, reply_problems
@@ -25,7 +28,9 @@ from p4steer.experiment.measurement import Measurement
 from p4steer.experiment.recovery import Disruption
 from p4steer_base.phrases import counted
 from topologies.model import Topology
-from topologies.outage import Outage, degraded
+from topologies.outage import Outage, degraded, ids_of
+
+LinkBytes = Mapping[tuple[str, str], int]
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,7 @@ class Packets:
 
 @dataclass(frozen=True)
 class MiddleboxLoad:
-    """What entered it and was served."""
+    """What it served within the slot."""
 
     switch: str
     planned_mbps: float
@@ -74,7 +79,7 @@ class Verdict:
     @property
     def dropped(self) -> int:
         """The packets that the simulator's full queues dropped."""
-        return sum(each.dropped - each.randomly_lost for each in self.seen.tallies.values())
+        return sum(each.counters.get("dropped", 0) for each in self.seen.tallies.values())
 
 
 def judge(
@@ -91,55 +96,51 @@ def judge(
 ) -> Verdict:
     """The mismatches come causes first: rules, then flows, then controllers and links.
 
-    A slot with a failure is held only to what must survive one: no packet arrives damaged, twice,
-    or by a way that no plan of the slot gave it, and at least `servable` flows are delivered again.
+    Where a part failed or traffic never paused, the flows' own counters are not exact. Packets must
+    still arrive intact, once, and by a way that one of their plans gave them, and the rules and the
+    links' counts must agree with that. After a failure, at least `servable` flows are delivered.
+
     While `learning`, a flow that is not as predicted is a note, and links are held to its measured
     rates. `outage` is what had failed when the slot was planned.
     """
     topology = degraded(rulebook.wiring.topology, outage)
-    evidence = Evidence(rulebook, flows, seen, dead_switches, learning)
-    whole = _figures(topology, plan, flows, replace(seen, requests=seen.all_requests), evidence)
-    verdict = whole
-    if seen.slot_alone:
-        part = seen.of_slot(seen.slot_alone)
-        verdict = _figures(
-            topology, plan, flows, part, Evidence(rulebook, flows, part, dead_switches, learning)
-        )
-    mismatches = [
-        f"flow {each.flow.id}: {cause}" for each in flows for cause in evidence.problems(each)
-    ]
-    mismatches[:0] = (
-        f"function {name} at {switch} failed: {cause}"
-        for (switch, name), cause in seen.failed_middleboxes.items()
-    )
-    mismatches += reply_problems(rulebook, flows, seen, outage)
+    evidence = own = Evidence(rulebook, flows, seen, seen.whole, dead_switches, learning)
+    if seen.tallies is not seen.whole:
+        own = Evidence(rulebook, flows, seen, seen.tallies, dead_switches, learning)
+    verdict = _figures(topology, plan, flows, seen, own)
     guessed = {each.flow.id for each in flows if learning or evidence.has_real_sizes(each)}
     notes = [*seen.notes, *surprises(plan, seen, guessed)]
+    mismatches = [
+        *_rule_problems(rulebook, seen),
+        *(
+            f"function {name} at {switch} failed: {cause}"
+            for (switch, name), cause in seen.failed_middleboxes.items()
+        ),
+        *(f"flow {each.flow.id}: {cause}" for each in flows for cause in evidence.problems(each)),
+        *reply_problems(rulebook, flows, seen, outage),
+    ]
+    if seen.is_exact:
+        expected = link_mbps_due(topology, plan, flows, seen, evidence, learning)
+        for ends, least, most in reply_mbps_due(rulebook, flows, seen, outage):
+            expected[ends] = expected[ends][0] + least, expected[ends][1] + most
+        due, excused = requests_due(topology.switch, flows, seen, evidence)
+        scale, controllers = seen.whole_bytes_per_mbps, _controllers(seen.all_requests, due)
+        links = _links(plan, seen.link_bytes, scale)
+        mismatches += load_problems(controllers, excused, links, expected, _repeats(seen))
+        served = evidence.middlebox_bytes(plan.loads.middlebox_mbps)
+        served_mbps = {switch: count / scale for switch, count in served.items()}
+        for text, is_mismatch in overloaded_middleboxes(topology, plan, flows, served_mbps, seen):
+            (mismatches if is_mismatch and not (learning or seen.capture) else notes).append(text)
+    else:
+        mismatches += unconserved_links(rulebook, flows, seen)
     if seen.disruption:
-        tallies = (seen.tallies[each.flow.id] for each in flows if each.decision.accepted)
+        tallies = (seen.whole[each.flow.id] for each in flows if each.decision.accepted)
         lost = sum(each.lost - each.dropped for each in tallies)
         mismatches += _recovery_problems(seen.disruption, servable, lost)
         if not seen.simulated:
             notes.append("middleboxes' loads count only the rules that were left at the slot's end")
     else:
-        expected = link_mbps_due(topology, plan, flows, seen, evidence, learning)
-        for ends, least, most in reply_mbps_due(rulebook, flows, seen, outage):
-            expected[ends] = expected[ends][0] + least, expected[ends][1] + most
-        _, excused = requests_due(topology.switch, flows, seen, evidence)
-        # A transfer's entry may expire during a timeout, and a request may straddle the warm-up.
-        repeated = sum(each.timeouts for each in seen.transfers.values())
-        repeated += seen.slot_alone.repeated if seen.slot_alone else 0
-        living = dict.fromkeys(name for name in topology.switch if name not in dead_switches)
-        mismatches = [
-            *map(str, differences(rulebook, flows, seen.rules, living, outage)),
-            *exceeded_budgets(topology, flows, seen),
-            *mismatches,
-            *load_problems(whole.controllers, excused, whole.links, expected, repeated),
-        ]
-        served_mbps = {each.switch: each.measured_mbps for each in whole.middleboxes}
-        for text, is_mismatch in overloaded_middleboxes(topology, plan, flows, served_mbps, seen):
-            (mismatches if is_mismatch and not (learning or seen.capture) else notes).append(text)
-        notes += missed_shares(verdict.routes)
+        notes += missed_shares([each for each in verdict.routes if not each.from_s])
     if handover and (handover.lost != handover.dropped or handover.astray):
         mismatches.append(
             f"of {handover.sent} packets sent during the change of plan, "
@@ -148,8 +149,28 @@ def judge(
         )
     if seen.unrecognised:
         mismatches.append(f"hosts got {counted(seen.unrecognised, 'packet')} of no flow")
-    notes += unsettled(rulebook.wiring.topology, verdict.seen)
+    notes += unsettled(rulebook.wiring.topology, seen)
     return replace(verdict, mismatches=tuple(mismatches), notes=tuple(notes), handover=handover)
+
+
+def _rule_problems(rulebook: Rulebook, seen: Measurement) -> Iterator[str]:
+    """The switches must hold the plan that was in force at the slot's end."""
+    if (end := seen.end).is_steady and not end.problem:
+        topology, dead = rulebook.wiring.topology, ids_of(end.broken, "switch")
+        living = dict.fromkeys(name for name in topology.switch if name not in dead)
+        yield from map(str, differences(rulebook, end.plan, seen.rules, living, end.outage))
+        yield from exceeded_budgets(topology, end.plan, seen)
+
+
+def _repeats(seen: Measurement) -> int:
+    """How many microflows may have asked twice.
+
+    A transfer's entry may expire during a timeout, and a request may straddle the warm-up's end. A
+    capture's microflow of the warm-up may go idle, and ask again in the slot.
+    """
+    early = (e.microflows - seen.requests[name].microflows for name, e in seen.all_requests.items())
+    straddling = sum(early) if seen.capture else seen.simulated.held if seen.simulated else 0
+    return straddling + sum(each.timeouts for each in seen.transfers.values())
 
 
 def _figures(
@@ -159,26 +180,16 @@ def _figures(
     seen: Measurement,
     evidence: Evidence,
 ) -> Verdict:
-    """A verdict that has yet to find anything wrong."""
+    """The measured figures, before any check. The simulator's rates are of the slot's seconds."""
     routes = tuple(route for each in flows for route in evidence.route_results(each))
     results = tuple(evidence.result(each) for each in flows)
     served = [r for r, each in zip(results, flows, strict=True) if each.decision.accepted]
-    links = tuple(
-        LinkLoad(ends, plan.loads.link_mbps.get(ends, 0.0), count / seen.bytes_per_mbps, count)
-        for ends, count in seen.link_bytes.items()
-        if count or ends in plan.loads.link_mbps
-    )
-    requests, _ = requests_due(topology.switch, flows, seen, evidence)
-    controllers = tuple(
-        ControllerLoad(name, requests.get(name, 0), *vars(count).values())
-        for name, count in seen.requests.items()
-    )
-    box_bytes: dict[str, int] = evidence.middlebox_bytes(plan.loads.middlebox_mbps)
-    # Rules' counters also count a warm-up, and a new plan takes them away. A queue's does neither.
-    is_alone = seen.slot_alone and seen.simulated is seen.slot_alone.simulated
-    if seen.simulated and (is_alone or seen.disruption):
+    due, _ = requests_due(topology.switch, flows, seen, evidence)
+    link_bytes, box_bytes = seen.link_bytes, {**evidence.middlebox_bytes(plan.loads.middlebox_mbps)}
+    if seen.simulated:
+        link_bytes = {ends: each.carried_bytes for ends, each in seen.simulated.links.items()}
         carried = {name: each.carried_bytes for name, each in seen.simulated.middleboxes.items()}
-        box_bytes = {name: count for name, count in carried.items() if count or name in box_bytes}
+        box_bytes |= {name: count for name, count in carried.items() if count or name in box_bytes}
     middleboxes = tuple(
         MiddleboxLoad(
             switch, plan.loads.middlebox_mbps.get(switch, 0.0), count / seen.bytes_per_mbps
@@ -193,7 +204,26 @@ def _figures(
         filtered=sum(seen.tallies[result.id].filtered for result in served),
         unmatched=seen.capture.unmatched if seen.capture else 0,
     )
+    links = _links(plan, link_bytes, seen.bytes_per_mbps, seen.link_bytes)
+    controllers = _controllers(seen.requests, due)
     return Verdict(seen, packets, links, controllers, results, (), (), None, middleboxes, routes)
+
+
+def _links(
+    plan: SlotPlan, counts: LinkBytes, bytes_per_mbps: float, at_any_time: LinkBytes | None = None
+) -> tuple[LinkLoad, ...]:
+    """Those that were planned for, or used."""
+    return tuple(
+        LinkLoad(ends, plan.loads.link_mbps.get(ends, 0.0), count / bytes_per_mbps, count)
+        for ends, count in counts.items()
+        if count or ends in plan.loads.link_mbps or (at_any_time and at_any_time[ends])
+    )
+
+
+def _controllers(
+    requests: Mapping[str, Requests], due: Mapping[str, int]
+) -> tuple[ControllerLoad, ...]:
+    return tuple(ControllerLoad(n, due.get(n, 0), *vars(e).values()) for n, e in requests.items())
 
 
 def _recovery_problems(disruption: Disruption, servable: int, lost: int) -> Iterator[str]:

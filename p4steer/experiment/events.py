@@ -1,16 +1,13 @@
 """Breaking and repairing the parts of a running network. No controller is told."""
 
 import asyncio
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from itertools import groupby
+from collections.abc import Iterable
 
 from control_plane.controllers.messages import Condition
 from control_plane.errors import ControlError
 from control_plane.rules.rule import Rule
 from p4steer.experiment.testbed import AnyTestbed
-from p4steer.inputs.failures import Event, TimedEvent, broken_after, with_root_named
+from p4steer.inputs.failures import Event, broken_after, with_root_named
 from topologies.outage import Part
 
 _POLL_S = 0.05
@@ -18,66 +15,11 @@ _POLL_S = 0.05
 _AT_ONCE = -1.0
 
 
-@dataclass
-class Happening:
-    """An event that has happened. Times are by the event loop's clock, but for `slot_s`.
-
-    It `is_undone` once a later event of the slot has put its part back as it was.
-    """
-
-    event: Event
-    slot_s: float
-    at: float
-    dealt_with_at: float | None = None
-    is_undone: bool = False
-
-
-class Timeline:
-    """One slot's events. It is false if there are none."""
-
-    def __init__(self, testbed: AnyTestbed, events: Sequence[TimedEvent] = ()) -> None:
-        self._testbed, self._events = testbed, events
-        self.happened: list[Happening] = []
-
-    def __bool__(self) -> bool:
-        return bool(self._events)
-
-    async def unfold(self, stretch: float = 1.0) -> None:
-        """Cause each event at its time. A second of the slot takes `stretch` on the clock."""
-        loop, testbed = asyncio.get_running_loop(), self._testbed
-        start = loop.time()
-        for at_s, together in groupby(self._events, lambda each: each.at_s):
-            with suppress(TimeoutError):
-                async with asyncio.timeout_at(start + at_s * stretch):
-                    await self._watch_root()
-            # A middlebox is broken through its switch and its controller, so it goes before them.
-            events = (each.event for each in together)
-            for event in sorted(
-                events, key=lambda each: (each.action != "repair", each.part.kind != "middlebox")
-            ):
-                now = loop.time()
-                self.happened.append(Happening(await cause(testbed, event), at_s, now))
-                for each in self.happened:
-                    is_broken = each.event.part in testbed.broken
-                    each.is_undone |= is_broken == (each.event.action == "repair")
-
-    def note(self, condition: Condition) -> None:
-        for each in self.happened:
-            if not each.is_undone:
-                each.dealt_with_at = dealt_with(self._testbed, each.event, condition)
-
-    async def _watch_root(self) -> None:
-        """The root remembers only the last change of a part, so it is asked before the next."""
-        while any(each.dealt_with_at is None and not each.is_undone for each in self.happened):
-            await asyncio.sleep(self._testbed.settings.round_s)
-            self.note(await self._testbed.condition())
-        await asyncio.Future()
-
-
 async def cause(testbed: AnyTestbed, event: Event) -> Event:
     """Gives the event, with the root as whoever it was."""
     controllers, is_repair = testbed.controllers, event.action == "repair"
     event = with_root_named(event, controllers.names, testbed.broken)
+    testbed.events.append(event)
     if not is_repair:
         testbed.broken = broken_after(event, testbed.broken)
     match event.part.kind, event.action:

@@ -1,12 +1,14 @@
 """Changing from one slot's plan to the next while their common flows keep sending."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 from control_plane.controllers.messages import Installed
 from control_plane.planning.planner import SlotPlan
 from control_plane.rules.labelling import LabelledFlow, earlier_matches
+from p4steer.experiment.observations import Bridge
 from p4steer.experiment.routes import delivered_as_planned
 from p4steer.experiment.testbed import AnyTestbed
 from p4steer.experiment.workloads.workload import Workload
@@ -22,7 +24,8 @@ class Handover:
     """The packets of the flows that both plans accept, sent during the change.
 
     Each must have followed wholly one plan: the old, or for a flow that changed, the new. Of
-    those that were `lost`, full queues of the simulator `dropped` so many.
+    those that were `lost`, the simulator's queues and links `dropped` so many. Programs `filtered`
+    some on purpose.
     """
 
     sent: int
@@ -33,6 +36,17 @@ class Handover:
     changed_flows: int
     rule_writes: int
     dropped: int = 0
+    filtered: int = 0
+
+
+def going_on(old: Sequence[LabelledFlow], slot: Slot) -> list[LabelledFlow]:
+    """The flows that this slot has too, with only the packets that are their own in both."""
+    staying, hidden = {(f.identity, f.match) for f in slot.flows}, earlier_matches(slot.flows)
+    return [
+        replace(each, earlier=tuple(dict.fromkeys((*each.earlier, *hidden[each.flow.id]))))
+        for each in old
+        if (each.flow.identity, each.flow.match) in staying
+    ]
 
 
 async def hand_over(
@@ -41,23 +55,28 @@ async def hand_over(
     old: Sequence[LabelledFlow],
     slot: Slot,
     planning: Callable[[], Awaitable[SlotPlan]],
+    bridge: Bridge | None = None,
 ) -> tuple[SlotPlan, Installed, Handover]:
-    # Only the packets that are a flow's own under both plans can be held to one of them.
-    staying, hidden = {(f.identity, f.match) for f in slot.flows}, earlier_matches(slot.flows)
-    common = [
-        replace(each, earlier=(*each.earlier, *hidden[each.flow.id]))
-        for each in old
-        if each.decision.accepted and (each.flow.identity, each.flow.match) in staying
-    ]
-    async with workload.in_background(testbed, common) as background:
-        await asyncio.sleep(_LEAD_S)
+    """A `bridge` is the traffic that has run since the last slot, if there has been no pause."""
+    common = [each for each in going_on(old, slot) if each.decision.accepted]
+    background = bridge or await workload.in_background(testbed, common)
+    try:
+        if bridge:
+            bridge.count_from_now()
+        else:
+            await asyncio.sleep(_LEAD_S)
         plan = await planning()
-        background.expect_nothing_of(each.id for each in plan.decisions if not each.accepted)
+        rejected = {each.id for each in plan.decisions if not each.accepted}
+        as_before = {(each.flow.id, *sorted(set(each.earlier))) for each in old}
+        kept = {e.flow.id for e in common if (e.flow.id, *sorted(e.earlier)) in as_before}
+        await background.prepare_for(kept - rejected, rejected)
         installed = await testbed.install(plan, hitless=True)
         await asyncio.sleep(_LEAD_S)
         tallies = await background.stop()
-        testbed.count_filtered((*common, *installed.flows), tallies)
-        return plan, installed, _count(testbed, common, installed, tallies)
+    finally:
+        background.cancel()
+    testbed.count_filtered((*common, *installed.flows), tallies)
+    return plan, installed, _count(testbed, common, installed, tallies)
 
 
 def _count(
@@ -67,31 +86,15 @@ def _count(
     tallies: dict[str, Tally],
 ) -> Handover:
     now = {each.flow.identity: each for each in installed.flows}
-    changed = sent = by_old = by_new = lost = astray = dropped = 0
+    counts = Counter(dict.fromkeys((each.name for each in fields(Handover)), 0))
     for before in common:
         after, tally = now[before.flow.identity], tallies[before.flow.id]
-        old_count = delivered_as_planned(testbed.rulebook, tally, before)
-        new_count = delivered_as_planned(testbed.rulebook, tally, before, after) - old_count
-        changed += after.label != before.label or _routing(after) != _routing(before)
-        astray += (
-            tally.delivered
-            - old_count
-            - new_count
-            + tally.corrupted
-            + tally.duplicated
-            + tally.at_wrong_host
-        )
+        by_old = delivered_as_planned(testbed.rulebook, tally, before)
+        by_either = delivered_as_planned(testbed.rulebook, tally, before, after)
+        damaged = tally.corrupted + tally.duplicated + tally.at_wrong_host
+        counts["changed_flows"] += after.labelling != before.labelling
+        counts["astray"] += tally.delivered - by_either + damaged
         if after.decision.accepted:
-            sent, by_old, by_new, lost = (
-                sent + tally.sent,
-                by_old + old_count,
-                by_new + new_count,
-                lost + tally.lost,
-            )
-            dropped += tally.dropped
-    return Handover(sent, by_old, by_new, lost, astray, changed, installed.writes, dropped)
-
-
-def _routing(each: LabelledFlow) -> list[int]:
-    """The label that a shared flow gives to each bucket of its hash."""
-    return [each.route_labels[number] for number in each.division]
+            counts.update(sent=tally.sent, by_old_plan=by_old, by_new_plan=by_either - by_old)
+            counts.update(lost=tally.lost, dropped=tally.dropped, filtered=tally.filtered)
+    return replace(Handover(**counts), rule_writes=installed.writes)

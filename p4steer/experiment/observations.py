@@ -1,11 +1,10 @@
 """What the hosts saw of a slot's packets, and what the simulator's clock and queues add to that."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
-from control_plane.controllers.messages import Requests
-from data_plane.simulator.history import QueueHistory
+from data_plane.simulator.history import QueueHistory, Step
 from p4steer.experiment.setup_time import SetupTime
 from traffic.packets.distribution import Distribution
 from traffic.packets.receiver import Tally
@@ -17,7 +16,10 @@ Progress = Callable[[int, int], object]
 
 @dataclass(frozen=True)
 class Simulated:
-    """Delays are host to host."""
+    """Delays are host to host. `queues` has every link's and then every middlebox's, in order.
+
+    `goodput_bytes` arrived within the slot. Controllers `held` so many frames when it began.
+    """
 
     simulation: Simulation
     packet_hops: int
@@ -25,6 +27,10 @@ class Simulated:
     flow_delays_ms: dict[str, Distribution | None]
     links: dict[tuple[str, str], QueueHistory]
     middleboxes: dict[str, QueueHistory]
+    queues: Sequence[QueueHistory]
+    steps: Sequence[Step]
+    goodput_bytes: Mapping[str, int]
+    held: int
 
 
 class Replies(NamedTuple):
@@ -32,7 +38,6 @@ class Replies(NamedTuple):
 
     noun: str
     tally: Tally
-    bytes: int
     longest_bytes: int
 
 
@@ -45,8 +50,7 @@ class CaptureCounts:
     replies: Mapping[str, Replies] = field(default_factory=dict)
 
 
-@dataclass(frozen=True)
-class Gap:
+class Gap(NamedTuple):
     """When a flow sent the last packet that it lost, and when a later one arrived, if any did."""
 
     last_lost_at: float
@@ -67,74 +71,62 @@ class Transfer(NamedTuple):
 class FlowTransfers:
     """A TCP flow's `transfers` are those that started in the slot. The rest covers its warm-up too.
 
-    So many were `running` at the slot's start and at its end. `replies` are its acknowledgements.
+    `running` counts the open transfers at the slot's start and end. `replies` are acknowledgements.
     """
 
     transfers: tuple[Transfer, ...]
     timeouts: int
     running: tuple[int, int]
     replies: Tally
-    reply_bytes: int
-
-
-@dataclass(frozen=True)
-class SlotAlone:
-    """What a slot's figures are made of, where traffic also ran before or after it.
-
-    The verdict needs every packet, so it has the whole. The controllers had counted
-    `warm_up_requests` when the slot began, and may count up to `repeated` of those again.
-    """
-
-    simulated: Simulated
-    tallies: dict[str, Tally]
-    sent_bytes: Mapping[str, int]
-    delivered_bytes: Mapping[str, int]
-    microflows: Mapping[str, int]
-    warm_up_requests: Mapping[str, Requests]
-    repeated: int
 
 
 @dataclass(frozen=True, kw_only=True)
-class Timing:
-    """What the network's clock says of a slot. `gaps` are in the flows that a failure hit.
+class Observations:
+    """What became of each flow's packets: `tallies` has the slot's, and `whole` the warm-up's too.
 
-    `notes` are what a reader of the figures should know, though it contradicts no plan.
+    A flow of r Mbit/s sends r × `bytes_per_mbps` bytes in the slot. `gaps` are in the flows that a
+    failure hit. `notes` are what a reader of the figures should know, though no plan is at fault.
     """
 
     seconds: float
-    gaps: dict[str, Gap]
-    setup_time: SetupTime | None = None
-    simulated: Simulated | None = None
-    notes: tuple[str, ...] = ()
-    slot_alone: SlotAlone | None = None
-
-
-@dataclass(frozen=True, kw_only=True)
-class Observations(Timing):
-    """With what the hosts counted, by flow. A flow of r Mbit/s sends r × `bytes_per_mbps` bytes."""
-
     bytes_per_mbps: float
     tallies: dict[str, Tally]
+    whole: dict[str, Tally]
     frame_bytes: dict[str, int]
-    sent_bytes: Mapping[str, int]
-    delivered_bytes: Mapping[str, int]
-    microflows: Mapping[str, int]
     unrecognised: int
+    gaps: dict[str, Gap]
+    notes: tuple[str, ...] = ()
+    setup_time: SetupTime | None = None
+    simulated: Simulated | None = None
     capture: CaptureCounts | None = None
     transfers: Mapping[str, FlowTransfers] = field(default_factory=dict)
 
-    def offered_mbps(self, flow: str) -> float:
-        return self.sent_bytes[flow] / self.bytes_per_mbps
+    @property
+    def whole_bytes_per_mbps(self) -> float:
+        """With the warm-up, which the switches' counters also have."""
+        pace = self.simulated and self.simulated.simulation
+        return pace.with_warm_up.bytes_per_mbps if pace else self.bytes_per_mbps
 
     def goodput_mbps(self, flow: str) -> float:
-        return self.delivered_bytes[flow] / self.bytes_per_mbps
+        """What arrived intact within the slot. Only the simulator's clock can tell."""
+        assert self.simulated is not None
+        return self.simulated.goodput_bytes.get(flow, 0) / self.bytes_per_mbps
 
 
 class Background(Protocol):
     """Flows that keep sending while something else happens."""
 
-    def expect_nothing_of(self, flows: Iterable[str]) -> None:
-        """These are about to be rejected."""
+    async def prepare_for(self, kept: Collection[str], rejected: Iterable[str]) -> None:
+        """A new plan will reject some of them, and leaves only the `kept` flows their packets."""
 
     async def stop(self) -> dict[str, Tally]:
         """Wait for the packets that are under way, and say what became of each flow's."""
+
+    def cancel(self) -> None:
+        """Leave nothing running, whether or not it has been stopped."""
+
+
+class Bridge(Background, Protocol):
+    """The traffic between two slots, with no pause on either side. `stop` ends only its count."""
+
+    def count_from_now(self) -> None: ...

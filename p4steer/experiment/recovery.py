@@ -1,16 +1,16 @@
 """What a failure cost, and whether packets flow again."""
 
 import asyncio
-from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from control_plane.controllers.messages import Configuration
 from control_plane.planning.model.plan import Decision
 from control_plane.rules.labelling import LabelledFlow
-from p4steer.experiment.events import Timeline, settled
-from p4steer.experiment.observations import Observations
-from p4steer.experiment.routes import delivered_as_planned
+from p4steer.experiment.events import settled
+from p4steer.experiment.observations import Gap
+from p4steer.experiment.routes import delivered_as_planned, periods_of
 from p4steer.experiment.testbed import AnyTestbed
+from p4steer.experiment.timeline import Happening, Timeline
 from p4steer.experiment.workloads.workload import Workload
 from topologies.outage import Outage
 
@@ -33,7 +33,7 @@ class Recovery:
 
 @dataclass(frozen=True)
 class Disruption:
-    """`decisions` are those at the slot's end, and `history` has its flows under every plan.
+    """`decisions` are those at the slot's end.
 
     Both times run from the first failure, and are of the flows that are still served: to the
     sending of their last lost packet, and until each had a packet delivered after its last lost
@@ -48,7 +48,6 @@ class Disruption:
     last_loss_seconds: float | None
     root: str
     decisions: tuple[Decision, ...]
-    history: tuple[LabelledFlow, ...]
     failed: Outage
     delivered_again_seconds: float | None
     undelivered: tuple[str, ...]
@@ -57,42 +56,59 @@ class Disruption:
     is_harmless: bool = False
 
 
-async def await_recovery(testbed: AnyTestbed, events: Timeline) -> Configuration:
-    """The root's state once it says that it has dealt with the events, or has had long enough."""
-    standing = [each.event for each in events.happened if not each.is_undone]
+@dataclass(frozen=True)
+class SlotEnd:
+    """The `plan` in force once a slot's events were over, made around `outage`, and `at` what time.
+
+    It `is_steady` if the root had nothing left to do. The other fields are as in a Disruption.
+    """
+
+    plan: Sequence[LabelledFlow]
+    outage: Outage
+    broken: Outage
+    at: float
+    root: str
+    is_steady: bool = True
+    undelivered: tuple[str, ...] = ()
+    planning_seconds: float = 0.0
+    problem: str = ""
+
+
+async def await_recovery(testbed: AnyTestbed, timeline: Timeline) -> None:
+    """Until the root says that it has dealt with the events, or has had long enough."""
+    standing = [each.event for each in timeline.happened if not each.is_undone]
     await settled(testbed, standing, _RECOVERY_TIMEOUT_S)
-    return await testbed.state()
 
 
-async def assess(
-    testbed: AnyTestbed,
-    workload: Workload,
-    state: Configuration,
-    events: Timeline,
-    seen: Observations,
-) -> Disruption:
-    """Send some more packets of each flow that the root claims to serve, to see that it does."""
-    served = [each for each in state.plan if each.decision.accepted]
+async def try_again(
+    testbed: AnyTestbed, workload: Workload, served: Sequence[LabelledFlow], timeline: Timeline
+) -> tuple[str, ...]:
+    """Send some more packets of each flow that the root claims to serve. Gives those that fail."""
     testbed.middleboxes.filtered.clear()
-    async with workload.in_background(testbed, served) as trial:
+    trial = await workload.in_background(testbed, served)
+    try:
         await asyncio.sleep(workload.trial_s(len(served)))
         tallies = await trial.stop()
+    finally:
+        trial.cancel()
     testbed.count_filtered(served, tallies)
-    ended_at, undelivered = asyncio.get_running_loop().time(), []
-    latest = await testbed.state()
-    history, plans = (*latest.history, *latest.plan), defaultdict(list)
-    for each in history:
-        plans[each.flow.id].append(each)
-    for name in (each.flow.id for each in served):
-        tally = tallies[name]
-        delivered = delivered_as_planned(testbed.rulebook, tally, *plans[name])
-        if delivered + tally.dropped + tally.filtered < tally.sent:
-            undelivered.append(name)
-    first = events.happened[0].at
-    gaps = [seen.gaps[each.flow.id] for each in served if each.flow.id in seen.gaps]
-    resumed_at = max((gap.resumed_at or ended_at for gap in gaps), default=first)
-    condition = await testbed.condition()
-    events.note(condition)
+    await timeline.catch_up()
+    periods = periods_of(served, timeline.plans)
+
+    def arrives(name: str) -> bool:
+        tally, plans = tallies[name], (each.flow for each in periods[name])
+        delivered = delivered_as_planned(testbed.rulebook, tally, *plans)
+        return delivered + tally.dropped + tally.filtered >= tally.sent
+
+    return tuple(name for name in periods if not arrives(name))
+
+
+def disruption_of(
+    happened: Sequence[Happening], end: SlotEnd, gaps: Mapping[str, Gap]
+) -> Disruption:
+    served = [each.flow.id for each in end.plan if each.decision.accepted]
+    first, hit = happened[0].at, [gaps[name] for name in served if name in gaps]
+    resumed_at = max((gap.resumed_at or end.at for gap in hit), default=first)
     return Disruption(
         recoveries=tuple(
             Recovery(
@@ -102,19 +118,18 @@ async def assess(
                 each.slot_s,
                 each.is_undone,
             )
-            for each in events.happened
+            for each in happened
         ),
-        last_loss_seconds=max((max(0.0, gap.last_lost_at - first) for gap in gaps), default=None),
-        root=testbed.root or "root",
-        decisions=tuple(each.decision for each in state.plan),
-        history=history,
-        failed=frozenset(testbed.broken),
-        delivered_again_seconds=None if undelivered else max(0.0, resumed_at - first),
-        undelivered=tuple(undelivered),
-        planning_seconds=condition.planning_seconds,
-        problem=condition.problem,
+        last_loss_seconds=max((max(0.0, gap.last_lost_at - first) for gap in hit), default=None),
+        root=end.root,
+        decisions=tuple(each.decision for each in end.plan),
+        failed=end.broken,
+        delivered_again_seconds=None if end.undelivered else max(0.0, resumed_at - first),
+        undelivered=end.undelivered,
+        planning_seconds=end.planning_seconds,
+        problem=end.problem,
         is_harmless=all(
             each.event.action == "repair" and each.event.part.kind != "controller"
-            for each in events.happened
+            for each in happened
         ),
     )

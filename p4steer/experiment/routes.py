@@ -1,11 +1,12 @@
 """Which route each packet should have taken by its hash, and whether its trail says that it did."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from control_plane.rules.labelling import LabelledFlow
 from control_plane.rules.rulebook import Rulebook
 from control_plane.rules.shares import UNDIVIDED
+from p4steer.experiment.timeline import NewPlan
 from traffic.packets.receiver import BucketCounts, Tally
 
 
@@ -17,6 +18,25 @@ class RouteTraffic:
     bytes: int
     microflows: int
     delivered: int
+
+
+@dataclass(frozen=True)
+class Period:
+    """A time in which a `flow` had one set of routes. `before` is its tally when that began."""
+
+    flow: LabelledFlow
+    from_s: float = 0.0
+    before: Tally | None = None
+
+
+def periods_of(flows: Iterable[LabelledFlow], plans: Sequence[NewPlan]) -> dict[str, list[Period]]:
+    """By flow: as it was installed, and then as each of the slot's later plans changed it."""
+    periods = {each.flow.identity: [Period(each)] for each in flows}
+    for plan in (each for each in plans if each.slot_s >= 0):
+        for each in plan.change.flows:
+            if known := periods.get(each.flow.identity):
+                known.append(Period(each, plan.slot_s, plan.tallies.get(each.flow.id)))
+    return {each[0].flow.flow.id: each for each in periods.values()}
 
 
 def needs_hash(each: LabelledFlow, plan_may_change: bool) -> bool:
@@ -36,8 +56,8 @@ def count_by_hash(
 def traffic_by_route(book: Rulebook, each: LabelledFlow, tally: Tally) -> list[RouteTraffic]:
     assert tally.buckets is not None
     counts, found = tally.buckets, []
-    for number, route in enumerate(each.decision.routes):
-        buckets = [bucket for bucket, owner in enumerate(each.division) if owner == number]
+    for number, route in enumerate(each.decision.all_routes):
+        buckets = [at for at, owner in enumerate(each.division or UNDIVIDED) if owner == number]
         trail = book.trail_of(route, each.flow.chain)
         found.append(
             RouteTraffic(

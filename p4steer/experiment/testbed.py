@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 from dataclasses import replace
@@ -47,11 +46,12 @@ from data_plane.middleboxes.attached import AttachedMiddleboxes, attached_middle
 from data_plane.middleboxes.ports import serving_ports
 from p4src.compiler import Program, compiled_program
 from p4steer.experiment.controllers import ControllerProcesses, Controllers, ControllerTasks
+from p4steer.inputs.failures import Event
 from topologies.endpoints import Endpoints
 from topologies.model import Topology
 from topologies.outage import Outage, Part, degraded, ranked_controllers
 from topologies.wiring import Wiring
-from traffic.flows.macroflow import Identity, Macroflow, Slot
+from traffic.flows.macroflow import Macroflow, Slot
 from traffic.packets.receiver import Tally
 
 if TYPE_CHECKING:
@@ -91,9 +91,9 @@ class Testbed(Generic[Net]):
         """What the root knew to have failed when it made the last plan."""
         self.broken: set[Part] = set()
         """What has been broken on purpose, and not repaired."""
+        self.events: list[Event] = []
+        """Every failure and repair so far."""
         self.ports_used = 0
-        self.microflows_used: Counter[Identity] = Counter()
-        """On the simulator, how many each flow has opened so far."""
 
     @property
     def children(self) -> list[Child | Task]:
@@ -207,7 +207,7 @@ class Testbed(Generic[Net]):
         self._is_live = is_live
 
     def count_filtered(self, flows: Iterable[LabelledFlow], tallies: dict[str, Tally]) -> None:
-        """Move what programs have dropped of these flows into their tallies."""
+        """Move what programs have dropped into these flows' tallies. The simulator has done so."""
         for each in flows:
             for label in each.labels if each.flow.id in tallies else ():
                 tallies[each.flow.id].filtered += self.middleboxes.filtered.pop(label, 0)
@@ -339,7 +339,14 @@ async def open_simulation(
         )
         await (await stack.enter_async_context(aclosing(controllers))).start()
         middleboxes = stack.enter_context(attached_middleboxes(wiring))
-        network.hand_off = middleboxes.answers
+        network.hand_off = partial(_answers_of, middleboxes)
         testbed = Testbed(network, wiring, settings, controllers, middleboxes, bool(lag_s))
         await testbed.start(stack, Transport(bus.peer, bus.serving), deployment.planner_address)
         yield testbed
+
+
+def _answers_of(middleboxes: AttachedMiddleboxes, switch: str, frame: bytes) -> list[bytes] | None:
+    """No answers if a program has filtered the frame, and None if it is lost in another way."""
+    answers, is_filtered = middleboxes.answers(switch, frame), bool(middleboxes.filtered)
+    middleboxes.filtered.clear()
+    return answers if answers or is_filtered else None

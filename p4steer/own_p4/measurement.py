@@ -1,7 +1,6 @@
 """One slot of traffic on a user's network, and what became of it as an entry of result.json."""
 
 import asyncio
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 
@@ -11,10 +10,9 @@ from data_plane.simulator.hosts import Hosts
 from data_plane.simulator.network import SimulatedNetwork
 from data_plane.simulator.offers import HostSettings, Offer
 from data_plane.simulator.records import NEVER
-from data_plane.simulator.sources import Outcome
-from p4steer.experiment.observations import Transfer
-from p4steer.experiment.workloads.senders import slot_transfers
-from p4steer.experiment.workloads.true_rates import UNFINISHED_AFTER_S, SlotWatch, delays_of
+from data_plane.simulator.slot import play
+from p4steer.experiment.observations import Observations
+from p4steer.experiment.senders.flows import FlowSenders
 from p4steer.own_p4.traffic import TRANSPORT_AT
 from p4steer.results.completion import completion, completion_by_size, transfer_rows
 from p4steer.results.documents import Document, queue_entry, timeline_of
@@ -28,58 +26,60 @@ Counts = Mapping[tuple[str, str], int]
 _POLL_S = 0.001
 
 
+class _LabHosts(Hosts):
+    """Their slot also has frames of no flow, such as a capture's."""
+
+    on_start: Callable[[], object]
+
+    def start(self) -> None:
+        super().start()
+        self.on_start()
+
+    async def drain(self) -> None:
+        await super().drain()
+        while (next_ps := self.network.next_event_ps) != NEVER:
+            await asyncio.sleep(_POLL_S + (next_ps - self.network.world.now_ps) / PS_A_SECOND)
+
+
 async def measure(
     network: SimulatedNetwork,
     slot: Slot,
-    offers: Sequence[Offer],
+    offers: Mapping[str, Offer],
     simulation: Simulation,
     on_start: Callable[[], object],
     counts: Callable[[], Counts],
 ) -> Document:
     """`on_start` is called when the warm-up is over. What `counts` gives is counted from then."""
-    arrivals, control = simulation.arrivals, simulation.congestion_control
-    settings = HostSettings(
-        simulation.duration_s, simulation.warm_up_s, arrivals, control, TRANSPORT_AT
-    )
-    hosts = Hosts(network, offers, settings)
-    tcp = {flow.id: at for at, flow in enumerate(slot.flows) if flow.transport == "tcp"}
+    pace = simulation.duration_s, simulation.warm_up_s, simulation.arrivals
+    settings = HostSettings(*pace, simulation.congestion_control, TRANSPORT_AT)
+    hosts = _LabHosts(network, list(offers.values()), settings)
+    counted: dict[tuple[str, str], int] = {}
 
-    def received_bytes() -> Counter[str]:
-        return Counter(
-            {n: int(hosts.transfers(at)["received_bytes"].sum()) for n, at in tcp.items()}
-        )
+    def start() -> None:
+        counted.update(counts())
+        on_start()
 
-    watch = SlotWatch(network)
-    await hosts.warm_up()
-    counted, received = counts(), received_bytes()
-    hosts.start()
-    on_start()
-    await watch.over(simulation.duration_s, lambda: None)
-    received = received_bytes() - received
-    await hosts.drain(0, UNFINISHED_AFTER_S)
-    while (next_ps := network.next_event_ps) != NEVER:
-        await asyncio.sleep(_POLL_S + (next_ps - network.world.now_ps) / PS_A_SECOND)
-
-    outcomes = {e.id: hosts.outcome(at, with_warm_up=False) for at, e in enumerate(slot.flows)}
-    seen = watch.result(simulation, {name: delays_of(each) for name, each in outcomes.items()})
-    transfers = {name: slot_transfers(hosts, at) for name, at in tcp.items()}
+    hosts.on_start = start
+    seen = FlowSenders(hosts, offers, simulation).observed(await play(hosts))
+    simulated, transfers = seen.simulated, {n: e.transfers for n, e in seen.transfers.items()}
+    assert simulated is not None
     at_nodes: dict[str, Document] = {}
     for (node, what), count in counts().items():
         at_nodes.setdefault(node, {})[what] = count - counted[node, what]
     flows = [
-        _flow(each, outcomes[each.id], simulation, received[each.id], transfers.get(each.id))
-        | {"delay_ms": asdict(delay) if (delay := seen.flow_delays_ms[each.id]) else None}
+        _flow(each, seen)
+        | {"delay_ms": asdict(delay) if (delay := simulated.flow_delays_ms[each.id]) else None}
         for each in slot.flows
     ]
     measured: Document = {
         "simulation": asdict(simulation),
-        "packet_hops": seen.packet_hops,
-        "delay_ms": asdict(seen.delay_ms) if seen.delay_ms else None,
+        "packet_hops": simulated.packet_hops,
+        "delay_ms": asdict(simulated.delay_ms) if simulated.delay_ms else None,
         "flows": flows,
-        "links": _links(network, watch.histories(), simulation),
+        "links": _links(network, simulated.queues, simulation),
         "hosts": [{"host": name} | at_nodes[name] for name in network.cabling.hosts],
         "switches": [{"switch": name} | at_nodes[name] for name in network.switches],
-        "timeline": timeline_of(seen),
+        "timeline": timeline_of(simulated),
     }
     if transfers:
         measured["completion"] = completion_by_size([t for e in transfers.values() for t in e])
@@ -87,32 +87,22 @@ async def measure(
     return {"slot": slot.number, "measured": measured}
 
 
-def _flow(
-    flow: Macroflow,
-    outcome: Outcome,
-    simulation: Simulation,
-    received_bytes: int,
-    transfers: Sequence[Transfer] | None,
-) -> Document:
-    """A TCP flow's goodput is the payload that arrived in the slot, and a UDP flow's its frames."""
-    delivered = outcome.trails.total()
-    if transfers is None:
-        received_bytes = delivered * outcome.sent_bytes // max(1, outcome.sent)
+def _flow(flow: Macroflow, seen: Observations) -> Document:
+    tally, transfers = seen.tallies[flow.id], seen.transfers.get(flow.id)
     return {
         "id": flow.id,
         "source": flow.source,
         "destination": flow.destination,
         "transport": flow.transport or "udp",
-        "sent_mbps": rounded(outcome.sent_bytes / simulation.bytes_per_mbps),
-        "goodput_mbps": rounded(received_bytes / simulation.bytes_per_mbps),
-        "sent": outcome.sent,
-        "delivered": delivered,
-        "lost": outcome.sent - delivered,
-        "dropped": outcome.dropped,
-        "randomly_lost": outcome.randomly_lost,
-        "changed": outcome.corrupted,
-        "stray": outcome.duplicated + outcome.at_wrong_host,
-        **(completion(transfers) if transfers is not None else {}),
+        "sent_mbps": rounded(tally.sent_bytes / seen.bytes_per_mbps),
+        "goodput_mbps": rounded(seen.goodput_mbps(flow.id)),
+        "sent": tally.sent,
+        "delivered": tally.delivered,
+        "lost": tally.sent - tally.delivered,
+        **tally.counters,
+        "changed": tally.corrupted,
+        "stray": tally.duplicated + tally.at_wrong_host,
+        **(completion(transfers.transfers) if transfers else {}),
     }
 
 
@@ -129,7 +119,7 @@ def _links(
             "measured_mbps": rounded(mbps := queue.carried_bytes / simulation.bytes_per_mbps),
             "utilisation": rounded(mbps / each.mbps),
             **queue_entry(queue),
-            "randomly_lost": queue.randomly_lost,
+            "randomly_lost": queue.counters["randomly_lost"],
         }
         for each, queue in zip(network.cabling.links, histories, strict=True)
         if queue.offered_bytes or queue.carried_bytes or queue.dropped

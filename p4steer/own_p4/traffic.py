@@ -10,9 +10,9 @@ from typing import Any
 
 from control_plane.planning.model.plan import Options
 from data_plane.pcap import read_frames
-from data_plane.simulator.limits import MOST_FRAMES_A_FLOW, MOST_TRANSFERS
+from data_plane.simulator.limits import MOST_FRAMES_A_FLOW
 from data_plane.simulator.offers import DatagramOffer, Offer, Template, TransferOffer
-from p4steer.experiment.workloads.senders import datagram_counts, drawn_transfers
+from p4steer.experiment.senders.flows import check_transfers, datagram_counts, drawn_transfers
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.transports import with_transports
 from p4steer.own_p4.addresses import Host
@@ -29,7 +29,6 @@ from traffic.simulation import Simulation
 from traffic.synthetic.addressing import SOURCE_PORTS
 from traffic.synthetic.layout import head_of
 from traffic.synthetic.true_rates import at_true_rate
-from traffic.transfers.arrivals import transfer_count
 from traffic.transfers.frames import ip_header, segment_payload, tcp_header
 
 TimedFrame = tuple[int, str, bytes]
@@ -61,21 +60,15 @@ def read_host_flows(
     return scenario.slots, scenario.files
 
 
-def offers_of(lab: Lab, slot: Slot, simulation: Simulation, seed: int) -> list[Offer]:
+def offers_of(lab: Lab, slot: Slot, simulation: Simulation, seed: int) -> dict[str, Offer]:
     """Each flow has source ports of its own, unless its match names some."""
-    tcp = [each for each in slot.flows if each.transport == "tcp"]
-    seconds = simulation.duration_s * (1 + simulation.warm_up_scale)
-    if (count := sum(transfer_count(e, simulation.load, seconds) for e in tcp)) > MOST_TRANSFERS:
-        raise InputError(
-            f"slot {slot.number}: would have {count:,} transfers, and the limit is "
-            f"{MOST_TRANSFERS:,}; try a shorter --duration, or larger transfers"
-        )
-    offers = []
+    check_transfers(slot, slot.flows, simulation)
+    offers = {}
     for at, flow in enumerate(slot.flows):
         ports = SOURCE_PORTS[at * len(SOURCE_PORTS) // len(slot.flows) :]
         ports = ports[: max(1, len(SOURCE_PORTS) // len(slot.flows))]
         own_seed, phase = f"{seed + slot.number}/{flow.id}", (at + 0.5) / len(slot.flows)
-        offers.append(_offer(lab, flow, ports, simulation, own_seed, phase))
+        offers[flow.id] = _offer(lab, flow, ports, simulation, own_seed, phase)
     return offers
 
 
@@ -95,6 +88,7 @@ def _offer(
     if flow.transport == "tcp":
         there, back = ip_header(a.packed, b.packed, 0), ip_header(b.packed, a.packed, 0)
         return TransferOffer(
+            name=flow.id,
             templates=[_template(sender, receiver, b, there + tcp_header(0, port))],
             replies=[_template(receiver, sender, a, back + tcp_header(port, 0))],
             port_at=TRANSPORT_AT,
@@ -109,6 +103,7 @@ def _offer(
         )
     packet = _datagram(a, b, port, head.first_numbers + traffic.payload)
     return DatagramOffer(
+        name=flow.id,
         templates=[_template(sender, receiver, b, packet)],
         port_at=TRANSPORT_AT,
         ports=ports,

@@ -104,7 +104,7 @@ def _measured(plan: SlotPlan, verdict: "Verdict") -> Document:
         each.flow.id: {"rate_mbps": each.rate_mbps, "ratio": each.ratio} for each in seen.statistics
     }
     routes: dict[str, list[Document]] = {each.id: [] for each in verdict.flows}
-    for route in verdict.routes:
+    for route in (each for each in verdict.routes if each.way.route and not each.from_s):
         routes[route.flow].append({key: getattr(route, key) for key in _OF_A_ROUTE})
     document = {
         "passed": verdict.passed,
@@ -154,21 +154,20 @@ def _add_simulated(document: Document, verdict: "Verdict", simulated: "Simulated
     seen, settings = verdict.seen, simulated.simulation
     for flow in document["flows"]:
         tally = seen.tallies[flow["id"]]
-        flow["dropped"] = tally.dropped - tally.randomly_lost
-        flow["randomly_lost"] = tally.randomly_lost
+        flow |= tally.counters
         if transfers := seen.transfers.get(flow["id"]):
             flow |= completion(transfers.transfers)
         flow["goodput_mbps"] = seen.goodput_mbps(flow["id"])
         flow["delay_ms"] = _optional(simulated.flow_delays_ms[flow["id"]])
     for link in document["links"]:
         queue = simulated.links[link["from"], link["to"]]
-        link |= queue_entry(queue) | {"randomly_lost": queue.randomly_lost}
+        link |= queue_entry(queue) | {"randomly_lost": queue.counters["randomly_lost"]}
     for box in document["middleboxes"]:
         box |= queue_entry(simulated.middleboxes[box["switch"]])
     for entry, controller in zip(document["controllers"], verdict.controllers, strict=True):
         entry["response_ms"] = _optional(controller.response_ms)
     document["packets"]["dropped"] = verdict.dropped
-    document["packets"]["randomly_lost"] = sum(each.randomly_lost for each in seen.tallies.values())
+    document["packets"]["randomly_lost"] = sum(e["randomly_lost"] for e in document["flows"])
     if seen.transfers:
         everything = [each for flow in seen.transfers.values() for each in flow.transfers]
         document["completion"] = completion_by_size(everything)
@@ -189,6 +188,7 @@ def _optional(distribution: Distribution | None) -> Document | None:
 def queue_entry(queue: QueueHistory) -> Document:
     return {
         "dropped": queue.dropped,
+        "offered_bytes": queue.offered_bytes,
         "queue_bytes": {"mean": rounded(queue.mean_bytes), "max": queue.most_bytes},
     }
 
@@ -200,11 +200,11 @@ def timeline_of(simulated: "Simulated") -> Document:
     queues.sort(key=lambda each: (-each[1].dropped, -each[1].most_bytes))
     return {
         "step_s": simulated.simulation.duration_s / STEPS,
-        "dropped": [sum(queue.drops[step] for _, queue in queues) for step in range(STEPS)],
+        "dropped": [each.dropped for each in simulated.steps],
         "queues": [
             name | {"max_bytes": list(queue.peak_bytes), "dropped": list(queue.drops)}
             for name, queue in queues[:_QUEUES_IN_A_TIMELINE]
-            if queue.most_bytes
+            if queue.peak_bytes
         ],
     }
 

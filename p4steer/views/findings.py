@@ -359,7 +359,14 @@ def _recovery(slot: SlotResult) -> Iterator[str]:
 
 
 def _overfull(slot: SlotResult) -> list[Row]:
-    return [e for e in queues(slot) if e["utilisation"] > _OVERFULL and not e.get("dropped")]
+    def offered(queue: Row) -> float:
+        if "offered_bytes" not in queue:
+            return float(queue["utilisation"])
+        return float(
+            queue["offered_bytes"] / slot.measured["bytes_per_mbps"] / queue["capacity_mbps"]
+        )
+
+    return [e for e in queues(slot) if offered(e) > _OVERFULL and not e.get("dropped")]
 
 
 def _drops(slot: SlotResult) -> Iterator[str]:

@@ -7,8 +7,8 @@ from control_plane.planning.model.plan import Options
 from control_plane.planning.planner import topology_for
 from p4steer.inputs.scenario import load_scenario
 from p4steer.results.documents import FORMAT, Document
-from p4steer.results.tables import TABLES
-from p4steer.views.program_results import COMMAND, P4Results
+from p4steer.results.tables import COMMAND, TABLES
+from p4steer.views.program_results import P4Results
 from p4steer.views.results import Results
 from p4steer_base.errors import InputError
 from traffic.flows.macroflow import Slot

@@ -8,10 +8,10 @@ from statistics import mean
 
 import pytest
 
-from data_plane.simulator.network import SimulatedNetwork
 from data_plane.simulator.records import EVENT_BYTES
 from data_plane.simulator.tcp.congestion import CONGESTION_CONTROLS
 from p4steer import Options, Simulation, Slot, run_scenario
+from p4steer.experiment.workloads import true_rates
 from p4steer.inputs.scenario import Scenario
 from tests.builders import flow
 from tests.data_plane.test_simulator import line, played
@@ -86,7 +86,7 @@ def test_reno_s_goodput_under_random_loss_is_that_of_mathis_s_formula(simulated)
     [transfer], tally = transfers(verdict), verdict.seen.tallies["f"]
     segments_a_round = transfer.bytes / 1460 / (transfer.completion_ms / 10.3)
     assert segments_a_round == pytest.approx(1.31 / 0.002**0.5, rel=0.12)
-    assert tally.randomly_lost / tally.sent == pytest.approx(0.002, rel=0.2)
+    assert tally.counters["randomly_lost"] / tally.sent == pytest.approx(0.002, rel=0.2)
     assert tally.dropped <= transfer.retransmitted < 1.05 * tally.dropped
 
 
@@ -103,23 +103,23 @@ def test_heavy_loss_both_ways_still_delivers_every_byte(simulated):
     verdict = played(lab, tcp(60_000, requests=150))
     assert all(each.completion_ms for each in transfers(verdict))
     assert verdict.seen.transfers["f"].timeouts > 30
-    assert verdict.seen.transfers["f"].replies.randomly_lost > 100
+    assert verdict.seen.transfers["f"].replies.counters["randomly_lost"] > 100
 
 
 @pytest.mark.parametrize(
     "at", [-1, 22, 40, 52, 56], ids=["payload", "ttl", "sequence", "sum", "stamp"]
 )
 def test_a_damaged_segment_is_found_and_sent_again(simulated, monkeypatch, at):
-    intercept, count = SimulatedNetwork.intercept_deliveries, Counter()
+    settings, count = true_rates.host_settings, Counter()
 
-    def damaging(host, frame, tag):
+    def damaging(frame):
         count[len(frame)] += 1
         if (len(frame), count[len(frame)]) != (1514, 3):
             return frame
         return frame[:at] + bytes([frame[at] ^ 4]) + frame[at:][1:]
 
     monkeypatch.setattr(
-        SimulatedNetwork, "intercept_deliveries", lambda net, _: intercept(net, damaging)
+        true_rates, "host_settings", lambda *given: replace(settings(*given), intercept=damaging)
     )
     lab = simulated(line(link={"delay_ms": 1}))
     with pytest.raises(AssertionError, match="flow f: 1 of 13 packets arrived corrupted"):

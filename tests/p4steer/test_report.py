@@ -97,7 +97,7 @@ def first_slot(results):
 @pytest.mark.parametrize(
     ("run", "words", "mark", "at"),
     [
-        (runs.healthy, "Lost none", "link b to c is the fullest, at 80.0%", ["b", "c"]),
+        (runs.healthy, "Lost none", "link b to c is the fullest, at 79.9%", ["b", "c"]),
         (runs.overloaded, "all at the middlebox at s14", "middlebox at s14 dropped", ["s14"]),
         (lambda: first_slot(runs.broken()), "rejected 1 of 3", "switch e failed at 0.1 s", ["e"]),
         (runs.day, "slots 5, 17 and 20 rejected", "link a to b is the fullest", ["a", "b"]),

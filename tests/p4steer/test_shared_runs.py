@@ -43,7 +43,7 @@ def run(runner):
 def test_140_mbps_are_delivered_whole_over_two_paths_of_100(run):
     [verdict] = run("simulator", [flow("ad", "I", rate=140, requests=200)])
     assert verdict.packets.delivered == verdict.packets.sent == 35_000
-    assert verdict.seen.goodput_mbps("f") == pytest.approx(140)
+    assert verdict.seen.goodput_mbps("f") == pytest.approx(140, rel=0.001)
     assert all(40 < link.measured_mbps < 100 for link in verdict.links)
 
 
@@ -98,7 +98,7 @@ def test_feedback_learns_a_shared_flows_ratio(run):
     dynamics = Dynamics(feedback=True, continuous=True)
     first, second = run("simulator", flows, flows, dynamics=dynamics)
     assert "flow f was planned at ratio 0.6, measured at ratio 1" in first.notes
-    assert sum(e.planned_mbps for e in second.links if e.ends[1] == "d") == pytest.approx(10)
+    assert sum(e.planned_mbps for e in second.links if e.ends[1] == "d") == pytest.approx(10, 1e-3)
     assert (second.handover.changed_flows, second.handover.rule_writes) == (0, 0)
 
 

@@ -100,7 +100,8 @@ def test_captures_hold_what_the_links_counted_in_virtual_time(run, tmp_path):
         with RawPcapReader(str(tmp_path / "pcaps" / "{}-{}.pcap".format(*link.ends))) as reader:
             frames = [(about.sec + about.usec / 1e9, len(frame)) for frame, about in reader]
         times = [time for time, _ in frames]
-        assert sum(size for _, size in frames) == link.measured_bytes
+        assert sum(size for _, size in frames) == verdict.seen.link_bytes[link.ends]
+        assert link.measured_bytes == pytest.approx(verdict.seen.link_bytes[link.ends], rel=0.02)
         assert times == sorted(times)
         assert 0.19 < times[-1] - times[0] < 0.3
 

@@ -107,9 +107,9 @@ def test_drops_must_account_for_exactly_what_is_missing(simulated, error, named)
 def test_a_root_that_only_says_it_has_recovered(runner, monkeypatch, sabotage, named):
     install = Updater.install
 
-    async def sabotaged(updater, order, outage, is_new_slot=True):
-        changed = order if is_new_slot else sabotage(order, updater.configuration.plan)
-        return await install(updater, changed, outage, is_new_slot)
+    async def sabotaged(updater, order, outage):
+        changed = sabotage(order, updater.configuration.plan) if outage else order
+        return await install(updater, changed, outage)
 
     monkeypatch.setattr(Updater, "install", sabotaged)
     scenario = Scenario(DIAMOND, (Slot(0, FLOWS),), "rl_rfrd", Options())

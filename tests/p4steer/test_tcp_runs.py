@@ -117,7 +117,8 @@ def test_transfers_outlive_a_failure_and_a_change_of_plan(run):
         > 200
         > after["completion"]["completion_ms"]["p99"]
     )
-    assert after["handover"]["by_old_plan"] > 0 < after["handover"]["by_new_plan"]
+    assert after["handover"]["changed_flows"] == 1
+    assert after["handover"]["sent"] == after["handover"]["by_new_plan"]
 
 
 def test_a_seed_gives_the_same_tables_twice(run):

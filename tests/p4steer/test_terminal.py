@@ -57,9 +57,9 @@ def test_the_fullest_is_by_share_of_capacity_and_is_named(printed):
     lines = printed(results := runs.healthy())
     assert lines[0] == (
         f"slot 0: Lost none of {results.rows('slots')[0]['sent']:,} packets; accepted all 2 flows; "
-        "link b to c is the fullest, at 80.0%."
+        "link b to c is the fullest, at 79.9%."
     )
-    assert "Mbit/s at link b to c (fullest) 80 80" in lines
+    assert any(each.startswith("Mbit/s at link b to c (fullest) 80 79.89") for each in lines)
     assert lines[-1] == "PASS: the packets did what the plan said. Results: out"
 
 

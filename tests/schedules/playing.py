@@ -204,7 +204,7 @@ class _Player:
 
     async def _last_packets(self, served):
         for each in served:
-            self.traffic.send(each)
+            self.traffic.send_one(each)
         for _ in range(10):
             await asyncio.sleep(_LAST_PACKET_S / 10 * bool(self.traffic.lost()))
         return [

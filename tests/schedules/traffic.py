@@ -7,6 +7,7 @@ from collections import defaultdict
 from dataclasses import replace
 
 from control_plane.rules.shares import UNDIVIDED
+from data_plane.simulator.offers import HostSettings
 from data_plane.simulator.python_hosts import PythonHosts
 from traffic.flows.buckets import bucket_of
 from traffic.flows.match import microflow_of
@@ -17,12 +18,12 @@ from traffic.synthetic.streams import Stream
 _GAP_S = 0.001
 
 
-class Traffic:
+class Traffic(PythonHosts):
     """`trails` has, by flow and direction, each bucket's in each valid plan that a root sent."""
 
     def __init__(self, testbed, seed):
         self._testbed, self._draw = testbed, random.Random(seed)
-        self._hosts = PythonHosts(testbed.network, 1, self._receive)
+        super().__init__(testbed.network, ["all"], HostSettings(3600))
         self._streams, self._sent = {}, []
         self.sending, self.trails = [], defaultdict(set)
         self.missing, self.problems, self.delivered = set(), [], 0
@@ -49,9 +50,9 @@ class Traffic:
             await asyncio.sleep(self._draw.expovariate(1 / _GAP_S))
             if self.sending:
                 each = self._draw.choice(self.sending)
-                self.send(each, each.flow.replies == "same" and self._draw.random() < 0.5)
+                self.send_one(each, each.flow.replies == "same" and self._draw.random() < 0.5)
 
-    def send(self, each, is_reply=False):
+    def send_one(self, each, is_reply=False):
         key, wiring = (each.flow, each.last_byte), self._testbed.wiring
         if key not in self._streams:
             frames = replace(token_traffic(wiring.topology, each.flow), packets=1 << 30)
@@ -63,12 +64,13 @@ class Traffic:
             sender, receiver, frame = receiver, sender, frame[:26] + swapped + frame[38:]
         self._sent.append((each.flow.id, is_reply, receiver, frame, bucket))
         self.missing.add(number)
-        self._hosts.send(sender, frame, 0, number)
+        self.send(sender, frame, 0, number)
 
     def lost(self):
         return sorted({self._sent[number][:2] for number in self.missing if number >= self.excused})
 
-    def _receive(self, host, frame, _, number, delay_ms):
+    def receive(self, host, frame, _, tag):
+        number = tag.number
         name, is_reply, receiver, sent, bucket = self._sent[number]
         now = asyncio.get_running_loop().time()
         self.digest.update(repr((now, host, frame)).encode())

@@ -174,7 +174,6 @@ class CapturedTraffic:
         self._flow_count = len(flows)
         self.requests: set[Key] = set()
         """The first packet of each microflow."""
-        self.delivered_bytes = Counter[str]()
         self.unrecognised = self.unmatched = 0
         self._wiring, self._owner = wiring, _owner(flows, hidden)
         self._route = lru_cache(maxsize=1 << 14)(self._find)
@@ -227,7 +226,6 @@ class CapturedTraffic:
             tally.at_wrong_host += 1
         else:
             tally.count_delivered(frame)
-            self.delivered_bytes[key[0]] += len(frame)
         return key
 
     def _find(self, microflow: Microflow) -> tuple[int, str, str] | None:

@@ -37,8 +37,8 @@ class Tally:
     """What became of one macroflow's packets.
 
     `trails` counts those that reached the right host intact, by the trail that they came with.
-    Of those that were lost, the simulator `dropped` so many: at full queues, but for those
-    `randomly_lost` on links. Those that a program `filtered` are not lost.
+    Of those that were lost, the simulator knowingly `dropped` so many, and its queues' `counters`
+    say why. Those that a program `filtered` are not lost.
     Only a flow that is shared, or may come to be, needs `buckets`.
     """
 
@@ -50,10 +50,13 @@ class Tally:
     dropped: int = 0
     filtered: int = 0
     buckets: BucketCounts | None = None
-    randomly_lost: int = 0
+    sent_bytes: int = 0
+    microflows: int = 0
+    counters: dict[str, int] = field(default_factory=dict)
 
     def count_sent(self, frame: bytes) -> None:
         self.sent += 1
+        self.sent_bytes += len(frame)
         if counts := self.buckets:
             bucket = bucket_of(microflow := microflow_of(frame[ETHERNET_BYTES:]))
             counts.packets[bucket] += 1

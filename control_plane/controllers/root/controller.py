@@ -185,7 +185,7 @@ class RootController:
         if old.planning and self._is_outdated(old.planned_around, outage):
             self._problem = ""
             order = await self._replanned(old.planning, [e.decision for e in old.plan], outage)
-            await self._updater.install(order, outage, is_new_slot=False)
+            await self._updater.install(order, outage)
         else:
             await self._updater.configure(replace(old, outage=outage))
         self._note_avoided(outage)

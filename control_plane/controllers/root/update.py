@@ -15,6 +15,7 @@ from control_plane.controllers.messages import (
     Configuration,
     Deployment,
     Installation,
+    PlanChange,
     Report,
     Tables,
 )
@@ -25,6 +26,8 @@ from control_plane.rules.rulebook import Rulebook, replies_of
 from topologies.outage import Outage
 
 _LONGEST_TRANSIT_S = 10.0
+# Whoever follows the changes asks every round, and so misses none.
+_CHANGES_KEPT = 8
 
 _Key = tuple[object, ...]
 # A rule, and later rules that together have counted as much once no packet is on its way to them.
@@ -119,7 +122,7 @@ class Updater:
             tuple(label for report in reports for label in report.waiting),
         )
 
-    async def install(self, order: Installation, outage: Outage, is_new_slot: bool = True) -> None:
+    async def install(self, order: Installation, outage: Outage) -> None:
         """Stage and open a plan. If a switch refuses its rules, the old plan stays in force."""
         if not order.hitless:
             await self.configure(Configuration(outage=self.configuration.outage))
@@ -140,7 +143,6 @@ class Updater:
             for each in replaced
             if each.flow.identity in now and now[each.flow.identity].flow.match == each.flow.match
         ]
-        history = {(each.decision, each.division): each for each in (*old.history, *old.plan)}
         opened = replace(
             old,
             plan=new,
@@ -148,11 +150,14 @@ class Updater:
             last_label=last_label,
             planning=order.planning,
             planned_around=order.outage,
-            history=() if is_new_slot else tuple(history.values()),
             outage=outage,
         )
         try:
             await self.configure(replace(old, staged=(*old.staged, *fresh), last_label=last_label))
+            if order.hitless:
+                now_s, changed = asyncio.get_running_loop().time(), _changed(old.plan, new)
+                change = PlanChange(now_s, self.configuration.version, changed)
+                opened = replace(opened, changes=(*old.changes[-_CHANGES_KEPT:], change))
             await self.configure(opened)
         except Unavailable:
             raise
@@ -180,7 +185,11 @@ class Updater:
         if not any(inside) or now > self._deadline:
             answered = (each for each in old.retiring if self._reply_ends(each))
             staged = (*old.staged, *answered) if old.retiring else ()
-            await self.configure(replace(old, retiring=(), staged=staged))
+            changes = tuple(
+                each if staged or each.settled_at else replace(each, settled_at=now)
+                for each in old.changes
+            )
+            await self.configure(replace(old, retiring=(), staged=staged, changes=changes))
 
     def _check_all(self, switches: Sequence[str]) -> None:
         if missing := self._topology.switch.keys() - switches:
@@ -216,3 +225,9 @@ class Updater:
             sum(e.delay_ms / 1e3 + queueing_s(e.queue_bytes, e.capacity_mbps) for e in links)
             + sum(queueing_s(e.queue_bytes, e.capacity_mbps) for e in boxes),
         )
+
+
+def _changed(old: Sequence[LabelledFlow], new: Sequence[LabelledFlow]) -> tuple[LabelledFlow, ...]:
+    """The flows that are new, or whose packets get other labels."""
+    before = {each.flow.identity: each.labelling for each in old}
+    return tuple(each for each in new if before.get(each.flow.identity) != each.labelling)

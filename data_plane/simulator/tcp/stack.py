@@ -7,7 +7,7 @@ one frame at a time, before any time passes.
 from typing import Any
 
 from data_plane.simulator.compiled import call, copy_bytes, inlined
-from data_plane.simulator.counting import count_arrival, count_sent, ends_of
+from data_plane.simulator.counting import count_arrival, count_goodput, count_sent, ends_of
 from data_plane.simulator.records import (
     EVENT_BYTES,
     FRAME_BYTES,
@@ -78,7 +78,7 @@ def send(world_address: int, buffer: int, _: int) -> int:
             switch = _write_frame(world, stack, c, segment, buffer)
         else:
             stack.ready, c.is_ready = c.next, 0
-            _rest(stack, c)
+            _rest(world, stack, c)
     if not stack.ready:
         timer = event_at(stack.timers).time_ps if stack.running else NEVER
         world.tcp_due_ps = min(timer, _next_start_ps(stack))
@@ -104,7 +104,9 @@ def receive(world_address: int, host: int, address: int) -> int:
     _make_ready(stack, c)
     world.tcp_due_ps = world.now_ps
     if segment.kind == DATA and row.completion_ps < 0:
-        row.received_bytes = min(c.expected * source.body_bytes, row.bytes)
+        in_order = min(c.expected * source.body_bytes, row.bytes)
+        count_goodput(world, source, in_order - row.received_bytes)
+        row.received_bytes = in_order
         if row.received_bytes == row.bytes:
             row.completion_ps = world.now_ps - row.start_ps
             row.alone_ps = call(stack.time_alone, world_address, c.address, 0)
@@ -151,18 +153,20 @@ def _open(world: Any, stack: Any) -> bool:
     c.row, row.connection = stack.started, address
     stack.started += 1
     stack.running += 1
+    _source(world, row).running += 1
     _move_timer(stack, stack.running - 1, NEVER, address)
     _make_ready(stack, c)
     return True
 
 
 @inlined
-def _rest(stack: Any, c: Any) -> None:
+def _rest(world: Any, stack: Any, c: Any) -> None:
     """After a connection has sent all that it may. Its timer is put off only when it goes off."""
     row = _row(stack, c.row)
     row.retransmitted, row.timeouts = c.retransmitted, c.timeouts
     if c.state == CLOSED:
         stack.running -= 1
+        _source(world, row).running -= 1
         last = _timer(stack, stack.running)
         if c.timer_place < stack.running:
             _move_timer(stack, c.timer_place, last.time_ps, last.record)

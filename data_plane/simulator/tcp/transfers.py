@@ -2,7 +2,7 @@
 
 import ctypes
 import importlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cache
 from typing import Any
 
@@ -10,10 +10,19 @@ import numpy as np
 
 from data_plane.simulator.clock import PS_A_SECOND
 from data_plane.simulator.compiled import address_of, entry_point
-from data_plane.simulator.offers import HostSettings, TransferOffer
-from data_plane.simulator.records import EVENT_BYTES, NEVER, World
+from data_plane.simulator.offers import TransferOffer
+from data_plane.simulator.records import EVENT_BYTES, World
+from data_plane.simulator.source_table import Owner, SourceTable
 from data_plane.simulator.tcp import alone, congestion, stack
-from data_plane.simulator.tcp.records import STAMP_BYTES, Connection, Segment, Stack, Transfer
+from data_plane.simulator.tcp.records import (
+    CLOSED,
+    STAMP_BYTES,
+    TRANSFER_BYTES,
+    Connection,
+    Segment,
+    Stack,
+    Transfer,
+)
 from data_plane.switch.memory import address_in, mapped
 
 _ROOM_BYTES = 1 << 21
@@ -28,57 +37,76 @@ def _congestion_control(name: str) -> list[Any]:
 
 
 class Transfers:
-    """`rows` are Transfer records. `streams` has the TCP offers, by the number of their source."""
+    """A transfer is known by the number of its row. Rows are dropped with their sources."""
 
-    def __init__(
-        self,
-        world: World,
-        sources: Any,
-        streams: Mapping[int, TransferOffer],
-        settings: HostSettings,
-    ) -> None:
+    def __init__(self, world: World, sources: SourceTable, congestion_control: str) -> None:
         self._world, self._sources, self._stack = world, sources, Stack()
-        self._request_ps = {name: round(s * PS_A_SECOND) for name, s in settings.request_s.items()}
-        rows = np.concatenate([_rows(number, offer) for number, offer in streams.items()])
-        self.rows = rows[np.argsort(rows["start_ps"], kind="stable")]
-        self._by_source = np.argsort(self.rows["source"], kind="stable")
-        self._sorted_sources = self.rows["source"][self._by_source]
-        self._connections = self.rows["connection"]
+        self.request_s: Mapping[str, float] = {}
+        self._rows, self._first_row = np.zeros(0, np.dtype(Transfer)), 0
+        self._first_rows: dict[Owner, int] = {}
         self._memory: list[memoryview] = []
-        for number, offer in streams.items():
-            sources[number].body_sum = (
-                int.from_bytes(offer.payload[STAMP_BYTES:], "little") % 0xFFFF
-            )
+        self._timers = memoryview(b"")
         own = self._stack
-        own.rows, own.timers = self.rows.ctypes.data, self._new(EVENT_BYTES * len(rows))
         own.segment, own.alone = self._new(ctypes.sizeof(Segment)), self._new(alone.ALONE_BYTES)
-        own.on_ack, own.on_loss = map(address_of, _congestion_control(settings.congestion_control))
+        own.on_ack, own.on_loss = map(address_of, _congestion_control(congestion_control))
         world.tcp = ctypes.addressof(own)
         world.tcp_send, world.tcp_receive, own.time_alone = map(address_of, _ENTRY_POINTS)
 
     @property
-    def is_busy(self) -> bool:
-        return bool(self._stack.running or self._stack.started < self._stack.row_count)
-
-    @property
     def memory_bytes(self) -> int:
         """All but its rows."""
-        return sum(each.nbytes for each in self._memory)
+        return sum(each.nbytes for each in (*self._memory, self._timers))
 
-    def begin(self, slot_ps: int) -> None:
-        """Transfers start from now on. `slot_ps` is the time of the offers' 0 s."""
-        self.rows["start_ps"] = np.maximum(self.rows["start_ps"] + slot_ps, self._world.now_ps)
-        self._stack.row_count, self._world.tcp_due_ps = len(self.rows), self._world.now_ps
+    def begin(
+        self, owner: Owner, streams: Mapping[int, TransferOffer], slot_ps: int
+    ) -> list[np.ndarray]:
+        """Start these sources' transfers, whose 0 s is `slot_ps`. Gives each source's rows."""
+        own, records = self._stack, self._sources.records
+        for number, offer in streams.items():
+            records[number].body_sum = (
+                int.from_bytes(offer.payload[STAMP_BYTES:], "little") % 0xFFFF
+            )
+        new = np.concatenate([_rows(n, e, records[n].first_microflow) for n, e in streams.items()])
+        new = new[np.argsort(new["start_ps"], kind="stable")]
+        new["start_ps"] = np.maximum(new["start_ps"] + slot_ps, self._world.now_ps)
+        living = {e: n for e, n in self._first_rows.items() if e in self._sources.owners}
+        self._first_rows = living | {owner: own.started}
+        first = min(self._first_rows.values())
+        kept = self._rows[first - self._first_row : own.started - self._first_row]
+        self._rows, self._first_row = np.concatenate([kept, new]), first
+        own.rows, own.row_count = (
+            self._rows.ctypes.data - first * TRANSFER_BYTES,
+            own.started + len(new),
+        )
+        timers, in_use = mapped(EVENT_BYTES * len(self._rows), False), EVENT_BYTES * own.running
+        timers[:in_use] = self._timers[:in_use]
+        self._timers, own.timers = timers, address_in(timers)
+        self._world.tcp_due_ps = self._world.now_ps
+        by_source = np.argsort(new["source"], kind="stable")
+        ends = np.searchsorted(new["source"][by_source], list(streams)[1:])
+        return np.split(by_source + own.started, ends)
 
-    def stop(self) -> None:
-        """Segments that are under way are still checked, but nothing answers them."""
-        own, self._world.tcp_due_ps = self._stack, NEVER
-        own.row_count, own.running, own.ready = own.started, 0, 0
-        self._connections[:] = 0
+    def rows_at(self, numbers: np.ndarray) -> np.ndarray:
+        return np.asarray(self._rows[numbers - self._first_row])
 
-    def rows_of(self, source: int) -> np.ndarray:
-        first, end = np.searchsorted(self._sorted_sources, (source, source + 1))
-        return np.asarray(self.rows[self._by_source[first:end]])
+    def has_more_of(self, owner: Owner) -> bool:
+        """Whether some of its transfers have yet to start."""
+        is_latest = owner is next(reversed(self._first_rows), None)
+        return is_latest and bool(self._stack.started < self._stack.row_count)
+
+    def start_no_more(self) -> None:
+        self._stack.row_count = self._stack.started
+
+    def abort(self, sources: Collection[int]) -> None:
+        """Have the stack close these sources' connections, with no further segment."""
+        addresses = self._rows["connection"][np.isin(self._rows["source"], list(sources))]
+        for address in addresses[addresses != 0].tolist():
+            each = Connection.from_address(address)
+            each.state = CLOSED
+            each.owes_syn = each.owes_syn_ack = each.owes_ack = 0
+            if not each.is_ready:
+                each.is_ready, each.next, self._stack.ready = 1, self._stack.ready, address
+            self._world.tcp_due_ps = self._world.now_ps
 
     def add_room(self) -> None:
         self._stack.room = self._new(_ROOM_BYTES, is_busy=True)
@@ -86,18 +114,21 @@ class Transfers:
 
     def note_request(self, switch: str, source: int, row: int) -> None:
         """A switch has given a frame to its controller."""
-        if self._sources[source].is_tcp and (address := self._connections.item(row)):
-            Connection.from_address(address).request_ps = self._request_ps.get(switch, 0)
+        if self._sources.records[source].is_tcp and (
+            address := Transfer.from_address(self._stack.rows + row * TRANSFER_BYTES).connection
+        ):
+            request_ps = round(self.request_s.get(switch, 0) * PS_A_SECOND)
+            Connection.from_address(address).request_ps = request_ps
 
     def _new(self, size: int, is_busy: bool = False) -> int:
         self._memory.append(mapped(size, is_busy))
         return address_in(self._memory[-1])
 
 
-def _rows(source: int, offer: TransferOffer) -> np.ndarray:
+def _rows(source: int, offer: TransferOffer, first_microflow: int) -> np.ndarray:
     rows = np.zeros(len(offer.transfers), np.dtype(Transfer))
     rows["start_ps"] = [round(start_s * PS_A_SECOND) for start_s, _ in offer.transfers]
     rows["bytes"] = [size for _, size in offer.transfers]
-    rows["microflow"] = offer.first_microflow + np.arange(len(rows))
+    rows["microflow"] = first_microflow + np.arange(len(rows))
     rows["source"], rows["completion_ps"], rows["alone_ps"] = source, -1, -1
     return rows

@@ -3,18 +3,19 @@
 import asyncio
 import itertools
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from collections.abc import Awaitable, Callable, Collection, Coroutine, Iterable
+from contextlib import AbstractAsyncContextManager
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
 from control_plane.controllers.messages import ControllerSettings
 from p4src.compiler import Program
-from p4steer.experiment.events import Timeline
 from p4steer.experiment.networks.network import Frames, Network, Result, Routes
-from p4steer.experiment.observations import Background, Gap, Progress, Timing
+from p4steer.experiment.observations import Background, Gap, Observations, Progress
 from p4steer.experiment.setup_time import setup_time
 from p4steer.experiment.testbed import AnyTestbed, open_testbed
+from p4steer.experiment.timeline import Timeline
 from p4steer.experiment.workloads.scaled import (
     GENTLE_PACKETS_A_SECOND,
     PACKETS_A_SECOND,
@@ -88,8 +89,8 @@ class Emulation(Network):
         frames: Frames,
         pace: Simulation,
         progress: Progress,
-        events: Timeline,
-    ) -> Timing:
+        timeline: Timeline,
+    ) -> Observations:
         """Where time is measured, frames keep their stretched times. Else only their order."""
         sender, serving_s = (
             new_sender(testbed, frames, self.patience_s),
@@ -97,7 +98,7 @@ class Emulation(Network):
         )
         sender.on_sent = lambda sent: progress(sent, frames.packets)
         gentle_s = max(_SHORTEST_FAILING_SLOT_S, frames.packets / GENTLE_PACKETS_A_SECOND)
-        stretch = gentle_s / pace.duration_s if events else serving_s
+        stretch = gentle_s / pace.duration_s if timeline.events else serving_s
         paced_s = max(SHORTEST_SLOT_S, frames.packets / PACKETS_A_SECOND)
 
         async def play() -> None:
@@ -108,28 +109,34 @@ class Emulation(Network):
                     await sender.play(_steady(times, max(1, frames.packets) / paced_s))
 
         started = time.perf_counter()
-        await testbed.guard(asyncio.gather(play(), events.unfold(stretch or 1)))
+        tallies = frames.receiver.tallies
+        unfolding = timeline.unfold(lambda: deepcopy(tallies), stretch or 1)
+        await testbed.guard(asyncio.gather(play(), unfolding))
         seconds, notes, setup = time.perf_counter() - started, [], None
-        if serving_s and events:
+        if serving_s and timeline.events:
             notes.append("set-up time is not measured in a slot with a failure or a repair")
         elif serving_s:
             setup = setup_time(sender.latencies_s, frames.is_request, serving_s)
-        served = (t for name, t in frames.receiver.tallies.items() if name not in frames.rejected)
+        served = (t for name, t in tallies.items() if name not in frames.rejected)
         if not stretch and seconds > _SLOW * paced_s + 1 and not any(t.lost for t in served):
             notes.append(
                 f"this machine could not keep up with the offered packets, so the slot took "
                 f"{seconds:.1f} s in place of {paced_s:.1f} s; that changes no load"
             )
-        return Timing(seconds=seconds, gaps=_gaps(sender), setup_time=setup, notes=tuple(notes))
+        return Observations(
+            seconds=seconds,
+            bytes_per_mbps=pace.bytes_per_mbps,
+            tallies=tallies,
+            whole=tallies,
+            frame_bytes={},
+            unrecognised=frames.receiver.unrecognised,
+            gaps=_gaps(sender),
+            notes=tuple(notes),
+            setup_time=setup,
+        )
 
-    @asynccontextmanager
-    async def keep_sending(self, testbed: AnyTestbed, frames: Frames) -> AsyncIterator[Background]:
-        trickle = _Trickle(testbed, frames)
-        try:
-            yield trickle
-        finally:
-            trickle.playing.cancel()
-            await asyncio.gather(trickle.playing, return_exceptions=True)
+    async def keep_sending(self, testbed: AnyTestbed, frames: Frames) -> Background:
+        return _Trickle(testbed, frames)
 
 
 class _Trickle:
@@ -141,8 +148,11 @@ class _Trickle:
             self._sender.play(itertools.takewhile(lambda _: not self._is_stopping, times))
         )
 
-    def expect_nothing_of(self, flows: Iterable[str]) -> None:
-        self._sender.expect_nothing_of(flows)
+    async def prepare_for(self, kept: Collection[str], rejected: Iterable[str]) -> None:
+        self._sender.expect_nothing_of(rejected)
+
+    def cancel(self) -> None:
+        self.playing.cancel()
 
     async def stop(self) -> dict[str, Tally]:
         self._is_stopping = True

@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 from control_plane.controllers.messages import ControllerSettings
 from data_plane.backends.catalogue import Backend
 from p4src.compiler import Program
-from p4steer.experiment.events import Timeline
-from p4steer.experiment.observations import Background, Progress, Timing
+from p4steer.experiment.observations import Background, Observations, Progress
 from p4steer.experiment.testbed import AnyTestbed
+from p4steer.experiment.timeline import Timeline
 from p4steer.experiment.workloads.workload import Workload
 from p4steer.inputs.scenario import Scenario
 from topologies.wiring import Wiring
@@ -30,7 +30,8 @@ Routes = Mapping[Macroflow, Sequence[str]]
 class Frames:
     """Frames that Python makes and checks. Each timetable is sent when the last one has arrived.
 
-    There are about so many `packets`, and none of a `rejected` flow will arrive.
+    There are about so many `packets`, and none of a `rejected` flow will arrive. Some streams
+    may be the `replies` of others.
     """
 
     streams: Sequence[Source]
@@ -39,9 +40,13 @@ class Frames:
     packets: int = 0
     rejected: Collection[str] = ()
     is_request: Callable[[Key], bool] = lambda key: False
+    replies: Collection[str] = ()
 
 
 class Network(ABC):
+    must_pause = True
+    """Whether traffic stops around a change of plan, even with --continuous."""
+
     def __init__(self, backend: Backend) -> None:
         self.backend = backend
 
@@ -79,14 +84,12 @@ class Network(ABC):
         frames: Frames,
         pace: Simulation,
         progress: Progress,
-        events: Timeline,
-    ) -> Timing:
+        timeline: Timeline,
+    ) -> Observations:
         """Send one slot's frames, which take `pace.duration_s`, while its events unfold.
 
         Those of a warm-up come first, with times below 0.
         """
 
     @abstractmethod
-    def keep_sending(
-        self, testbed: AnyTestbed, frames: Frames
-    ) -> AbstractAsyncContextManager[Background]: ...
+    async def keep_sending(self, testbed: AnyTestbed, frames: Frames) -> Background: ...

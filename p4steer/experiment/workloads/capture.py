@@ -2,16 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import AbstractAsyncContextManager
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
 
 from control_plane.controllers.messages import ControllerSettings
 from control_plane.rules.labelling import LabelledFlow
 from control_plane.rules.rulebook import REPLY
-from p4steer.experiment.events import Timeline
 from p4steer.experiment.networks.network import Frames, Network
 from p4steer.experiment.observations import (
     Background,
@@ -19,11 +16,10 @@ from p4steer.experiment.observations import (
     Observations,
     Progress,
     Replies,
-    Simulated,
-    Timing,
 )
 from p4steer.experiment.routes import count_by_hash
 from p4steer.experiment.testbed import AnyTestbed
+from p4steer.experiment.timeline import Timeline
 from p4steer.experiment.workloads.workload import (
     BACKGROUND_PACKETS_A_SECOND,
     TRIAL_PACKETS_A_FLOW,
@@ -38,8 +34,6 @@ from traffic.captures.packets import packets_that_are
 from traffic.captures.replay import CapturedTraffic, survey
 from traffic.flows.macroflow import Macroflow, Slot
 from traffic.simulation import Simulation
-
-Value = TypeVar("Value")
 
 _FLAGS = ("--duration", "--load", "--warm-up", "--warm-up-load")
 
@@ -83,10 +77,10 @@ class Capture(Workload):
         flows: Sequence[LabelledFlow],
         seed: int,
         progress: Progress,
-        events: Timeline,
+        timeline: Timeline,
     ) -> Observations:
         traffic = CapturedTraffic(testbed.wiring, [each.flow for each in flows], with_replies=True)
-        count_by_hash(traffic.tallies, flows, bool(events))
+        count_by_hash(traffic.tallies, flows, timeline.plan_may_change)
         rejected = [each.flow.id for each in flows if not each.decision.accepted]
         rejected += [traffic.replies[name].flow.id for name in rejected if name in traffic.replies]
         frames = Frames(
@@ -96,30 +90,27 @@ class Capture(Workload):
             self.captured_packets,
             rejected,
             traffic.requests.__contains__,
+            [each.flow.id for each in traffic.replies.values()],
         )
-        timing = await self._network.send(
-            testbed, frames, self._pace, lambda n, of: progress(n + traffic.unmatched, of), events
+        seen = await self._network.send(
+            testbed, frames, self._pace, lambda n, of: progress(n + traffic.unmatched, of), timeline
         )
         feeds = {each.flow.id: each for each in traffic.streams[: len(flows)]}
+        for name, feed in feeds.items():
+            seen.whole[name].microflows = len(feed.microflows)
         counts = CaptureCounts(
             traffic.unmatched, self._playback.skipped, dict(_replies(traffic, testbed, flows))
         )
-        notes = (*_notes(counts), *timing.notes)
-        return Observations(
-            **vars(replace(_without_replies(timing, feeds), notes=notes)),
-            bytes_per_mbps=self._pace.with_warm_up.bytes_per_mbps,
-            tallies={name: traffic.tallies[name] for name in feeds},
+        return replace(
+            seen,
+            tallies={name: seen.tallies[name] for name in feeds},
+            whole={name: seen.whole[name] for name in feeds},
             frame_bytes={name: round(f.bytes / max(1, f.packets)) for name, f in feeds.items()},
-            sent_bytes={name: each.bytes for name, each in feeds.items()},
-            delivered_bytes={name: traffic.delivered_bytes[name] for name in feeds},
-            microflows={name: len(each.microflows) for name, each in feeds.items()},
-            unrecognised=traffic.unrecognised,
+            notes=(*_notes(counts), *seen.notes),
             capture=counts,
         )
 
-    def in_background(
-        self, testbed: AnyTestbed, flows: Sequence[LabelledFlow]
-    ) -> AbstractAsyncContextManager[Background]:
+    async def in_background(self, testbed: AnyTestbed, flows: Sequence[LabelledFlow]) -> Background:
         """The capture, again and again. A few packets of each flow go first, however rare it is."""
         traffic = CapturedTraffic(
             testbed.wiring, [each.flow for each in flows], [each.earlier for each in flows]
@@ -133,7 +124,7 @@ class Capture(Workload):
             ((len(first) * lead_s + due_s, packet) for due_s, packet in endless) if first else (),
         )
         frames = Frames(traffic.streams, traffic, [traffic.timetable(packets)])
-        return self._network.keep_sending(testbed, frames)
+        return await self._network.keep_sending(testbed, frames)
 
     def check(self, wiring: Wiring, slot: Slot, accepted: Sequence[Macroflow]) -> None:
         """Whatever a capture holds can be sent, or is counted as left out."""
@@ -153,36 +144,14 @@ class Capture(Workload):
         return replace(settings, idle_timeout_s=ControllerSettings.idle_timeout_s)
 
 
-def _without_replies(timing: Timing, flows: Collection[str]) -> Timing:
-    """To the network, a flow's replies were one more stream."""
-
-    def only(by_stream: Mapping[str, Value]) -> dict[str, Value]:
-        return {name: each for name, each in by_stream.items() if name in flows}
-
-    def of_flows(simulated: Simulated) -> Simulated:
-        return replace(simulated, flow_delays_ms=only(simulated.flow_delays_ms))
-
-    if alone := timing.slot_alone:
-        alone = replace(
-            alone,
-            simulated=of_flows(alone.simulated),
-            tallies=only(alone.tallies),
-            sent_bytes=only(alone.sent_bytes),
-            delivered_bytes=only(alone.delivered_bytes),
-            microflows=only(alone.microflows),
-        )
-    simulated = timing.simulated and of_flows(timing.simulated)
-    return replace(timing, gaps=only(timing.gaps), simulated=simulated, slot_alone=alone)
-
-
 def _replies(
     traffic: CapturedTraffic, testbed: AnyTestbed, flows: Sequence[LabelledFlow]
 ) -> Iterator[tuple[str, Replies]]:
     for each in flows:
         if (feed := traffic.replies.get(each.flow.id)) and feed.packets:
             tally, filtered = traffic.tallies[feed.flow.id], testbed.middleboxes.filtered
-            tally.filtered = sum(filtered.pop(label | REPLY, 0) for label in each.labels)
-            yield each.flow.id, Replies("replies", tally, feed.bytes, ETHERNET_BYTES + HOST_MTU)
+            tally.filtered += sum(filtered.pop(label | REPLY, 0) for label in each.labels)
+            yield each.flow.id, Replies("replies", tally, ETHERNET_BYTES + HOST_MTU)
 
 
 def _notes(counts: CaptureCounts) -> Iterator[str]:

@@ -1,15 +1,13 @@
 """What made-up frames have in common, at whatever rate they are sent."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from control_plane.rules.labelling import earlier_matches
-from p4steer.experiment.observations import Observations, Timing
 from p4steer.experiment.workloads.workload import Workload
 from p4steer_base.errors import InputError
 from topologies.model import Topology
 from topologies.wiring import Wiring
 from traffic.flows.macroflow import Macroflow, Slot
-from traffic.packets.receiver import Tally
 from traffic.simulation import Simulation
 from traffic.synthetic.payloads import unproducible
 from traffic.synthetic.streams import check_microflows
@@ -35,23 +33,3 @@ class Datagrams(Workload):
     def frames(self, slot: Slot, flow: Macroflow) -> tuple[int, float]:
         traffic = at_true_rate(self.topology, flow, self.simulation)
         return traffic.packets, traffic.frame_bytes
-
-    def observed(
-        self,
-        timing: Timing,
-        flows: Sequence[Macroflow],
-        bytes_per_mbps: float,
-        frame_bytes: Mapping[str, int],
-        tallies: dict[str, Tally],
-        unrecognised: int,
-    ) -> Observations:
-        return Observations(
-            **vars(timing),
-            bytes_per_mbps=bytes_per_mbps,
-            tallies=tallies,
-            frame_bytes=dict(frame_bytes),
-            sent_bytes={name: t.sent * frame_bytes[name] for name, t in tallies.items()},
-            delivered_bytes={name: t.delivered * frame_bytes[name] for name, t in tallies.items()},
-            microflows={flow.id: self.simulation.microflows(flow) for flow in flows},
-            unrecognised=unrecognised,
-        )

@@ -1,15 +1,14 @@
 """Made-up frames for an emulated network, at rates that are scaled down."""
 
 from collections.abc import Sequence
-from contextlib import AbstractAsyncContextManager
 from dataclasses import replace
 
 from control_plane.rules.labelling import LabelledFlow
-from p4steer.experiment.events import Timeline
 from p4steer.experiment.networks.network import Frames, Network
 from p4steer.experiment.observations import Background, Observations, Progress
 from p4steer.experiment.routes import count_by_hash
 from p4steer.experiment.testbed import AnyTestbed
+from p4steer.experiment.timeline import Timeline
 from p4steer.experiment.workloads.datagrams import Datagrams
 from topologies.model import Topology
 from topologies.wiring import Wiring
@@ -45,38 +44,41 @@ class ScaledDatagrams(Datagrams):
         flows: Sequence[LabelledFlow],
         seed: int,
         progress: Progress,
-        events: Timeline,
+        timeline: Timeline,
     ) -> Observations:
         own = {each.flow.id: each.flow for each in flows}
         scale, streams = scaled_streams(
             testbed.wiring, flows, testbed.fresh_ports(own.values()), seed
         )
         total, times = sum(each.packets for each in streams), [timetable.evenly(streams, 1)]
-        if (serving_s := testbed.settings.seconds_a_slot) and not events:
+        if (serving_s := testbed.settings.seconds_a_slot) and not timeline.events:
             times = [
                 timetable.requests_at_random(streams, 1, seed),
                 timetable.after_requests(streams, 2 * GENTLE_PACKETS_A_SECOND * serving_s),
             ]
         # Around a failure, traffic crowds onto the links that are left.
-        seconds = SHORTEST_SLOT_S if events else max(SHORTEST_SLOT_S, total / PACKETS_A_SECOND)
+        seconds = (
+            SHORTEST_SLOT_S if timeline.events else max(SHORTEST_SLOT_S, total / PACKETS_A_SECOND)
+        )
         await testbed.network.shape(scale / seconds)
         rejected = [each.flow.id for each in flows if not each.decision.accepted]
         receiver = Receiver(streams)
-        count_by_hash(receiver.tallies, flows, bool(events))
+        count_by_hash(receiver.tallies, flows, timeline.plan_may_change)
         frames = Frames(
             streams, receiver, times, total, rejected, lambda key: key[1] < own[key[0]].requests
         )
-        timing = await self._network.send(testbed, frames, self.simulation, progress, events)
-        if any(each.transport == "tcp" for each in own.values()):
-            timing = replace(timing, notes=(*timing.notes, _NO_TCP))
-        sizes = {each.flow.id: each.frame_bytes for each in streams}
-        return self.observed(
-            timing, list(own.values()), scale, sizes, receiver.tallies, receiver.unrecognised
+        seen = await self._network.send(testbed, frames, self.simulation, progress, timeline)
+        for name, flow in own.items():
+            seen.tallies[name].microflows = self.simulation.microflows(flow)
+        has_tcp = any(each.transport == "tcp" for each in own.values())
+        return replace(
+            seen,
+            bytes_per_mbps=scale,
+            frame_bytes={each.flow.id: each.frame_bytes for each in streams},
+            notes=(*seen.notes, *[_NO_TCP] * has_tcp),
         )
 
-    def in_background(
-        self, testbed: AnyTestbed, flows: Sequence[LabelledFlow]
-    ) -> AbstractAsyncContextManager[Background]:
+    async def in_background(self, testbed: AnyTestbed, flows: Sequence[LabelledFlow]) -> Background:
         """A few microflows of each flow."""
         thinned = [replace(e, flow=replace(e.flow, requests=_BACKGROUND_MICROFLOWS)) for e in flows]
         first_port = testbed.fresh_ports([each.flow for each in thinned])
@@ -84,7 +86,7 @@ class ScaledDatagrams(Datagrams):
         streams = [small_frames(testbed.wiring, each, first_port, packets) for each in thinned]
         frames = Frames(streams, Receiver(streams), [timetable.evenly(streams, 1)])
         count_by_hash(frames.receiver.tallies, flows, plan_may_change=True)
-        return self._network.keep_sending(testbed, frames)
+        return await self._network.keep_sending(testbed, frames)
 
 
 def scaled_streams(

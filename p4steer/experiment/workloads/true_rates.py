@@ -1,74 +1,56 @@
 """Datagrams and TCP transfers at their true rates, sent by the simulator's compiled hosts."""
 
-import asyncio
 import math
-from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
-from control_plane.controllers import messages
-from control_plane.controllers.messages import ControllerSettings, Requests
+from control_plane.controllers.messages import ControllerSettings
 from control_plane.rules.labelling import LabelledFlow, earlier_matches
-from data_plane.simulator.limits import MOST_TRANSFERS
-from data_plane.simulator.monitor import QueueMonitor
-from data_plane.simulator.network import SimulatedNetwork
-from data_plane.simulator.sources import Outcome
-from p4steer.experiment.events import Timeline
-from p4steer.experiment.observations import (
-    Background,
-    Gap,
-    Observations,
-    Progress,
-    Simulated,
-    SlotAlone,
+from data_plane.simulator.hosts import Hosts
+from data_plane.simulator.offers import DatagramOffer, Offer, TransferOffer
+from p4steer.experiment.observations import Background, Observations, Progress
+from p4steer.experiment.routes import needs_hash
+from p4steer.experiment.senders.flows import (
+    FlowSenders,
+    check_transfers,
+    datagram_counts,
+    drawn_transfers,
+    transfers_with_warm_up,
 )
-from p4steer.experiment.testbed import Testbed
+from p4steer.experiment.senders.playing import (
+    LONGEST_BACKGROUND_S,
+    host_settings,
+    in_background,
+    play_slot,
+)
+from p4steer.experiment.testbed import AnyTestbed
+from p4steer.experiment.timeline import Timeline
 from p4steer.experiment.workloads.datagrams import Datagrams
-from p4steer.experiment.workloads.senders import Senders, tally_of
 from p4steer.experiment.workloads.workload import SHORTEST_TRIAL_S
-from p4steer_base.errors import InputError
 from p4steer_base.phrases import figure
 from topologies.model import Topology
 from topologies.wiring import Wiring
 from traffic.flows.addressing import last_bytes
 from traffic.flows.macroflow import Macroflow, Slot
 from traffic.flows.match import TCP
-from traffic.packets.distribution import Histogram
 from traffic.simulation import Simulation
 from traffic.synthetic.layout import head_of
-from traffic.synthetic.streams import check_microflows
-from traffic.synthetic.true_rates import longest_request_s
+from traffic.synthetic.scaled_rates import token_traffic
+from traffic.synthetic.streams import Stream, check_microflows
+from traffic.synthetic.true_rates import at_true_rate, longest_request_s
 from traffic.transfers.arrivals import transfer_count, transfer_sizes
 from traffic.transfers.frames import as_tcp, check_replies, connections, segment_payload
 
-_LONGEST_BACKGROUND_S = 10.0
 _SHORTEST_IDLE_S = 2.0
 _OFFER_TOLERANCE = 0.005
-UNFINISHED_AFTER_S = 60.0
-
-
-class SlotWatch:
-    """What the network's clock and queues say about one slot."""
-
-    def __init__(self, network: SimulatedNetwork) -> None:
-        self._network, self._hops_before = network, network.world.packet_hops
-        self._monitor = QueueMonitor(network)
-        self.over, self.histories = self._monitor.watch, self._monitor.histories
-
-    def result(self, simulation: Simulation, delays: Mapping[str, Histogram]) -> Simulated:
-        network, queues = self._network, self._monitor.histories()
-        return Simulated(
-            simulation=simulation,
-            packet_hops=network.world.packet_hops - self._hops_before,
-            delay_ms=Histogram.of_all(delays.values()).summary(),
-            flow_delays_ms={name: each.summary() for name, each in delays.items()},
-            links=dict(zip(network.links, queues, strict=False)),
-            middleboxes=dict(zip(network.middleboxes, queues[len(network.links) :], strict=True)),
-        )
 
 
 class TrueRates(Datagrams):
-    """A flow whose transport is TCP sends transfers in place of datagrams."""
+    """A flow whose transport is TCP sends transfers in place of datagrams.
+
+    A rejected flow sends only a few datagrams, whatever its transport.
+    """
 
     def __init__(
         self, topology: Topology, flows: Sequence[Macroflow], simulation: Simulation
@@ -96,11 +78,7 @@ class TrueRates(Datagrams):
 
     def check(self, wiring: Wiring, slot: Slot, accepted: Sequence[Macroflow]) -> None:
         tcp = [each for each in accepted if each.transport == "tcp"]
-        if (count := sum(map(self._transfer_count, tcp))) > MOST_TRANSFERS:
-            raise InputError(
-                f"slot {slot.number}: would have {count:,} transfers, and the limit is "
-                f"{MOST_TRANSFERS:,}; try {self.shorter}, or larger transfers"
-            )
+        check_transfers(slot, tcp, self.simulation)
         super().check(wiring, slot, [each for each in accepted if each.transport != "tcp"])
         earlier, last_byte = earlier_matches(slot.flows), last_bytes(slot.flows)
         for flow in tcp:
@@ -117,111 +95,101 @@ class TrueRates(Datagrams):
             return round(packets * (1 + self.simulation.warm_up_scale)), frame_bytes
         size, headers = transfer_sizes(flow).mean_bytes, head_of(as_tcp(flow)).number_at
         each = 4 + 1.5 * size / len(segment_payload(self.topology, flow))
-        return round(self._transfer_count(flow) * each), headers + size / each
+        return round(transfers_with_warm_up(flow, self.simulation) * each), headers + size / each
 
     async def play(
         self,
-        testbed: Testbed[SimulatedNetwork],
+        testbed: AnyTestbed,
         flows: Sequence[LabelledFlow],
         seed: int,
         progress: Progress,
-        events: Timeline,
+        timeline: Timeline,
     ) -> Observations:
-        network, senders = (
-            testbed.network,
-            Senders(testbed, flows, self.simulation, seed, bool(events)),
-        )
-        watch, started_s = SlotWatch(network), network.loop.time()
+        senders = _senders(testbed, flows, self.simulation, seed, timeline.plan_may_change)
+        seen = await play_slot(testbed, senders, progress, timeline)
+        return replace(seen, notes=tuple(self._off_their_rate(flows, seen)))
 
-        def report() -> None:
-            progress(min(senders.hosts.sent, senders.packets), senders.packets)
-
-        report()
-        await senders.warm_up()
-        held, received_before = len(network.held), senders.received_bytes()
-        senders.hosts.start()
-        early_requests = await take_requests(testbed) if self.warm_up_s else {}
-        await testbed.guard(asyncio.gather(watch.over(self.slot_s, report), events.unfold()))
-        received = {name: n - received_before[name] for name, n in senders.received_bytes().items()}
-        outcomes = await senders.finish(UNFINISHED_AFTER_S)
-        own = senders.outcomes(with_warm_up=False) if self.warm_up_s else outcomes
-        simulated = watch.result(self.simulation, {name: delays_of(e) for name, e in own.items()})
-
-        def delivered_bytes(of: Mapping[str, Outcome]) -> dict[str, int]:
-            return {n: e.trails.total() * senders.frame_bytes[n] for n, e in of.items()} | received
-
-        seen = Observations(
-            seconds=network.loop.time() - started_s,
-            gaps={
-                name: Gap(each.last_vanished_s, each.resumed_s)
-                for name, each in outcomes.items()
-                if each.last_vanished_s is not None
-            },
-            simulated=simulated,
-            notes=tuple(self._off_their_rate(flows, own)),
-            bytes_per_mbps=self._whole.bytes_per_mbps,
-            tallies={name: tally_of(each) for name, each in outcomes.items()},
-            frame_bytes=senders.frame_bytes,
-            sent_bytes={name: each.sent_bytes for name, each in outcomes.items()},
-            delivered_bytes=delivered_bytes(outcomes),
-            microflows={name: each.opened for name, each in outcomes.items()},
-            unrecognised=network.world.unrecognised,
-            transfers={name: senders.transfers(name) for name in senders.tcp},
-        )
-        if not (self.warm_up_s or senders.tcp):
-            return seen
-        alone = SlotAlone(
-            simulated,
-            {name: replace(tally_of(each), filtered=each.filtered) for name, each in own.items()},
-            {name: each.sent_bytes for name, each in own.items()},
-            delivered_bytes(own),
-            {name: each.opened for name, each in own.items()},
-            early_requests,
-            held,
-        )
-        return replace(seen, simulated=replace(simulated, simulation=self._whole), slot_alone=alone)
-
-    @asynccontextmanager
-    async def in_background(
-        self, testbed: Testbed[SimulatedNetwork], flows: Sequence[LabelledFlow]
-    ) -> AsyncIterator[Background]:
-        lasting = replace(self.simulation, duration_s=_LONGEST_BACKGROUND_S, warm_up_s=0)
+    async def in_background(self, testbed: AnyTestbed, flows: Sequence[LabelledFlow]) -> Background:
+        """Unless it goes on from a slot, each TCP flow starts a transfer at once."""
+        lasting = replace(self.simulation, duration_s=LONGEST_BACKGROUND_S, warm_up_s=0)
         seed = testbed.settings.seed, testbed.network.loop.now_ps
-        senders = Senders(testbed, flows, lasting, seed, plan_may_change=True, is_background=True)
-        await senders.warm_up()
-        senders.hosts.start()
-        try:
-            yield senders
-        finally:
-            senders.hosts.stop()
+        at_once = testbed.network.left_running is None
+        return await in_background(testbed, _senders(testbed, flows, lasting, seed, True, at_once))
 
     def trial_s(self, flows: int) -> float:
         """Each flow's first frame has been sent by the time that the others begin."""
         return SHORTEST_TRIAL_S
 
-    def _transfer_count(self, flow: Macroflow) -> int:
-        return max(1, transfer_count(flow, self.simulation.load, self._whole.duration_s))
-
-    def _off_their_rate(
-        self, flows: Sequence[LabelledFlow], outcomes: Mapping[str, Outcome]
-    ) -> Iterator[str]:
+    def _off_their_rate(self, flows: Sequence[LabelledFlow], seen: Observations) -> Iterator[str]:
         for flow in (e.flow for e in flows if e.decision.accepted and e.flow.transport != "tcp"):
             due = self.simulation.load * flow.rate_mbps
-            offered = outcomes[flow.id].sent_bytes / self.simulation.bytes_per_mbps
+            offered = seen.tallies[flow.id].sent_bytes / seen.bytes_per_mbps
             if abs(offered / due - 1) > _OFFER_TOLERANCE:
                 yield (
                     f"flow {flow.id} sent {figure(offered, 4)} Mbit/s in place of "
-                    f"{figure(due, 4)}: frames "
-                    "are whole, and each microflow needs one"
+                    f"{figure(due, 4)}: frames are whole, and each microflow needs one"
                 )
 
 
-async def take_requests(testbed: Testbed[SimulatedNetwork]) -> Mapping[str, Requests]:
-    """What the controllers have counted. They then start again from 0."""
-    requests = (await testbed.read()).requests
-    await testbed.ask(messages.RESET_COUNTS, None)
-    return requests
+def _senders(
+    testbed: AnyTestbed,
+    flows: Sequence[LabelledFlow],
+    simulation: Simulation,
+    seed: object,
+    plan_may_change: bool,
+    at_once: bool = False,
+) -> FlowSenders:
+    """Each UDP flow's first microflow is admitted before anything else begins.
+
+    Otherwise all of a flow would wait for that one request, and then leave in a burst. These first
+    requests come at the same rate as the later ones.
+    """
+    offers: dict[str, Offer] = {}
+    for turn, each in enumerate(flows):
+        flow, own_seed = each.flow, f"{seed}/{each.flow.id}"
+        common: dict[str, Any] = {
+            "name": flow.id * each.decision.accepted,
+            "series": flow.identity,
+            "by_hash": needs_hash(each, plan_may_change),
+        }
+        if flow.transport == "tcp" and each.decision.accepted:
+            found = connections(testbed.wiring, flow, each.last_byte, each.earlier)
+            phase = (turn + 0.5) / len(flows)
+            offers[flow.id] = TransferOffer(
+                **common,
+                templates=found.templates,
+                port_at=found.port_at,
+                ports=found.ports,
+                replies=found.replies,
+                payload=segment_payload(testbed.wiring.topology, flow, own_seed, each.splits),
+                transfers=drawn_transfers(flow, simulation, own_seed, phase, at_once),
+            )
+        else:
+            offers[flow.id] = _datagrams(testbed.wiring, each, simulation, own_seed, common)
+    udp = [e.concurrent for e in offers.values() if e.name and isinstance(e, DatagramOffer)]
+    settings = replace(host_settings(testbed, simulation), opening_s=len(udp) / max(1, sum(udp)))
+    return FlowSenders(Hosts(testbed.network, list(offers.values()), settings), offers, simulation)
 
 
-def delays_of(outcome: Outcome) -> Histogram:
-    return Histogram(outcome.delays_ms, outcome.delay_sum_ms, *outcome.delay_range_ms)
+def _datagrams(
+    wiring: Wiring, each: LabelledFlow, simulation: Simulation, seed: str, common: dict[str, Any]
+) -> Offer:
+    if each.decision.accepted:
+        traffic = at_true_rate(wiring.topology, each.flow, simulation, seed, each.splits)
+    else:
+        traffic = token_traffic(wiring.topology, each.flow)
+    stream = Stream(wiring, traffic, each.last_byte, earlier=each.earlier)
+    return DatagramOffer(
+        **common,
+        templates=[
+            (sender.id, receiver.id, frame)
+            for (sender, receiver), frame in zip(stream.pairs, stream.templates, strict=True)
+        ],
+        port_at=stream.head.port_at,
+        ports=stream.ports,
+        head_bytes=stream.head.length,
+        number_at=stream.head.number_at,
+        has_checksum=stream.head.has_checksum,
+        seed=seed,
+        **datagram_counts(each.flow, traffic.packets, simulation, each.decision.accepted),
+    )

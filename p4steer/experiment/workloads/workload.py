@@ -2,14 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 
 from control_plane.controllers.messages import ControllerSettings
 from control_plane.rules.labelling import LabelledFlow
-from p4steer.experiment.events import Timeline
 from p4steer.experiment.observations import Background, Observations, Progress
 from p4steer.experiment.testbed import AnyTestbed
+from p4steer.experiment.timeline import Timeline
 from topologies.wiring import Wiring
 from traffic.flows.macroflow import Macroflow, Slot
 
@@ -38,15 +37,13 @@ class Workload(ABC):
         flows: Sequence[LabelledFlow],
         seed: int,
         progress: Progress,
-        events: Timeline,
+        timeline: Timeline,
     ) -> Observations:
         """Send one slot while its events unfold, and wait for its packets."""
 
     @abstractmethod
-    def in_background(
-        self, testbed: AnyTestbed, flows: Sequence[LabelledFlow]
-    ) -> AbstractAsyncContextManager[Background]:
-        """Keep these flows sending while something else happens."""
+    async def in_background(self, testbed: AnyTestbed, flows: Sequence[LabelledFlow]) -> Background:
+        """Keep these flows sending. After a slot that `is_followed`, this gives a Bridge."""
 
     def trial_s(self, flows: int) -> float:
         """How long that takes to send a few packets of each of so many flows."""

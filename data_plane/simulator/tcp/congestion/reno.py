@@ -6,7 +6,8 @@ from data_plane.simulator.tcp.records import connection_at
 
 def on_ack(address: int, delivered: int, now_ps: int) -> int:
     connection = connection_at(address)
-    connection.window += slow_start(connection, delivered) / connection.window
+    delivered = slow_start(connection, delivered)
+    connection.window += delivered / connection.window
     return 0
 
 

@@ -1,0 +1,121 @@
+"""One slot's timeline: the events that it causes, and the changes of plan that follow."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+from control_plane.controllers.messages import Condition, PlanChange
+from p4steer.experiment.events import cause, dealt_with
+from p4steer.experiment.testbed import AnyTestbed
+from p4steer.inputs.failures import Event, TimedEvent
+from traffic.packets.receiver import Tally
+
+Count = Callable[[], Mapping[str, Tally]]
+"""Gives a copy of each flow's tally of the slot so far."""
+
+
+@dataclass
+class Happening:
+    """An event that has happened. Times are by the event loop's clock, but for `slot_s`.
+
+    It `is_undone` once a later event of the slot has put its part back as it was.
+    """
+
+    event: Event
+    slot_s: float
+    at: float
+    dealt_with_at: float | None = None
+    is_undone: bool = False
+
+
+@dataclass
+class NewPlan:
+    """A change of plan, `slot_s` into the slot, with the `tallies` when it was noticed."""
+
+    change: PlanChange
+    slot_s: float
+    tallies: Mapping[str, Tally]
+
+
+class Timeline:
+    """If traffic never pauses, a slot `follows` other traffic, or `is_followed` by it, or both.
+
+    Changes of plan count from `since`, a time of the event loop's clock, or else from now.
+    """
+
+    def __init__(
+        self,
+        testbed: AnyTestbed,
+        events: Sequence[TimedEvent] = (),
+        since: float | None = None,
+        follows: bool = False,
+        is_followed: bool = False,
+    ) -> None:
+        self._testbed, self._loop, self.events = testbed, asyncio.get_running_loop(), events
+        self.follows, self.is_followed = follows, is_followed
+        self.has_changes = bool(events) or is_followed or since is not None
+        self._since = self._loop.time() if since is None else since
+        self.happened: list[Happening] = []
+        self._plans: dict[object, NewPlan] = {}
+        self._start, self._stretch, self._version = 0.0, 1.0, (0, 0)
+        self._count: Count = dict
+        self._has_begun = asyncio.Event()
+        self.on_start: Callable[[], Awaitable[object]] = lambda: asyncio.sleep(0)
+        self.has_ended = asyncio.Event()
+        """Set as the slot's time ends, if it `is_followed`."""
+
+    @property
+    def plan_may_change(self) -> bool:
+        """Whether some of the slot's packets could meet another plan."""
+        return bool(self.events) or self.is_followed
+
+    @property
+    def plans(self) -> list[NewPlan]:
+        return list(self._plans.values())
+
+    async def unfold(self, count: Count, stretch: float = 1.0) -> None:
+        """The slot begins now. A second of it takes `stretch` on the clock."""
+        self._start, self._stretch, self._count = self._loop.time(), stretch, count
+        self._has_begun.set()
+        await asyncio.gather(self.on_start(), self._cause_events())
+
+    async def follow(self) -> None:
+        """Ask the root every round, since it remembers only its latest changes."""
+        await self._has_begun.wait()
+        if not self.events:
+            await self.has_ended.wait()
+        while True:
+            await asyncio.sleep(self._testbed.settings.round_s)
+            await self.catch_up()
+
+    async def catch_up(self) -> Condition:
+        """Note what the root has done so far."""
+        condition = await self._testbed.condition()
+        for each in self.happened:
+            if not (each.is_undone or (each.dealt_with_at and self.has_ended.is_set())):
+                each.dealt_with_at = dealt_with(self._testbed, each.event, condition)
+        if condition.version != self._version:
+            state = await self._testbed.state()
+            self._version = state.version
+            for change in (each for each in state.changes if each.at >= self._since):
+                if known := self._plans.get(key := (change.at, change.version)):
+                    known.change = change
+                else:
+                    slot_s = (change.at - self._start) / self._stretch
+                    self._plans[key] = NewPlan(change, slot_s, self._count() if slot_s >= 0 else {})
+        return condition
+
+    async def _cause_events(self) -> None:
+        for at_s, together in groupby(self.events, lambda each: each.at_s):
+            await asyncio.sleep(self._start + at_s * self._stretch - self._loop.time())
+            # A middlebox is broken through its switch and its controller, so it goes before them.
+            events = (each.event for each in together)
+            for event in sorted(
+                events, key=lambda each: (each.action != "repair", each.part.kind != "middlebox")
+            ):
+                now = self._loop.time()
+                self.happened.append(Happening(await cause(self._testbed, event), at_s, now))
+                for each in self.happened:
+                    is_broken = each.event.part in self._testbed.broken
+                    each.is_undone |= is_broken == (each.event.action == "repair")
