@@ -1,49 +1,92 @@
-"""Speeds and delays as other people write them."""
+"""Numbers and their units. What could mean two things is refused.
 
+A `Measure` reads what a person typed for us, such as 1,5 G. `quantity` reads other tools' files,
+where a label such as 10G may be only a name, so it takes just a plain number and a whole unit.
+"""
+
+import math
 import re
 from collections.abc import Callable
+from dataclasses import dataclass
 
-from p4steer_base.errors import InputError
-
-_MBPS_A_PREFIX = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3, "t": 1e6}
+_UNSIGNED = r"(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?"
+NUMBER = re.compile(rf"[+-]?(?:{_UNSIGNED}|nan|inf|infinity)", re.I | re.A)
+THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+"""A number such as 1,250, whose mark may be a decimal point or may set thousands apart."""
+GROUPED = re.compile(
+    r"[+-]?[1-9]\d{0,2}(?P<mark>[.,' \u00a0\u2009\u202f\u2019])\d{3}(?:(?P=mark)\d{3})*"
+    r"(?:(?!(?P=mark))(?P<point>[.,])\d+)?",
+    re.A,
+)
+"""Thousands set apart by one mark, and perhaps decimals after another."""
+_WITH_UNIT = re.compile(r"(.*[\d.])\s*((?:[^\W\d_]|[/%])[^\d]{0,30})")
+_PREFIX_POWERS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
+MBPS_A_PREFIX = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3, "t": 1e6}
 _SPEED_UNIT = re.compile(r"([kmgt]?)(?:(?:(bytes?)|bits?|b)(?:per|p|/)s(?:ec|econd)?|bits?)")
 _MS_A_UNIT = {"s": 1e3, "sec": 1e3, "ms": 1.0, "msec": 1.0, "us": 1e-3, "usec": 1e-3, "ns": 1e-6}
-_QUANTITY = re.compile(r"((?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?)\s*(.*)", re.A | re.S)
-
-_MBPS_A_LEVEL = {"oc": 51.84, "sts": 51.84, "stm": 155.52}
-_CARRIERS_MBPS = {
-    "t1": 1.544, "ds1": 1.544, "t3": 44.736, "ds3": 44.736, "e1": 2.048, "e3": 34.368,
-    "fe": 100.0, "fastethernet": 100.0, "ge": 1e3, "gbe": 1e3, "gige": 1e3, "gigabitethernet": 1e3,
-}  # fmt: skip
-_LONGEST_LABEL = 200
-_SPEED_IN_A_LABEL = re.compile(
-    r"""(?<![a-z\d.,]) (?:(?P<times>\d+)\ ?[x*]\ ?)?
-    (?: (?P<family>oc|sts|stm)[-\ ]?(?P<level>\d+)c?
-      | (?P<carrier>(?:t|ds-?|e)[13]|fe|ge|gbe|gige|(?:fast|gigabit)\ ?ethernet)
-      | (?P<number>\d+(?:\.\d+|,\d\d?)?) (?:\ ?-\ ?[\d.]+)? \ ?
-        (?: (?P<prefix>[kmgt]) (?:b(?:its?)?(?:ps|/s|/sec|s|e)?|(?<=g)(?:e|ige)|(?<=\d[kmgt]))
-          | bps | bits?/s )
-    ) (?:\ ?[x*]\ ?(?P<times_after>\d+))? (?![a-z\d])""",
-    re.X | re.A,
-)
+_TIME_WORDS = {"millisecond": "ms", "microsecond": "us", "nanosecond": "ns", "second": "s"}
 
 
-class RateUnit:
-    """What --rate-unit says, for demands whose file states no unit. A reader sets `is_used`.
+@dataclass(frozen=True)
+class Measure:
+    """A kind of quantity, which our files hold in `unit`.
 
-    Where it `is_required`, such a file is refused without it. Otherwise it counts in Mbit/s.
+    `scale_of` gives how many of those another unit is, or None if it is no unit of this kind. It
+    raises ValueError for one that could be bits or bytes.
     """
 
-    MISSING = "the rates have no unit; give one with --rate-unit, such as bit/s or Mbit/s"
+    unit: str
+    example: str
+    scale_of: Callable[[str], float | None]
 
-    def __init__(self, text: str | None = None, is_required: bool = False) -> None:
-        self.mbps = None if text is None else mbps_a_unit(text) or quantity(text, mbps_a_unit)
-        self.is_required, self.is_used = is_required, False
-        if text is not None and not self.mbps:
-            raise InputError(
-                "--rate-unit takes a unit such as bit/s, Mbit/s or byte/s, or a multiple such as "
-                f"2.5kbit/s, not {text!r:.40}"
-            )
+    def has_unit(self, unit: str) -> bool:
+        try:
+            return self.scale_of(unit) is not None
+        except ValueError:
+            return True
+
+    def value_of(
+        self, text: str, unit: str = "", read: Callable[[str], float] | None = None
+    ) -> float:
+        """`unit` is that of a bare number, if not our own. Raises ValueError, with the cause."""
+        digits, own = number_and_unit(text)
+        scale = self.scale_of(own or unit) if own or unit else 1.0
+        if scale is None or not (re.search(r"\d", digits) or NUMBER.fullmatch(digits)):
+            raise ValueError(f"must be a number{self.example}, not {text!r:.40}")
+        value = (read or number)(digits)
+        return value if scale == 1 else float(f"{value * scale:.15g}")
+
+
+def number_and_unit(text: str) -> tuple[str, str]:
+    found = _WITH_UNIT.fullmatch(text.strip()) if len(text) < 100 else None
+    return (found[1], found[2]) if found else (text.strip(), "")
+
+
+def number(text: str, is_grouping: Callable[[str], bool | None] = {".": False}.get) -> float:
+    """`is_grouping` says whether the mark of a number such as 1,250 sets thousands apart.
+
+    Raises ValueError if it does not know, or if the text is no finite number.
+    """
+    grouped = GROUPED.fullmatch(text)
+    groups = is_grouping(text[-4]) if THOUSANDS.fullmatch(text) else True
+    if groups is None:
+        whole, rest = text[:-4], text[-3:]
+        raise ValueError(f"{text!r} is ambiguous: write {whole}{rest} or {whole}.{rest}0")
+    plain = text.replace(grouped["mark"], "") if grouped and groups else text
+    if not NUMBER.fullmatch(plain := plain.replace(",", ".")):
+        raise ValueError(f"must be a number, not {text!r:.40}")
+    if not math.isfinite(value := float(plain)):
+        raise ValueError(f"must be a finite number, not {text!r:.40}")
+    return value
+
+
+def quantity(
+    value: object, scale_of: Callable[[str], float | None], unit: str = ""
+) -> float | None:
+    """A value such as "10 Gbps" or "5ms", scaled, or None. `unit` is that of a bare number."""
+    found = re.fullmatch(rf"({_UNSIGNED})\s*(.*)", str(value).strip(), re.I | re.A | re.S)
+    scale = scale_of(found[2] or unit) if found else None
+    return float(found[1]) * scale if found and scale else None
 
 
 def mbps_a_unit(unit: str) -> float | None:
@@ -52,37 +95,43 @@ def mbps_a_unit(unit: str) -> float | None:
     # A capital B among small letters means bytes to some, and bits to others.
     if not found or unit.endswith(("Bps", "B/s")):
         return None
-    return _MBPS_A_PREFIX[found[1]] * (8 if found[2] else 1)
+    return MBPS_A_PREFIX[found[1]] * (8 if found[2] else 1)
 
 
 def ms_a_unit(unit: str) -> float | None:
+    """The milliseconds in a unit such as s or us; None if it is not one."""
     return _MS_A_UNIT.get(unit.casefold().replace("\N{GREEK SMALL LETTER MU}", "u"))
 
 
-def quantity(
-    value: object, scale_of: Callable[[str], float | None], unit: str = ""
-) -> float | None:
-    """A value such as "10 Gbps" or "5ms", scaled. `unit` is that of a bare number."""
-    found = _QUANTITY.fullmatch(str(value).strip())
-    scale = scale_of(found[2] or unit) if found else None
-    return float(found[1]) * scale if found and scale else None
+def _typed_mbps(unit: str) -> float | None:
+    if re.fullmatch("[kmgtKMGT]?i?B(ps|/s|/sec|/S)?", unit):
+        prefix = unit.partition("B")[0].removesuffix("i")
+        raise ValueError(f"{unit!r} could be bits or bytes: write {prefix}bit/s, or {prefix}byte/s")
+    if short := re.fullmatch("([kmgt])(b|be|e)?", unit, re.I | re.A):
+        return mbps_a_unit(f"{short[1]}bps")
+    return mbps_a_unit(re.sub("^(kilo|mega|giga|tera)", lambda word: word[0][0], unit, flags=re.I))
 
 
-def mbps_in_label(label: str) -> float | None:
-    """The speed in a map's legend, such as "OC-192" or "4x1 Gbps + 2x STM-1".
-
-    Of a range or a choice, it is the slowest.
-    """
-    parts = label[:_LONGEST_LABEL].casefold().split("+")
-    slowest = (min(map(_mbps_of, _SPEED_IN_A_LABEL.finditer(part)), default=0) for part in parts)
-    return sum(slowest) or None
+def _typed_ms(unit: str) -> float | None:
+    return ms_a_unit(_TIME_WORDS.get(unit.casefold().removesuffix("s"), unit))
 
 
-def _mbps_of(found: re.Match[str]) -> float:
-    if found["family"]:
-        mbps = _MBPS_A_LEVEL[found["family"]] * int(found["level"])
-    elif found["carrier"]:
-        mbps = _CARRIERS_MBPS[re.sub("[- ]", "", found["carrier"])]
-    else:
-        mbps = float(found["number"].replace(",", ".")) * _MBPS_A_PREFIX[found["prefix"] or ""]
-    return mbps * int(found["times"] or found["times_after"] or 1)
+def _bytes(unit: str) -> float | None:
+    if re.fullmatch("[KMGT]i?b", unit):
+        raise ValueError(f"{unit!r} could be bits or bytes: write {unit[:-1]}B for bytes")
+    found = re.fullmatch("(?:([kmgt])(i)?)?(?:b|bytes?)|([kmgt])", unit.casefold())
+    if not found:
+        return None
+    return float((1024 if found[2] else 1000) ** _PREFIX_POWERS[found[1] or found[3] or ""])
+
+
+def _per_second(unit: str) -> float | None:
+    return 1.0 if re.fullmatch(r"(req(uest)?s? ?)?(/ ?|per )s(ec(ond)?)?|rps", unit, re.I) else None
+
+
+RATE = Measure("Mbit/s", " or a rate such as 10 Mbit/s", _typed_mbps)
+TIME = Measure("ms", " or a time such as 10 ms", _typed_ms)
+SIZE = Measure("bytes", " or a size such as 150 kB", _bytes)
+SHARE = Measure("", " or a percentage", {"%": 0.01, "percent": 0.01, "pct": 0.01}.get)
+FREQUENCY = Measure("", " of requests a second", _per_second)
+COUNT = Measure("", " with no unit", lambda unit: None)

@@ -6,9 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from p4steer_base.errors import InputError, unknown
-from p4steer_base.quantities import CapacityUnit
 from p4steer_base.text import opening
-from p4steer_base.units import RateUnit
 from topologies.file_format import NotJson, is_yaml, read_document, topology_of
 from topologies.imports.hub import is_hub_name, read_hub
 from topologies.imports.node_link import is_node_link, read_node_link
@@ -21,6 +19,7 @@ from topologies.imports.zoo import read_gml, read_graphml
 from topologies.model import Topology
 from topologies.paper import fattree, italynet
 from topologies.shorthand import TOP_LEVEL
+from topologies.unit_flags import CapacityUnit, RateUnit
 
 BUILT_IN: dict[str, Callable[[], Topology]] = {"fattree": fattree, "italynet": italynet}
 # Built-ins that take a size, written NAME:K.

@@ -8,7 +8,6 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from p4steer_base.errors import InputError, unknown, warn
-from p4steer_base.quantities import CapacityUnit
 from p4steer_base.text import read_text
 from topologies.model import (
     TUNNEL_OVERHEAD_BYTES,
@@ -32,6 +31,7 @@ from topologies.schema import (
     TopologyFile,
 )
 from topologies.shorthand import Unreadable, spelled_out
+from topologies.unit_flags import CapacityUnit
 from topologies.yaml_text import parse_yaml
 
 YAML_SUFFIXES = (".yaml", ".yml")

@@ -10,11 +10,11 @@ import networkx as nx
 
 from p4steer_base.errors import InputError, nearest, warn
 from p4steer_base.phrases import listed
-from p4steer_base.quantities import CapacityUnit
 from topologies.file_format import topology_of
 from topologies.model import Topology, document_of, entry_of
 from topologies.shorthand import LINK, SWITCH
 from topologies.spelling import Vocabulary
+from topologies.unit_flags import CapacityUnit
 
 _GRAPH_KEYS = ("name", "functions", "controllers", "hosts", "workload")
 

@@ -9,18 +9,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from p4steer_base.phrases import listed
-from p4steer_base.quantities import (
-    COUNT,
-    FREQUENCY,
-    RATE,
-    SHARE,
-    SIZE,
-    TIME,
-    CapacityUnit,
-    Measure,
-    number_and_unit,
-)
+from p4steer_base.units import COUNT, FREQUENCY, RATE, SHARE, SIZE, TIME, Measure, number_and_unit
 from topologies.spelling import DESTINATION, SOURCE, Meaning, Names, Vocabulary
+from topologies.unit_flags import CapacityUnit
 
 UNLIMITED = 10**9
 """A rule budget, or a controller's requests a second, that limits no plan."""

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
-from p4steer_base.quantities import RATE, SIZE, TIME, Measure
+from p4steer_base.units import RATE, SIZE, TIME, Measure
 
 SOURCE = "source src from"
 DESTINATION = "destination dst dest to target"

@@ -12,7 +12,6 @@ from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.settings import DEFAULT_ALGORITHM
 from p4steer_base.errors import InputError, warn
 from p4steer_base.phrases import counted, figure
-from p4steer_base.quantities import CapacityUnit
 from topologies.catalogue import load_source
 from topologies.imports.completion import complete
 from topologies.imports.sketch import Demand, Sketch
@@ -20,6 +19,7 @@ from topologies.model import Function, Host, Topology
 from topologies.paper import FUNCTIONS
 from topologies.schema import SMALLEST
 from topologies.spelling import Names
+from topologies.unit_flags import CapacityUnit
 from traffic.captures.packets import packets_that_are
 from traffic.captures.prefix_pairs import PrefixLengths, PrefixPair, Survey, survey_capture
 from traffic.flows.file_format import parse_chain

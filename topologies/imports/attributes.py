@@ -5,10 +5,11 @@ from collections.abc import Callable, Hashable, Iterable, Mapping
 
 from p4steer_base.errors import warn
 from p4steer_base.phrases import figure
-from p4steer_base.quantities import CapacityUnit
-from p4steer_base.units import mbps_a_unit, mbps_in_label, ms_a_unit, quantity
+from p4steer_base.units import mbps_a_unit, ms_a_unit, quantity
+from topologies.imports.legends import mbps_in_label
 from topologies.imports.sketch import Sketch
 from topologies.schema import LARGEST, SMALLEST
+from topologies.unit_flags import CapacityUnit
 
 Attributes = Mapping[str, object]
 # Each begins with its place in the file.

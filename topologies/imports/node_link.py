@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from p4steer_base.errors import warn
-from p4steer_base.quantities import CapacityUnit
 from topologies.imports.attributes import Edge, Node, add_graph
 from topologies.imports.sketch import Sketch
 from topologies.shorthand import LINK
 from topologies.spelling import Names
+from topologies.unit_flags import CapacityUnit
 
 
 def is_node_link(document: dict[str, Any]) -> bool:

@@ -15,9 +15,10 @@ from xml.etree.ElementTree import Element
 from p4steer_base.errors import unknown, warn
 from p4steer_base.phrases import counted
 from p4steer_base.text import decode_text, read_bytes, read_text
-from p4steer_base.units import RateUnit, mbps_a_unit
+from p4steer_base.units import mbps_a_unit
 from topologies.imports.sketch import Sketch
 from topologies.schema import LARGEST, SMALLEST
+from topologies.unit_flags import RateUnit
 
 FIRST_LINE = "?sndlib native format"
 _UNIT = re.compile(r"(?:^| )unit = ([^=]*?)(?: \S+ =|$)", re.I)

@@ -12,10 +12,10 @@ import networkx as nx
 
 from p4steer_base.errors import InputError, warn
 from p4steer_base.phrases import counted
-from p4steer_base.quantities import CapacityUnit
 from p4steer_base.text import read_text
 from topologies.imports.attributes import Attributes, add_graph
 from topologies.imports.sketch import Sketch, check_size
+from topologies.unit_flags import CapacityUnit
 
 # What NetworkX raises for a file whose parts have the wrong shape.
 _FAULTS = (ValueError, LookupError, TypeError, AttributeError)

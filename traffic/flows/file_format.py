@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from p4steer_base.errors import InputError, unknown, warn
-from p4steer_base.quantities import COUNT, FREQUENCY, number_and_unit
+from p4steer_base.units import COUNT, FREQUENCY, number_and_unit
 from topologies.model import Topology
 from topologies.schema import LARGEST, checked_amount, checked_name
 from topologies.spelling import DESTINATION, SOURCE, Names, Vocabulary

@@ -9,10 +9,10 @@ from pathlib import Path
 from p4steer_base.errors import InputError, unknown, warn
 from p4steer_base.phrases import counted, listed
 from p4steer_base.text import in_code_pages, opening, read_text
-from p4steer_base.units import RateUnit
 from topologies.catalogue import is_demand_file, read_demand_file
 from topologies.imports.sketch import Demand, Sketch
 from topologies.spelling import Names
+from topologies.unit_flags import RateUnit
 from traffic.flows.spreadsheet import Sheet
 
 Matrix = list[Demand]

@@ -7,7 +7,7 @@ from datetime import datetime
 from functools import lru_cache
 
 from p4steer_base.errors import warn
-from p4steer_base.quantities import NUMBER
+from p4steer_base.units import NUMBER
 
 _CLOCKS = ("%H:%M", "%H:%M:%S", "%I:%M%p", "%I:%M:%S%p")
 _DATES = ("%Y/%m/%d", "%Y.%m.%d", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%b %d %Y", "%B %d %Y")

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from p4steer_base.errors import InputError, nearest, unknown, warn
 from p4steer_base.phrases import counted
-from p4steer_base.quantities import COUNT, GROUPED, THOUSANDS, Measure, number, number_and_unit
 from p4steer_base.text import read_text
+from p4steer_base.units import COUNT, GROUPED, THOUSANDS, Measure, number, number_and_unit
 from topologies.spelling import Meaning, Vocabulary
 from traffic.flows.code_page import Cell, decode_sheet
 

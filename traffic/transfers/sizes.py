@@ -15,8 +15,8 @@ from itertools import pairwise
 from pathlib import Path
 
 from p4steer_base.errors import InputError
-from p4steer_base.quantities import SHARE, SIZE, number, number_and_unit
 from p4steer_base.text import read_text
+from p4steer_base.units import SHARE, SIZE, number, number_and_unit
 from topologies.spelling import Vocabulary
 from traffic.flows.spreadsheet import Sheet
 
