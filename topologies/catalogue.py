@@ -2,12 +2,15 @@
 
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+
+import networkx as nx
 
 from p4steer_base.errors import InputError, unknown
 from p4steer_base.text import opening
-from topologies.file_format import NotJson, is_yaml, read_document, topology_of
+from topologies.file_format import NotJson, read_document, topology_of
+from topologies.graphs import checked_graph
 from topologies.imports.hub import is_hub_name, read_hub
 from topologies.imports.node_link import is_node_link, read_node_link
 from topologies.imports.p4app import is_p4app, read_p4app
@@ -16,10 +19,12 @@ from topologies.imports.sketch import Demand, Sketch
 from topologies.imports.sndlib import FIRST_LINE, read_sndlib, read_sndlib_xml
 from topologies.imports.xml_text import read_xml, tag_of
 from topologies.imports.zoo import read_gml, read_graphml
-from topologies.model import Topology
+from topologies.model import Topology, document_of, topology_of_fields
 from topologies.paper import fattree, italynet
+from topologies.plain import plain
 from topologies.shorthand import TOP_LEVEL
 from topologies.unit_flags import CapacityUnit, RateUnit
+from topologies.yaml_text import is_yaml
 
 BUILT_IN: dict[str, Callable[[], Topology]] = {"fattree": fattree, "italynet": italynet}
 # Built-ins that take a size, written NAME:K.
@@ -78,6 +83,23 @@ def load_source(name: str | Path, unit: CapacityUnit | None = None) -> Topology 
         if path.suffix.casefold() == suffix or re.match(beginning, start):
             return read(path, unit)
     return _read_json_or_yaml(path, unit)
+
+
+def topology_from(value: object, unit: CapacityUnit | None = None) -> Topology:
+    """From a Topology, a dict with a file's keys, or a NetworkX graph."""
+    if isinstance(value, nx.Graph):
+        return topology_of_fields(checked_graph(value, {}, unit))
+    if isinstance(value, Topology):
+        try:
+            value = document_of(value)
+        except (AttributeError, TypeError) as error:
+            raise InputError(f"topology: holds a value of the wrong type: {error}") from None
+    if not isinstance(value, Mapping):
+        raise InputError(
+            "topology must be a Topology, a NetworkX graph, a dict, a name or a path, "
+            f"not {value!r:.60}"
+        )
+    return topology_of(plain(value), Path("topology"), unit)
 
 
 def _read_json_or_yaml(path: Path, unit: CapacityUnit) -> Topology | Sketch:

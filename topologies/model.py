@@ -1,47 +1,15 @@
 """The network of the JTMSR problem: switches, links, middleboxes and controllers."""
 
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
+
+from topologies.functions.function import Function as Function
+from topologies.plain import entry_of
+from topologies.sizes import QUEUE_BYTES as QUEUE_BYTES
 
 if TYPE_CHECKING:
     import networkx as nx
-
-FunctionKind = str
-"""A row of `topologies.functions.KINDS`."""
-TunnelProtocol = Literal["vxlan", "geneve", "gre"]
-Codec = Literal["deflate", "zstd"]
-TUNNEL_OVERHEAD_BYTES = {"vxlan": 50, "geneve": 50, "gre": 24}
-QUEUE_BYTES = 150_000
-
-
-@dataclass(frozen=True)
-class Function:
-    """A middlebox function, which multiplies a frame's size by `ratio` or adds `overhead_bytes`.
-
-    A tunnel may follow a standard `protocol`, and a compressor use a real `codec`. A program is a
-    `python` function, perhaps with an `undo`, or a `command`; their paths start from `folder`.
-    """
-
-    id: str
-    kind: FunctionKind
-    ratio: float = 1.0
-    overhead_bytes: int = 0
-    protocol: TunnelProtocol | None = None
-    codec: Codec | None = None
-    python: str | None = None
-    undo: str | None = None
-    command: tuple[str, ...] = ()
-    folder: str | None = None
-
-    @property
-    def is_attached(self) -> bool:
-        """Whether it runs on a switch's port, not in its pipeline. Its ratio is then a guess."""
-        return bool(self.codec or self.kind == "program")
-
-    @property
-    def has_attached_undo(self) -> bool:
-        return bool(self.codec or self.undo)
 
 
 @dataclass(frozen=True)
@@ -172,9 +140,16 @@ class Topology:
         `keys` are the file's others: `name`, `functions`, `controllers`, `hosts` and `workload`.
         Raises InputError for whatever a file would be refused for.
         """
-        from topologies.objects import from_networkx  # It needs the schema, which needs this.
+        from topologies.graphs import checked_graph  # Slow to import.
 
-        return from_networkx(graph, keys)
+        return topology_of_fields(checked_graph(graph, keys))
+
+
+def topology_of_fields(values: dict[str, Any]) -> Topology:
+    """From the values of its fields, where a dict stands for a part and a list for a tuple."""
+    from pydantic import TypeAdapter  # Slow to import.
+
+    return TypeAdapter(Topology).validate_python(values)
 
 
 def document_of(topology: Topology) -> dict[str, Any]:
@@ -191,13 +166,4 @@ def document_of(topology: Topology) -> dict[str, Any]:
         "functions": {each.id: function(each) for each in topology.functions},
         **({"workload": entry_of(topology.workload)} if topology.workload else {}),
         **{key: [entry_of(each) for each in getattr(topology, key)] for key in lists},
-    }
-
-
-def entry_of(value: Any) -> dict[str, Any]:
-    """A part's keys, without those that have their default."""
-    return {
-        field.name: entry_of(part) if is_dataclass(part) else part
-        for field in fields(value)
-        if (part := getattr(value, field.name)) != field.default
     }

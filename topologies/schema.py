@@ -15,7 +15,8 @@ from pydantic import (
 )
 
 from topologies.functions import KINDS
-from topologies.model import QUEUE_BYTES, Codec, FunctionKind, TunnelProtocol
+from topologies.functions.function import Codec, FunctionKind, TunnelProtocol
+from topologies.sizes import QUEUE_BYTES
 
 MAX_NAME_LENGTH = 100
 MAX_SWITCHES, MAX_LINKS = 6000, 200_000

@@ -11,11 +11,11 @@ from ipaddress import IPv4Address
 
 from p4steer_base.errors import InputError
 from topologies.model import Function, Host, Topology
+from topologies.sizes import ETHERNET_BYTES as ETHERNET_BYTES
+from topologies.sizes import HOST_MTU as HOST_MTU
+from topologies.sizes import LINK_MTU as LINK_MTU
 
 CPU_PORT, MIDDLEBOX_PORT = 510, 0
-ETHERNET_BYTES, HOST_MTU = 14, 1500
-# Room for a host's largest packet and all that a chain can add to it.
-LINK_MTU = HOST_MTU + 1024
 NETWORK = 10 << 24
 HOST_SHIFT, SWITCH_SHIFT = 8, 14
 SWITCH_PREFIX_LENGTH = 32 - SWITCH_SHIFT

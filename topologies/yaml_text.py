@@ -3,10 +3,16 @@
 The schema then says what is a number, so a switch called NO or 010 keeps its name.
 """
 
+from pathlib import Path
+
 import yaml
 
 MAX_DEPTH, MAX_VALUES = 20, 3_000_000
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+
+
+def is_yaml(path: Path) -> bool:
+    return path.suffix.casefold() in (".yaml", ".yml")
 
 
 def parse_yaml(text: str) -> object:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import zstandard
 
 from data_plane.middleboxes.frames import is_ip
-from topologies.model import Codec
+from topologies.functions.function import Codec
 from topologies.wiring import ETHERNET_BYTES
 
 _IPCOMP = 108

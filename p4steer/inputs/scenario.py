@@ -19,11 +19,10 @@ from p4steer.inputs.user_algorithm import Checked, resolve_algorithm
 from p4steer.inputs.variants import apply_variant
 from p4steer_base.errors import InputError, warn
 from p4steer_base.settings import Default
-from topologies.catalogue import is_demand_file, load_source, read_demand_file
+from topologies.catalogue import is_demand_file, load_source, read_demand_file, topology_from
 from topologies.imports.completion import complete
 from topologies.imports.sketch import Demand, Sketch
 from topologies.model import Topology
-from topologies.objects import topology_from
 from topologies.unit_flags import CapacityUnit, RateUnit
 from traffic.flows.file_format import read_flows
 from traffic.flows.macroflow import Macroflow, Slot

@@ -29,7 +29,8 @@ from p4steer.experiment.networks import simulator_limits
 from p4steer.inputs.scenario import Scenario
 from tests.builders import flow, network
 from tests.commands import ROOT, p4steer
-from topologies.model import TUNNEL_OVERHEAD_BYTES, Function, Host, Middlebox
+from topologies.functions.function import TUNNEL_OVERHEAD_BYTES
+from topologies.model import Function, Host, Middlebox
 
 TEXT = (ROOT / "LICENSE").read_bytes()
 TUNNELS = [Function(p, "encapsulate", 1, size, p) for p, size in TUNNEL_OVERHEAD_BYTES.items()]

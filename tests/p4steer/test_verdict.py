@@ -15,7 +15,8 @@ from p4steer.checking.verdict import judge
 from p4steer.experiment.observations import CaptureCounts
 from tests.builders import flow
 from tests.lab import LAB_NETWORK, decide
-from topologies.model import TUNNEL_OVERHEAD_BYTES, Function, Middlebox
+from topologies.functions.function import TUNNEL_OVERHEAD_BYTES
+from topologies.model import Function, Middlebox
 from traffic.packets.sender import Sender
 
 

@@ -1,5 +1,6 @@
 """Compression, as p4src/compressor.p4 does it. With a `codec`, it runs on a switch's port."""
 
+from topologies.functions.function import Function
 from topologies.functions.kind import (
     MAX_GROWTH_BYTES,
     Action,
@@ -9,8 +10,7 @@ from topologies.functions.kind import (
     layer,
     scaled,
 )
-from topologies.model import Function
-from topologies.wiring import ETHERNET_BYTES
+from topologies.sizes import ETHERNET_BYTES
 
 BLOCK_BYTES = 32
 _BLOCKS, _HEADER_BYTES = 17, 8

@@ -1,8 +1,8 @@
 """A tunnel, as p4src/tunnel.p4 makes it, or p4src/standard_tunnel.p4 if it has a `protocol`."""
 
+from topologies.functions.function import Function
 from topologies.functions.kind import MAX_GROWTH_BYTES, Action, Declaration, Kind, Stage, layer
-from topologies.model import Function
-from topologies.wiring import ETHERNET_BYTES, LINK_MTU
+from topologies.sizes import ETHERNET_BYTES, LINK_MTU
 
 _HEADER_BYTES, _MAX_PADDING_BYTES = 4, 511
 

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Protocol
 
-from topologies.model import Function, FunctionKind, TunnelProtocol
+from topologies.functions.function import Function, FunctionKind, TunnelProtocol
 
 # These follow p4src/sizes.p4 and p4src/headers.p4.
 MAX_GROWTH_BYTES = 512

@@ -1,45 +1,27 @@
-"""Topologies from Python's own objects. Each passes the checks of a file."""
+"""Reading a NetworkX graph as a topology. It passes the same checks as a file."""
 
 import re
 from collections.abc import Mapping
-from dataclasses import is_dataclass
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import Any
 
 import networkx as nx
 
 from p4steer_base.errors import InputError, nearest, warn
 from p4steer_base.phrases import listed
-from topologies.file_format import topology_of
-from topologies.model import Topology, document_of, entry_of
+from topologies.plain import plain
 from topologies.shorthand import LINK, SWITCH
 from topologies.spelling import Vocabulary
 from topologies.unit_flags import CapacityUnit
+from topologies.validation import checked_document
 
 _GRAPH_KEYS = ("name", "functions", "controllers", "hosts", "workload")
 
 
-def topology_from(value: object, unit: CapacityUnit | None = None) -> Topology:
-    """From a Topology, a dict with a file's keys, or a NetworkX graph."""
-    if isinstance(value, nx.Graph):
-        return from_networkx(value, {}, unit)
-    if isinstance(value, Topology):
-        try:
-            value = document_of(value)
-        except (AttributeError, TypeError) as error:
-            raise InputError(f"topology: holds a value of the wrong type: {error}") from None
-    if not isinstance(value, Mapping):
-        raise InputError(
-            "topology must be a Topology, a NetworkX graph, a dict, a name or a path, "
-            f"not {value!r:.60}"
-        )
-    return topology_of(_plain(value), Path("topology"), unit)
-
-
-def from_networkx(
+def checked_graph(
     graph: Any, keys: Mapping[str, object], unit: CapacityUnit | None = None
-) -> Topology:
-    """`keys` are those of a topology file. They replace the graph's own attributes."""
+) -> dict[str, Any]:
+    """The values of a Topology's fields. `keys`, a file's, replace the graph's own attributes."""
     if not isinstance(graph, nx.Graph):
         raise InputError(f"graph must be a NetworkX graph, not {graph!r:.60}")
     if graph.is_directed():
@@ -59,7 +41,7 @@ def from_networkx(
         return f"node {nodes[at][0]!r}" if found[1] == "switches" else f"edge {edges[at][:2]!r}"
 
     try:
-        return topology_of(_plain(document), Path("graph"), unit)
+        return checked_document(plain(document), Path("graph"), unit)
     except InputError as error:
         problems = (re.sub(r"(switches|links)\[(\d+)\]", place, each) for each in error.problems)
         raise InputError(*problems) from None
@@ -78,17 +60,3 @@ def _known(data: Mapping[Any, Any], words: Vocabulary, ignored: dict[str, None])
         else:
             ignored[name] = None
     return kept
-
-
-def _plain(value: Any) -> Any:
-    """As JSON would give it: NumPy's numbers as Python's, and tuples and sets as lists."""
-    if is_dataclass(value):
-        return _plain(entry_of(value))
-    if isinstance(value, Mapping):
-        return {str(key): _plain(each) for key, each in value.items()}
-    if isinstance(value, list | tuple | set | frozenset):
-        items = [_plain(each) for each in value]
-        return sorted(items, key=str) if isinstance(value, set | frozenset) else items
-    if isinstance(value, PurePath):
-        return str(value)
-    return value.tolist() if hasattr(value, "tolist") else value
