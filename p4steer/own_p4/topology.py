@@ -1,4 +1,4 @@
-"""The P4 tutorials' topology.json, or p4-utils' p4app.json, with its ports and addresses."""
+"""The network that `run-p4` simulates: a topology.json or p4app.json, with ports and addresses."""
 
 import re
 from collections import defaultdict
@@ -20,14 +20,13 @@ from p4steer.own_p4.settings import (
     NetworkSettings,
 )
 from p4steer_base.errors import InputError, unknown, warn
-from p4steer_base.units import mbps_a_unit, ms_a_unit, quantity
+from p4steer_base.units import quantity
 from topologies.file_format import read_document
-from topologies.imports.p4app import is_p4app, link_defaults, link_of, network_of
+from topologies.imports.p4app import LinkEnd, P4App, is_p4app
 from topologies.schema import LONGEST_DELAY_MS, checked_name
 from traffic.flows.macroflow import MAX_FRAME_BYTES
 
-_WITH_PORT = re.compile(r"(.+)-p([0-9]{1,9})")
-_CPU_BRIDGE = "sw-cpu"
+_CPU_BRIDGE = LinkEnd("sw-cpu", 0, "2", "", {})
 _NOUNS = {dict: "an object with keys", list: "a list", str: "text", int: "a whole number"}
 _NOT_RUN = "is not run; send traffic with --flows or --send, and control switches from Python"
 _ONE_QUEUE = "has no effect: a port has one queue, and drops a packet whose priority is not 0"
@@ -60,7 +59,7 @@ class SwitchFiles:
 
 @dataclass(frozen=True)
 class Lab:
-    """A network as its file has it. The paths in that start from one of the `folders`."""
+    """A network as its file describes it. Paths in the file start from one of the `folders`."""
 
     origin: str
     folders: tuple[Path, ...]
@@ -85,17 +84,6 @@ def find_file(name: str, folders: Iterable[Path]) -> Path | None:
         return None
 
 
-@dataclass
-class _End:
-    """One end of a link. `side` is "1" or "2", as in the keys of its options."""
-
-    node: str
-    port: int | None
-    side: str
-    place: str
-    options: dict[str, Any]
-
-
 class _Reader:
     def __init__(self, origin: str, folders: tuple[Path, ...], settings: NetworkSettings) -> None:
         self._origin, self._folders, self._settings = origin, folders, settings
@@ -107,38 +95,31 @@ class _Reader:
                 f"{self._origin}: is neither a topology.json of the P4 tutorials nor a p4app.json, "
                 'whose "switches" are an object and whose links are lists such as ["h1", "s1-p1"]'
             )
-        network = network_of(document)
+        app = P4App(document, self._fail)
         self._warn_of_ignored("", document)
-        if network.get("routers"):
+        if app.network.get("routers"):
             self._fail("routers", "only hosts and P4 switches can be simulated")
-        switches, hosts = self._nodes(network, "switches"), self._nodes(network, "hosts")
+        switches, hosts = self._nodes(app, "switches"), self._nodes(app, "hosts")
         if not switches:
             self._fail("switches", "there are none")
         for name in switches.keys() & hosts.keys():
             self._fail("hosts", f"{name!r} is also a switch")
-        defaults = link_defaults(network, self._get("", network, "default", dict) or {})
-        links = [
-            self._link(f"links[{index}]", each, defaults, switches, hosts)
-            for index, each in enumerate(self._get("", network, "links", list) or ())
-        ]
+        links = [self._link(e, switches, hosts) for e in app.links({*switches, *hosts})]
         cpu_ports = self._number_ports(links, switches)
         channels = [self._channel(*ends) for a, b in links for ends in ((a, b), (b, a))]
         return Lab(
             self._origin,
             self._folders,
             {name: self._files(name, own, document) for name, own in switches.items()},
-            self._hosts(network, hosts, switches, links),
+            self._hosts(app.network, hosts, switches, links),
             Cabling(cpu_ports, dict.fromkeys(hosts), channels),
         )
 
-    def _nodes(self, network: dict[str, Any], key: str) -> dict[str, dict[str, Any]]:
-        listed = network.get(key) or {}
-        if isinstance(listed, list) and all(isinstance(each, str) for each in listed):
-            listed = {name: {} for name in listed}
-        nodes = {}
-        for name in self._get("", {key: listed}, key, dict):
+    def _nodes(self, app: P4App, key: str) -> dict[str, dict[str, Any]]:
+        listed, nodes = dict(app.nodes(key)), {}
+        for name in listed:
             try:
-                if checked_name(str(name)) != name:
+                if checked_name(name) != name:
                     raise ValueError(f"{name!r} must be text with no space around it")
             except ValueError as error:
                 self._fail(key, f"a name {error}")
@@ -149,35 +130,25 @@ class _Reader:
         return nodes
 
     def _link(
-        self,
-        place: str,
-        link: object,
-        defaults: dict[str, Any],
-        switches: Mapping[str, Any],
-        hosts: Mapping[str, Any],
-    ) -> tuple[_End, _End]:
-        try:
-            *names, options = link_of(link, defaults)
-        except ValueError as error:
-            self._fail(place, str(error))
+        self, ends: tuple[LinkEnd, LinkEnd], switches: Mapping[str, Any], hosts: Mapping[str, Any]
+    ) -> tuple[LinkEnd, LinkEnd]:
+        """The checked ends, each with the port that its name or the link's options give it."""
+        place, options = ends[0].place, ends[0].options
         self._warn_of_ignored(place, options)
         self._warn_of_unknown(place, options, _LINK_KEYS)
-        ends = []
-        for side, name in zip("12", names, strict=True):
-            port = self._get(place, options, f"port{side}", int)
-            if name not in switches and name not in hosts and (found := _WITH_PORT.fullmatch(name)):
-                name, port = found[1], int(found[2])
-            if name not in switches and name not in hosts:
-                self._fail(place, unknown("host or switch", name, [*switches, *hosts]))
-            ends.append(_End(name, HOST_PORT if name in hosts else port, side, place, options))
+        for end in ends:
+            port = self._get(place, options, f"port{end.side}", int)
+            if end.node not in switches and end.node not in hosts:
+                self._fail(place, unknown("host or switch", end.node, [*switches, *hosts]))
+            end.port = HOST_PORT if end.node in hosts else port if end.port is None else end.port
         if all(each.node in hosts for each in ends):
             self._fail(place, "joins two hosts; a host's link must lead to a switch")
-        return ends[0], ends[1]
+        return ends
 
     def _number_ports(
-        self, links: list[tuple[_End, _End]], switches: Mapping[str, dict[str, Any]]
+        self, links: list[tuple[LinkEnd, LinkEnd]], switches: Mapping[str, dict[str, Any]]
     ) -> dict[str, int]:
-        """Give the CPU ports. As in p4-utils, links take free ports in the order of their names."""
+        """Return each switch's CPU port. As in p4-utils, links take free ports in name order."""
         cpu_links = []
         for name, own in switches.items():
             place, port = f"switches.{name}.cpu_port", own.get("cpu_port")
@@ -189,7 +160,7 @@ class _Reader:
                 port = int(port)
             elif not isinstance(port, int):
                 self._fail(place, "must be a port's number, or true")
-            cpu_links.append((_End(name, port, "1", place, {}), _End(_CPU_BRIDGE, 0, "2", "", {})))
+            cpu_links.append((LinkEnd(name, port, "1", place, {}), _CPU_BRIDGE))
         in_order = sorted([*links, *cpu_links], key=lambda ends: [_natural(e.node) for e in ends])
         ends = [end for link in in_order for end in link if end.place and end.node in switches]
         taken: dict[str, dict[int, str]] = defaultdict(dict)
@@ -203,7 +174,7 @@ class _Reader:
             end.port, used[port] = port, end.place
         return {end.node: end.port or 0 for end, _ in cpu_links}
 
-    def _channel(self, start: _End, end: _End) -> Channel:
+    def _channel(self, start: LinkEnd, end: LinkEnd) -> Channel:
         place, options, settings = start.place, start.options, self._settings
 
         def amount(key: str, value: float | None, low: float, high: float, unit: str) -> float:
@@ -216,11 +187,9 @@ class _Reader:
 
         mbps, queue_bytes, delay_ms, loss = settings.link_mbps, settings.queue_bytes, 0.0, 0.0
         if options.get("bw") not in (None, 0):
-            stated = quantity(options["bw"], mbps_a_unit, "Mbps")
-            mbps = amount("bw", stated, LEAST_MBPS, MOST_MBPS, "Mbit/s")
+            mbps = amount("bw", start.mbps, LEAST_MBPS, MOST_MBPS, "Mbit/s")
         if options.get("delay") is not None:
-            stated = quantity(options["delay"], ms_a_unit, "us")
-            delay_ms = amount("delay", stated, 0, LONGEST_DELAY_MS, "ms")
+            delay_ms = amount("delay", start.delay_ms, 0, LONGEST_DELAY_MS, "ms")
         if options.get("loss") is not None:
             loss = amount("loss", plain("loss"), 0, 100, "percent") / 100
         if options.get(key := "max_queue_size") is not None:
@@ -250,12 +219,12 @@ class _Reader:
         network: dict[str, Any],
         hosts: Mapping[str, dict[str, Any]],
         switches: Mapping[str, dict[str, Any]],
-        links: list[tuple[_End, _End]],
+        links: list[tuple[LinkEnd, LinkEnd]],
     ) -> dict[str, Host]:
         strategy = self._get("", network, "assignment_strategy", str) or "l2"
         if strategy not in STRATEGIES and strategy != "manual":
             self._fail("assignment_strategy", unknown("strategy", strategy, STRATEGIES))
-        attached: dict[str, tuple[_End, _End]] = {}
+        attached: dict[str, tuple[LinkEnd, LinkEnd]] = {}
         for own, other in (ends for a, b in links for ends in ((a, b), (b, a))):
             if own.node in hosts and attached.setdefault(own.node, (own, other))[0] is not own:
                 self._fail(own.place, f"is a second link of {own.node}, and a host can have one")
@@ -272,7 +241,7 @@ class _Reader:
             return {name: defaults[name] for name in hosts}
         return {name: self._host(defaults[name], hosts[name], *attached[name]) for name in hosts}
 
-    def _host(self, host: Host, own: dict[str, Any], end: _End, other: _End) -> Host:
+    def _host(self, host: Host, own: dict[str, Any], end: LinkEnd, other: LinkEnd) -> Host:
         """With the addresses that it, or its end of its link, states."""
         place, on_link = f"hosts.{host.name}", end.options
         parameters = self._get(end.place, on_link, f"params{end.side}", dict) or {}
