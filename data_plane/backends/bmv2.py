@@ -6,13 +6,11 @@ import socket
 import subprocess
 import tempfile
 import time
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
 from pathlib import Path
 
 from data_plane.backends.catalogue import BMV2_PROGRAM
 from data_plane.child import describe_exit
-from data_plane.emulation.fabric import Blueprint
+from data_plane.emulation.fabric import Blueprint, Links, Switches
 from data_plane.emulation.mininet_links import MininetLinks
 from data_plane.errors import SwitchFailed
 from data_plane.pcap import FILE_HEADER
@@ -22,11 +20,9 @@ _FIRST_THRIFT_PORT = 9090
 _START_TIMEOUT_S = 120.0
 
 
-class Bmv2Fabric:
-    def __init__(self, blueprint: Blueprint, wiring: Wiring) -> None:
-        self._blueprint, self._wiring = blueprint, wiring
-        self._links = MininetLinks(wiring, blueprint.is_live)
-        self.host_sockets = self._links.host_sockets
+class Bmv2Switches:
+    def __init__(self, blueprint: Blueprint, wiring: Wiring, links: MininetLinks) -> None:
+        self._blueprint, self._wiring, self._links = blueprint, wiring, links
         # Which options exist depends on how BMv2 was built.
         usage = subprocess.run([BMV2_PROGRAM, "--help"], capture_output=True, text=True)
         self._usage = usage.stdout + usage.stderr
@@ -34,15 +30,6 @@ class Bmv2Fabric:
             switch: self._start(switch, blueprint.folder) for switch in wiring.number
         }
         self._gathered: dict[Path, dict[Path, int]] = {}
-
-    def shape(self, bytes_per_second_per_mbps: float) -> None:
-        self._links.shape(bytes_per_second_per_mbps)
-
-    def cut(self, a: str, b: str) -> None:
-        self._links.cut(a, b)
-
-    def join(self, a: str, b: str) -> None:
-        self._links.join(a, b)
 
     def kill(self, switch: str) -> None:
         if process := self._processes.pop(switch, None):
@@ -118,8 +105,8 @@ def _accepts(path: Path) -> bool:
         return probe.connect_ex(str(path)) == 0
 
 
-@asynccontextmanager
-async def open_fabric(blueprint: Blueprint) -> AsyncIterator[Bmv2Fabric]:
-    fabric = Bmv2Fabric(blueprint, Wiring(blueprint.topology))
-    await fabric.listening()
-    yield fabric
+async def open_fabric(blueprint: Blueprint, wiring: Wiring) -> tuple[Links, Switches]:
+    links = MininetLinks(wiring, blueprint.is_live)
+    switches = Bmv2Switches(blueprint, wiring, links)
+    await switches.listening()
+    return links, switches

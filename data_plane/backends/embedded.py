@@ -3,12 +3,12 @@
 import asyncio
 import socket
 from collections import deque
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
-from data_plane.emulation.fabric import FRAMES_A_TURN, MAX_FRAME_BYTES, Blueprint
-from data_plane.emulation.switch_bank import SwitchBank, open_switches
+from data_plane.emulation.fabric import FRAMES_A_TURN, MAX_FRAME_BYTES, Blueprint, Links, Switches
+from data_plane.emulation.switch_bank import SwitchBank, start_switches
 from topologies.wiring import Wiring
 
 # More than a sender keeps in flight. A host that does not read loses the rest, as a real one does.
@@ -17,7 +17,7 @@ _MOST_UNREAD = 10_000
 Receive = Callable[[int, bytes], None]
 
 
-class MemoryFabric:
+class MemoryLinks:
     """Links have no speed and lose nothing. A host is the far end of a socket pair."""
 
     def __init__(self, bank: SwitchBank, wiring: Wiring) -> None:
@@ -46,15 +46,6 @@ class MemoryFabric:
         for one, other in ((a, b), (b, a)):
             far_end = (bank.link_input(other), port[other, one])
             bank.switches[one].ports[port[one, other]] = partial(self._transmit, *far_end)
-
-    def kill(self, switch: str) -> None:
-        self._bank.kill(switch)
-
-    async def restart(self, switch: str) -> None:
-        await self._bank.restart(switch)
-
-    def check(self) -> None:
-        self._bank.flush()
 
     def _transmit(self, receive: Receive, port: int, frame: bytes) -> None:
         self._on_links.append((receive, port, frame))
@@ -112,8 +103,6 @@ class _HostLink:
         return True
 
 
-@asynccontextmanager
-async def open_fabric(blueprint: Blueprint) -> AsyncIterator[MemoryFabric]:
-    wiring = Wiring(blueprint.topology)
-    async with open_switches(blueprint, wiring) as bank:
-        yield MemoryFabric(bank, wiring)
+async def open_fabric(blueprint: Blueprint, wiring: Wiring) -> tuple[Links, Switches]:
+    bank = await start_switches(blueprint, wiring)
+    return MemoryLinks(bank, wiring), bank

@@ -1,10 +1,9 @@
 """The `external` backend, for switches that something else runs: there is nothing to build."""
 
 import socket
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
 
 from data_plane.emulation.fabric import Blueprint
+from topologies.wiring import Wiring
 
 
 class NoFabric:
@@ -17,6 +16,5 @@ class NoFabric:
         """Only their controllers can tell whether such switches live."""
 
 
-@asynccontextmanager
-async def open_fabric(blueprint: Blueprint) -> AsyncIterator[NoFabric]:
-    yield NoFabric()
+async def open_fabric(blueprint: Blueprint, wiring: Wiring) -> tuple[NoFabric, NoFabric]:
+    return NoFabric(), NoFabric()

@@ -1,23 +1,23 @@
 """The `mininet` backend: embedded switches on Mininet's links."""
 
 import asyncio
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import suppress
 from functools import partial
 
-from data_plane.emulation.fabric import FRAMES_A_TURN, MAX_FRAME_BYTES, Blueprint
+from data_plane.emulation.fabric import FRAMES_A_TURN, MAX_FRAME_BYTES, Blueprint, Links, Switches
 from data_plane.emulation.mininet_links import MininetLinks
-from data_plane.emulation.switch_bank import SwitchBank, open_switches
+from data_plane.emulation.switch_bank import SwitchBank, start_switches
 from data_plane.packet_sockets import ETH_P_ALL, raw_socket
 from topologies.wiring import Wiring
 
 
-class VethFabric:
-    """One packet socket serves every interface, because the kernel is slow to close many."""
+class _VethPorts:
+    """Carries frames between the switches' ports and their interfaces.
+
+    One packet socket serves every interface, because the kernel is slow to close many.
+    """
 
     def __init__(self, bank: SwitchBank, links: MininetLinks, wiring: Wiring) -> None:
-        self._bank, self._links = bank, links
-        self.host_sockets = links.host_sockets
         self._socket = raw_socket(ETH_P_ALL)
         self._socket.setblocking(False)
         self._inputs = {}
@@ -28,24 +28,6 @@ class VethFabric:
                 self._inputs[interface] = partial(receive, port)
                 switch.ports[port] = partial(self._transmit, (interface, 0))
         asyncio.get_running_loop().add_reader(self._socket, self._read)
-
-    def shape(self, bytes_per_second_per_mbps: float) -> None:
-        self._links.shape(bytes_per_second_per_mbps)
-
-    def cut(self, a: str, b: str) -> None:
-        self._links.cut(a, b)
-
-    def join(self, a: str, b: str) -> None:
-        self._links.join(a, b)
-
-    def kill(self, switch: str) -> None:
-        self._bank.kill(switch)
-
-    async def restart(self, switch: str) -> None:
-        await self._bank.restart(switch)
-
-    def check(self) -> None:
-        self._bank.flush()
 
     def _transmit(self, address: tuple[str, int], frame: bytes) -> None:
         with suppress(OSError):  # A full queue or a frame over the MTU is a drop.
@@ -59,9 +41,8 @@ class VethFabric:
                     receive(frame)
 
 
-@asynccontextmanager
-async def open_fabric(blueprint: Blueprint) -> AsyncIterator[VethFabric]:
-    wiring = Wiring(blueprint.topology)
+async def open_fabric(blueprint: Blueprint, wiring: Wiring) -> tuple[Links, Switches]:
     links = MininetLinks(wiring, blueprint.is_live)
-    async with open_switches(blueprint, wiring) as bank:
-        yield VethFabric(bank, links, wiring)
+    bank = await start_switches(blueprint, wiring)
+    _VethPorts(bank, links, wiring)  # The event loop keeps it.
+    return links, bank

@@ -13,7 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
-from data_plane.emulation.fabric import Blueprint, Fabric
+from data_plane.emulation.fabric import Blueprint, Links, Switches
 from data_plane.errors import SwitchFailed
 from topologies.wiring import Wiring
 
@@ -23,34 +23,33 @@ _CHECK_S = 0.2
 async def _emulate(blueprint: Blueprint, control: socket.socket) -> None:
     loop = asyncio.get_running_loop()
     loop.set_exception_handler(lambda _, context: _fail_if_switch(context.get("exception")))
-    fabric: Fabric
-    module = importlib.import_module(blueprint.fabric)
-    async with module.open_fabric(blueprint) as fabric:
-        for host in Wiring(blueprint.topology).terminals:
-            with fabric.host_sockets[host.id] as port:
-                socket.send_fds(control, [b"."], [port.fileno()])
-        loop.add_reader(control, _obey, fabric, control, list(blueprint.topology.switch))
-        while True:
-            await asyncio.sleep(_CHECK_S)
-            loop.call_soon(fabric.check)
+    wiring = Wiring(blueprint.topology)
+    links, switches = await importlib.import_module(blueprint.fabric).open_fabric(blueprint, wiring)
+    for host in wiring.terminals:
+        with links.host_sockets[host.id] as port:
+            socket.send_fds(control, [b"."], [port.fileno()])
+    loop.add_reader(control, _obey, links, switches, control, list(wiring.number))
+    while True:
+        await asyncio.sleep(_CHECK_S)
+        loop.call_soon(switches.check)
 
 
-def _obey(fabric: Fabric, control: socket.socket, switches: list[str]) -> None:
+def _obey(links: Links, switches: Switches, control: socket.socket, names: list[str]) -> None:
     match control.recv(100).decode().split():
         case ["shape", scale]:
-            fabric.shape(float(scale))
+            links.shape(float(scale))
         case ["link", a, b]:
-            fabric.cut(switches[int(a)], switches[int(b)])
+            links.cut(names[int(a)], names[int(b)])
         case ["switch", number]:
-            fabric.kill(switches[int(number)])
+            switches.kill(names[int(number)])
         case ["repair", "link", a, b]:
-            fabric.join(switches[int(a)], switches[int(b)])
+            links.join(names[int(a)], names[int(b)])
         case ["repair", "switch", number]:
-            restarting = asyncio.create_task(fabric.restart(switches[int(number)]))
+            restarting = asyncio.create_task(switches.restart(names[int(number)]))
             restarting.add_done_callback(lambda done: (done.result(), control.send(b".")))
             return
         case ["check"]:
-            fabric.check()
+            switches.check()
         case _:
             asyncio.get_running_loop().remove_reader(control)
             return

@@ -1,4 +1,7 @@
-"""What the emulator process asks of each backend."""
+"""What the emulator process asks of each backend.
+
+A backend's `open_fabric` builds its Links and its Switches. Both last until the process ends.
+"""
 
 import socket
 from collections.abc import Mapping
@@ -42,8 +45,8 @@ def interface_name(wiring: Wiring, switch: str, port: int) -> str:
     return f"s{wiring.number[switch]}-eth{port}"
 
 
-class Fabric(Protocol):
-    """A running network."""
+class Links(Protocol):
+    """A running network's links and hosts."""
 
     @property
     def host_sockets(self) -> Mapping[str, socket.socket]:
@@ -55,11 +58,15 @@ class Fabric(Protocol):
     def cut(self, a: str, b: str) -> None:
         """Have a link lose every frame from now on."""
 
-    def kill(self, switch: str) -> None:
-        """End a switch without warning."""
-
     def join(self, a: str, b: str) -> None:
         """Have a link carry frames again."""
+
+
+class Switches(Protocol):
+    """A running network's switches."""
+
+    def kill(self, switch: str) -> None:
+        """End a switch without warning."""
 
     async def restart(self, switch: str) -> None:
         """End what is left of a switch, and start one with no program. Returns once it listens."""

@@ -2,8 +2,8 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Callable
-from contextlib import AsyncExitStack, asynccontextmanager
+from collections.abc import Callable
+from contextlib import AsyncExitStack
 
 from data_plane.emulation.fabric import Blueprint
 from data_plane.pcap import PcapWriter
@@ -18,7 +18,7 @@ class SwitchBank:
         self.switches = {
             name: EmbeddedSwitch(name, wiring.device_id(name), CPU_PORT) for name in wiring.number
         }
-        self.servers = {name: AsyncExitStack() for name in wiring.number}
+        self._servers = {name: AsyncExitStack() for name in wiring.number}
         self._stopping: dict[str, asyncio.Task[None]] = {}
         self._captures: dict[tuple[str, int], PcapWriter] = {}
 
@@ -32,23 +32,24 @@ class SwitchBank:
 
         return capture_and_receive if self._blueprint.capture else receive
 
-    async def serve(self, name: str) -> None:
-        address = f"unix:{self._blueprint.socket_path(self._wiring, name)}"
-        await self.servers[name].enter_async_context(serving(self.switches[name], address))
+    async def serve(self, switch: str) -> None:
+        address = f"unix:{self._blueprint.socket_path(self._wiring, switch)}"
+        await self._servers[switch].enter_async_context(serving(self.switches[switch], address))
 
-    def kill(self, name: str) -> None:
+    def kill(self, switch: str) -> None:
         """Its tables and its server go. The process stays, because the other switches are in it."""
-        self.switches[name].kill()
-        self._stopping[name] = asyncio.create_task(self.servers[name].aclose())
+        self.switches[switch].kill()
+        self._stopping[switch] = asyncio.create_task(self._servers[switch].aclose())
 
-    async def restart(self, name: str) -> None:
-        if name not in self._stopping:
-            self.kill(name)
-        await self._stopping.pop(name)
-        self.switches[name].is_dead = False
-        await self.serve(name)
+    async def restart(self, switch: str) -> None:
+        if switch not in self._stopping:
+            self.kill(switch)
+        await self._stopping.pop(switch)
+        self.switches[switch].is_dead = False
+        await self.serve(switch)
 
-    def flush(self) -> None:
+    def check(self) -> None:
+        """Bring the captures up to date. An embedded switch that fails raises at once."""
         for capture in self._captures.values():
             capture.file.flush()
 
@@ -59,11 +60,9 @@ class SwitchBank:
         return self._captures[switch, port]
 
 
-@asynccontextmanager
-async def open_switches(blueprint: Blueprint, wiring: Wiring) -> AsyncIterator[SwitchBank]:
+async def start_switches(blueprint: Blueprint, wiring: Wiring) -> SwitchBank:
+    """Returns once every switch serves P4Runtime."""
     bank = SwitchBank(blueprint, wiring)
-    async with AsyncExitStack() as stack:
-        for name, server in bank.servers.items():
-            await stack.enter_async_context(server)
-            await bank.serve(name)
-        yield bank
+    for switch in bank.switches:
+        await bank.serve(switch)
+    return bank
