@@ -2,6 +2,7 @@
 
 import asyncio
 import importlib
+import json
 import os
 import pickle
 import shutil
@@ -18,6 +19,7 @@ from data_plane.errors import SwitchFailed
 from topologies.wiring import Wiring
 
 _CHECK_S = 0.2
+_LONGEST_COMMAND_BYTES = 4096
 
 
 async def _emulate(blueprint: Blueprint, control: socket.socket) -> None:
@@ -28,32 +30,24 @@ async def _emulate(blueprint: Blueprint, control: socket.socket) -> None:
     for host in wiring.terminals:
         with links.host_sockets[host.id] as port:
             socket.send_fds(control, [b"."], [port.fileno()])
-    loop.add_reader(control, _obey, links, switches, control, list(wiring.number))
+    loop.add_reader(control, _obey, links, switches, control)
     while True:
         await asyncio.sleep(_CHECK_S)
         loop.call_soon(switches.check)
 
 
-def _obey(links: Links, switches: Switches, control: socket.socket, names: list[str]) -> None:
-    match control.recv(100).decode().split():
-        case ["shape", scale]:
-            links.shape(float(scale))
-        case ["link", a, b]:
-            links.cut(names[int(a)], names[int(b)])
-        case ["switch", number]:
-            switches.kill(names[int(number)])
-        case ["repair", "link", a, b]:
-            links.join(names[int(a)], names[int(b)])
-        case ["repair", "switch", number]:
-            restarting = asyncio.create_task(switches.restart(names[int(number)]))
-            restarting.add_done_callback(lambda done: (done.result(), control.send(b".")))
-            return
-        case ["check"]:
-            switches.check()
-        case _:
-            asyncio.get_running_loop().remove_reader(control)
-            return
-    control.send(b".")
+def _obey(links: Links, switches: Switches, control: socket.socket) -> None:
+    """A command is a JSON list: a method's name, and its arguments. A dot says that it is done."""
+    if not (command := control.recv(_LONGEST_COMMAND_BYTES)):
+        asyncio.get_running_loop().remove_reader(control)
+        return
+    name, *arguments = json.loads(command)
+    if name == "restart":
+        restarting = asyncio.create_task(switches.restart(*arguments))
+        restarting.add_done_callback(lambda done: (done.result(), control.send(b".")))
+    else:
+        getattr(switches if name in ("kill", "check") else links, name)(*arguments)
+        control.send(b".")
 
 
 def _fail_if_switch(error: BaseException | None) -> None:

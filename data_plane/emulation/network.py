@@ -2,6 +2,7 @@
 
 import asyncio
 import fcntl
+import json
 import os
 import pickle
 import resource
@@ -17,13 +18,13 @@ from pathlib import Path
 from data_plane.backends.catalogue import EXTERNAL, Backend, admin_path, in_namespaces
 from data_plane.child import Child, child_process
 from data_plane.emulation.fabric import Blueprint
+from data_plane.pcap import FILE_HEADER
 from topologies.endpoints import Endpoint
 from topologies.outage import Part
 from topologies.wiring import Wiring
 
 # A socket's path has at most 107 bytes, of which our own part takes up to 40.
 _LONGEST_TEMPORARY_PATH = 60
-_PCAP_HEADER_BYTES = 24
 _OPEN_FILES = 65536
 _SIOCGSKNS = 0x894C  # Gives the network namespace of a socket.
 
@@ -65,15 +66,15 @@ class Network:
 
     async def shape(self, bytes_per_second_per_mbps: float) -> None:
         """In Mininet, limit each link to its capacity at this scale."""
-        await self._ask(f"shape {bytes_per_second_per_mbps!r}")
+        await self._ask("shape", bytes_per_second_per_mbps)
 
     async def fail(self, part: Part) -> None:
         """Cut a link, or kill a switch."""
-        await self._ask(self._words(part))
+        await self._ask("cut" if part.kind == "link" else "kill", *part.ids)
 
     async def repair(self, part: Part) -> None:
         """Join a link again, or start a switch with no program."""
-        await self._ask(f"repair {self._words(part)}")
+        await self._ask("join" if part.kind == "link" else "restart", *part.ids)
 
     async def captures(self) -> dict[tuple[str, str], Path]:
         """The capture so far of each direction of each switch link that has carried frames."""
@@ -85,7 +86,7 @@ class Network:
         return {
             ends: path
             for ends, path in paths.items()
-            if path.exists() and path.stat().st_size > _PCAP_HEADER_BYTES
+            if path.exists() and path.stat().st_size > len(FILE_HEADER)
         }
 
     def host_command(self, host: str | None) -> list[str]:
@@ -110,12 +111,9 @@ class Network:
         with ThreadPoolExecutor(64) as pool:
             pool.map(socket.socket.close, (*self.hosts.values(), *self.attachments.values()))
 
-    def _words(self, part: Part) -> str:
-        return " ".join([part.kind, *(str(self.wiring.number[name]) for name in part.ids)])
-
-    async def _ask(self, command: str) -> None:
+    async def _ask(self, *command: str | float) -> None:
         with suppress(OSError):  # The reply says why the emulator has gone.
-            self._control.send(command.encode())
+            self._control.send(json.dumps(command).encode())
         await self._reply()
 
     async def _reply(self) -> list[int]:
