@@ -238,32 +238,24 @@ class Written:
 
 
 # The root's.
-START: Method[None, None] = Method("Start", None, None)
-PLAN: Method[Planning, Planned] = Method("Plan", Planning, Planned)
-INSTALL: Method[Installation, Installed] = Method("Install", Installation, Installed)
-STATE: Method[None, Configuration] = Method("State", None, Configuration)
-CONDITION: Method[None, Condition] = Method("Condition", None, Condition)
-WRITE: Method[Update, None] = Method("Write", Update, None)
-READ: Method[Tables, Report] = Method("Read", Tables, Report)
-RESET_COUNTS: Method[None, None] = Method("ResetCounts", None, None)
+START = Method[None, None]("Start")
+PLAN = Method[Planning, Planned]("Plan")
+INSTALL = Method[Installation, Installed]("Install")
+STATE = Method[None, Configuration]("State")
+CONDITION = Method[None, Condition]("Condition")
+WRITE = Method[Update, None]("Write")
+READ = Method[Tables, Report]("Read")
+RESET_COUNTS = Method[None, None]("ResetCounts")
 # The local controllers'.
-DIRECT: Method[tuple[Assignment, Outage], Directed] = Method(
-    "Direct", tuple[Assignment, Outage], Directed
-)
-CONFIGURE: Method[tuple[Sender, Configuration], Written] = Method(
-    "Configure", tuple[Sender, Configuration], Written
-)
-FENCE: Method[Sender, None] = Method("Fence", Sender, None)
-COUNT_TRAFFIC: Method[tuple[Part, ...], list[int]] = Method(
-    "CountTraffic", tuple[Part, ...], list[int]
-)
-WRITE_DOMAIN: Method[Update, list[str]] = Method("WriteDomain", Update, list[str])
-READ_DOMAIN: Method[Tables, Report] = Method("ReadDomain", Tables, Report)
-RESET_DOMAIN: Method[None, None] = Method("ResetDomain", None, None)
+DIRECT = Method[tuple[Assignment, Outage], Directed]("Direct")
+CONFIGURE = Method[tuple[Sender, Configuration], Written]("Configure")
+FENCE = Method[Sender, None]("Fence")
+COUNT_TRAFFIC = Method[tuple[Part, ...], list[int]]("CountTraffic")
+WRITE_DOMAIN = Method[Update, list[str]]("WriteDomain")
+READ_DOMAIN = Method[Tables, Report]("ReadDomain")
+RESET_DOMAIN = Method[None, None]("ResetDomain")
 # Every controller's.
-HEARTBEAT: Method[Sender, Health] = Method("Heartbeat", Sender, Health)
-VIEW: Method[None, View] = Method("View", None, View)
+HEARTBEAT = Method[Sender, Health]("Heartbeat")
+VIEW = Method[None, View]("View")
 # The testbed's, for users' algorithms.
-PLAN_OWN: Method[tuple[Planning, Outage], Planned] = Method(
-    "PlanOwn", tuple[Planning, Outage], Planned
-)
+PLAN_OWN = Method[tuple[Planning, Outage], Planned]("PlanOwn")

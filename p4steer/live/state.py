@@ -183,10 +183,10 @@ class Changed:
     problem: str = ""
 
 
-REQUESTS: Method[None, dict[str, Requests]] = Method("Requests", None, dict[str, Requests])
-STATUS: Method[None, Status] = Method("Status", None, Status)
-REPLAY: Method[Replay, Replayed] = Method("Replay", Replay, Replayed)
-ENTER_HOST: Method[str | None, list[str]] = Method("EnterHost", str | None, list[str])
-CHANGE: Method[Event, Changed] = Method("Change", Event, Changed)
-APPLY: Method[NewPlan, int] = Method("Apply", NewPlan, int)
-STOP: Method[None, None] = Method("Stop", None, None)
+REQUESTS = Method[None, dict[str, Requests]]("Requests")
+STATUS = Method[None, Status]("Status")
+REPLAY = Method[Replay, Replayed]("Replay")
+ENTER_HOST = Method[str | None, list[str]]("EnterHost")
+CHANGE = Method[Event, Changed]("Change")
+APPLY = Method[NewPlan, int]("Apply")
+STOP = Method[None, None]("Stop")

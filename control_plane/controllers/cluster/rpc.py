@@ -6,9 +6,9 @@ import struct
 import traceback
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
-from functools import cached_property, partial
+from functools import cache, partial
 from pathlib import Path
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar, get_args
 
 from grpclib import const
 from grpclib.client import Channel, UnaryUnaryMethod
@@ -23,25 +23,29 @@ from control_plane.errors import ControlError, Unavailable
 Argument = TypeVar("Argument")
 Result = TypeVar("Result")
 
-_SERVICE = "/p4steer.Controller"
 _LONGEST_MESSAGE = 2000  # An error's cause travels in a header.
 _RECONNECT_S = 0.01
 _CREDENTIALS = struct.Struct("3i")
 
+adapter_of: Callable[[Any], TypeAdapter[Any]] = cache(TypeAdapter)
+"""Turns a type into JSON and back. It is slow to build, so that waits for the first use."""
+
 
 class Method(Generic[Argument, Result]):
-    """A remote method, which is all that its caller and its server share."""
+    """A remote method, which is all that its caller and its server share.
 
-    def __init__(self, name: str, argument: Any, result: Any) -> None:
-        self.name, self._types = name, (argument, result)
+    It is declared with its types, as in `Method[Planning, Planned]("Plan")`.
+    """
 
-    @cached_property
-    def argument(self) -> TypeAdapter[Argument]:
-        return TypeAdapter(self._types[0])
+    __orig_class__: Any  # Python keeps those types here.
 
-    @cached_property
-    def result(self) -> TypeAdapter[Result]:
-        return TypeAdapter(self._types[1])
+    def __init__(self, name: str) -> None:
+        self.path = f"/p4steer.Controller/{name}"
+
+    @property
+    def types(self) -> tuple[Any, Any]:
+        """Of its argument and its result."""
+        return get_args(self.__orig_class__)
 
     def served_by(self, function: Callable[[Argument], Awaitable[Result]]) -> "Handler":
         return self, function
@@ -68,12 +72,12 @@ class Caller(Protocol):
 class _Json(CodecBase):
     __content_subtype__ = "json"
 
-    def encode(self, message: Any, adapter: TypeAdapter[Any]) -> bytes:
-        return adapter.dump_json(message[0])
+    def encode(self, message: Any, kind: Any) -> bytes:
+        return adapter_of(kind).dump_json(message[0])
 
-    def decode(self, data: bytes, adapter: TypeAdapter[Any]) -> Any:
+    def decode(self, data: bytes, kind: Any) -> Any:
         # In a tuple, because grpclib takes None for the end of a stream.
-        return (adapter.validate_json(data),)
+        return (adapter_of(kind).validate_json(data),)
 
 
 class Peer:
@@ -85,8 +89,7 @@ class Peer:
         self._pid: int | None = None
 
     async def call(self, method: Method[Argument, Result], argument: Argument) -> Result:
-        adapters: tuple[Any, Any] = method.argument, method.result
-        remote = UnaryUnaryMethod(self._channel, f"{_SERVICE}/{method.name}", *adapters)
+        remote = UnaryUnaryMethod(self._channel, method.path, *method.types)
         try:
             await self._connect()
             result: Result = (await remote((argument,)))[0]
@@ -132,25 +135,12 @@ class _Service:
     def __init__(self, handlers: tuple[Handler, ...]) -> None:
         self._handlers = handlers
 
-    def __mapping__(self) -> dict[str, Any]:
-        return {f"{_SERVICE}/{each[0].name}": _Route(*each) for each in self._handlers}
-
-
-class _Route:
-    """A grpclib handler, whose types are built at the first call and not at every start."""
-
-    cardinality = const.Cardinality.UNARY_UNARY
-
-    def __init__(self, method: Method[Any, Any], function: Callable[[Any], Awaitable[Any]]) -> None:
-        self._method, self.func = method, partial(_answer, function)
-
-    @property
-    def request_type(self) -> TypeAdapter[Any]:
-        return self._method.argument
-
-    @property
-    def reply_type(self) -> TypeAdapter[Any]:
-        return self._method.result
+    def __mapping__(self) -> dict[str, const.Handler]:
+        unary = const.Cardinality.UNARY_UNARY
+        return {
+            method.path: const.Handler(partial(_answer, function), unary, *method.types)
+            for method, function in self._handlers
+        }
 
 
 async def _answer(function: Callable[[Any], Awaitable[Any]], stream: Stream[Any, Any]) -> None:

@@ -1,11 +1,9 @@
 """Where the root keeps each configuration before it sends it out, for whoever is root next."""
 
-from functools import cached_property
 from pathlib import Path
 from typing import Protocol
 
-from pydantic import TypeAdapter
-
+from control_plane.controllers.cluster.rpc import adapter_of
 from control_plane.controllers.messages import Configuration
 
 
@@ -23,18 +21,14 @@ class FileStore:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 
-    @cached_property
-    def _type(self) -> TypeAdapter[Configuration]:
-        return TypeAdapter(Configuration)
-
     def save(self, configuration: Configuration) -> None:
         file = self._folder / f"{configuration.version[0]}.term"
-        file.with_suffix(".saving").write_bytes(self._type.dump_json(configuration))
+        file.with_suffix(".saving").write_bytes(adapter_of(Configuration).dump_json(configuration))
         file.with_suffix(".saving").replace(file)
 
     def newest(self) -> Configuration | None:
         file = max(self._folder.glob("*.term"), key=lambda each: int(each.stem), default=None)
-        return self._type.validate_json(file.read_bytes()) if file else None
+        return adapter_of(Configuration).validate_json(file.read_bytes()) if file else None
 
     def newest_term(self) -> int:
         return max((int(each.stem) for each in self._folder.glob("*.term")), default=0)
