@@ -102,39 +102,18 @@ class _Methods:
         self._service = service
 
     def __mapping__(self) -> dict[str, Handler]:
-        unary, streamed = Cardinality.UNARY_UNARY, Cardinality.UNARY_STREAM
-        methods = {
-            "Capabilities": (self._capabilities, unary, "Capabilities"),
-            "SetForwardingPipelineConfig": (self._set, unary, "SetForwardingPipelineConfig"),
-            "GetForwardingPipelineConfig": (self._get, unary, "GetForwardingPipelineConfig"),
-            "Write": (self._write, unary, "Write"),
-            "Read": (self._read, streamed, "Read"),
-            "StreamChannel": (self._stream, Cardinality.STREAM_STREAM, "StreamMessage"),
+        service = self._service
+        unary: dict[str, Callable[[Any], object]] = {
+            "Capabilities": lambda _: p4r.CapabilitiesResponse(p4runtime_api_version=_API_VERSION),
+            "SetForwardingPipelineConfig": service.set_pipeline,
+            "GetForwardingPipelineConfig": service.get_pipeline,
+            "Write": service.write,
         }
-        return {
-            f"/p4.v1.P4Runtime/{name}": Handler(
-                _refusing(function),
-                cardinality,
-                getattr(p4r, f"{messages}Request"),
-                getattr(p4r, f"{messages}Response"),
-            )
-            for name, (function, cardinality, messages) in methods.items()
+        handlers = {name: _unary(name, answer) for name, answer in unary.items()} | {
+            "Read": _handler(self._read, Cardinality.UNARY_STREAM, "Read"),
+            "StreamChannel": _handler(self._stream, Cardinality.STREAM_STREAM, "StreamMessage"),
         }
-
-    async def _capabilities(self, call: _Call) -> None:
-        await _request(call)
-        await call.send_message(p4r.CapabilitiesResponse(p4runtime_api_version=_API_VERSION))
-
-    async def _set(self, call: _Call) -> None:
-        self._service.set_pipeline(await _request(call))
-        await call.send_message(p4r.SetForwardingPipelineConfigResponse())
-
-    async def _get(self, call: _Call) -> None:
-        await call.send_message(self._service.get_pipeline(await _request(call)))
-
-    async def _write(self, call: _Call) -> None:
-        self._service.write(await _request(call))
-        await call.send_message(p4r.WriteResponse())
+        return {f"/p4.v1.P4Runtime/{name}": each for name, each in handlers.items()}
 
     async def _read(self, call: _Call) -> None:
         for response in self._service.read(await _request(call)):
@@ -152,7 +131,19 @@ class _Methods:
             self._service.leave(client)
 
 
-def _refusing(method: Callable[[_Call], Awaitable[None]]) -> Callable[[_Call], Awaitable[None]]:
+def _unary(name: str, answer: Callable[[Any], object]) -> Handler:
+    """Where `answer` returns None, the response is empty."""
+
+    async def respond(call: _Call) -> None:
+        await call.send_message(answer(await _request(call)) or handler.reply_type())
+
+    handler = _handler(respond, Cardinality.UNARY_UNARY, name)
+    return handler
+
+
+def _handler(method: Callable[[_Call], Awaitable[None]], kind: Cardinality, name: str) -> Handler:
+    """`name` begins those of its messages. A Refusal becomes the call's status."""
+
     async def serve(call: _Call) -> None:
         try:
             await method(call)
@@ -161,7 +152,7 @@ def _refusing(method: Callable[[_Call], Awaitable[None]]) -> Callable[[_Call], A
         except NotImplementedError as error:  # grpclib takes no compressed messages.
             raise GRPCError(Status.UNIMPLEMENTED, str(error)) from None
 
-    return serve
+    return Handler(serve, kind, getattr(p4r, f"{name}Request"), getattr(p4r, f"{name}Response"))
 
 
 async def _request(call: _Call) -> Any:
