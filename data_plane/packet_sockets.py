@@ -1,8 +1,14 @@
-"""Raw sockets on network interfaces, and the constants of Linux that Python lacks for them."""
+"""Sockets that carry frames, and the constants of Linux that Python lacks for raw ones."""
 
+import asyncio
 import socket
 import struct
+from collections.abc import Callable
+from contextlib import suppress
 
+MAX_FRAME_BYTES = 65536
+# Embedded switches handle so many frames before P4Runtime gets a turn.
+FRAMES_A_TURN = 256
 ETH_P_ALL = 0x0003
 CLONE_NEWNET = 0x40000000
 _SO_RCVBUFFORCE, _SO_SNDBUFFORCE = 33, 32
@@ -37,3 +43,18 @@ def set_promiscuous(port: socket.socket, interface: str) -> None:
     """Have the interface take frames for any address, as long as the socket is open."""
     membership = struct.pack("iHH8x", socket.if_nametoindex(interface), _PROMISCUOUS, 0)
     port.setsockopt(_SOL_PACKET, _ADD_MEMBERSHIP, membership)
+
+
+def on_each_frame(port: socket.socket, receive: Callable[[bytes], object]) -> None:
+    """Have the running loop read a non-blocking socket's frames, until its far end closes."""
+    loop = asyncio.get_running_loop()
+
+    def read() -> None:
+        with suppress(OSError):  # Nothing more has come, or the interface is down.
+            for _ in range(FRAMES_A_TURN):
+                if not (frame := port.recv(MAX_FRAME_BYTES)):
+                    loop.remove_reader(port)
+                    return
+                receive(frame)
+
+    loop.add_reader(port, read)

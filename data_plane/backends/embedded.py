@@ -4,11 +4,11 @@ import asyncio
 import socket
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 
-from data_plane.emulation.fabric import FRAMES_A_TURN, MAX_FRAME_BYTES, Blueprint, Links, Switches
+from data_plane.emulation.fabric import Blueprint, Links, Switches
 from data_plane.emulation.switch_bank import SwitchBank, start_switches
+from data_plane.packet_sockets import FRAMES_A_TURN, on_each_frame
 from topologies.wiring import Wiring
 
 # More than a sender keeps in flight. A host that does not read loses the rest, as a real one does.
@@ -32,7 +32,7 @@ class MemoryLinks:
             near.setblocking(False)
             switch_of_host = bank.switches[host.switch]
             switch_of_host.ports[host.port] = _HostLink(near).send
-            self._loop.add_reader(near, self._from_host, near, switch_of_host.receive, host.port)
+            on_each_frame(near, partial(switch_of_host.receive, host.port))
 
     def shape(self, bytes_per_second_per_mbps: float) -> None:
         """Links in memory have no speed to limit."""
@@ -61,14 +61,6 @@ class MemoryLinks:
             receive, port, frame = self._on_links.popleft()
             receive(port, frame)
         self._loop.call_soon(self._carry)
-
-    def _from_host(self, near: socket.socket, receive: Receive, port: int) -> None:
-        with suppress(BlockingIOError, ConnectionError):
-            for _ in range(FRAMES_A_TURN):
-                if not (frame := near.recv(MAX_FRAME_BYTES)):
-                    self._loop.remove_reader(near)
-                    return
-                receive(port, frame)
 
 
 class _HostLink:

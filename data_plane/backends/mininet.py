@@ -4,10 +4,10 @@ import asyncio
 from contextlib import suppress
 from functools import partial
 
-from data_plane.emulation.fabric import FRAMES_A_TURN, MAX_FRAME_BYTES, Blueprint, Links, Switches
+from data_plane.emulation.fabric import Blueprint, Links, Switches
 from data_plane.emulation.mininet_links import MininetLinks
 from data_plane.emulation.switch_bank import SwitchBank, start_switches
-from data_plane.packet_sockets import ETH_P_ALL, raw_socket
+from data_plane.packet_sockets import ETH_P_ALL, FRAMES_A_TURN, MAX_FRAME_BYTES, raw_socket
 from topologies.wiring import Wiring
 
 

@@ -14,9 +14,6 @@ from topologies.wiring import Wiring
 
 # With offloads on, TCP checksums are never filled in, and frames can be over the MTU.
 OFFLOADS_OFF = "rx off tx off sg off tso off gso off gro off"
-MAX_FRAME_BYTES = 65536
-# Embedded switches handle so many frames before P4Runtime gets a turn.
-FRAMES_A_TURN = 256
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,7 @@ import signal
 import sys
 import time
 
-from data_plane.emulation.fabric import MAX_FRAME_BYTES
-from data_plane.packet_sockets import ETH_P_ALL, raw_socket
+from data_plane.packet_sockets import ETH_P_ALL, MAX_FRAME_BYTES, raw_socket
 from data_plane.pcap import PcapWriter
 from topologies.wiring import PROBE_ETHER_TYPE
 

@@ -4,19 +4,23 @@ import argparse
 import asyncio
 import itertools
 import logging
-import socket
 import ssl
 import sys
 from collections.abc import Sequence
 from contextlib import AsyncExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
 from finsy.proto import p4r
 
-from data_plane.emulation.fabric import FRAMES_A_TURN, MAX_FRAME_BYTES
 from data_plane.errors import SwitchFailed
-from data_plane.packet_sockets import ETH_P_ALL, raw_socket, set_promiscuous
+from data_plane.packet_sockets import (
+    ETH_P_ALL,
+    incoming_socket,
+    on_each_frame,
+    set_promiscuous,
+)
 from data_plane.switch.compiler.errors import Unsupported
 from data_plane.switch.file_ports import attach_files
 from data_plane.switch.p4runtime.server import serving
@@ -139,8 +143,7 @@ def _first_failure() -> asyncio.Future[None]:
 
 def _attach(switch: EmbeddedSwitch, number: int, name: str, stack: AsyncExitStack) -> None:
     try:
-        port = stack.enter_context(raw_socket())
-        port.bind((name, ETH_P_ALL))
+        port = stack.enter_context(incoming_socket(name, ETH_P_ALL))
         set_promiscuous(port, name)
     except OSError as error:
         cause = f"{error.strerror}; a raw socket needs CAP_NET_RAW"
@@ -151,12 +154,5 @@ def _attach(switch: EmbeddedSwitch, number: int, name: str, stack: AsyncExitStac
         with suppress(OSError):  # A full queue, or a frame over the MTU, is a drop.
             port.send(frame)
 
-    def read() -> None:
-        with suppress(OSError):  # Nothing more has come, or the interface is down.
-            for _ in range(FRAMES_A_TURN):
-                frame, (_, _, direction, *_) = port.recvfrom(MAX_FRAME_BYTES)
-                if direction != socket.PACKET_OUTGOING:
-                    switch.receive(number, frame)
-
     switch.ports[number] = transmit
-    asyncio.get_running_loop().add_reader(port, read)
+    on_each_frame(port, partial(switch.receive, number))
