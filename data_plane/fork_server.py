@@ -39,13 +39,10 @@ class ForkedProcess:
         self._reports, self._has_ended = reports, asyncio.Event()
         asyncio.get_running_loop().add_reader(reports, self._on_exit)
 
-    def send_signal(self, number: int) -> None:
+    def kill(self) -> None:
         if self.returncode is not None:
             raise ProcessLookupError
-        os.kill(self.pid, number)
-
-    def kill(self) -> None:
-        self.send_signal(signal.SIGKILL)
+        os.kill(self.pid, signal.SIGKILL)
 
     async def wait(self) -> int:
         await self._has_ended.wait()

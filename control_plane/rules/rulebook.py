@@ -56,7 +56,6 @@ class Rulebook:
         topology = wiring.topology
         self._link_mark = {ends: mark for mark, ends in enumerate(topology.capacity_mbps, 1)}
         self._aliases = [(host, each) for host in wiring.hosts.values() for each in host.addresses]
-        self.function_marks = wiring.function_marks
 
     def standing(self, switch: str, outage: Outage = frozenset()) -> Iterator[Rule]:
         """What a switch holds in every slot: its ports, its hosts, and shortest paths."""
@@ -202,13 +201,11 @@ class Rulebook:
 
         One hop stands for them all.
         """
-        trail = _TRAIL_START
+        trail, mark_of = _TRAIL_START, self.wiring.function_marks
         hops = [hops] * len(chain) if isinstance(hops, int) else hops or ()
         for hop, switch in enumerate(route):
             marks = [self._link_mark[route[hop - 1], switch]] if hop else []
-            marks += [
-                self.function_marks[f] for f, at in zip(chain, hops, strict=False) if at == hop
-            ]
+            marks += [mark_of[f] for f, at in zip(chain, hops, strict=False) if at == hop]
             for mark in marks:
                 trail = (trail * _TRAIL_FACTOR + mark) & _TRAIL_MASK
         return trail

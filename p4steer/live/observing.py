@@ -47,11 +47,10 @@ async def observe(live: state.Live, request: state.Replay) -> Observation:
         raise InputError(f"flow {name} has a match; send it a capture with `run --traffic`")
     if request.capture:
         read_packets(request.capture)  # So that a bad file is an input error here.
-    async with live.daemon() as daemon:
-        before = await inspector.read(live.topology.switch, _TABLES)
-        asked = await daemon.call(state.REQUESTS, None)
-        replayed = await daemon.call(state.REPLAY, request)
-        now = await daemon.call(state.REQUESTS, None)
+    before = await inspector.read(live.topology.switch, _TABLES)
+    asked = await live.ask(state.REQUESTS, None)
+    replayed = await live.ask(state.REPLAY, request)
+    now = await live.ask(state.REQUESTS, None)
     known = {each.rule.key for each in before}
     moved = [
         each

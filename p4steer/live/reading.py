@@ -28,7 +28,7 @@ class Inspector:
         self._neighbour = {(switch, port): other for (switch, other), port in wiring.port.items()}
         self._host = {(host.switch, host.port): host.id for host in wiring.hosts.values()}
         self._host |= {(e.switch, e.port): "its middlebox" for e in wiring.attachments.values()}
-        self._function = {mark: name for name, mark in self._book.function_marks.items()}
+        self._function = {mark: name for name, mark in wiring.function_marks.items()}
 
     def table(self, name: str) -> str:
         if name not in self.tables:

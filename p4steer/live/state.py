@@ -1,8 +1,6 @@
 """What a live network leaves in its folder for other commands, and what they can ask of it."""
 
 import fcntl
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -79,17 +77,12 @@ class Live:
             raise InputError(unknown("switch", name, self.topology.switch))
         return name
 
-    @asynccontextmanager
-    async def daemon(self) -> AsyncIterator[Peer]:
-        peer = Peer("the network", self.address)
-        try:
-            yield peer
-        finally:
-            await peer.close()
-
     async def ask(self, method: Method[Argument, Result], argument: Argument) -> Result:
-        async with self.daemon() as daemon:
+        daemon = Peer("the network", self.address)
+        try:
             return await daemon.call(method, argument)
+        finally:
+            await daemon.close()
 
 
 def is_up(folder: Path) -> bool:
