@@ -19,7 +19,7 @@ _LOG_TAIL_CHARACTERS = 3000
 
 
 def use_library_settings() -> None:
-    """In this process, but for those that the user has set."""
+    """Set the libraries' environment variables in this process, unless the user has set them."""
     for name, value in _LIBRARY_SETTINGS.items():
         os.environ.setdefault(name, value)
 

@@ -31,7 +31,7 @@ _UNKNOWN_STATUS = 255
 
 
 class ForkedProcess:
-    """It has what the testbed uses of asyncio's Process."""
+    """A child of the fork server, with the methods of asyncio's Process that the testbed uses."""
 
     def __init__(self, pid: int, reports: socket.socket) -> None:
         self.pid = pid
@@ -113,7 +113,7 @@ class ForkServer:
         return ForkedProcess(int(pid), reports)
 
     def close(self) -> None:
-        """It is killed, because it may be in the middle of an import."""
+        """Kill the server. It may be in the middle of an import, so it is not asked to exit."""
         self._requests.close()
         self._process.kill()
         self._process.wait()

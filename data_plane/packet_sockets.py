@@ -32,7 +32,7 @@ def raw_socket(protocol: int = 0) -> socket.socket:
 
 
 def incoming_socket(interface: str, protocol: int) -> socket.socket:
-    """One that reads what arrives on an interface, and not what other programs send there."""
+    """A raw socket that reads what arrives on an interface, not what other programs send there."""
     port = raw_socket()
     port.setsockopt(_SOL_PACKET, _IGNORE_OUTGOING, 1)
     port.bind((interface, protocol))

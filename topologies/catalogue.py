@@ -86,7 +86,7 @@ def load_source(name: str | Path, unit: CapacityUnit | None = None) -> Topology 
 
 
 def topology_from(value: object, unit: CapacityUnit | None = None) -> Topology:
-    """From a Topology, a dict with a file's keys, or a NetworkX graph."""
+    """The checked topology of a Topology, a dict with a file's keys, or a NetworkX graph."""
     if isinstance(value, nx.Graph):
         return topology_of_fields(checked_graph(value, {}, unit))
     if isinstance(value, Topology):

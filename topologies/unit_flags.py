@@ -31,7 +31,7 @@ class CapacityUnit:
             warn("--capacity-unit changes nothing: the topology has no capacity without a unit")
 
     def use(self) -> float | None:
-        """Its Mbit/s, if the user gave one."""
+        """Note that the unit was needed, and return its Mbit/s, or None if the user gave none."""
         self._is_used = True
         return self._mbps
 

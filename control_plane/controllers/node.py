@@ -67,7 +67,7 @@ class Node:
             raise ControlError("it was silent for too long, and another has taken its place")
 
     async def _watch(self) -> None:
-        """Until the first call, the others may not have started."""
+        """Send heartbeats, but only after a first call: until then the others may not be up."""
         await self._is_spoken_to.wait()
         await self._members.watch()
 

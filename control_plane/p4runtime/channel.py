@@ -49,7 +49,7 @@ class Connection(Protocol):
     """P4Runtime's calls to one switch. They fail as grpclib's do: see `explained`."""
 
     timeout_s: float
-    """For a write or a read."""
+    """How long a write or a read may take."""
 
     async def set_pipeline(self, request: p4r.SetForwardingPipelineConfigRequest) -> None: ...
 
@@ -61,7 +61,7 @@ class Connection(Protocol):
         """The first message opens the stream, which then lasts as long as the connection."""
 
     async def receive(self) -> p4r.StreamMessageResponse | None:
-        """None once the stream has ended."""
+        """The stream's next message, or None once it has ended."""
 
 
 Connector = Callable[[Endpoint], AbstractAsyncContextManager[Connection]]

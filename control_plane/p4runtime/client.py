@@ -58,8 +58,8 @@ class SwitchClient:
         self._sending = asyncio.Lock()
         self._take_election_id(0)
 
-    def limit_patience(self, seconds: float) -> None:
-        """For each request but the program's."""
+    def set_timeout(self, seconds: float) -> None:
+        """Limit how long each request may take, except one that loads the program."""
         self._connection.timeout_s = seconds
 
     async def become_primary(self, election_id: int = PRIMARY_ELECTION_ID) -> None:

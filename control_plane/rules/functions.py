@@ -11,7 +11,7 @@ from traffic.synthetic.stages import stages_of
 
 
 def applying(wiring: Wiring, flow: Macroflow, decision: Decision, is_reply: bool) -> list[Action]:
-    """One for each function. A reply skips those that would need undoing."""
+    """The action for each function of the chain. A reply skips those that would need undoing."""
     topology, hops = wiring.topology, decision.hops_of_functions(len(flow.chain))
     functions = [topology.function[n] for n in flow.chain] if is_reply else chain_of(topology, flow)
     actions = list[Action]()

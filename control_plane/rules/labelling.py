@@ -40,7 +40,7 @@ class LabelledFlow:
 
     @property
     def report_switch(self) -> str:
-        """That of its first route."""
+        """The report switch of its first route."""
         return self.decision.route[self.decision.report_hop]
 
     @property
@@ -76,7 +76,7 @@ class LabelledFlow:
         )
 
     def with_same_labels(self, flow: Macroflow, decision: Decision) -> "LabelledFlow | None":
-        """None unless the routes' rules would be the same.
+        """The new flow and decision under these labels, or None if the routes' rules differ.
 
         Rates, shares and the reason of a rejection are in none of those.
         """

@@ -13,7 +13,7 @@ def address_key(name: str, prefix: Prefix) -> dict[str, Value]:
 
 
 def host_key(address: str) -> dict[str, Value]:
-    """For the packets to one of a host's `addresses`."""
+    """The key that matches packets to one of a host's `addresses`."""
     return address_key("destination", ip_network(address.partition("/")[0]))
 
 

@@ -67,7 +67,7 @@ def _first_division(counts: tuple[int, ...]) -> Division:
 
 
 def _some(buckets: Collection[int], most: int) -> list[int]:
-    """So many of them, or all, in few blocks."""
+    """Up to `most` of the buckets, chosen so that few wildcard rules can match them."""
     taken, too_large = list[int](), range(0)
     for block in sorted(_blocks(buckets), key=len, reverse=True) if most else ():
         if len(taken) + len(block) <= most:

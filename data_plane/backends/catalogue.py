@@ -69,7 +69,7 @@ BACKENDS = {
     )
 }
 EMULATED = {name: backend for name, backend in BACKENDS.items() if backend is not SIMULATOR}
-"""Those that run in real time, as processes."""
+"""The backends that run in real time, as processes."""
 EXTERNAL = Backend("external", "switches that run elsewhere", "data_plane.backends.external")
 
 

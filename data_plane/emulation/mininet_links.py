@@ -71,7 +71,7 @@ class MininetLinks:
         _run(["tc", "-batch", "-"], commands)
 
     def cut(self, a: str, b: str) -> None:
-        """A queue with no room at each end. The interfaces stay up, so no switch is told."""
+        """Give each end a queue with no room. The interfaces stay up, so no switch is told."""
         self._cut.update(names := self._ends(a, b))
         _run(
             ["tc", "-batch", "-"],
@@ -79,7 +79,7 @@ class MininetLinks:
         )
 
     def join(self, a: str, b: str) -> None:
-        """Also after the user has taken its interfaces down, or replaced their queues."""
+        """Repair a link, even if the user took its interfaces down or replaced their queues."""
         self._cut.difference_update(names := self._ends(a, b))
         _run(["ip", "-batch", "-"], (f"link set {name} up" for name in names))
         steps = ("qdisc replace dev {} root pfifo", "qdisc delete dev {} root")
@@ -158,7 +158,7 @@ def _network_of(pid: int) -> Iterator[None]:
 
 
 def _disable_ipv6() -> None:
-    """In this thread's namespace. Neighbour discovery would add to the counters."""
+    """Turn IPv6 off in this thread's namespace: neighbour discovery would add to the counters."""
     for scope in ("default", "all"):
         setting = Path(f"/proc/sys/net/ipv6/conf/{scope}/disable_ipv6")
         if setting.exists():

@@ -36,12 +36,12 @@ class Handoff(NamedTuple):
 
     @property
     def frame(self) -> bytes:
-        """Without anything of ours. A bridge learns one MAC address on each of its sides."""
+        """The plain Ethernet frame, untagged. A bridge learns one MAC address on each side."""
         addresses = _WEST + _EAST if self.is_reply else _EAST + _WEST
         return addresses + self.tagged[_INNER_TYPE] + self.tagged[_END:]
 
     def back(self, frame: bytes) -> bytes:
-        """For the switch, with the ordinary frame that the middlebox made of it."""
+        """The middlebox's output `frame`, tagged again for the switch."""
         tagged = self.tagged
         return tagged[:ETHERNET_BYTES] + frame[12:14] + tagged[_FUNCTION.start : _END] + frame[14:]
 

@@ -25,7 +25,7 @@ _Place = tuple[memoryview, int, int]
 
 
 def mapped(size: int, is_huge: bool = True) -> memoryview:
-    """So many zeroed bytes. If they are in huge pages, they start one."""
+    """`size` zeroed bytes. With `is_huge`, they begin at the start of a huge page."""
     slack = _HUGE_PAGE_BYTES * is_huge
     try:
         memory = mmap.mmap(-1, size + slack, mmap.MAP_PRIVATE)

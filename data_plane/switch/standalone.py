@@ -61,7 +61,7 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
 
 
 async def serve_switch(arguments: argparse.Namespace) -> None:
-    """Until it is cancelled."""
+    """Run the switch until this task is cancelled."""
     if arguments.cpu_port == 0 or not 0 <= arguments.device_id < 1 << 64:
         raise InputError("the CPU port must not be 0, and the device id must not be negative")
     switch = EmbeddedSwitch(str(arguments.device_id), arguments.device_id, arguments.cpu_port)

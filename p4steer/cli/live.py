@@ -27,7 +27,7 @@ What = Annotated[
         help="link:A,B, switch:S, middlebox:S, controller:C or freeze:C. C can be root."
     ),
 ]
-_STATUS_PATIENCE_S = 3.5
+_STATUS_TIMEOUT_S = 3.5
 
 
 def up(
@@ -79,7 +79,7 @@ def status(out: Folder = DEFAULT_FOLDER, json: Json = False) -> None:
 
     asking = state.find_live(out).ask(state.STATUS, None)
     try:
-        found = asyncio.run(asyncio.wait_for(asking, _STATUS_PATIENCE_S))
+        found = asyncio.run(asyncio.wait_for(asking, _STATUS_TIMEOUT_S))
     except TimeoutError:
         raise ControlError(f"the process that keeps the network in {out} does not answer") from None
     display.show_status(state.find_live(out), found, json)

@@ -103,7 +103,7 @@ def _flow(name: str, pair: PrefixPair, switch_of: dict[Prefix, str], span_s: flo
 
 
 def _edge_switches(source: Topology | Sketch) -> list[str]:
-    """Those with hosts, if there are two; else those with links, if any."""
+    """The switches to place prefixes on: those with hosts if two have any, else the linked."""
     if isinstance(source, Sketch):
         switches, links = list(source.positions), list(source.links(1))
     else:

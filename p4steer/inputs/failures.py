@@ -76,7 +76,7 @@ def parse_outage(texts: Sequence[str], topology: Topology) -> Outage:
 
 
 def parse_event(text: str, topology: Topology, is_repair: bool = False) -> Event:
-    """From KIND:WHAT. Raises ValueError."""
+    """The event that KIND:WHAT names, such as link:s4,s11. Raises ValueError."""
     kind, colon, name = (piece.strip() for piece in text.partition(":"))
     if not colon:
         raise ValueError("write KIND:WHAT, such as link:s4,s11")

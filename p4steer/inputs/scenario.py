@@ -156,7 +156,7 @@ def _switches(source: Topology | Sketch) -> list[str]:
 
 
 def _series(source: Topology | Sketch, flows: Path, given: Inputs, unit: RateUnit) -> list[Matrix]:
-    """Its matrices, if it is a series. With --demands, only the pairs that reach the most."""
+    """The matrices in `flows`, if it is a series. With --demands, only the busiest pairs."""
     unit.is_required = flows.is_dir()
     series = read_series(flows, _switches(source), unit, given.slots) or []
     if isinstance(given.demands, Default) or len(pairs := busiest(series)) <= given.demands:

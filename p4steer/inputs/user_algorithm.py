@@ -75,7 +75,7 @@ def _items(answer: Any) -> list[Any]:
 
 
 def _checked(item: Any, who: str) -> Decision:
-    """With plain Python types in place of lists and NumPy's numbers."""
+    """The user's Decision, with tuples and Python's numbers in place of lists and NumPy's."""
     try:
         if not (isinstance(item, Decision) and isinstance(item.id + item.reason, str)):
             raise TypeError

@@ -38,7 +38,7 @@ from topologies.wiring import Wiring
 from traffic.flows.macroflow import Slot
 from traffic.simulation import BYTES_A_MEGABIT
 
-_PATIENCE_S, _FOLLOW_S, _RECOVERY_TIMEOUT_S = 1.5, 0.2, 60.0
+_STATUS_TIMEOUT_S, _FOLLOW_S, _RECOVERY_TIMEOUT_S = 1.5, 0.2, 60.0
 _LIVE = TypeAdapter(state.Live)
 
 
@@ -204,14 +204,14 @@ class Daemon:
 
         async def condition() -> Condition | None:
             with suppress(TimeoutError, ControlError, OSError):
-                async with asyncio.timeout(_PATIENCE_S):
+                async with asyncio.timeout(_STATUS_TIMEOUT_S):
                     return await self._publish()
             return None
 
         async def is_silent(endpoint: Endpoint) -> bool:
             with suppress(TimeoutError, ControlError):
                 async with (
-                    asyncio.timeout(_PATIENCE_S),
+                    asyncio.timeout(_STATUS_TIMEOUT_S),
                     connect(endpoint, self._config.program) as switch,
                 ):
                     await switch.read(["outage"])
@@ -219,7 +219,7 @@ class Daemon:
             return True
 
         (requests, silent), found, switches = await asyncio.gather(
-            self._testbed.controllers.plane.roll_call(_PATIENCE_S),
+            self._testbed.controllers.plane.roll_call(_STATUS_TIMEOUT_S),
             condition(),
             asyncio.gather(*map(is_silent, self._endpoints.values())),
         )

@@ -9,7 +9,7 @@ from fractions import Fraction
 from control_plane.rules.labelling import LabelledFlow
 from control_plane.rules.rule import Reading
 from p4steer.checking.rules import Difference
-from p4steer.live.observing import Event, Observation, function_sizes
+from p4steer.live.observing import Observation, TraceStep, function_sizes
 from p4steer.live.reading import Inspector
 from p4steer.live.state import Live, Status
 from p4steer.results.documents import as_json
@@ -133,9 +133,9 @@ def show_differences(inspector: Inspector, differences: Sequence[Difference], js
 
 
 def show_trace(
-    live: Live, each: LabelledFlow, events: Sequence[Event], seen: Observation, json: bool
+    live: Live, each: LabelledFlow, events: Sequence[TraceStep], seen: Observation, json: bool
 ) -> bool:
-    """Gives whether the packet did what the plan said."""
+    """Print a packet's trace. Returns whether it did what the plan said."""
     outcome, failed = _outcome(each, seen), [str(part) for part in sorted(live.outage)]
     if json:
         document = {"flow": each.flow.id, **outcome, "events": [asdict(event) for event in events]}
@@ -154,7 +154,7 @@ def show_trace(
 
 
 def show_replay(live: Live, each: LabelledFlow, seen: Observation, json: bool) -> bool:
-    """Gives whether the packets did what the plan said, whatever ratio they had."""
+    """Print a replay's result. Returns whether the packets followed the plan, at any ratio."""
     sizes = function_sizes(live, seen.hits)
     rows = [
         {"step": name, "bytes_in": before, "bytes_out": after, "ratio": round(after / before, 4)}
@@ -219,7 +219,7 @@ def _sentence(each: LabelledFlow, seen: Observation) -> str:
     return f"{start}, {replayed.by_plan} by the planned {way}.{filtered}"
 
 
-def _sizes(event: Event) -> str:
+def _sizes(event: TraceStep) -> str:
     if event.bytes_in == event.bytes_out:
         return str(event.bytes_in or "")
     return f"{event.bytes_in} -> {event.bytes_out}"

@@ -29,7 +29,7 @@ class Observation:
 
 
 @dataclass(frozen=True)
-class Event:
+class TraceStep:
     """One thing that happened to a traced packet. Sizes are of the Ethernet frame."""
 
     switch: str
@@ -89,7 +89,7 @@ def _step(hit: Reading) -> int:
     return step
 
 
-def trace_events(live: state.Live, flow: str, seen: Observation) -> Iterator[Event]:
+def trace_events(live: state.Live, flow: str, seen: Observation) -> Iterator[TraceStep]:
     """Follow the rules that counted the packet, from port to port. The plan plays no part."""
     if any(each.packets > 1 and each.rule.table == "classify" for each in seen.hits):
         raise ControlError(
@@ -109,11 +109,11 @@ def trace_events(live: state.Live, flow: str, seen: Observation) -> Iterator[Eve
     functions_done, is_reported = 0, False
     if switch and (hit := take(switch, "classify")):
         what = "is dropped: its flow is rejected" if hit.rule.action == "reject" else "is labelled"
-        yield Event(switch, what, str(hit.rule), hit.bytes, hit.bytes)
+        yield TraceStep(switch, what, str(hit.rule), hit.bytes, hit.bytes)
         switch = None if hit.rule.action == "reject" else switch
     if switch and (hit := take(switch, "share")):
         what = f"is sent {inspector.meaning(hit.rule)}, for its hash"
-        yield Event(switch, what, str(hit.rule), hit.bytes, hit.bytes)
+        yield TraceStep(switch, what, str(hit.rule), hit.bytes, hit.bytes)
     while switch:
         hit, extra = take(switch, "redirect", "direct", step=functions_done), 0
         if not is_reported and (hit is None or hit.rule.table == "direct"):
@@ -121,13 +121,13 @@ def trace_events(live: state.Live, flow: str, seen: Observation) -> Iterator[Eve
             if master in seen.packet_ins:
                 admitted, extra = take(switch, "admit"), PACKET_OUT_BYTES
                 outcome = "admits it" if admitted else "does not admit it"
-                yield Event(
+                yield TraceStep(
                     switch,
                     f"packet-in to {master}, which {outcome}",
                     str(admitted.rule) if admitted else "",
                 )
         if hit is None:
-            yield Event(switch, "matches no rule, and is dropped")
+            yield TraceStep(switch, "matches no rule, and is dropped")
             return
         size = hit.bytes // hit.packets - extra
         if hit.rule.action == "process_and_forward":
@@ -135,15 +135,15 @@ def trace_events(live: state.Live, flow: str, seen: Observation) -> Iterator[Eve
             while step and step.rule.action != "finish":
                 name, functions_done = inspector.meaning(step.rule), functions_done + 1
                 if not (following := take(switch, "chain", step=functions_done)):
-                    yield Event(switch, f"{name} does not give it back", str(step.rule))
+                    yield TraceStep(switch, f"{name} does not give it back", str(step.rule))
                     return
-                yield Event(switch, name, str(step.rule), step.bytes, size := following.bytes)
+                yield TraceStep(switch, name, str(step.rule), step.bytes, size := following.bytes)
                 step = following
-        yield Event(switch, f"goes {inspector.meaning(hit.rule)}", str(hit.rule), size, size)
+        yield TraceStep(switch, f"goes {inspector.meaning(hit.rule)}", str(hit.rule), size, size)
         if hit.packets > 1:
-            yield Event(switch, f"matched that rule {hit.packets} times: it is in a loop")
+            yield TraceStep(switch, f"matched that rule {hit.packets} times: it is in a loop")
             return
         last, switch = switch, inspector.next_switch(hit.rule)
         if switch and (switch, live.rulebook.wiring.port[switch, last]) not in seen.arrivals:
-            yield Event(last, f"is lost on the link from {last} to {switch}")
+            yield TraceStep(last, f"is lost on the link from {last} to {switch}")
             return

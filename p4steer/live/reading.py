@@ -36,7 +36,7 @@ class Inspector:
         return name
 
     async def read(self, switches: Iterable[str], tables: Sequence[str]) -> list[Reading]:
-        """By switch, then in the order of `tables`, then by key. Failed switches are left out."""
+        """The working switches' entries, sorted by switch, then as in `tables`, then by key."""
         switches = [name for name in switches if name in self._working]
 
         async def read_one(name: str) -> list[Reading]:

@@ -118,7 +118,7 @@ class _EdgeReader:
         return None
 
     def _bare_speed(self, found: Attributes) -> float | None:
-        """The first that is only a number, in the unit that the user gave."""
+        """The Mbit/s of the first speed that has no unit, read in that of --capacity-unit."""
         for name, value in found.items():
             is_speed = (parts := _SPEED.fullmatch(name)) and not parts[2]
             if is_speed and (bare := quantity(value, {"": 1.0}.get)) and (unit := self._unit.use()):

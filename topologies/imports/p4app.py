@@ -112,7 +112,7 @@ def _network_of(document: dict[str, Any]) -> dict[str, Any]:
 
 
 def _options_of(link: object) -> dict[str, Any] | None:
-    """Those that the link itself states. None if it does not have a link's shape."""
+    """The options that a link itself states. None if it does not have a link's shape."""
     match link:
         case [str(), str(), dict(own)]:
             return own

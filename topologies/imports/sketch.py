@@ -141,7 +141,7 @@ class Sketch:
         return None
 
     def delay(self, place: str, value: object, ms_a_unit: float = 1.0) -> float | None:
-        """In milliseconds. One that makes no sense is left out, because planning needs none."""
+        """A delay in ms. A bad one gives a warning and None, because planning needs no delay."""
         with suppress(ValueError):
             if 0 <= (delay_ms := float(str(value)) * ms_a_unit) <= LONGEST_DELAY_MS:
                 return delay_ms

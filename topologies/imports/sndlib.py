@@ -152,7 +152,7 @@ def _add_links(sketch: Sketch, links: Sequence[_Link], unit: float) -> None:
 
 
 def _module_mbps(capacity: str, unit: float) -> float:
-    """One that makes no sense is not bought."""
+    """A module's capacity in Mbit/s. A bad value gives 0, so that the module is not bought."""
     with suppress(ValueError):
         if SMALLEST <= (mbps := float(capacity) * unit) <= LARGEST:
             return mbps
@@ -185,7 +185,7 @@ def _records(text: str, sketch: Sketch) -> Iterator[tuple[str, str, list[str]]]:
 
 
 def _all(element: Element, path: str) -> list[Element]:
-    """In any namespace."""
+    """The elements at `path`, in any XML namespace."""
     return element.findall("{*}" + path.replace("/", "/{*}"))
 
 

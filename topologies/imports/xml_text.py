@@ -27,5 +27,5 @@ def read_xml(path: Path) -> Element:
 
 
 def tag_of(element: Element) -> str:
-    """Without its namespace."""
+    """The element's tag, without its namespace."""
     return element.tag.rpartition("}")[2]

@@ -103,7 +103,7 @@ def _cause(error: Exception) -> str:
 
 
 def _take_defaults(root: Element) -> tuple[Attributes, Attributes]:
-    """Those of nodes and of edges. NetworkX applies none, and drops those of keys for all."""
+    """Remove and return the default attributes of nodes and of edges. NetworkX applies none."""
     defaults: dict[str, dict[str, object]] = {"node": {}, "edge": {}}
     for key in root.iterfind("{*}key"):
         for default in key.findall("{*}default"):

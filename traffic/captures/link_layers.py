@@ -25,7 +25,7 @@ _DEEPEST = 8
 
 
 def find_ip(link_type: int, frame: bytes) -> Found | None:
-    """None if the link type is unknown."""
+    """Where the frame's IP packet starts, and its version. None if the link type is unknown."""
     if link_type in _BARE_LINKS:
         return _by_first_nibble(frame, _BARE_LINKS[link_type])
     if link_type in _TYPED_LINKS:

@@ -30,7 +30,7 @@ _FIN, _SYN, _PSH, _CWR = 0x01, 0x02, 0x08, 0x80
 
 
 class _UnsendableError(Exception):
-    """Its message is the cause."""
+    """A captured packet cannot be sent. The message is the cause."""
 
 
 def read_capture(
@@ -133,7 +133,7 @@ def _segments(packet: bytes) -> list[bytes]:
 
 
 def _padded(kept: bytes, length: int) -> bytes:
-    """With zeros for missing headers, and for the payload noise that `kept` seeds.
+    """A cut packet at its full length: zeros for missing headers, and seeded noise for payload.
 
     Zeros in the payload would flatter a compressor, and noise in the headers would invent ports.
     The transport checksum is made right, so that a firewall does not drop the packet for it.

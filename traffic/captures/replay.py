@@ -50,7 +50,7 @@ class Playback:
 
     @property
     def seconds(self) -> float:
-        """The slot's."""
+        """How long the slot lasts."""
         return self.duration_s or (self.span_s - self._early_s) / self.speed
 
     @property
@@ -87,7 +87,7 @@ class Playback:
 
     @property
     def _played_s(self) -> float:
-        """The same, with the slot."""
+        """How much of the capture's own time the warm-up and the slot take together."""
         return self._early_s + self.seconds * self.speed
 
     @property

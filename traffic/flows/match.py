@@ -40,7 +40,7 @@ class Microflow(NamedTuple):
 
     @property
     def reverse(self) -> "Microflow":
-        """That of its replies."""
+        """The 5-tuple of its replies."""
         ports = self.ports and (self.ports[1], self.ports[0])
         return Microflow(self.version, self.destination, self.source, self.protocol, ports)
 
@@ -163,7 +163,7 @@ def _ports(key: str, text: str) -> range:
 
 
 def microflow_of(packet: bytes) -> Microflow:
-    """Of a whole IPv4 or IPv6 packet, as the switches read it. A fragment has no ports."""
+    """The 5-tuple of an IPv4 or IPv6 packet, as the switches read it. A fragment has no ports."""
     if (version := packet[0] >> 4) == 4:
         source, destination, protocol = packet[12:16], packet[16:20], packet[9]
         at, is_whole = 4 * (packet[0] & 15), not int.from_bytes(packet[6:8]) & 0x3FFF

@@ -85,7 +85,7 @@ def _merged(demands: Sequence[Demand]) -> Matrix:
 
 
 def _looks_like_numbers(path: Path, switches: Sequence[str]) -> bool:
-    """Its first line is mostly numbers; or it names switches, and the second is."""
+    """Whether the file begins with a line of numbers, or with switches' names above one."""
     start, names = opening(path), {name.casefold() for name in switches}
     rows = [list(filter(None, cells)) for _, cells in _rows(start.replace("\r", "\n"), path)[1][:2]]
     numeric = [2 * sum(bool(_NUMBER.fullmatch(c)) for c in row) > len(row) for row in rows]
@@ -240,7 +240,7 @@ class _NumberFile:
         return Sheet(cells, [], self._delimiter)
 
     def _decoded(self, data: bytes) -> str:
-        """In the code page that gives most of the switches' names."""
+        """The text, read in the code page that gives most of the switches' names."""
         texts = [text for _, text in in_code_pages(data)] or [data.decode(errors="replace")]
         return max(texts, key=lambda text: sum(name in text for name in self._switches))
 
@@ -250,7 +250,7 @@ def _is_title(cells: list[str]) -> bool:
 
 
 def _trimmed(cells: list[str], width: int) -> list[str]:
-    """Without the empty cells that a spreadsheet may leave after the first `width`."""
+    """The row without the empty cells that a spreadsheet may leave after the first `width`."""
     end = len(cells)
     while end > width and not cells[end - 1]:
         end -= 1

@@ -115,7 +115,7 @@ def _requests_a_mbps(topology: Topology, matrix: Sequence[Demand]) -> float:
 
 
 def at_load(slot: Slot, load: float) -> Slot:
-    """With each rate so many times as high."""
+    """The slot with each flow's rate multiplied by `load`."""
     flows = (replace(flow, rate_mbps=load * flow.rate_mbps) for flow in slot.flows)
     return slot if load == 1 else replace(slot, flows=tuple(flows))
 

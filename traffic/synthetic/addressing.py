@@ -66,7 +66,7 @@ def conversations(wiring: Wiring, flow: Macroflow, earlier: Sequence[str]) -> Co
 
 
 def host_for(hosts: Sequence[HostPort], version: int, address: int) -> HostPort:
-    """The one that owns the address, or else the first."""
+    """The host that owns the address, or else the first host."""
     return next((host for host in hosts if address in owned_addresses([host], version)), hosts[0])
 
 

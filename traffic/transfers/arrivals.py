@@ -39,5 +39,5 @@ def draw_size(sizes: Sizes, draw: random.Random) -> int:
 
 
 def transfer_count(flow: Macroflow, load: float, seconds: float) -> int:
-    """It is fixed, as that of a UDP flow's frames is."""
+    """How many transfers a flow starts. Like a UDP flow's number of frames, it is not random."""
     return round(transfers_a_second(flow) * load * seconds)

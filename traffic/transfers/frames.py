@@ -46,7 +46,7 @@ class Connections:
 
 
 def as_tcp(flow: Macroflow) -> Macroflow:
-    """With a match that says TCP, which decides the headers of its frames."""
+    """The flow with proto=tcp in its match, which decides the headers of its frames."""
     has_protocol = parse_match(flow.match).protocol is not None
     return flow if has_protocol else replace(flow, match=f"{flow.match} proto=tcp".strip())
 
@@ -54,7 +54,7 @@ def as_tcp(flow: Macroflow) -> Macroflow:
 def segment_payload(
     topology: Topology, flow: Macroflow, seed: str = "", splits: Sequence[Sequence[int]] = ()
 ) -> bytes:
-    """That of a full segment: the longest with which each function has its ratio.
+    """The payload of a full segment: the longest with which each function has its ratio.
 
     A shorter segment has the start of it, which is the part that compresses.
     """

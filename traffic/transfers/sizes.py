@@ -52,7 +52,7 @@ class TabulatedSizes:
         return max(1.0, sum((a + b) / 2 * (high - low) for (a, b), (low, high) in steps))
 
     def quantile(self, share: float) -> float:
-        """For a share from 0 up to, but not including, 1."""
+        """The size that this share of transfers do not exceed. The share must be below 1."""
         above = bisect.bisect_right(self.shares, share)
         (a, b), (low, high) = self.bytes[above - 1 : above + 1], self.shares[above - 1 : above + 1]
         return a + (b - a) * (share - low) / (high - low)
@@ -62,7 +62,7 @@ Sizes = ExponentialSizes | TabulatedSizes
 
 
 def sizes_of(transfer_bytes: int | str) -> TabulatedSizes:
-    """For a value of `parse_transfer_bytes`."""
+    """The distribution of sizes that a result of `parse_transfer_bytes` stands for."""
     if isinstance(transfer_bytes, str):
         return read_sizes(Path(transfer_bytes))
     return TabulatedSizes((transfer_bytes, transfer_bytes), (0, 1))
@@ -148,7 +148,7 @@ def _points(text: str, path: Path) -> Iterator[tuple[int, float, float]]:
 
 
 def _cells(line: str) -> list[str]:
-    """Between semicolons, tabs or commas, or else between spaces. A comment has none."""
+    """A line's cells, split at semicolons, tabs or commas, or else spaces. A comment has none."""
     line = line.partition("#")[0].strip(" \t\r;,")
     has_decimal_comma = re.fullmatch(r"[\d,]*\d +\d+,\d+", line)
     delimiter = next((each for each in ";\t," if each in line and not has_decimal_comma), " ")

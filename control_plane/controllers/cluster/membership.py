@@ -55,7 +55,7 @@ class Membership:
         return self._heirs[self._topology.switch[switch].controller]
 
     async def call(self, name: str, method: Method[Argument, Result], argument: Argument) -> Result:
-        """It raises Unavailable as soon as that controller is expelled."""
+        """Call another controller. Raises Unavailable as soon as that one is expelled."""
         if name not in self.view.living:
             raise Unavailable(f"{title(name)} is out of service")
         work = self._peers[name].call(method, argument)

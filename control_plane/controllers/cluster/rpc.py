@@ -44,7 +44,7 @@ class Method(Generic[Argument, Result]):
 
     @property
     def types(self) -> tuple[Any, Any]:
-        """Of its argument and its result."""
+        """The types of its argument and its result."""
         return get_args(self.__orig_class__)
 
     def served_by(self, function: Callable[[Argument], Awaitable[Result]]) -> "Handler":
@@ -55,7 +55,7 @@ Handler = tuple[Method[Any, Any], Callable[[Any], Awaitable[Any]]]
 
 
 class Caller(Protocol):
-    """Another controller."""
+    """A connection on which to call another controller."""
 
     async def call(self, method: Method[Argument, Result], argument: Argument) -> Result:
         """Raises Unavailable if it is not there, and ControlError if the call fails there."""

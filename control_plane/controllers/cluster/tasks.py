@@ -18,7 +18,7 @@ async def unless(event: asyncio.Future[Any], work: Awaitable[Result], cause: str
             return task.result()
     finally:
         task.cancel()
-        task.add_done_callback(_see)
+        task.add_done_callback(_retrieve_error)
     raise Unavailable(cause)
 
 
@@ -35,13 +35,13 @@ async def all_of(*work: Awaitable[Result]) -> list[Result]:
     finally:
         for each in tasks:
             each.cancel()
-            each.add_done_callback(_see)
+            each.add_done_callback(_retrieve_error)
         if running := [each for each in tasks if not each.done()]:
             await asyncio.wait(running)
     return done
 
 
-def _see(task: asyncio.Future[Any]) -> None:
-    """So that asyncio does not log an error that came too late to matter."""
+def _retrieve_error(task: asyncio.Future[Any]) -> None:
+    """Retrieve a task's error, so that asyncio does not log one that came too late to matter."""
     if not task.cancelled():
         task.exception()

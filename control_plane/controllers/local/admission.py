@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Any
 
 from control_plane.controllers.cluster.tasks import all_of
-from control_plane.controllers.local.service_time import Server
+from control_plane.controllers.local.service_time import RequestQueue
 from control_plane.p4runtime.client import SwitchClient
 from control_plane.rules.labelling import LabelledFlow
 from control_plane.rules.rule import Rule
@@ -35,12 +35,12 @@ class Admission:
         switch: SwitchClient,
         flow_of: Callable[[int], LabelledFlow | None],
         idle_timeout_s: float,
-        server: Server | None,
+        server: RequestQueue | None,
         recount_expired: bool = False,
     ) -> None:
         self._switch, self._flow_of, self._server = switch, flow_of, server
         self.admitted: dict[Microflow, None] = {}
-        """The oldest first."""
+        """The microflows that have an entry, the oldest first."""
         self.microflows = self.packet_ins = self.refused = self._unserved = 0
         self._requested: set[Microflow] = set()
         self._recount_expired = recount_expired

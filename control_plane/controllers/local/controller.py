@@ -10,7 +10,7 @@ from control_plane.controllers.cluster.membership import Membership
 from control_plane.controllers.cluster.rpc import Handler
 from control_plane.controllers.local.agent import Agent
 from control_plane.controllers.local.mastership import Domain, Mastership
-from control_plane.controllers.local.service_time import Server
+from control_plane.controllers.local.service_time import RequestQueue
 from control_plane.controllers.messages import (
     Configuration,
     Deployment,
@@ -53,7 +53,7 @@ class LocalController:
         self._masterships: dict[str, tuple[Mastership, asyncio.Task[None]]] = {}
         capacity = next(c.capacity for c in self._topology.controllers if c.id == members.name)
         seconds, seed = deployment.settings.seconds_a_slot, deployment.settings.seed
-        self._server = Server(capacity / seconds, seed) if seconds else None
+        self._server = RequestQueue(capacity / seconds, seed) if seconds else None
         self._domain = Domain(
             deployment,
             self._rulebook.wiring,
@@ -194,7 +194,7 @@ class LocalController:
         return written
 
     async def _read(self, tables: Tables) -> Report:
-        """Without tables, this waits for no switch."""
+        """The tables' entries, and the request counts. With no tables, no switch is asked."""
         readings, switches = (
             await self._on_each(lambda agent: agent.switch.read(tables))
             if tables

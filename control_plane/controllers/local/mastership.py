@@ -10,7 +10,7 @@ from control_plane.controllers.cluster.tasks import all_of, unless
 from control_plane.controllers.local.admission import Admission
 from control_plane.controllers.local.agent import Agent
 from control_plane.controllers.local.probes import Prober
-from control_plane.controllers.local.service_time import Server
+from control_plane.controllers.local.service_time import RequestQueue
 from control_plane.controllers.messages import Configuration, Deployment
 from control_plane.errors import ControlError, NotPrimary, SwitchGone, Unavailable
 from control_plane.p4runtime.channel import Connector
@@ -22,7 +22,7 @@ from topologies.wiring import Wiring
 Result = TypeVar("Result")
 
 # Where failures are detected, a switch that takes this long over one request is lost.
-_SWITCH_PATIENCE_S = 15.0
+_REQUEST_TIMEOUT_S = 15.0
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Domain:
     wiring: Wiring
     members: Membership
     connector: Connector
-    server: Server | None
+    server: RequestQueue | None
     configuration: Callable[[], Configuration]
     rules: Callable[[str], Iterable[Rule]]
     flow_of: Callable[[int], LabelledFlow | None]
@@ -91,7 +91,7 @@ class Mastership:
             refused_s += settings.round_s
 
     async def do(self, work: Callable[[Agent], Awaitable[Result]]) -> Result | None:
-        """None if the switch is lost. Raises Unavailable if it is changing hands."""
+        """Run `work` on the switch. None if that is lost; Unavailable if it is changing master."""
         while not self._is_known.is_set():
             await self._is_known.wait()
         if self._failure:
@@ -117,7 +117,7 @@ class Mastership:
         endpoint = deployment.switches[self._name]
         async with connect(endpoint, deployment.program, domain.connector) as switch:
             if self._settings.detect_failures and not domain.configuration().is_starting:
-                switch.limit_patience(_SWITCH_PATIENCE_S)
+                switch.set_timeout(_REQUEST_TIMEOUT_S)
             await switch.become_primary(PRIMARY_ELECTION_ID + members.view.precedence(members.name))
             agent = await self._agent_for(switch)
             await all_of(agent.serve(), self._keep(agent))
@@ -141,7 +141,7 @@ class Mastership:
         if not self._settings.detect_failures:
             await asyncio.Future()
         await self.has_started.wait()
-        agent.switch.limit_patience(_SWITCH_PATIENCE_S)
+        agent.switch.set_timeout(_REQUEST_TIMEOUT_S)
         known = domain.configuration().outage
         agent.prober = Prober(agent.switch, domain.wiring, self._settings, known)
         await all_of(agent.prober.run(), self._gone)

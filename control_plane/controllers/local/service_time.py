@@ -6,7 +6,7 @@ import random
 from traffic.packets.distribution import Histogram
 
 
-class Server:
+class RequestQueue:
     """One queue with exponential service: for Poisson requests, the M/M/1 of 1 / (α − θ)."""
 
     def __init__(self, requests_a_second: float, seed: int = 0) -> None:

@@ -51,7 +51,7 @@ class Updater:
         self._topology, self._settings = deployment.topology, deployment.settings
         self.configuration, self._term, self.writes = Configuration(is_starting=True), 0, 0
         self.configured_view: View | None = None
-        """The one in which all switches were last configured."""
+        """The view in which all switches were last configured."""
         self._inside: object = None
         self._deadline = 0.0
 

@@ -175,7 +175,7 @@ class Builder(ir.IRBuilder):  # type: ignore[misc]
                 self.write(byte, 0, self.select(is_set, self.or_(rest, mask), rest), 8)
 
     def byte_swapped(self, value: Ir) -> Ir:
-        """Of any whole number of bytes. LLVM itself swaps only even numbers."""
+        """The value with its bytes reversed. LLVM's bswap takes only an even number of bytes."""
         bits = value.type.width
         if bits % 16 == 0:
             return self.bswap(value)

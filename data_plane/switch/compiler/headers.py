@@ -223,7 +223,7 @@ class Headers:
         ]
 
     def _read_stretchy(self, header: Header, length: Ir) -> Value:
-        """As a number, which is how BMv2 compares two."""
+        """A variable-length field as a number, which is how BMv2 compares two of them."""
         code, room = self.code, max(1, header.room)
         scratch = self.address(self.layout.scratch_offset)
         code.clear(scratch, room)
