@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from p4src.compiler import COMPILER, CompileError
-from p4steer import InputError, P4Network
+from p4steer import InputError, P4Network, load_scenario
 from p4steer.own_p4.settings import NetworkSettings
 from p4steer.own_p4.topology import read_lab
 from tests.p4steer.own_p4.labs import (
@@ -68,6 +68,15 @@ def test_links_have_their_own_settings_or_the_defaults():
         (0.5, 3, 0, 150_000),
         (1000, 0, 0, 150_000),
     ]
+
+
+def test_the_planner_and_the_lab_read_a_link_alike(tmp_path):
+    links = [["s1-p2", "s2", {"delay": 500}], ["s2", "s3-p7", 3, "1 Gbps"]]
+    network = {"switches": ["s1", "s2", "s3"], "links": links, "default_bw": 40}
+    (path := tmp_path / "p4app.json").write_text(json.dumps(network))
+    planned = [(e.a, e.b, e.capacity_mbps, e.delay_ms) for e in load_scenario(path).topology.links]
+    run = [(e.start.node, e.end.node, e.mbps, e.delay_ms) for e in lab(**network).cabling.links]
+    assert planned == run[::2] == [("s1", "s2", 40, 0.5), ("s2", "s3", 1000, 3)]
 
 
 @pytest.mark.parametrize(
