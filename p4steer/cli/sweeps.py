@@ -196,12 +196,11 @@ def _on_packets(
 
 def _sweep_assumptions(study: "Study", out: Path, jobs: int | None, scheduler: str | None) -> None:
     from p4steer.evaluation.assumptions import sweep_assumptions
-    from p4steer.evaluation.display import print_grids, sweep_progress
+    from p4steer.evaluation.display import print_grids
     from p4steer.views.terminal import plain_console
 
     console = plain_console()
-    with sweep_progress(console) as progress:
-        grids = sweep_assumptions(study, out, progress, jobs, scheduler)
+    grids = sweep_assumptions(study, out, jobs, scheduler)
     print_grids(console, grids)
     console.print(f"Figure and tables: {out}")
 
@@ -213,13 +212,12 @@ def _sweep(
     scheduler: str | None,
     extras: Sequence["Extra"] = (),
 ) -> None:
-    from p4steer.evaluation.display import print_summary, sweep_progress
+    from p4steer.evaluation.display import print_summary
     from p4steer.evaluation.sweep import sweep
     from p4steer.views.terminal import plain_console
 
     console = plain_console()
-    with sweep_progress(console) as progress:
-        summary = sweep(experiments, out, progress, jobs, scheduler, extras)
+    summary = sweep(experiments, out, jobs, scheduler, extras)
     for experiment in experiments:
         print_summary(console, experiment, summary)
     console.print(f"Figures and tables: {out}")

@@ -19,7 +19,7 @@ from p4steer.evaluation.figures import save
 from p4steer.evaluation.lifetimes import ReleasingMat, SlotBySlot
 from p4steer.evaluation.paper import NETWORKS, OPTIONS
 from p4steer.evaluation.summary import Summary
-from p4steer.evaluation.sweep import Progress, completed, slot_rows, write_rows
+from p4steer.evaluation.sweep import completed, slot_rows, write_rows
 from p4steer.evaluation.tasks import Row, Task
 from p4steer.evaluation.verdict_grid import Column, Grid, draw_grids
 from topologies.model import Topology
@@ -159,12 +159,12 @@ def _task(topology: Topology, slots: tuple[Slot, ...], name: str) -> Task:
 
 
 def sweep_assumptions(
-    study: Study, out: Path, progress: Progress, jobs: int | None, scheduler: str | None
+    study: Study, out: Path, jobs: int | None, scheduler: str | None
 ) -> list[Grid]:
     """Do the tasks that `out`'s journal lacks, then write the tables and the figure there."""
     planned = [(setting, point, task, task.key()) for setting, point, task in study.tasks()]
     tasks = {key: task for *_, task, key in planned}
-    with completed(tasks, out, progress, jobs, scheduler) as (outcomes, folder):
+    with completed(tasks, out, jobs, scheduler) as (outcomes, folder):
         results = defaultdict[Setting, list[tuple[Point, list[Row]]]](list)
         slots = []
         for setting, point, task, key in planned:

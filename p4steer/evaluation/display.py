@@ -1,36 +1,15 @@
 """A sweep on the terminal."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 from rich.console import Console
-from rich.progress import Progress as Bar
 
 from p4steer.evaluation.claims import VERDICTS
 from p4steer.evaluation.design import Experiment
 from p4steer.evaluation.reporting import summary_tables
 from p4steer.evaluation.summary import Summary
-from p4steer.evaluation.sweep import Progress
 from p4steer.evaluation.verdict_grid import Grid
 from p4steer.views.terminal import print_rows
-
-_LINES_A_SWEEP = 20
-
-
-@contextmanager
-def sweep_progress(console: Console) -> Iterator[Progress]:
-    """A bar on a terminal; elsewhere, a line for every 5%."""
-    with Bar(console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task("planning")
-
-        def show(done: int, earlier: int, total: int) -> None:
-            bar.update(task, completed=done, total=total)
-            if done == earlier:
-                console.print(f"{total} tasks, {earlier} of them already finished")
-            elif not console.is_terminal and done * _LINES_A_SWEEP % total < _LINES_A_SWEEP:
-                console.print(f"{done} of {total} tasks finished")
-
-        yield show
 
 
 def print_summary(console: Console, experiment: Experiment, summary: Summary) -> None:

@@ -16,9 +16,10 @@ from p4steer.evaluation.summary import Estimate, Summary
 from p4steer.evaluation.tasks import Outcome, Row, Task, perform
 from p4steer.evaluation.workers import on_dask, on_this_machine
 from p4steer.results.tables import as_csv
+from p4steer.views.bar import progress_bar
+from p4steer.views.terminal import plain_console
 
-# Gets the tasks finished, those of them that an earlier sweep left, and the total.
-Progress = Callable[[int, int, int], object]
+_LINES = 20  # of progress, where there is no terminal to show a bar
 # Writes more files into a folder.
 Extra = Callable[[Summary, Path], None]
 
@@ -26,7 +27,6 @@ Extra = Callable[[Summary, Path], None]
 def sweep(
     experiments: Sequence[Experiment],
     out: Path,
-    progress: Progress,
     jobs: int | None = None,
     scheduler: str | None = None,
     extras: Sequence[Extra] = (),
@@ -34,7 +34,7 @@ def sweep(
     """Do the tasks that `out`'s journal lacks, then write the tables and figures there."""
     planned = [(point, task, task.key()) for each in experiments for point, task in each.tasks()]
     tasks = {key: task for _, task, key in planned}
-    with completed(tasks, out, progress, jobs, scheduler) as (outcomes, folder):
+    with completed(tasks, out, jobs, scheduler) as (outcomes, folder):
         results = [(point, outcomes[key].rows) for point, _, key in planned]
         summary = Summary([*results, *_by_size(results)])
         slots = [
@@ -54,7 +54,6 @@ def sweep(
 def completed(
     tasks: Mapping[str, Task],
     out: Path,
-    progress: Progress,
     jobs: int | None,
     scheduler: str | None,
 ) -> Iterator[tuple[Mapping[str, Outcome], Path]]:
@@ -62,20 +61,24 @@ def completed(
 
     With them comes an empty folder. Once it is filled, its files replace the last sweep's in `out`.
     """
-    with open_journal(out) as journal:
+    console = plain_console()
+    with open_journal(out) as journal, progress_bar(console) as show:
         left = {
             key: partial(perform, task)
             for key, task in tasks.items()
             if key not in journal.finished
         }
         earlier = len(tasks) - len(left)
-        progress(earlier, earlier, len(tasks))
+        console.print(f"{len(tasks)} tasks, {earlier} of them already finished")
+        show("planning", earlier, len(tasks))
         if left:
             finished = on_dask(left, scheduler) if scheduler else on_this_machine(left, jobs)
             with closing(finished):
                 for count, (key, outcome) in enumerate(finished, earlier + 1):
                     journal.record(key, outcome)
-                    progress(count, earlier, len(tasks))
+                    show("planning", count, len(tasks))
+                    if not console.is_terminal and count * _LINES % len(tasks) < _LINES:
+                        console.print(f"{count} of {len(tasks)} tasks finished")
         with tempfile.TemporaryDirectory(prefix=".saving-", dir=out) as name:
             yield journal.finished, Path(name)
             for file in Path(name).iterdir():

@@ -161,7 +161,7 @@ def test_reproduce_measures_figure_6_on_packets(tmp_path):
         redirect_ratios=[0.2],
         simulation=Simulation(0.05),
     )
-    sweep([small], tmp_path, lambda *_: None, jobs=1, extras=[paper.write_claims])
+    sweep([small], tmp_path, jobs=1, extras=[paper.write_claims])
     claims = {row["claim"]: float(row["change"]) for row in rows(tmp_path / "claims.csv")}
     assert claims["mat takes over twice as long, measured"] > 0
     assert (tmp_path / "fig06_measured_response_time.pdf").exists()
