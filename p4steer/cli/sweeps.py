@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -18,7 +18,6 @@ from traffic.simulation import Simulation
 if TYPE_CHECKING:
     from p4steer.evaluation.assumptions import Study
     from p4steer.evaluation.design import Experiment
-    from p4steer.evaluation.sweep import Extra
 
 Out = Annotated[Path | None, typer.Option(help="The results folder. Default: one under results/.")]
 Quick = Annotated[bool, typer.Option("--quick", help="Three short runs, for a first look.")]
@@ -97,7 +96,13 @@ def compare(
     if only_load:
         most = [max(experiment.flow_counts)]
         experiment = replace(experiment, flow_counts=most, redirect_ratios=())
-    _sweep([experiment], out or default_folder(experiment.topology, "compare"), jobs, scheduler)
+    _sweep(
+        [experiment],
+        out or default_folder(experiment.topology, "compare"),
+        jobs,
+        scheduler,
+        scenario.files,
+    )
 
 
 def reproduce(
@@ -144,7 +149,7 @@ def reproduce(
         return
     experiments = paper.experiments(runs or paper.RUNS, slots or paper.SLOTS_A_RUN, networks)
     experiments = [_on_packets(each, backend, pace, loads, is_drawn=True) for each in experiments]
-    _sweep(experiments, out, jobs, scheduler, [paper.write_claims])
+    _sweep(experiments, out, jobs, scheduler, more_files=paper.claims_file)
 
 
 def _needs_packets(flags: Sequence[str]) -> InputError:
@@ -210,14 +215,15 @@ def _sweep(
     out: Path,
     jobs: int | None,
     scheduler: str | None,
-    extras: Sequence["Extra"] = (),
+    inputs: Sequence[Path] = (),
+    **more: Any,
 ) -> None:
     from p4steer.evaluation.display import print_summary
-    from p4steer.evaluation.sweep import sweep
+    from p4steer.evaluation.sweep import sweep, sweep_folder
     from p4steer.views.terminal import plain_console
 
     console = plain_console()
-    summary = sweep(experiments, out, jobs, scheduler, extras)
+    summary = sweep(experiments, sweep_folder(out, inputs), jobs, scheduler, **more)
     for experiment in experiments:
         print_summary(console, experiment, summary)
     console.print(f"Figures and tables: {out}")

@@ -15,13 +15,15 @@ from p4steer.evaluation.claims import (
     finding_of,
 )
 from p4steer.evaluation.design import FLOWS, Point
-from p4steer.evaluation.figures import save
+from p4steer.evaluation.figures import in_each_format
+from p4steer.evaluation.journal import outcomes_of
 from p4steer.evaluation.lifetimes import ReleasingMat, SlotBySlot
 from p4steer.evaluation.paper import NETWORKS, OPTIONS
-from p4steer.evaluation.summary import Summary
-from p4steer.evaluation.sweep import completed, slot_rows, write_rows
+from p4steer.evaluation.summary import Series, Summary
+from p4steer.evaluation.sweep import slot_rows, sweep_folder
 from p4steer.evaluation.tasks import Row, Task
 from p4steer.evaluation.verdict_grid import Column, Grid, draw_grids
+from p4steer.results.tables import as_csv
 from topologies.model import Topology
 from traffic.flows.macroflow import Slot
 from traffic.flows.workloads import draw_slots, workload_of
@@ -164,7 +166,8 @@ def sweep_assumptions(
     """Do the tasks that `out`'s journal lacks, then write the tables and the figure there."""
     planned = [(setting, point, task, task.key()) for setting, point, task in study.tasks()]
     tasks = {key: task for *_, task, key in planned}
-    with completed(tasks, out, jobs, scheduler) as (outcomes, folder):
+    with (folder := sweep_folder(out)).locked():
+        outcomes = outcomes_of(tasks, out, jobs, scheduler)
         results = defaultdict[Setting, list[tuple[Point, list[Row]]]](list)
         slots = []
         for setting, point, task, key in planned:
@@ -179,9 +182,8 @@ def sweep_assumptions(
             for setting, finding in zip(summaries, found, strict=True)
             if finding
         ]
-        write_rows(folder / "assumptions.csv", claims)
-        write_rows(folder / "assumptions_slots.csv", slots)
-        save(draw_grids(grids), folder, "assumptions")
+        tables = {"assumptions.csv": as_csv(claims), "assumptions_slots.csv": as_csv(slots)}
+        folder.save({**tables, **in_each_format(draw_grids(grids), "assumptions")})
     return grids
 
 
@@ -190,9 +192,8 @@ def _grid(network: str, summaries: Mapping[Setting, Summary]) -> Grid:
         claim: [finding_of(claim, network, summary) for summary in summaries.values()]
         for claim in claims_of(network)
     }
-    columns = []
+    columns, accepted = [], Series(network, FLOWS, HEADLINE_FLOWS, "rl_rfrd", "accept_ratio")
     for setting, summary in summaries.items():
-        accepted = summary.estimates[network, FLOWS, HEADLINE_FLOWS, "rl_rfrd", "accept_ratio"]
         group, form = _HEADINGS[setting.assumption]
-        columns.append(Column(group, form.format(setting.level), accepted.mean))
+        columns.append(Column(group, form.format(setting.level), summary.estimates[accepted].mean))
     return Grid(network, columns, {claim: found for claim, found in rows.items() if any(found)})

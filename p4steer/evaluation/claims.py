@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal, get_args
 
 from p4steer.evaluation.design import FLOWS
-from p4steer.evaluation.summary import Change, Summary
+from p4steer.evaluation.summary import Change, Series, Summary
 
 Verdict = Literal["holds", "fails", "tie", "undecided"]
 VERDICTS: tuple[Verdict, ...] = get_args(Verdict)
@@ -130,6 +130,8 @@ OTHER_CLAIMS = tuple(
 def finding_of(claim: Claim, topology: str, summary: Summary) -> Finding | None:
     """None if the sweep has no figure for the claim, as when it sent no packets."""
     place = (topology, FLOWS, claim.flows)
-    ours, theirs = ((*place, name, claim.metric) for name in (claim.algorithm, claim.baseline))
+    ours, theirs = (
+        Series(*place, each, claim.metric) for each in (claim.algorithm, claim.baseline)
+    )
     change = summary.change(ours, theirs)
     return Finding(topology, claim, change) if change else None

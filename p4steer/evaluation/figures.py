@@ -1,9 +1,9 @@
 """The paper's figures, one of the objective, and those of packets."""
 
+import io
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -106,8 +106,9 @@ def charts_of(summary: Summary) -> list[Chart]:
     ]
 
 
-def draw_figures(summary: Summary, folder: Path) -> None:
-    """One file for each chart and format."""
+def draw_figures(summary: Summary) -> dict[str, bytes]:
+    """A file for each chart and format, by its name."""
+    files: dict[str, bytes] = {}
     topologies = list(dict.fromkeys(series[0] for series in summary.estimates))
     algorithms = list(dict.fromkeys(series[3] for series in summary.estimates))
     for chart in charts_of(summary):
@@ -129,13 +130,17 @@ def draw_figures(summary: Summary, folder: Path) -> None:
         )
         for text, label in zip(legend.get_texts(), labels, strict=True):
             text.set(text=label, parse_math=False)
-        save(figure, folder, chart.stem)
+        files |= in_each_format(figure, chart.stem)
+    return files
 
 
-def save(figure: Figure, folder: Path, stem: str) -> None:
+def in_each_format(figure: Figure, stem: str) -> dict[str, bytes]:
+    files = {}
     for suffix in FORMATS:
-        figure.savefig(folder / f"{stem}.{suffix}", dpi=150)
+        figure.savefig(picture := io.BytesIO(), format=suffix, dpi=150)
+        files[f"{stem}.{suffix}"] = picture.getvalue()
         figure.set_layout_engine("none")  # Laying it out again would cost more than saving it.
+    return files
 
 
 def _draw_panel(

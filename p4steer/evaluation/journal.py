@@ -1,71 +1,57 @@
-"""The finished work of a sweep, on disk, so that an interrupted one goes on where it stopped."""
+"""Doing a sweep's tasks, and noting each on disk, so that an interrupted sweep can resume."""
 
-import fcntl
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import closing, suppress
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
 from pydantic import TypeAdapter
 
-from p4steer.evaluation.tasks import Outcome
-from p4steer_base.errors import InputError
+from p4steer.evaluation.tasks import Outcome, Task, perform
+from p4steer.evaluation.workers import on_dask, on_this_machine
+from p4steer.views.bar import progress_bar
+from p4steer.views.terminal import plain_console
 
-FILE_NAME = "journal.jsonl"
-_PLAIN_FIGURES = [
-    f"{stem}.{suffix}"
-    for stem in ("loss", "delay", "load", "peak", "completion", "slowdown", "assumptions")
-    for suffix in ("png", "pdf", "svg")
-]
-_PLAIN_NAMES = (
-    "slots.csv",
-    "summary.csv",
-    "claims.csv",
-    "assumptions.csv",
-    "report.html",
-    "objective.png",
-    *_PLAIN_FIGURES,
-)
+JOURNAL = "journal.jsonl"
 _OUTCOME = TypeAdapter(Outcome)
+_LINES = 20  # of progress, where there is no terminal to show a bar
 
 
-class Journal:
-    """One line a task. A line that a crash cut short is ignored, and its task is done again."""
+def outcomes_of(
+    tasks: Mapping[str, Task], folder: Path, jobs: int | None, scheduler: str | None
+) -> dict[str, Outcome]:
+    """Each task's outcome by its key. Only the tasks that the folder's journal lacks are done."""
+    console, total = plain_console(), len(tasks)
+    with (folder / JOURNAL).open("a+b") as journal, progress_bar(console) as show:
+        outcomes = {key: each for key, each in _read(journal).items() if key in tasks}
+        console.print(f"{total} tasks, {len(outcomes)} of them already finished")
+        show("planning", len(outcomes), total)
+        left = {key: partial(perform, task) for key, task in tasks.items() if key not in outcomes}
+        if not left:
+            return outcomes
+        finished = on_dask(left, scheduler) if scheduler else on_this_machine(left, jobs)
+        with closing(finished):
+            for key, outcome in finished:
+                journal.write(json.dumps({"task": key, **asdict(outcome)}).encode() + b"\n")
+                journal.flush()
+                outcomes[key] = outcome
+                show("planning", len(outcomes), total)
+                if not console.is_terminal and len(outcomes) * _LINES % total < _LINES:
+                    console.print(f"{len(outcomes)} of {total} tasks finished")
+    return outcomes
 
-    def __init__(self, file: BinaryIO) -> None:
-        self._file = file
-        self.finished: dict[str, Outcome] = {}
-        file.seek(0)
-        line = b"\n"
-        for line in file:
-            with suppress(ValueError, KeyError, TypeError):
-                entry = json.loads(line)
-                self.finished[entry["task"]] = _OUTCOME.validate_python(entry)
-        if not line.endswith(b"\n"):
-            file.write(b"\n")
 
-    def record(self, key: str, outcome: Outcome) -> None:
-        self._file.write(json.dumps({"task": key, **asdict(outcome)}).encode() + b"\n")
-        self._file.flush()
-        self.finished[key] = outcome
-
-
-@contextmanager
-def open_journal(folder: Path) -> Iterator[Journal]:
-    """A folder without a journal is not a sweep's, so files in it must not be replaced."""
-    for taken in (folder / name for name in _PLAIN_NAMES):
-        if taken.exists() and not (folder / FILE_NAME).exists():
-            raise InputError(f"{taken}: is not from an earlier sweep; choose another --out")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        file = (folder / FILE_NAME).open("a+b")
-    except OSError as error:
-        raise InputError(f"{folder}: cannot write results there: {error.strerror}") from None
-    with file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"{folder}: another sweep is writing there") from None
-        yield Journal(file)
+def _read(journal: BinaryIO) -> dict[str, Outcome]:
+    """One line a task. A line that a crash cut short is ended and ignored."""
+    outcomes, line = {}, b"\n"
+    journal.seek(0)
+    for line in journal:
+        with suppress(ValueError, KeyError, TypeError):
+            entry = json.loads(line)
+            outcomes[entry["task"]] = _OUTCOME.validate_python(entry)
+    if not line.endswith(b"\n"):
+        journal.write(b"\n")
+    return outcomes

@@ -1,13 +1,12 @@
 """The evaluation of Liu et al. (section V): its experiments, and its claims beside our figures."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 from control_plane.planning.model.plan import Options
 from p4steer.evaluation.claims import HEADLINE_FLOWS, OTHER_CLAIMS, figure_claims, finding_of
 from p4steer.evaluation.design import Experiment
 from p4steer.evaluation.summary import Summary
-from p4steer.evaluation.sweep import write_rows
+from p4steer.results.tables import as_csv
 from topologies.paper import fattree, italynet
 from traffic.flows.workloads import draw_slots
 
@@ -43,7 +42,7 @@ def experiments(
     return result
 
 
-def write_claims(summary: Summary, folder: Path) -> None:
+def claims_file(summary: Summary) -> dict[str, str]:
     """Each claim with the relative change that we measure, its 95% interval, and the verdict."""
     rows = [
         finding.row
@@ -51,4 +50,4 @@ def write_claims(summary: Summary, folder: Path) -> None:
         for claim in (*figure_claims(network), *OTHER_CLAIMS)
         if (finding := finding_of(claim, network, summary))
     ]
-    write_rows(folder / "claims.csv", rows)
+    return {"claims.csv": as_csv(rows)}

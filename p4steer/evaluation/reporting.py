@@ -1,12 +1,11 @@
 """A sweep's report.html."""
 
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 
 from control_plane.planning.planner import checked_plan, options_for, topology_for
 from p4steer.evaluation.design import FLOWS, LIMIT, LOAD, SIZE, Experiment
 from p4steer.evaluation.figures import charts_of
-from p4steer.evaluation.summary import Estimate, Summary
+from p4steer.evaluation.summary import Estimate, Series, Summary
 from p4steer.evaluation.tasks import Outcome, Task
 from p4steer.results.completion import size_class
 from p4steer.results.documents import slot_document
@@ -53,7 +52,7 @@ def summary_tables(experiment: Experiment, summary: Summary) -> dict[str, list[l
         points = [(x, algorithm) for x in xs for algorithm in experiment.algorithms]
         cells = {
             heading: [
-                _cell(summary.estimates.get((name, sweep, *p, metric)), scale) for p in points
+                _cell(summary.estimates.get(Series(name, sweep, *p, metric)), scale) for p in points
             ]
             for metric, (heading, scale) in columns.items()
         }
@@ -86,13 +85,12 @@ def summary_tables(experiment: Experiment, summary: Summary) -> dict[str, list[l
     }
 
 
-def write_report(
+def report(
     experiments: Sequence[Experiment],
     summary: Summary,
     plans: Sequence[tuple[Task, Outcome]],
-    folder: Path,
-) -> None:
-    """`folder` already holds the figures."""
+    figures: Mapping[str, bytes],
+) -> str:
     views = {}
     for task, outcome in plans:
         topology = topology_for(task.topology, task.algorithm)
@@ -104,10 +102,10 @@ def write_report(
         )
     comparison = Comparison(
         dict(item for each in experiments for item in summary_tables(each, summary).items()),
-        {chart.label: (folder / f"{chart.stem}.png").read_bytes() for chart in charts_of(summary)},
+        {chart.label: figures[f"{chart.stem}.png"] for chart in charts_of(summary)},
     )
     title = "Comparison on " + " and ".join(each.topology.name for each in experiments)
-    (folder / "report.html").write_text(render(title, views, comparison), encoding="utf-8")
+    return render(title, views, comparison)
 
 
 def _cell(estimate: Estimate | None, scale: float) -> str:

@@ -3,16 +3,24 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from statistics import fmean, stdev
+from typing import NamedTuple
 
 from scipy.special import stdtrit
 
 from p4steer.evaluation.design import Point
 from p4steer.evaluation.tasks import Row
 
-# (topology, sweep, x, algorithm, metric)
-Series = tuple[str, str, float, str, str]
+
+class Series(NamedTuple):
+    """One metric of one algorithm, at the point `x` of the axis `sweep`."""
+
+    topology: str
+    sweep: str
+    x: float
+    algorithm: str
+    metric: str
 
 
 @dataclass(frozen=True)
@@ -55,18 +63,25 @@ def estimate(samples: Sequence[float], slots: int) -> Estimate:
 
 
 class Summary:
+    """An estimate for each series of a sweep."""
+
     def __init__(self, results: Iterable[tuple[Point, list[Row]]]) -> None:
         self._values: dict[Series, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
         for point, rows in results:
             for row in rows:
                 for metric, value in row.items():
                     if value is not None:
-                        series = (point.topology, point.sweep, point.x, point.algorithm, metric)
+                        series = Series(
+                            point.topology, point.sweep, point.x, point.algorithm, metric
+                        )
                         self._values[series][point.run].append(value)
         self.estimates = {
             series: estimate([fmean(run) for run in runs.values()], sum(map(len, runs.values())))
             for series, runs in self._values.items()
         }
+
+    def rows(self) -> list[dict[str, object]]:
+        return [series._asdict() | asdict(each) for series, each in self.estimates.items()]
 
     def change(self, series: Series, baseline: Series) -> Change | None:
         """`series` against `baseline`, over the runs in which both have a figure above 0."""

@@ -27,7 +27,8 @@ from p4steer.own_p4.settings import NetworkSettings
 from p4steer.own_p4.switch import MOST_KEPT, P4Switch, checked_frame
 from p4steer.own_p4.topology import read_lab
 from p4steer.results.documents import Document
-from p4steer.results.folder import ProgramFolder
+from p4steer.results.folder import REPORT, RESULT, ResultsFolder, table_files
+from p4steer.results.tables import COMMAND
 from p4steer.views.program_results import P4Results
 from p4steer_base.errors import InputError, unknown, warn
 from p4steer_base.phrases import counted
@@ -200,7 +201,11 @@ class P4Network:
         self._later_ps("the slots", len(slots) * (simulation.warm_up_s + simulation.duration_s))
         results, links = P4Results(self._head()), self._link_names()
         inputs = [*self._inputs, *files, *(path for _, path in sends)]
-        folder = ProgramFolder(_path("out", out), inputs, links) if out is not None else None
+        folder, names = None, [REPORT, *table_files(results.tables)]
+        if out is not None:
+            folder = ResultsFolder(
+                _path("out", out), None, RESULT, names, inputs=inputs, links=links, command=COMMAND
+            )
 
         def send_captures() -> None:
             for after_ps, host, frame in frames:

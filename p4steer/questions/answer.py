@@ -1,8 +1,7 @@
 """What every answer has: sentences, a table, JSON and a figure."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import asdict
 from html import escape
 from pathlib import Path
@@ -58,18 +57,10 @@ class Answer(ABC):
         }
 
     @classmethod
-    @contextmanager
-    def saving(
-        cls, out: Path | None, scenario: Scenario, *others: str
-    ) -> Iterator[Callable[["Answer"], None]]:
-        """Check and hold the folder before the work starts, and give the function that saves."""
-        if not out:
-            yield lambda _: None
-            return
+    def folder(cls, out: Path | None, scenario: Scenario, *others: str) -> ResultsFolder | None:
+        """Where it will be saved. It is checked now, before the work starts."""
         names = (f"{cls.TABLE}.csv", f"{cls.TABLE}.png", *others)
-        folder = ResultsFolder(out, scenario, f"{cls.COMMAND}.json", names)
-        with folder.locked():
-            yield lambda answer: folder.save(answer.files())
+        return ResultsFolder(out, scenario, f"{cls.COMMAND}.json", names) if out else None
 
     def __repr__(self) -> str:
         return "\n".join(self.sentences())

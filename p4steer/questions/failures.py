@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import closing
+from contextlib import closing, nullcontext
 from copy import copy
 from functools import partial
 from itertools import chain
@@ -119,7 +119,8 @@ def try_failures(
     topology, portable = scenario.planned_topology, for_workers(scenario, workers)
     outage = parse_outage(what_if.failures, topology)
     parts = _parts(topology, outage)
-    with Failures.saving(out, scenario) as save, progress_bar() as show:
+    folder = Failures.folder(out, scenario)
+    with folder.locked() if folder else nullcontext(), progress_bar() as show:
         show("planning with no failure", 0, len(parts))
         unharmed = plans(scenario, what_if.load, outage)
         first = next(unharmed)
@@ -132,7 +133,9 @@ def try_failures(
                 show("planning around failures", len(rows), len(parts))
                 rows.append(next(outcomes))
         rows.sort(key=lambda row: (-row["rejected"], -row["peak"]))
-        save(answer := Failures(head_of(scenario, what_if) | {"intact": intact, "failures": rows}))
+        answer = Failures(head_of(scenario, what_if) | {"intact": intact, "failures": rows})
+        if folder:
+            folder.save(answer.files())
     return answer
 
 

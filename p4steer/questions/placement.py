@@ -1,7 +1,7 @@
 """`place`: the switches at which more middleboxes help most."""
 
 from collections.abc import Callable, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -132,7 +132,8 @@ def place_middleboxes(
 ) -> Placement:
     """The sites that reject the fewest flows, and then give the lowest peak, in real plans."""
     placer = _Placer(scenario, addition, what_if, workers)
-    with Placement.saving(out, scenario, "topology.json") as save, progress_bar() as show:
+    folder = Placement.folder(out, scenario, "topology.json")
+    with folder.locked() if folder else nullcontext(), progress_bar() as show:
         before = placer.planned((), show)
         after, least_peak = placer.best(before, show)
         box, topology = placer.box, with_middleboxes(scenario.topology, after.sites, placer.box)
@@ -155,7 +156,9 @@ def place_middleboxes(
         }
         entry = slot_document(after.top, scenario.options.split_chains, placer.outage)
         planned = with_middleboxes(scenario.planned_topology, after.sites, box)
-        save(answer := Placement(document, SlotResult(planned, after.top.slot, entry), topology))
+        answer = Placement(document, SlotResult(planned, after.top.slot, entry), topology)
+        if folder:
+            folder.save(answer.files())
     return answer
 
 

@@ -1,4 +1,4 @@
-"""The folder that a run writes."""
+"""The folder that a command saves its results in."""
 
 import fcntl
 import json
@@ -6,44 +6,51 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from functools import partial
 from pathlib import Path
 
 from p4steer.inputs.scenario import Scenario
-from p4steer.results.tables import COMMAND, PROGRAM_TABLES, TABLES
 from p4steer_base.errors import InputError
 from topologies.file_format import format_topology, read_topology
 from topologies.model import Topology
 from traffic.flows.file_format import format_flows
 
-_RESULT, _REPORT = "result.json", "report.html"
-_PROGRAM_MARK = f'"command": "{COMMAND}"'.encode()
+RESULT, REPORT = "result.json", "report.html"
+# A record can be huge, so what it says of its folder has to be this near its start.
+_OPENING_BYTES = 4096
+# What earlier releases wrote without listing it: the tables of `run-p4`.
+_UNLISTED_TABLES = {"run-p4": ["slots", "flows", "links", "hosts", "switches", "transfers"]}
 _LONGEST_STEM_BYTES = 200
 _UNSAFE = re.compile(r"[/\\%~]|^\.")
 
 
 class ResultsFolder:
-    """An earlier run's files stay as they are until this run has a slot of its own to show."""
+    """Saves a command's files, and replaces only those that the same command saved earlier.
+
+    The command's *record*, such as result.json, shows that it has saved here before. Releases
+    differ in their tables, so an existing table is ours only if the record lists it in "tables".
+    """
 
     def __init__(
-        self, path: Path, scenario: Scenario, document: str = _RESULT, others: Sequence[str] = ()
+        self,
+        path: Path,
+        scenario: Scenario | None,
+        record: str,
+        names: Iterable[str] = (),
+        *,
+        newer: Iterable[str] = (),
+        inputs: Iterable[Path] = (),
+        links: Iterable[Sequence[str]] = (),
+        command: str = "",
     ) -> None:
-        """Raises InputError if the folder cannot be written, or the run would destroy a file.
+        """Raises InputError if the folder cannot be written, or saving would destroy a file.
 
-        `others` are the files that go with a `document` other than a run's.
+        `names` are the paths that may be saved beside the record and a copy of the `scenario`.
+        So are the `newer` ones, which an earlier release did not write: they are ours only if the
+        record lists them in "files". `inputs` are more files that the command reads, `links` may
+        get captures, and `command` is the record's key of that name, if it has one.
         """
-        self._make(path)
-        self._pending = input_files(scenario)
-        self._links = _link_stems(scenario.topology.capacity_mbps)
-        if (path / document).exists():
-            with suppress(InputError):
-                self._links |= _link_stems(read_topology(path / "topology.json").capacity_mbps)
-        has_written = partial(_has_written, path / document)
-        self._check(document, TABLES, scenario.files, has_written, others)
-
-    def _make(self, path: Path) -> None:
         self.path = path
         try:
             path.mkdir(parents=True, exist_ok=True)
@@ -51,29 +58,25 @@ class ResultsFolder:
         except OSError as error:
             cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
             raise InputError(f"{path}: cannot write results there: {cause}") from None
-
-    def _check(
-        self,
-        document: str,
-        table_names: Iterable[str],
-        inputs: Sequence[Path],
-        has_written: Callable[[bool], bool],
-        others: Sequence[str] = (),
-    ) -> None:
-        """`has_written` says whether an earlier run saved here: at all, or with True its tables."""
-        path, tables = self.path, [f"tables/{name}.csv" for name in table_names]
-        extras = [_REPORT, *tables, *self._captures()] if document == _RESULT else others
-        for folder in ("tables", "pcaps") if extras else ():
-            if (path / folder).is_file():
-                raise InputError(f"{path / folder}: is a file; choose another --out")
-        for name in (*self._pending, document, *extras):
-            target = path / name
+        self._pending = input_files(scenario) if scenario else {}
+        self._links, listed = _link_stems(links), _listed_files(path / record, command)
+        if self._links and listed is not None:
+            with suppress(InputError, ValueError, LookupError, TypeError):  # It may be damaged.
+                self._links |= _link_stems(_earlier_links(path, command))
+        inputs, newer = [*inputs, *(scenario.files if scenario else ())], list(newer)
+        names = [*self._pending, record, *names, *newer, *self._captures()]
+        folders = {Path(name).parent.name for name in names} | {"pcaps" if self._links else ""}
+        for folder in (path / each for each in folders):
+            if folder.is_file():
+                raise InputError(f"{folder}: is a file; choose another --out")
+        for name in (each for each in names if (path / each).exists()):
+            target, must_be_listed = path / name, name in newer or name.startswith("tables/")
             if target.is_dir():
                 raise InputError(f"{target}: is a folder; choose another --out")
-            if target.exists() and any(target.samefile(file) for file in inputs):
-                if self._pending.pop(name, None) is None:
+            if any(target.samefile(file) for file in inputs):
+                if self._pending.pop(name, None) is None:  # An input can stand for its own copy.
                     raise InputError(f"{target}: is an input of this run; choose another --out")
-            elif target.exists() and not has_written(name in tables):
+            elif listed is None or (must_be_listed and name not in listed):
                 raise InputError(
                     f"{target}: is not from an earlier run of this command, and would be "
                     "overwritten; choose another --out"
@@ -100,8 +103,12 @@ class ResultsFolder:
         self,
         files: Mapping[str, str | bytes],
         captures: Mapping[tuple[str, str], Path] | None = None,
+        stale: Iterable[str] = (),
     ) -> None:
-        """Write texts by their paths. Each file is replaced whole or not at all."""
+        """Write files by their paths, in order. Each is replaced whole or not at all.
+
+        `captures` take the place of all earlier ones. The `stale` files go, unless written again.
+        """
         texts = {**self._pending, **files}
         with tempfile.TemporaryDirectory(prefix=".saving-", dir=self.path) as name:
             scratch = Path(name)
@@ -113,6 +120,8 @@ class ResultsFolder:
             for number, file in enumerate(texts):
                 (self.path / file).parent.mkdir(exist_ok=True)
                 (scratch / str(number)).replace(self.path / file)
+        for file in set(stale) - set(texts):
+            (self.path / file).unlink(missing_ok=True)
         self._pending = {}
 
     def _captures(self) -> list[str]:
@@ -131,31 +140,31 @@ class ResultsFolder:
             (scratch / file).replace(self.path / "pcaps" / file)
 
 
-class ProgramFolder(ResultsFolder):
-    """That of `run-p4`, which saves no copy of its inputs."""
-
-    def __init__(self, path: Path, inputs: Sequence[Path], links: Iterable[Sequence[str]]) -> None:
-        self._make(path)
-        self._pending, self._links = {}, _link_stems(links)
-        if is_ours := _PROGRAM_MARK in _opening(path / _RESULT):
-            with suppress(ValueError, LookupError, TypeError):
-                earlier = json.loads((path / _RESULT).read_bytes())["links"]
-                self._links |= _link_stems(each["name"] for each in earlier)
-        self._check(_RESULT, PROGRAM_TABLES, inputs, lambda _: is_ours)
+def table_files(tables: Iterable[str]) -> list[str]:
+    """The paths of these tables in a results folder."""
+    return [f"tables/{name}.csv" for name in tables]
 
 
-def _has_written(document: Path, tables: bool) -> bool:
-    """Whether an earlier run has saved there. One that wrote tables names them at the top."""
-    if _PROGRAM_MARK in (opening := _opening(document)):
-        return False
-    return b'"tables": [' in opening if tables and document.is_file() else document.exists()
+def _listed_files(record: Path, command: str) -> set[str] | None:
+    """The paths that an earlier record lists. None if this command has not saved one there."""
+    if not record.is_file():
+        return None
+    with record.open("rb") as file:
+        opening = file.read(_OPENING_BYTES).decode(errors="replace")
+    saved_by = found[1] if (found := re.search(r'"command": ?"(.*?)"', opening)) else ""
+    if record.suffix == ".json" and (saved_by != command or '"format":' not in opening):
+        return None
+    lists = re.findall(r'"(files|tables)": ?\[([^]]*)]', opening)
+    listed = {key: re.findall(r'"(.*?)"', items) for key, items in lists}
+    tables = listed.get("tables") or _UNLISTED_TABLES.get(command, [])
+    return {*listed.get("files", ()), *table_files(tables)}
 
 
-def _opening(document: Path) -> bytes:
-    if not document.is_file():
-        return b""
-    with document.open("rb") as file:
-        return file.read(200)
+def _earlier_links(folder: Path, command: str) -> Iterable[Sequence[str]]:
+    """Those that the last run here may have captured. Only `run` saves its topology."""
+    if command:
+        return [each["name"] for each in json.loads((folder / RESULT).read_bytes())["links"]]
+    return read_topology(folder / "topology.json").capacity_mbps
 
 
 def input_files(scenario: Scenario) -> dict[str, str]:

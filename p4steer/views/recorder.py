@@ -3,15 +3,14 @@
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import replace
 from pathlib import Path
 
 from control_plane.planning.planner import SlotPlan
 from p4steer.checking.verdict import Verdict
 from p4steer.inputs.scenario import Scenario
 from p4steer.results.documents import slot_document
-from p4steer.results.folder import ResultsFolder
-from p4steer.results.tables import SlotResult
+from p4steer.results.folder import REPORT, RESULT, ResultsFolder, table_files
+from p4steer.results.tables import TABLES, SlotResult
 from p4steer.views.results import Results
 from topologies.outage import Outage
 
@@ -26,8 +25,10 @@ class Recorder:
     ) -> None:
         """`inputs` are more files that the run reads, and so must not overwrite."""
         self.results, self._options = Results.of(scenario, backend), scenario.options
-        protected = replace(scenario, files=(*scenario.files, *inputs))
-        self._folder = ResultsFolder(out, protected) if out else None
+        names, links = [REPORT, *table_files(TABLES)], scenario.topology.capacity_mbps
+        self._folder = (
+            ResultsFolder(out, scenario, RESULT, names, inputs=inputs, links=links) if out else None
+        )
         self._slots = {slot.number: slot for slot in scenario.slots}
         self._captures: Mapping[tuple[str, str], Path] = {}
         self._saved, self._next_save = 0, 0.0

@@ -19,7 +19,7 @@ from p4steer.evaluation.design import Point
 from p4steer.evaluation.figures import CHARTS
 from p4steer.evaluation.on_packets import highest
 from p4steer.evaluation.summary import Summary
-from p4steer.evaluation.sweep import sweep
+from p4steer.evaluation.sweep import sweep, sweep_folder
 from p4steer.evaluation.tasks import Task, perform
 from p4steer.evaluation.workers import on_dask
 from p4steer.inputs.scenario import load_scenario
@@ -101,6 +101,16 @@ def test_a_sweep_overwrites_no_file_of_the_users(tmp_path):
     assert (tmp_path / "slots.csv").read_text() == FLOWS
 
 
+def test_a_sweep_keeps_off_its_input_and_a_folder_in_use(tmp_path):
+    command = ["compare", *inputs(tmp_path, NETWORK, FLOWS), "--algorithm=shortest", "--out=."]
+    (tmp_path / "journal.jsonl").touch()
+    (tmp_path / "slots.csv").write_text(FLOWS)
+    assert "slots.csv: is an input" in p4steer(*command, "--flows=slots.csv", cwd=tmp_path).stderr
+    with sweep_folder(tmp_path).locked():
+        assert "another run is writing there" in p4steer(*command, cwd=tmp_path).stderr
+    assert (tmp_path / "slots.csv").read_text() == FLOWS
+
+
 def test_changed_flows_are_not_taken_for_finished(tmp_path):
     def busiest(flows):
         arguments = [*inputs(tmp_path, NETWORK, flows), "--algorithm", "shortest", "--out", "o"]
@@ -161,7 +171,7 @@ def test_reproduce_measures_figure_6_on_packets(tmp_path):
         redirect_ratios=[0.2],
         simulation=Simulation(0.05),
     )
-    sweep([small], tmp_path, jobs=1, extras=[paper.write_claims])
+    sweep([small], sweep_folder(tmp_path), jobs=1, more_files=paper.claims_file)
     claims = {row["claim"]: float(row["change"]) for row in rows(tmp_path / "claims.csv")}
     assert claims["mat takes over twice as long, measured"] > 0
     assert (tmp_path / "fig06_measured_response_time.pdf").exists()
