@@ -10,7 +10,8 @@ from typing import BinaryIO
 
 from pydantic import TypeAdapter
 
-from p4steer.evaluation.tasks import Outcome, Task, perform
+from p4steer.evaluation.measuring import perform
+from p4steer.evaluation.tasks import Outcome, Task
 from p4steer.evaluation.workers import on_dask, on_this_machine
 from p4steer.views.bar import progress_bar
 from p4steer.views.terminal import plain_console

@@ -9,20 +9,16 @@ import threading
 from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
+from functools import partial
 from multiprocessing.connection import Connection
 from typing import TypeVar
 
 from data_plane.child import ProcessFailed
-from p4steer.evaluation.tasks import source_digest
+from p4steer.evaluation.source import source_digest
 from p4steer_base.errors import InputError, warn
 
 _CONNECT_TIMEOUT_S = 10
 _ONE_AT_A_TIME = threading.Lock()
-
-_SOURCE = (
-    *(f"{each}/**/*.py" for each in ("control_plane", "data_plane", "p4steer", "topologies")),
-    *("traffic/**/*.py", "p4steer_base/*.py", "p4src/*.p4"),
-)
 
 Outcome = TypeVar("Outcome")
 Tasks = Mapping[str, Callable[[], Outcome]]
@@ -71,28 +67,26 @@ def on_dask(tasks: Tasks[Outcome], scheduler: str) -> Finished[Outcome]:
         client = distributed.Client(scheduler, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {scheduler}: {error}") from None
-    ours = source_digest(_SOURCE)
+    ours = source_digest()
 
     def perform(pickled: bytes) -> Outcome:
         """Nested, so that it travels whole: the worker's own p4steer is what is in doubt."""
         try:
-            from p4steer.evaluation import workers
+            from p4steer.evaluation import source
 
-            is_same = workers.source_digest(workers._SOURCE) == ours  # type: ignore[attr-defined]
+            is_same = source.source_digest() == ours
         except (ImportError, AttributeError):
             is_same = False
         if not is_same:
             raise ImportError(name="p4steer", path=distributed.get_worker().address)
-        # A Dask worker may have many threads, and a task's CPU time is that of its whole process.
-        with workers._ONE_AT_A_TIME:
-            outcome: Outcome = pickle.loads(pickled)()
+        outcome: Outcome = pickle.loads(pickled)()
         return outcome
 
     with client:
         if not client.nthreads():
             warn(f"the scheduler at {scheduler} has no workers yet; waiting for them")
         futures = {
-            client.submit(perform, pickle.dumps(task), key=f"p4steer-{key}"): key
+            client.submit(perform, pickle.dumps(partial(_alone, task)), key=f"p4steer-{key}"): key
             for key, task in tasks.items()
         }
         for future in distributed.as_completed(futures, loop=client.loop):
@@ -102,3 +96,9 @@ def on_dask(tasks: Tasks[Outcome], scheduler: str) -> Finished[Outcome]:
                     "machine, so its figures would differ; install the same one there"
                 )
             yield futures[future], future.result()
+
+
+def _alone(task: Callable[[], Outcome]) -> Outcome:
+    """A Dask worker may have many threads, and a task's CPU time is that of its whole process."""
+    with _ONE_AT_A_TIME:
+        return task()

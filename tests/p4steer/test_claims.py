@@ -13,8 +13,9 @@ from p4steer.evaluation.assumptions import SETTINGS, Setting, Study
 from p4steer.evaluation.claims import Claim, finding_of
 from p4steer.evaluation.design import Point
 from p4steer.evaluation.lifetimes import ReleasingMat, SlotBySlot
+from p4steer.evaluation.measuring import perform
 from p4steer.evaluation.summary import Summary
-from p4steer.evaluation.tasks import Task, perform
+from p4steer.evaluation.tasks import Task
 from tests.builders import flow, network, slot_of
 from tests.commands import p4steer
 from tests.p4steer.test_sweeps import rows

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 import signal
 import subprocess
 import time
@@ -17,10 +18,12 @@ from p4steer.evaluation import paper
 from p4steer.evaluation.comparison import algorithm_names, comparison
 from p4steer.evaluation.design import Point
 from p4steer.evaluation.figures import CHARTS
+from p4steer.evaluation.measuring import perform
 from p4steer.evaluation.on_packets import highest
+from p4steer.evaluation.source import PACKAGES
 from p4steer.evaluation.summary import Summary
 from p4steer.evaluation.sweep import sweep, sweep_folder
-from p4steer.evaluation.tasks import Task, perform
+from p4steer.evaluation.tasks import Task
 from p4steer.evaluation.workers import on_dask
 from p4steer.inputs.scenario import load_scenario
 from p4steer_base.errors import InputError
@@ -118,6 +121,43 @@ def test_changed_flows_are_not_taken_for_finished(tmp_path):
         return max(float(row["eta2"]) for row in rows(tmp_path / "o/slots.csv"))
 
     assert (busiest(FLOWS), busiest(FLOWS.replace(",20,", ",40,"))) == pytest.approx((0.4, 0.7))
+
+
+def test_a_sweep_is_planned_again_after_an_edit_of_our_source(tmp_path):
+    packages = {each.parent.name for each in ROOT.glob("*/__init__.py")} - {"tests", "benchmarks"}
+    assert packages == set(PACKAGES.split())
+    for package in packages:
+        shutil.copytree(ROOT / package, tmp_path / "copy" / package)
+    command = ["compare", *inputs(tmp_path, NETWORK, FLOWS), "--algorithm=shortest", "--jobs=1"]
+
+    def finished():
+        done = p4steer(*command, cwd=tmp_path, PYTHONPATH=str(tmp_path / "copy"))
+        return int(done.stdout.split()[2])
+
+    assert p4steer(*command, cwd=tmp_path).returncode == 0
+    assert finished() > 0
+    with (tmp_path / "copy/traffic/flows/chain.py").open("a") as file:
+        file.write("EDITED = True\n")
+    assert finished() == 0
+
+
+def test_a_sweep_is_planned_again_after_an_edit_of_a_module_that_the_user_imports(tmp_path):
+    (tmp_path / "mine.py").write_text("def plan(*given):\n import near\n return near.plan(*given)")
+    (tmp_path / "near.py").write_text("from helpers.far import plan")
+    (tmp_path / "helpers").mkdir()
+    command = ["compare", *inputs(tmp_path, NETWORK, FLOWS), "--algorithm=mine.py", "--out=o"]
+
+    def compared(ending):
+        (tmp_path / "helpers/far.py").write_text(
+            "import p4steer\ndef plan(net, flows, _):\n"
+            f" return p4steer.plan_slot(net, p4steer.Slot(0, flows), 'shortest').decisions{ending}"
+        )
+        return p4steer(*command, "--jobs=1", cwd=tmp_path)
+
+    assert compared("").returncode == 0
+    (tmp_path / "unrelated.py").touch()
+    assert ", 0 of them" not in compared("").stdout
+    assert "has 0 decisions" in compared("[1:]").stderr
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
@@ -274,9 +314,10 @@ def test_a_comparison_under_a_capture_and_a_failure(tmp_path):
 
 def test_a_dask_worker_with_another_p4steer_is_refused():
     def change():
-        from p4steer.evaluation import workers
+        from p4steer.evaluation import source
 
-        workers._SOURCE = workers._SOURCE[1:]
+        source.PACKAGES = source.PACKAGES.replace("traffic", "")
+        source.source_digest.cache_clear()
 
     with dask_cluster(workers=1, threads=1) as cluster, distributed.Client(cluster) as client:
         assert list(on_dask({"same": int}, cluster.scheduler_address)) == [("same", 0)]
