@@ -10,8 +10,8 @@ import typer
 from control_plane.planning.model.plan import Options
 from p4steer.cli.parameters import Json, Without
 from p4steer.cli.sweeps import Out
+from p4steer.evaluation.settings import DEFAULT_ALGORITHM, Addition, Workers
 from p4steer.inputs.settings import Inputs, WhatIf
-from p4steer.questions.settings import DEFAULT_ALGORITHM, Addition, Workers
 
 if TYPE_CHECKING:
     from p4steer.inputs.scenario import Scenario
@@ -26,14 +26,14 @@ def whatif(
     what_if: WhatIf,
     workers: Workers,
     options: Options,
+    saving: Out,
     algorithm: Algorithm = DEFAULT_ALGORITHM,
-    out: Out = None,
     json: Json = False,
 ) -> None:
     """Plan around each single link, switch, middlebox and controller, and show the worst."""
     from p4steer.questions.failures import try_failures
 
-    scenario, out = _scenario(replace(inputs, algorithm=algorithm), options, out, "whatif")
+    scenario, out = _scenario(replace(inputs, algorithm=algorithm), options, saving.out, "whatif")
     _show(try_failures(scenario, what_if, workers, out), out, json)
 
 
@@ -43,14 +43,14 @@ def place(
     what_if: WhatIf,
     workers: Workers,
     options: Options,
+    saving: Out,
     algorithm: Algorithm = DEFAULT_ALGORITHM,
-    out: Out = None,
     json: Json = False,
 ) -> None:
     """Choose the switches where more middleboxes most lower the peak, and write the topology."""
     from p4steer.questions.placement import place_middleboxes
 
-    scenario, out = _scenario(replace(inputs, algorithm=algorithm), options, out, "place")
+    scenario, out = _scenario(replace(inputs, algorithm=algorithm), options, saving.out, "place")
     _show(place_middleboxes(scenario, addition, what_if, workers, out), out, json)
 
 

@@ -19,6 +19,7 @@ from p4steer.evaluation.figures import in_each_format
 from p4steer.evaluation.journal import outcomes_of
 from p4steer.evaluation.lifetimes import ReleasingMat, SlotBySlot
 from p4steer.evaluation.paper import NETWORKS, OPTIONS
+from p4steer.evaluation.settings import Workers
 from p4steer.evaluation.summary import Series, Summary
 from p4steer.evaluation.sweep import slot_rows, sweep_folder
 from p4steer.evaluation.tasks import Row, Task
@@ -160,14 +161,12 @@ def _task(topology: Topology, slots: tuple[Slot, ...], name: str) -> Task:
     return Task(topology, slots, name, algorithm, options)
 
 
-def sweep_assumptions(
-    study: Study, out: Path, jobs: int | None, scheduler: str | None
-) -> list[Grid]:
+def sweep_assumptions(study: Study, out: Path, workers: Workers) -> list[Grid]:
     """Do the tasks that `out`'s journal lacks, then write the tables and the figure there."""
     planned = [(setting, point, task, task.key()) for setting, point, task in study.tasks()]
     tasks = {key: task for *_, task, key in planned}
     with (folder := sweep_folder(out)).locked():
-        outcomes = outcomes_of(tasks, out, jobs, scheduler)
+        outcomes = outcomes_of(tasks, out, workers)
         results = defaultdict[Setting, list[tuple[Point, list[Row]]]](list)
         slots = []
         for setting, point, task, key in planned:

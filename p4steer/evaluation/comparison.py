@@ -9,24 +9,21 @@ from typing import Any
 from control_plane.planning.model.plan import Algorithm, Options
 from control_plane.planning.planner import check_algorithm, options_for, unused_options
 from p4steer.evaluation.design import Experiment, levels
+from p4steer.evaluation.settings import Sweeping
 from p4steer.inputs.scenario import Scenario
+from p4steer.inputs.transports import with_transports
 from p4steer.inputs.user_algorithm import resolve_algorithm
 from p4steer.inputs.variants import split_variant
 from p4steer_base.errors import InputError, warn
 from traffic.flows.macroflow import Slot
 from traffic.flows.workloads import draw_slots, workload_of
+from traffic.simulation import Simulation
 
 DEFAULT_ALGORITHMS = ("rl_rfrd", "rdmar", "mat", "shortest", "ecmp", "joint", "headroom")
-MAX_RUNS = 1000
+RUNS = 10
 _DRAWN_SLOTS_A_RUN = 2
 # Given to a comparison, each of these is for those of its algorithms that take it.
 _SELECTIVE = ("objective", "max_routes", "max_moved")
-
-
-def check_size(runs: int | None, slots: int | None) -> None:
-    for name, count in (("runs", runs), ("slots", slots)):
-        if count is not None and not 1 <= count <= MAX_RUNS:
-            raise InputError(f"the number of {name} must be from 1 to {MAX_RUNS}, not {count}")
 
 
 def algorithm_names(texts: Iterable[str]) -> list[str]:
@@ -46,7 +43,6 @@ def comparison(
     scenario: Scenario, names: Sequence[str], runs: int, slots: int | None
 ) -> Experiment:
     """Each slot of given flows is a run. Otherwise run r is drawn with the seed + r."""
-    check_size(runs, None)
     network, options = scenario.topology, scenario.options
     algorithms = {
         name: resolve_algorithm(split_variant(name)[0]) for name in names or DEFAULT_ALGORITHMS
@@ -64,6 +60,22 @@ def comparison(
     elif any(each.get("max_moved") is not None for each in own.values()):
         samples = [scenario.slots]  # Each slot's plan depends on the last.
     return Experiment(network, samples, algorithms, options, levels(fewest, most), most, own=own)
+
+
+def with_packets(
+    experiment: Experiment, sweeping: Sweeping, pace: Simulation, is_drawn: bool
+) -> Experiment:
+    """With the simulation and its loads, if they are asked for, and each flow's transport."""
+    has_capture = bool(experiment.setup.traffic)
+    if not (simulation := sweeping.simulation(pace, has_capture)):
+        return experiment
+    experiment = replace(experiment, simulation=simulation, loads=sweeping.load_levels())
+    if has_capture:
+        return experiment
+    slots = tuple(slot for run in experiment.runs for slot in run)
+    everything = Scenario(experiment.topology, slots, "", experiment.options, is_drawn=is_drawn)
+    settled = iter(with_transports(everything, simulation).slots)
+    return replace(experiment, runs=[[next(settled) for _ in run] for run in experiment.runs])
 
 
 def _is_file(text: str) -> bool:

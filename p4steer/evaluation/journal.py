@@ -11,8 +11,9 @@ from typing import BinaryIO
 from pydantic import TypeAdapter
 
 from p4steer.evaluation.measuring import perform
+from p4steer.evaluation.settings import Workers
 from p4steer.evaluation.tasks import Outcome, Task
-from p4steer.evaluation.workers import on_dask, on_this_machine
+from p4steer.evaluation.workers import spread
 from p4steer.views.bar import progress_bar
 from p4steer.views.terminal import plain_console
 
@@ -21,24 +22,20 @@ _OUTCOME = TypeAdapter(Outcome)
 _LINES = 20  # of progress, where there is no terminal to show a bar
 
 
-def outcomes_of(
-    tasks: Mapping[str, Task], folder: Path, jobs: int | None, scheduler: str | None
-) -> dict[str, Outcome]:
+def outcomes_of(tasks: Mapping[str, Task], folder: Path, workers: Workers) -> dict[str, Outcome]:
     """Each task's outcome by its key. Only the tasks that the folder's journal lacks are done."""
     console, total = plain_console(), len(tasks)
     with (folder / JOURNAL).open("a+b") as journal, progress_bar(console) as show:
         outcomes = {key: each for key, each in _read(journal).items() if key in tasks}
         console.print(f"{total} tasks, {len(outcomes)} of them already finished")
         show("planning", len(outcomes), total)
-        left = {key: partial(perform, task) for key, task in tasks.items() if key not in outcomes}
-        if not left:
-            return outcomes
-        finished = on_dask(left, scheduler) if scheduler else on_this_machine(left, jobs)
-        with closing(finished):
-            for key, outcome in finished:
-                journal.write(json.dumps({"task": key, **asdict(outcome)}).encode() + b"\n")
+        left = [key for key in tasks if key not in outcomes]
+        with closing(spread([partial(perform, tasks[key]) for key in left], workers)) as finished:
+            for number, outcome in finished:
+                outcomes[left[number]] = outcome
+                line = json.dumps({"task": left[number], **asdict(outcome)})
+                journal.write(f"{line}\n".encode())
                 journal.flush()
-                outcomes[key] = outcome
                 show("planning", len(outcomes), total)
                 if not console.is_terminal and len(outcomes) * _LINES % total < _LINES:
                     console.print(f"{len(outcomes)} of {total} tasks finished")

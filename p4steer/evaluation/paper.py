@@ -11,7 +11,7 @@ from topologies.paper import fattree, italynet
 from traffic.flows.workloads import draw_slots
 
 RUNS, SLOTS_A_RUN = 30, 20
-QUICK_RUNS, QUICK_SLOTS_A_RUN = 3, 2
+QUICK_SLOTS_A_RUN = 2
 HEADLINE_RATIO = 0.2
 OPTIONS = Options(redirect_ratio=HEADLINE_RATIO, simple_paths=True)
 NETWORKS = {"italynet": italynet, "fattree": fattree}

@@ -8,6 +8,7 @@ from p4steer.evaluation.design import FLOWS, OF_SIZE, SIZE, Experiment, Point
 from p4steer.evaluation.figures import CHARTS, FORMATS, draw_figures
 from p4steer.evaluation.journal import JOURNAL, outcomes_of
 from p4steer.evaluation.reporting import report
+from p4steer.evaluation.settings import Workers
 from p4steer.evaluation.summary import Summary
 from p4steer.evaluation.tasks import Outcome, Row, Task
 from p4steer.results.folder import REPORT, ResultsFolder
@@ -31,15 +32,14 @@ def sweep_folder(out: Path, inputs: Sequence[Path] = ()) -> ResultsFolder:
 def sweep(
     experiments: Sequence[Experiment],
     folder: ResultsFolder,
-    jobs: int | None = None,
-    scheduler: str | None = None,
+    workers: Workers,
     more_files: Callable[[Summary], Mapping[str, str]] = lambda _: {},
 ) -> Summary:
     """Do the tasks that the folder's journal lacks, then save the tables and figures there."""
     planned = [(point, task, task.key()) for each in experiments for point, task in each.tasks()]
     tasks = {key: task for _, task, key in planned}
     with folder.locked():
-        outcomes = outcomes_of(tasks, folder.path, jobs, scheduler)
+        outcomes = outcomes_of(tasks, folder.path, workers)
         results = [(point, outcomes[key].rows) for point, _, key in planned]
         summary = Summary([*results, *_by_size(results)])
         slots = [

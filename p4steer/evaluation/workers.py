@@ -6,35 +6,70 @@ import pickle
 import signal
 import sys
 import threading
-from collections.abc import Callable, Generator, Mapping
+import time
+import uuid
+from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import closing
 from functools import partial
 from multiprocessing.connection import Connection
 from typing import TypeVar
 
 from data_plane.child import ProcessFailed
+from p4steer.evaluation.settings import Workers
 from p4steer.evaluation.source import source_digest
 from p4steer_base.errors import InputError, warn
 
+# A worker takes a second or two to start, so less work than this is done sooner without one.
+_WORTH_WORKERS_S = 8.0
 _CONNECT_TIMEOUT_S = 10
 _ONE_AT_A_TIME = threading.Lock()
 
 Outcome = TypeVar("Outcome")
-Tasks = Mapping[str, Callable[[], Outcome]]
-"""By its key, a call that can be pickled."""
-Finished = Generator[tuple[str, Outcome], None, None]
+Finished = Generator[tuple[int, Outcome], None, None]
 
 
-def on_this_machine(tasks: Tasks[Outcome], jobs: int | None) -> Finished[Outcome]:
-    """Each task's key and outcome, as it finishes. No worker outlives this generator."""
+def spread(tasks: Sequence[Callable[[], Outcome]], workers: Workers) -> Finished[Outcome]:
+    """Each task's number and outcome, as it finishes. No worker outlives this generator.
+
+    Tasks are calls that can be pickled. By default they are done in this process, until the rest
+    looks long enough for workers.
+    """
+    done, started = 0, time.process_time()
+    while done < len(tasks) and not workers.scheduler and workers.jobs in (None, 1):
+        left_s = (time.process_time() - started) / max(1, done) * (len(tasks) - done)
+        if workers.jobs is None and left_s > _WORTH_WORKERS_S and len(tasks) - done > 1:
+            break
+        yield done, tasks[done]()
+        done += 1
+    if rest := dict(enumerate(tasks[done:], done)):
+        address = workers.scheduler
+        yield from _on_dask(rest, address) if address else _on_this_machine(rest, workers.jobs)
+
+
+def in_order(
+    tasks: Sequence[Callable[[], Outcome]], workers: Workers
+) -> Generator[Outcome, None, None]:
+    """The outcomes in the order of their tasks, so that no answer depends on who finished first."""
+    early: dict[int, Outcome] = {}
+    with closing(spread(tasks, workers)) as finished:
+        for number in range(len(tasks)):
+            while number not in early:
+                early.update([next(finished)])
+            yield early.pop(number)
+
+
+def _on_this_machine(
+    tasks: Mapping[int, Callable[[], Outcome]], jobs: int | None
+) -> Finished[Outcome]:
     context = multiprocessing.get_context("spawn")
     watched, lifeline = context.Pipe(duplex=False)
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
     count = min(len(tasks), jobs or cores or 1)
     pool = ProcessPoolExecutor(count, context, _start_worker, (watched,))
     try:
-        futures = {pool.submit(task): key for key, task in tasks.items()}
+        futures = {pool.submit(task): number for number, task in tasks.items()}
         for future in as_completed(futures):
             yield futures[future], future.result()
     except BrokenProcessPool:
@@ -55,8 +90,8 @@ def _start_worker(watched: Connection) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def on_dask(tasks: Tasks[Outcome], scheduler: str) -> Finished[Outcome]:
-    """The same on a Dask scheduler's workers, which need the same p4steer installed."""
+def _on_dask(tasks: Mapping[int, Callable[[], Outcome]], scheduler: str) -> Finished[Outcome]:
+    """The scheduler's workers need the same p4steer installed."""
     try:
         import distributed
     except ImportError:
@@ -85,9 +120,12 @@ def on_dask(tasks: Tasks[Outcome], scheduler: str) -> Finished[Outcome]:
     with client:
         if not client.nthreads():
             warn(f"the scheduler at {scheduler} has no workers yet; waiting for them")
+        batch = uuid.uuid4().hex  # A scheduler takes tasks with the same key for the same task.
         futures = {
-            client.submit(perform, pickle.dumps(partial(_alone, task)), key=f"p4steer-{key}"): key
-            for key, task in tasks.items()
+            client.submit(
+                perform, pickle.dumps(partial(_alone, task)), key=f"p4steer-{batch}-{number}"
+            ): number
+            for number, task in tasks.items()
         }
         for future in distributed.as_completed(futures, loop=client.loop):
             if isinstance(cause := future.exception(), ImportError) and cause.name == "p4steer":

@@ -2,16 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
 
+from p4steer.evaluation.settings import Workers
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.settings import WhatIf
 from p4steer.results.documents import FORMAT, Document, as_json
 from p4steer.results.folder import ResultsFolder
 from p4steer.results.tables import Row, as_csv
+from p4steer_base.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -87,3 +89,15 @@ def head_of(scenario: Scenario, what_if: WhatIf) -> Document:
         "slots": len(scenario.slots),
         "flows": len(scenario.flows),
     }
+
+
+def for_workers(scenario: Scenario, workers: Workers) -> Scenario:
+    """A copy that can be sent to them. Each loads a user's algorithm from its file by itself."""
+    if workers == Workers(jobs=1):
+        return scenario
+    if scenario.function:
+        raise InputError(
+            "workers cannot be sent a function; name it as FILE.py:FUNCTION, or leave out jobs "
+            "and scheduler"
+        )
+    return replace(scenario)

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import shutil
 import signal
 import subprocess
@@ -20,11 +21,12 @@ from p4steer.evaluation.design import Point
 from p4steer.evaluation.figures import CHARTS
 from p4steer.evaluation.measuring import perform
 from p4steer.evaluation.on_packets import highest
+from p4steer.evaluation.settings import Workers
 from p4steer.evaluation.source import PACKAGES
 from p4steer.evaluation.summary import Summary
 from p4steer.evaluation.sweep import sweep, sweep_folder
 from p4steer.evaluation.tasks import Task
-from p4steer.evaluation.workers import on_dask
+from p4steer.evaluation.workers import in_order, spread
 from p4steer.inputs.scenario import load_scenario
 from p4steer_base.errors import InputError
 from tests.commands import P4STEER, ROOT, inputs, p4steer
@@ -160,9 +162,12 @@ def test_a_sweep_is_planned_again_after_an_edit_of_a_module_that_the_user_import
     assert "has 0 decisions" in compared("[1:]").stderr
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
-def test_an_interrupted_sweep_loses_and_repeats_nothing(tmp_path, number):
-    command, journal = [*COMPARE, "--runs", "20", "--out", "o"], tmp_path / "o/journal.jsonl"
+@pytest.mark.parametrize(
+    ("number", "jobs"), [(signal.SIGINT, 2), (signal.SIGKILL, 2), (signal.SIGINT, 1)]
+)
+def test_an_interrupted_sweep_loses_and_repeats_nothing(tmp_path, number, jobs):
+    command = [*COMPARE, "--runs", "20", "--out", "o", f"--jobs={jobs}"]
+    journal = tmp_path / "o/journal.jsonl"
     with subprocess.Popen([*P4STEER, *command], cwd=tmp_path, stdout=subprocess.DEVNULL) as process:
         while process.poll() is None and not (journal.exists() and journal.stat().st_size > 5000):
             time.sleep(0.01)
@@ -177,6 +182,16 @@ def test_an_interrupted_sweep_loses_and_repeats_nothing(tmp_path, number):
     after = [line for line in journal.read_text().splitlines() if line.endswith("}")]
     assert after[: len(before)] == before
     assert len({json.loads(line)["task"] for line in after}) == len(after) == 280
+
+
+@pytest.mark.parametrize(
+    ("jobs", "worth_s", "here"), [(None, 1e9, 3), (None, 0, 1), (1, 0, 3), (2, 1e9, 0)]
+)
+def test_work_goes_to_workers_if_it_is_long_or_they_are_asked_for(monkeypatch, jobs, worth_s, here):
+    monkeypatch.setattr("p4steer.evaluation.workers._WORTH_WORKERS_S", worth_s)
+    monkeypatch.setattr(time, "process_time", iter([0, 0, 1, 2]).__next__)
+    processes = list(in_order([os.getpid] * 3, Workers(jobs)))
+    assert [each == os.getpid() for each in processes] == [True] * here + [False] * (3 - here)
 
 
 def dask_cluster(workers, threads):
@@ -211,7 +226,7 @@ def test_reproduce_measures_figure_6_on_packets(tmp_path):
         redirect_ratios=[0.2],
         simulation=Simulation(0.05),
     )
-    sweep([small], sweep_folder(tmp_path), jobs=1, more_files=paper.claims_file)
+    sweep([small], sweep_folder(tmp_path), Workers(jobs=1), more_files=paper.claims_file)
     claims = {row["claim"]: float(row["change"]) for row in rows(tmp_path / "claims.csv")}
     assert claims["mat takes over twice as long, measured"] > 0
     assert (tmp_path / "fig06_measured_response_time.pdf").exists()
@@ -320,10 +335,11 @@ def test_a_dask_worker_with_another_p4steer_is_refused():
         source.source_digest.cache_clear()
 
     with dask_cluster(workers=1, threads=1) as cluster, distributed.Client(cluster) as client:
-        assert list(on_dask({"same": int}, cluster.scheduler_address)) == [("same", 0)]
+        far = Workers(scheduler=cluster.scheduler_address)
+        assert list(spread([int], far)) == [(0, 0)]
         [address] = client.run(change)
         with pytest.raises(InputError, match=f"worker at {address} does not have the same"):
-            list(on_dask({"other": int}, cluster.scheduler_address))
+            list(spread([int], far))
 
 
 def test_a_comparison_of_tcp_has_completion_times_by_size(tmp_path):
