@@ -65,12 +65,11 @@ def _scenario(
 
 
 def _show(answer: "Answer", out: Path, json: bool) -> None:
+    from p4steer.evaluation.display import print_answer
     from p4steer.results.documents import as_json
-    from p4steer.views.terminal import print_rows
 
     if json:
         sys.stdout.write(as_json(answer.document))
         return
-    print(*answer.sentences(), sep="\n")
-    print_rows(answer.short_table())
+    print_answer(answer.sentences(), {"": answer.short_table()})
     print(f"Results: {out}")

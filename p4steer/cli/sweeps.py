@@ -43,7 +43,7 @@ def compare(
 ) -> None:
     """Sweep the algorithms over your network and flows. Run it again to resume."""
     from p4steer.evaluation.comparison import RUNS, algorithm_names, comparison, with_packets
-    from p4steer.evaluation.display import print_summary
+    from p4steer.evaluation.display import print_answer
     from p4steer.evaluation.sweep import sweep, sweep_folder
     from p4steer.inputs.failures import parse_outage
     from p4steer.inputs.scenario import load_scenario
@@ -74,8 +74,7 @@ def compare(
         most = [max(experiment.flow_counts)]
         experiment = replace(experiment, flow_counts=most, redirect_ratios=())
     out = saving.out or default_folder(experiment.topology, "compare")
-    summary = sweep([experiment], sweep_folder(out, scenario.files), workers)
-    print_summary([experiment], summary)
+    print_answer([], sweep([experiment], sweep_folder(out, scenario.files), workers))
     print(f"Figures and tables: {out}")
 
 
@@ -100,7 +99,7 @@ def reproduce(
         sweep_assumptions,
     )
     from p4steer.evaluation.comparison import with_packets
-    from p4steer.evaluation.display import print_grids, print_summary
+    from p4steer.evaluation.display import print_answer
     from p4steer.evaluation.sweep import sweep, sweep_folder
 
     runs, slots, quick = sweeping.runs, sweeping.slots, sweeping.quick
@@ -117,10 +116,10 @@ def reproduce(
             raise InputError("--assumptions sends the planned rates, so it takes no --loads")
         settings = QUICK_SETTINGS if quick else SETTINGS
         study = Study(networks, runs or RUNS, slots, sweeping.simulation(pace), settings)
-        print_grids(sweep_assumptions(study, out, workers))
+        print_answer([], sweep_assumptions(study, out, workers))
         print(f"Figure and tables: {out}")
         return
     experiments = paper.experiments(runs or paper.RUNS, slots or paper.SLOTS_A_RUN, networks)
     experiments = [with_packets(each, sweeping, pace, is_drawn=True) for each in experiments]
-    print_summary(experiments, sweep(experiments, sweep_folder(out), workers, paper.claims_file))
+    print_answer([], sweep(experiments, sweep_folder(out), workers, paper.claims_file))
     print(f"Figures and tables: {out}")

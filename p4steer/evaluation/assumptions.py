@@ -15,6 +15,7 @@ from p4steer.evaluation.claims import (
     finding_of,
 )
 from p4steer.evaluation.design import FLOWS, Point
+from p4steer.evaluation.display import Tables
 from p4steer.evaluation.figures import in_each_format
 from p4steer.evaluation.journal import outcomes_of
 from p4steer.evaluation.lifetimes import ReleasingMat, SlotBySlot
@@ -161,7 +162,7 @@ def _task(topology: Topology, slots: tuple[Slot, ...], name: str) -> Task:
     return Task(topology, slots, name, algorithm, options)
 
 
-def sweep_assumptions(study: Study, out: Path, workers: Workers) -> list[Grid]:
+def sweep_assumptions(study: Study, out: Path, workers: Workers) -> Tables:
     """Do the tasks that `out`'s journal lacks, then write the tables and the figure there."""
     planned = [(setting, point, task, task.key()) for setting, point, task in study.tasks()]
     tasks = {key: task for *_, task, key in planned}
@@ -183,7 +184,7 @@ def sweep_assumptions(study: Study, out: Path, workers: Workers) -> list[Grid]:
         ]
         tables = {"assumptions.csv": as_csv(claims), "assumptions_slots.csv": as_csv(slots)}
         folder.save({**tables, **in_each_format(draw_grids(grids), "assumptions")})
-    return grids
+    return {f"{e.title}: the number of settings with each verdict": e.counts() for e in grids}
 
 
 def _grid(network: str, summaries: Mapping[Setting, Summary]) -> Grid:

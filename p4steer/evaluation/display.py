@@ -1,30 +1,36 @@
-"""A sweep on the terminal."""
+"""A study's answer on the terminal and as a page: its sentences first, then its tables."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
-from p4steer.evaluation.claims import VERDICTS
-from p4steer.evaluation.design import Experiment
-from p4steer.evaluation.reporting import summary_tables
-from p4steer.evaluation.summary import Summary
-from p4steer.evaluation.verdict_grid import Grid
+from p4steer.results.tables import Row, SlotResult
 from p4steer.views.terminal import plain_console, print_rows
 
-
-def print_summary(experiments: Sequence[Experiment], summary: Summary) -> None:
-    tables = (each for e in experiments for each in summary_tables(e, summary).items())
-    for title, (header, *rows) in tables:
-        plain_console().print(title, style="bold")
-        print_rows([dict(zip(header, row, strict=True)) for row in rows])
+Tables = Mapping[str, Sequence[Row]]
+"""By title, rows as a person would write them. A cell with no value is None."""
 
 
-def print_grids(grids: Sequence[Grid]) -> None:
-    for grid in grids:
-        plain_console().print(
-            f"{grid.title}: the number of settings with each verdict", style="bold"
-        )
-        rows = []
-        for claim, found in grid.rows.items():
-            verdicts = [finding.verdict for finding in found if finding]
-            counts: dict[str, int] = {verdict: verdicts.count(verdict) for verdict in VERDICTS}
-            rows.append({"figure": claim.figure, "claim": claim.text, **counts})
+def print_answer(sentences: Iterable[str], tables: Tables) -> None:
+    console = plain_console()
+    for sentence in sentences:
+        print(sentence)
+    for title, rows in tables.items():
+        if title:
+            console.print(title, style="bold")
         print_rows(rows)
+
+
+def page(
+    title: str,
+    sentences: list[str],
+    tables: Tables,
+    figures: dict[str, bytes],
+    plans: Mapping[str, SlotResult],
+) -> str:
+    """The text of report.html. `figures` are PNG files by their titles."""
+    from p4steer.views.report.page import Comparison, render  # Slow to import.
+
+    cells = {
+        caption: [list(rows[0]), *([cell or "-" for cell in row.values()] for row in rows)]
+        for caption, rows in tables.items()
+    }
+    return render(title, plans, Comparison(cells, figures, sentences))

@@ -4,15 +4,18 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 
+from control_plane.planning.planner import checked_plan, options_for, topology_for
 from p4steer.evaluation.design import FLOWS, OF_SIZE, SIZE, Experiment, Point
-from p4steer.evaluation.figures import CHARTS, FORMATS, draw_figures
+from p4steer.evaluation.display import Tables, page
+from p4steer.evaluation.figures import CHARTS, FORMATS, charts_of, draw_figures
 from p4steer.evaluation.journal import JOURNAL, outcomes_of
-from p4steer.evaluation.reporting import report
 from p4steer.evaluation.settings import Workers
 from p4steer.evaluation.summary import Summary
+from p4steer.evaluation.tables import summary_tables
 from p4steer.evaluation.tasks import Outcome, Row, Task
+from p4steer.results.documents import slot_document
 from p4steer.results.folder import REPORT, ResultsFolder
-from p4steer.results.tables import as_csv
+from p4steer.results.tables import SlotResult, as_csv
 
 _FIGURES = [f"{chart.stem}.{suffix}" for chart in CHARTS for suffix in FORMATS]
 _TABLES = "slots summary table3_running_time claims assumptions assumptions_slots"
@@ -34,7 +37,7 @@ def sweep(
     folder: ResultsFolder,
     workers: Workers,
     more_files: Callable[[Summary], Mapping[str, str]] = lambda _: {},
-) -> Summary:
+) -> Tables:
     """Do the tasks that the folder's journal lacks, then save the tables and figures there."""
     planned = [(point, task, task.key()) for each in experiments for point, task in each.tasks()]
     tasks = {key: task for _, task, key in planned}
@@ -46,20 +49,31 @@ def sweep(
             row for point, task, key in planned for row in slot_rows(point, task, outcomes[key])
         ]
         figures = draw_figures(summary)
-        plans = [(task, outcomes[key]) for key, task in tasks.items() if task.shown]
+        tables = dict(item for e in experiments for item in summary_tables(e, summary).items())
+        pictures = {chart.label: figures[f"{chart.stem}.png"] for chart in charts_of(summary)}
+        plans = dict(_plan_view(task, outcomes[key]) for key, task in tasks.items() if task.shown)
+        title = "Comparison on " + " and ".join(each.topology.name for each in experiments)
         files = {
             "slots.csv": as_csv(slots),
             "summary.csv": as_csv(summary.rows()),
             "table3_running_time.csv": as_csv(_running_times(summary)),
-            REPORT: report(experiments, summary, plans, figures),
+            REPORT: page(title, [], tables, pictures, plans),
         }
         folder.save({**figures, **more_files(summary), **files}, stale=_FIGURES)
-    return summary
+    return tables
 
 
 def slot_rows(point: Point, task: Task, outcome: Outcome) -> Iterator[dict[str, object]]:
     for slot, row in zip(task.slots, outcome.rows, strict=True):
         yield asdict(point) | {"slot": slot.number} | row
+
+
+def _plan_view(task: Task, outcome: Outcome) -> tuple[str, SlotResult]:
+    """The plan of a task's first slot, and its name in the report."""
+    topology = topology_for(task.topology, task.algorithm)
+    options = options_for(task.algorithm, task.options)
+    plan = checked_plan(topology, task.slots[0], outcome.decisions, options)
+    return f"{task.name} on {topology.name}", SlotResult(topology, plan.slot, slot_document(plan))
 
 
 def _by_size(results: Sequence[tuple[Point, list[Row]]]) -> Iterator[tuple[Point, list[Row]]]:

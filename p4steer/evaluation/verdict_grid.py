@@ -1,4 +1,4 @@
-"""A picture of each claim's verdict in each setting."""
+"""Each claim's verdict in each setting, as a picture and as counts."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 
-from p4steer.evaluation.claims import Claim, Finding
+from p4steer.evaluation.claims import VERDICTS, Claim, Finding
+from p4steer.results.tables import Row
 
 # Blue and orange stay apart for colour-blind readers.
 _COLOURS = {"holds": "#8ec7ee", "fails": "#f5b461", "tie": "#d4d4d4", "undecided": "#ffffff"}
@@ -31,6 +32,14 @@ class Grid:
     title: str
     columns: Sequence[Column]
     rows: Mapping[Claim, Sequence[Finding | None]]
+
+    def counts(self) -> list[Row]:
+        """For each claim, the number of settings with each verdict."""
+        return [
+            {"figure": claim.figure, "claim": claim.text}
+            | {verdict: sum(e.verdict == verdict for e in found if e) for verdict in VERDICTS}
+            for claim, found in self.rows.items()
+        ]
 
 
 def draw_grids(grids: Sequence[Grid]) -> Figure:

@@ -1,18 +1,19 @@
-"""What every answer has: sentences, a table, JSON and a figure."""
+"""What every answer has: sentences, a table, a figure, JSON and a page."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, replace
 from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
 
+from p4steer.evaluation.display import page
 from p4steer.evaluation.settings import Workers
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.settings import WhatIf
 from p4steer.results.documents import FORMAT, Document, as_json
-from p4steer.results.folder import ResultsFolder
-from p4steer.results.tables import Row, as_csv
+from p4steer.results.folder import REPORT, ResultsFolder
+from p4steer.results.tables import Row, SlotResult, as_csv
 from p4steer_base.errors import InputError
 
 if TYPE_CHECKING:
@@ -27,6 +28,8 @@ class Answer(ABC):
 
     COMMAND: ClassVar[str]
     TABLE: ClassVar[str]
+    CAPTION: ClassVar[str]
+    title: str
     document: Document
     rows: Sequence[Row]
 
@@ -34,9 +37,19 @@ class Answer(ABC):
     def sentences(self) -> list[str]:
         """The answer itself comes first."""
 
-    @abstractmethod
     def short_table(self) -> list[Row]:
         """The rows that matter most, as a person would write them."""
+        return [self._in_words(row) for row in self._main_rows()]
+
+    def _main_rows(self) -> Iterable[Row]:
+        return self.rows
+
+    def _plans(self) -> dict[str, SlotResult]:
+        """Those that the page shows, by name."""
+        return {}
+
+    @abstractmethod
+    def _in_words(self, row: Row) -> Row: ...
 
     @abstractmethod
     def _draw(self, axes: "Axes") -> None: ...
@@ -52,17 +65,24 @@ class Answer(ABC):
         """What a folder gets, with the JSON last."""
         from p4steer.views.plots import as_png  # Slow to import.
 
+        sentences, picture = self.sentences(), as_png(self._draw)
+        table = {self.CAPTION: [self._in_words(row) for row in self.rows]}
         return {
             f"{self.TABLE}.csv": as_csv(self.rows),
-            f"{self.TABLE}.png": as_png(self._draw),
-            f"{self.COMMAND}.json": as_json(self.document),
+            f"{self.TABLE}.png": picture,
+            REPORT: page(self.title, sentences, table, {sentences[0]: picture}, self._plans()),
+            f"{self.COMMAND}.json": as_json({"files": [REPORT]} | self.document),
         }
 
     @classmethod
     def folder(cls, out: Path | None, scenario: Scenario, *others: str) -> ResultsFolder | None:
         """Where it will be saved. It is checked now, before the work starts."""
         names = (f"{cls.TABLE}.csv", f"{cls.TABLE}.png", *others)
-        return ResultsFolder(out, scenario, f"{cls.COMMAND}.json", names) if out else None
+        return (
+            ResultsFolder(out, scenario, f"{cls.COMMAND}.json", names, newer=[REPORT])
+            if out
+            else None
+        )
 
     def __repr__(self) -> str:
         return "\n".join(self.sentences())

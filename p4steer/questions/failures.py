@@ -36,10 +36,13 @@ _SHOWN_OF_A_KIND, _DRAWN_OF_A_KIND = 3, 6
 class Failures(Answer):
     """What each single failure does, the most rejected flows and then the highest peak first."""
 
-    COMMAND, TABLE = "whatif", "failures"
+    COMMAND, TABLE, CAPTION = "whatif", "failures", "Each failure, the worst first"
 
-    def __init__(self, document: Document) -> None:
-        self.document = document
+    def __init__(self, network: str, document: Document) -> None:
+        self.title, self.document = (
+            f"{network}: single failures, with {document['algorithm']}",
+            document,
+        )
         self.rows = [
             {key: value for key, value in each.items() if key != "rejected_flows"}
             for each in document["failures"]
@@ -68,18 +71,18 @@ class Failures(Answer):
             lines.append("Each plan is made afresh; with --max-moved 0, only what must move does.")
         return lines
 
-    def short_table(self) -> list[Row]:
-        return [
-            {
-                "failed": row["failed"],
-                "rejected": f"{row['rejected']:,}"
-                + (f" ({row['cut_off']:,} cut off)" if row["cut_off"] else ""),
-                "peak": percent(row["peak"]),
-                "moved": percent(row["moved"]),
-                "fullest": row["fullest"] or None,
-            }
-            for row in self._worst_of_each_kind(_SHOWN_OF_A_KIND)
-        ]
+    def _main_rows(self) -> Iterable[Row]:
+        return self._worst_of_each_kind(_SHOWN_OF_A_KIND)
+
+    def _in_words(self, row: Row) -> Row:
+        cut_off = f" ({row['cut_off']:,} cut off)" if row["cut_off"] else ""
+        return {
+            "failed": row["failed"],
+            "rejected": f"{row['rejected']:,}{cut_off}",
+            "peak": percent(row["peak"]),
+            "moved": percent(row["moved"]),
+            "fullest": row["fullest"] or None,
+        }
 
     def _outcome(self, row: Row) -> str:
         flows, slots = counted(self.document["flows"], "flow"), self.document["slots"]
@@ -91,7 +94,7 @@ class Failures(Answer):
         )
 
     def _worst_of_each_kind(self, most: int) -> Iterator[Row]:
-        """Or the switches, which all lose their own flows, would hide everything else."""
+        """Each failed switch loses its own flows, so the very worst would all be switches."""
         seen = Counter[str]()
         for row in self.rows:
             seen[kind := row["failed"].partition(":")[0]] += 1
@@ -133,7 +136,8 @@ def try_failures(
                 show("planning around failures", len(rows), len(parts))
                 rows.append(next(outcomes))
         rows.sort(key=lambda row: (-row["rejected"], -row["peak"]))
-        answer = Failures(head_of(scenario, what_if) | {"intact": intact, "failures": rows})
+        document = head_of(scenario, what_if) | {"intact": intact, "failures": rows}
+        answer = Failures(topology.name, document)
         if folder:
             folder.save(answer.files())
     return answer

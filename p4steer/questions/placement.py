@@ -61,10 +61,11 @@ class Placement(Answer):
     `peak` is the highest of all slots. No sites give one below `least_peak` and reject as few.
     """
 
-    COMMAND, TABLE = "place", "sites"
+    COMMAND, TABLE, CAPTION = "place", "sites", "The new middleboxes"
 
     def __init__(self, document: Document, top: SlotResult, topology: Topology) -> None:
         self.document, self.rows = document, document["middleboxes"]
+        self.title = f"{topology.name}: sites for middleboxes, with {document['algorithm']}"
         self.topology, self._top = topology, top
         self.sites: list[str] = document["sites"]
         self.peak: float = document["peak"]
@@ -98,16 +99,16 @@ class Placement(Answer):
         )
         return lines
 
-    def short_table(self) -> list[Row]:
-        return [
-            {
-                "switch": row["switch"],
-                "functions": row["functions"],
-                "capacity_mbps": figure(row["capacity_mbps"], 6),
-                "highest load": percent(row["utilisation"]),
-            }
-            for row in self.rows
-        ]
+    def _in_words(self, row: Row) -> Row:
+        return {
+            "switch": row["switch"],
+            "functions": row["functions"],
+            "capacity_mbps": figure(row["capacity_mbps"], 6),
+            "highest load": percent(row["utilisation"]),
+        }
+
+    def _plans(self) -> dict[str, SlotResult]:
+        return {f"slot {self._top.number}": self._top}
 
     def files(self) -> dict[str, str | bytes]:
         return {"topology.json": format_topology(self.topology), **super().files()}

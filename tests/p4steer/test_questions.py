@@ -9,6 +9,8 @@ import signal
 import subprocess
 import time
 from dataclasses import replace
+from functools import partial
+from html import escape
 from itertools import combinations
 
 import pytest
@@ -178,7 +180,32 @@ def test_workers_give_the_same_answer_with_a_users_algorithm(tmp_path):
     here = p4steer.whatif(tmp_path / "net.json", tmp_path / "demand.csv", algorithm="shortest")
     assert json.loads(done.stdout)["failures"] == here.document["failures"]
     saved = {each.name for each in (tmp_path / "results/test-whatif").iterdir()}
-    assert saved == {"whatif.json", "failures.csv", "failures.png", "topology.json", "flows.csv"}
+    own = {"whatif.json", "failures.csv", "failures.png", "report.html"}
+    assert saved == own | {"topology.json", "flows.csv"}
+
+
+@pytest.mark.parametrize("ask", [p4steer.whatif, partial(p4steer.place, add=1)])
+def test_an_answer_s_page_begins_with_it_and_keeps_names_as_text(tmp_path, ask):
+    topology = replace(LINE, name="<i>net")
+    for _ in range(2):  # The second replaces the first's page.
+        answer = ask(topology, [flow("ac", "A", 40)], out=tmp_path)
+    page = (tmp_path / "report.html").read_text()
+    parts = [escape(answer.sentences()[0]), '<table class="summary"', "<img "]
+    assert sorted(parts, key=page.index) == parts
+    assert page.partition("</tbody>")[0].count("<tr>") == 1 + len(answer.rows)
+    assert "&lt;i&gt;net" in page and "<i>" not in page
+    assert ('id="map"' in page) == (answer.COMMAND == "place")
+
+
+def test_a_user_s_page_in_the_folder_of_a_release_that_wrote_none_stays(tmp_path):
+    answer = p4steer.whatif(LINE, [flow("ac", "A", 40)], out=tmp_path)
+    (tmp_path / "whatif.json").write_text(json.dumps(answer.document, indent=1))
+    (tmp_path / "report.html").write_text("mine")
+    with pytest.raises(InputError, match=r"report\.html: is not from an earlier run"):
+        p4steer.whatif(LINE, [flow("ac", "A", 40)], out=tmp_path)
+    (tmp_path / "report.html").unlink()
+    p4steer.whatif(LINE, [flow("ac", "A", 40)], out=tmp_path)
+    assert (tmp_path / "report.html").exists()
 
 
 @pytest.mark.parametrize("command", ["plan", "whatif", "place --add 1"])

@@ -1,16 +1,12 @@
-"""A sweep's report.html."""
+"""The tables of a sweep that a person reads."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from itertools import product
 
-from control_plane.planning.planner import checked_plan, options_for, topology_for
 from p4steer.evaluation.design import FLOWS, LIMIT, LOAD, SIZE, Experiment
-from p4steer.evaluation.figures import charts_of
 from p4steer.evaluation.summary import Estimate, Series, Summary
-from p4steer.evaluation.tasks import Outcome, Task
 from p4steer.results.completion import size_class
-from p4steer.results.documents import slot_document
-from p4steer.results.tables import SlotResult
-from p4steer.views.report.page import Comparison, render
+from p4steer.results.tables import Row
 from p4steer_base.phrases import counted, figure
 
 # Each metric's heading, and the factor that it is shown with.
@@ -44,23 +40,22 @@ _MEASURED: Columns = {
 _LIMITS: Columns = {"load_limit": ("load", 1), "carried_mbps": ("goodput, Mbit/s", 1)}
 
 
-def summary_tables(experiment: Experiment, summary: Summary) -> dict[str, list[list[str]]]:
-    """By title, a header and rows, for the most flows that the experiment has."""
+def summary_tables(experiment: Experiment, summary: Summary) -> dict[str, list[Row]]:
+    """By title, for the most flows that the experiment has. No column or table is empty."""
     name, flows = experiment.topology.name, max(experiment.flow_counts)
 
-    def table(sweep: str, xs: Sequence[float], columns: Columns) -> list[list[str]]:
-        points = [(x, algorithm) for x in xs for algorithm in experiment.algorithms]
-        cells = {
-            heading: [
-                _cell(summary.estimates.get(Series(name, sweep, *p, metric)), scale) for p in points
-            ]
+    def table(sweep: str, xs: Sequence[float], columns: Columns) -> list[Row]:
+        points = [(name, sweep, *each) for each in product(xs, experiment.algorithms)]
+        known = [m for m in columns if any((*each, m) in summary.estimates for each in points)]
+        return [row(Series(*each, ""), {m: columns[m] for m in known}) for each in points if known]
+
+    def row(point: Series, columns: Columns) -> Row:
+        first = {"load": figure(point.x)} if point.sweep == LOAD else {}
+        first |= {"size": size_class(point.x)} if point.sweep == SIZE else {}
+        return {**first, "algorithm": point.algorithm} | {
+            heading: _cell(summary.estimates.get(point._replace(metric=metric)), scale)
             for metric, (heading, scale) in columns.items()
         }
-        first = {"load": [figure(x) for x, _ in points]} if sweep == LOAD else {}
-        first |= {"size": [size_class(x) for x, _ in points]} if sweep == SIZE else {}
-        shown = first | {"algorithm": [algorithm for _, algorithm in points]}
-        shown |= {heading: column for heading, column in cells.items() if set(column) != {"-"}}
-        return [list(shown), *map(list, zip(*shown.values(), strict=True))]
 
     runs = len(experiment.runs)
     means = f"means of {runs} runs, with 95% intervals" if runs > 1 else "one run"
@@ -78,34 +73,7 @@ def summary_tables(experiment: Experiment, summary: Summary) -> dict[str, list[l
     }
     if 1 in experiment.loads:
         del tables[f"{name}: packets at the planned rates"]
-    return {
-        f"{title} ({means})": rows
-        for title, rows in tables.items()
-        if rows[0][-1] != "algorithm" and rows[1:]
-    }
-
-
-def report(
-    experiments: Sequence[Experiment],
-    summary: Summary,
-    plans: Sequence[tuple[Task, Outcome]],
-    figures: Mapping[str, bytes],
-) -> str:
-    views = {}
-    for task, outcome in plans:
-        topology = topology_for(task.topology, task.algorithm)
-        plan = checked_plan(
-            topology, task.slots[0], outcome.decisions, options_for(task.algorithm, task.options)
-        )
-        views[f"{task.name} on {topology.name}"] = SlotResult(
-            topology, plan.slot, slot_document(plan)
-        )
-    comparison = Comparison(
-        dict(item for each in experiments for item in summary_tables(each, summary).items()),
-        {chart.label: figures[f"{chart.stem}.png"] for chart in charts_of(summary)},
-    )
-    title = "Comparison on " + " and ".join(each.topology.name for each in experiments)
-    return render(title, views, comparison)
+    return {f"{title} ({means})": rows for title, rows in tables.items() if rows}
 
 
 def _cell(estimate: Estimate | None, scale: float) -> str:
