@@ -16,7 +16,7 @@ from itertools import combinations
 import pytest
 
 import p4steer
-from control_plane.planning.placement import with_middleboxes
+from control_plane.planning.placement import SiteSearch, with_middleboxes
 from p4steer_base.errors import InputError
 from tests import commands
 from tests.builders import flow, network, slot_of
@@ -103,6 +103,16 @@ def test_place_puts_a_middlebox_where_it_saves_the_detour():
     assert answer.least_peak == pytest.approx(0.4, rel=0.01)
     assert answer.topology.switch[answer.sites[0]].middlebox.capacity_mbps == 1000
     assert repr(answer).startswith(f"Add a middlebox at {answer.sites[0]}: the peak goes from 80")
+
+
+def test_a_bound_above_the_peak_is_an_error_and_not_a_proof(monkeypatch):
+    def least_peak(bound):
+        monkeypatch.setattr(SiteSearch, "least_peak", lambda *_: bound)
+        return p4steer.place(network("abc", {"b": "I"}), [flow("ac", "I", 40)], add=1).least_peak
+
+    assert (least_peak(0.3), least_peak(0.4 + 1e-12)) == (0.3, 0.4)
+    with pytest.raises(p4steer.InvalidPlan, match=r"its peak of 0\.4 is below 0\.4001"):
+        least_peak(0.4001)
 
 
 def test_place_says_when_no_site_helps():
