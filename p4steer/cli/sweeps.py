@@ -1,6 +1,7 @@
 """`compare` and `reproduce`."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -42,7 +43,13 @@ def compare(
     ] = None,
 ) -> None:
     """Sweep the algorithms over your network and flows. Run it again to resume."""
-    from p4steer.evaluation.comparison import RUNS, algorithm_names, comparison, with_packets
+    from p4steer.evaluation.comparison import (
+        RUNS,
+        algorithm_names,
+        comparison,
+        which_is_better,
+        with_packets,
+    )
     from p4steer.evaluation.display import print_answer
     from p4steer.evaluation.sweep import sweep, sweep_folder
     from p4steer.inputs.failures import parse_outage
@@ -74,7 +81,8 @@ def compare(
         most = [max(experiment.flow_counts)]
         experiment = replace(experiment, flow_counts=most, redirect_ratios=())
     out = saving.out or default_folder(experiment.topology, "compare")
-    print_answer([], sweep([experiment], sweep_folder(out, scenario.files), workers))
+    folder = sweep_folder(out, scenario.files)
+    print_answer(*sweep([experiment], folder, workers, partial(which_is_better, experiment)))
     print(f"Figures and tables: {out}")
 
 
@@ -121,5 +129,5 @@ def reproduce(
         return
     experiments = paper.experiments(runs or paper.RUNS, slots or paper.SLOTS_A_RUN, networks)
     experiments = [with_packets(each, sweeping, pace, is_drawn=True) for each in experiments]
-    print_answer([], sweep(experiments, sweep_folder(out), workers, paper.claims_file))
+    print_answer(*sweep(experiments, sweep_folder(out), workers, paper.against_the_paper))
     print(f"Figures and tables: {out}")

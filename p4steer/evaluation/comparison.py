@@ -9,7 +9,11 @@ from typing import Any
 from control_plane.planning.model.plan import Algorithm, Options
 from control_plane.planning.planner import check_algorithm, options_for, unused_options
 from p4steer.evaluation.design import Experiment, levels
+from p4steer.evaluation.figures import CHARTS
+from p4steer.evaluation.ranking import Ranking
 from p4steer.evaluation.settings import Sweeping
+from p4steer.evaluation.summary import Summary
+from p4steer.evaluation.sweep import Conclusion
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.transports import with_transports
 from p4steer.inputs.user_algorithm import resolve_algorithm
@@ -76,6 +80,14 @@ def with_packets(
     everything = Scenario(experiment.topology, slots, "", experiment.options, is_drawn=is_drawn)
     settled = iter(with_transports(everything, simulation).slots)
     return replace(experiment, runs=[[next(settled) for _ in run] for run in experiment.runs])
+
+
+def which_is_better(experiment: Experiment, summary: Summary) -> Conclusion:
+    """The chart that answers comes first."""
+    ranking = Ranking(experiment, summary)
+    charts = [chart for chart in CHARTS if chart.says_something(summary)]
+    charts.sort(key=lambda chart: (chart.stem != ranking.criterion.chart, chart.stem != "peak"))
+    return Conclusion(ranking.sentences(), charts)
 
 
 def _is_file(text: str) -> bool:

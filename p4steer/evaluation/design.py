@@ -16,6 +16,8 @@ SIZE, OF_SIZE = "transfer_bytes", "_up_to_"
 """An axis that needs no tasks: a metric such as slowdown_p50_up_to_10000 is one of its points."""
 LIMIT = "load_limit"
 """Not an axis: its one point is the search for the highest load."""
+LOAD_PRECISION = 1.03
+"""That search ends within this factor of the highest load."""
 REDIRECT_RATIOS = (0.0, 0.1, 0.2, 0.4, 1.0)
 # These never redirect, so one plan serves for every redirect ratio.
 _STATIC = ("rdmar", "mat", "shortest", "ecmp")

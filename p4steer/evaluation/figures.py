@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from p4steer.evaluation.design import FLOWS, LOAD, REDIRECT_RATIO, SIZE
-from p4steer.evaluation.summary import Summary
+from p4steer.evaluation.summary import Series, Summary
 from p4steer.results.completion import size_class
 
 FORMATS = ("png", "pdf", "svg")
@@ -23,7 +23,6 @@ _AXES = {
 }
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#000000", "#56b4e9")
-_MEASURED = ("response_ms", "loss", "delay_p99_ms")
 _MARKERS = "os^vDxP*"
 
 
@@ -42,15 +41,26 @@ class Chart:
     """One picture, with a panel for each topology and quantity."""
 
     stem: str
+    title: str
     sweep: str
     quantity: Quantity
     beside: Quantity | None = None
 
     @property
-    def label(self) -> str:
-        if self.beside:
-            return f"{self.quantity.label}; {self.beside.label}"
-        return self.quantity.label
+    def quantities(self) -> list[Quantity]:
+        return [self.quantity, self.beside] if self.beside else [self.quantity]
+
+    def means(self, summary: Summary) -> dict[Series, float]:
+        """What it would plot."""
+        wanted = {(self.sweep, each.metric) for each in self.quantities}
+        return {s: e.mean for s, e in summary.estimates.items() if (s.sweep, s.metric) in wanted}
+
+    def says_something(self, summary: Summary) -> bool:
+        """Not if it has a single point, or if all its lines are one and flat."""
+        means = self.means(summary)
+        values = {(series.metric, f"{mean:.4g}") for series, mean in means.items()}
+        metrics = {series.metric for series in means}
+        return len({series.x for series in means}) > 1 and len(values) > len(metrics)
 
 
 class _PlainLogFormatter(LogFormatter):
@@ -62,32 +72,40 @@ class _PlainLogFormatter(LogFormatter):
 
 _LOSS = Quantity("loss", "Packets lost (%)", 100)
 _DELAY = Quantity("delay_p99_ms", "99th-percentile delay (ms)")
-_MODELLED_RESPONSE = Quantity("response_time_s", "Modelled response time (ms)", 1e3, True)
-_MEASURED_RESPONSE = Quantity("response_ms", "Measured response time (ms)", 1, True)
+_MODELLED = Quantity("response_time_s", "Modelled response time (ms)", 1e3, True)
+_MEASURED = Quantity("response_ms", "Measured response time (ms)", 1, True)
+_FAIRNESS = Quantity("fairness", "Controller fairness index")
+_ACCEPTED = Quantity("accept_ratio", "Accept ratio")
+_HOPS = Quantity("mean_hops", "Mean path length (hops)")
+_LINKS = Quantity("eta2", "Highest link utilisation")
 _RULES = Quantity("rule_utilisation", "Highest rule utilisation")
 _MIDDLEBOXES = Quantity("middlebox_utilisation", "Highest middlebox utilisation")
 CHARTS = (
-    Chart("fig05_fairness", REDIRECT_RATIO, Quantity("fairness", "Controller fairness index")),
-    Chart("fig06_response_time", REDIRECT_RATIO, _MODELLED_RESPONSE),
-    Chart("fig07_accept_ratio", FLOWS, Quantity("accept_ratio", "Accept ratio")),
-    Chart("fig08_path_length", FLOWS, Quantity("mean_hops", "Mean path length (hops)")),
-    Chart("fig09_link_utilisation", FLOWS, Quantity("eta2", "Highest link utilisation")),
-    Chart("fig10_rule_utilisation", FLOWS, _RULES),
-    Chart("fig11_middlebox_utilisation", FLOWS, _MIDDLEBOXES),
-    Chart("objective", FLOWS, Quantity("paper_objective", "The paper's objective")),
-    Chart("peak", FLOWS, Quantity("peak", "Peak: the fullest link or middlebox")),
-    Chart("fig06_measured_response_time", REDIRECT_RATIO, _MEASURED_RESPONSE),
-    Chart("loss", FLOWS, _LOSS),
-    Chart("delay", FLOWS, _DELAY),
-    Chart("load", LOAD, _LOSS, _DELAY),
+    Chart("fig05_fairness", "How evenly controllers share requests", REDIRECT_RATIO, _FAIRNESS),
+    Chart("fig06_response_time", "Controllers' response, modelled", REDIRECT_RATIO, _MODELLED),
+    Chart("fig07_accept_ratio", "How many flows are accepted", FLOWS, _ACCEPTED),
+    Chart("fig08_path_length", "How long the routes are", FLOWS, _HOPS),
+    Chart("fig09_link_utilisation", "The fullest link", FLOWS, _LINKS),
+    Chart("fig10_rule_utilisation", "The fullest rule table", FLOWS, _RULES),
+    Chart("fig11_middlebox_utilisation", "The fullest middlebox", FLOWS, _MIDDLEBOXES),
+    Chart("objective", "The paper's objective", FLOWS, Quantity("paper_objective", "Objective")),
+    Chart("peak", "The fullest link or middlebox", FLOWS, Quantity("peak", "Peak (%)", 100)),
+    Chart(
+        "fig06_measured_response_time", "Controllers' response, measured", REDIRECT_RATIO, _MEASURED
+    ),
+    Chart("loss", "Loss at the planned rates", FLOWS, _LOSS),
+    Chart("delay", "Delay at the planned rates", FLOWS, _DELAY),
+    Chart("load", "Loss and delay as traffic grows", LOAD, _LOSS, _DELAY),
     Chart(
         "completion",
+        "How long TCP transfers take",
         SIZE,
         Quantity("completion_p50_ms", "Median completion (ms)", logarithmic=True),
         Quantity("completion_p99_ms", "99th-percentile completion (ms)", logarithmic=True),
     ),
     Chart(
         "slowdown",
+        "TCP transfers' times against those on an idle network",
         SIZE,
         Quantity("slowdown_p50", "Median slowdown"),
         Quantity("slowdown_p99", "99th-percentile slowdown"),
@@ -95,30 +113,19 @@ CHARTS = (
 )
 
 
-def charts_of(summary: Summary) -> list[Chart]:
-    """Those of its sweeps, and only if it sent packets, those that need them."""
-    sweeps = {series[1] for series in summary.estimates}
-    has_packets = any(series[4] == "goodput_mbps" for series in summary.estimates)
-    return [
-        chart
-        for chart in CHARTS
-        if chart.sweep in sweeps and (has_packets or chart.quantity.metric not in _MEASURED)
-    ]
-
-
-def draw_figures(summary: Summary) -> dict[str, bytes]:
+def draw_figures(charts: Sequence[Chart], summary: Summary) -> dict[str, bytes]:
     """A file for each chart and format, by its name."""
     files: dict[str, bytes] = {}
-    topologies = list(dict.fromkeys(series[0] for series in summary.estimates))
-    algorithms = list(dict.fromkeys(series[3] for series in summary.estimates))
-    for chart in charts_of(summary):
-        quantities = [chart.quantity, chart.beside] if chart.beside else [chart.quantity]
+    topologies = list(dict.fromkeys(series.topology for series in summary.estimates))
+    algorithms = list(dict.fromkeys(series.algorithm for series in summary.estimates))
+    for chart in charts:
         rows, columns = (len(topologies), 2) if chart.beside else (1, len(topologies))
-        figure = Figure(figsize=(1.5 + 4.5 * columns, 3.4 * rows), layout="constrained")
+        figure = Figure(figsize=(1.5 + 4.5 * columns, 0.3 + 3.4 * rows), layout="constrained")
+        figure.suptitle(chart.title, weight="bold")
         handles: dict[str | None, Any] = {}
         for axes, (topology, quantity) in zip(
             figure.subplots(rows, columns, squeeze=False).flat,
-            product(topologies, quantities),
+            product(topologies, chart.quantities),
             strict=True,
         ):
             _draw_panel(axes, chart.sweep, quantity, topology, algorithms, summary)
@@ -126,7 +133,7 @@ def draw_figures(summary: Summary) -> dict[str, bytes]:
         # Matplotlib hides a label that begins with "_", and reads "$" as mathematics.
         labels = [algorithms[int(str(number))] for number in handles]
         legend = figure.legend(
-            handles.values(), [" "] * len(labels), loc="outside right upper", frameon=False
+            handles.values(), [" "] * len(labels), loc="outside right center", frameon=False
         )
         for text, label in zip(legend.get_texts(), labels, strict=True):
             text.set(text=label, parse_math=False)
@@ -170,7 +177,7 @@ def _draw_panel(
                 linewidth=1.2,
                 capsize=3,
             )
-    axes.set_title(topology, parse_math=False)
+    axes.set_title(topology, size=10, parse_math=False)
     axes.set(xlabel=_AXES[sweep], ylabel=quantity.label)
     axes.grid(alpha=0.3)
     if quantity.logarithmic and axes.containers:
@@ -178,7 +185,7 @@ def _draw_panel(
         axes.yaxis.set_major_formatter("{x:,g}")
         axes.yaxis.set_minor_formatter(_PlainLogFormatter(minor_thresholds=(2, 0.5)))
     if sweep == SIZE:
-        sizes = sorted({series[2] for series in summary.estimates if series[1] == SIZE})
+        sizes = sorted({series.x for series in summary.estimates if series.sweep == SIZE})
         axes.set_xscale("log")
         axes.set_xticks(sizes, [size_class(each).replace(" to ", " to\n") for each in sizes])
         axes.set_xticks([], minor=True)

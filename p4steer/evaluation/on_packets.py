@@ -10,7 +10,7 @@ from functools import cache
 from control_plane.planning.model.plan import Decision, Options, Solution
 from control_plane.planning.planner import SlotPlan, find_algorithm, options_for, topology_for
 from data_plane.child import ProcessFailed
-from p4steer.evaluation.design import OF_SIZE
+from p4steer.evaluation.design import LOAD_PRECISION, OF_SIZE
 from p4steer.evaluation.tasks import Row, Task
 from p4steer.inputs.scenario import Scenario
 from p4steer.results.documents import Document
@@ -20,8 +20,7 @@ from traffic.flows.macroflow import Macroflow
 from traffic.simulation import MOST_LOAD
 
 TOLERATED_LOSS = 0.001
-# The highest load is found to within this factor, and not looked for below the other.
-_PRECISION, _LEAST_LOAD = 1.03, 0.01
+_LEAST_LOAD = 0.01  # The highest load is not looked for below this.
 
 
 def simulated_figures(task: Task, plan: SlotPlan, load: float | None = None) -> Row:
@@ -81,15 +80,16 @@ def load_limit(task: Task, plan: SlotPlan) -> Row:
     The plan's peak says only where the search begins.
     """
     at = cache(lambda load: simulated_figures(task, plan, load))
-    guess = min(MOST_LOAD, 1 / plan.metrics.peak / _PRECISION**0.5) if plan.metrics.peak else None
+    peak = plan.metrics.peak
+    guess = min(MOST_LOAD, 1 / peak / LOAD_PRECISION**0.5) if peak else None
     limit = guess and highest(lambda load: (at(load)["loss"] or 0) < TOLERATED_LOSS, guess)
     return {"load_limit": limit or 0.0, "carried_mbps": at(limit)["goodput_mbps"] if limit else 0.0}
 
 
 def highest(passes: Callable[[float], bool], guess: float) -> float | None:
     """Step away from the guess, ever further, until the answer changes; then bisect."""
-    low, high, load, step = 0.0, math.inf, guess, _PRECISION
-    while high > low * _PRECISION * (1 + 1e-9):
+    low, high, load, step = 0.0, math.inf, guess, LOAD_PRECISION
+    while high > low * LOAD_PRECISION * (1 + 1e-9):
         low, high = (load, high) if passes(load) else (low, load)
         if low >= MOST_LOAD or high <= _LEAST_LOAD:
             break

@@ -3,9 +3,18 @@
 from collections.abc import Sequence
 
 from control_plane.planning.model.plan import Options
-from p4steer.evaluation.claims import HEADLINE_FLOWS, OTHER_CLAIMS, figure_claims, finding_of
+from p4steer.evaluation.claims import (
+    HEADLINE_FLOWS,
+    OTHER_CLAIMS,
+    OURS,
+    VERDICTS,
+    figure_claims,
+    finding_of,
+)
 from p4steer.evaluation.design import Experiment
+from p4steer.evaluation.figures import CHARTS
 from p4steer.evaluation.summary import Summary
+from p4steer.evaluation.sweep import Conclusion
 from p4steer.results.tables import as_csv
 from topologies.paper import fattree, italynet
 from traffic.flows.workloads import draw_slots
@@ -42,12 +51,19 @@ def experiments(
     return result
 
 
-def claims_file(summary: Summary) -> dict[str, str]:
-    """Each claim with the relative change that we measure, its 95% interval, and the verdict."""
+def against_the_paper(summary: Summary) -> Conclusion:
+    """All the paper's figures, and each claim with the change that we measure and its verdict."""
     rows = [
         finding.row
         for network in NETWORKS
         for claim in (*figure_claims(network), *OTHER_CLAIMS)
         if (finding := finding_of(claim, network, summary))
     ]
-    return {"claims.csv": as_csv(rows)}
+    verdicts = [row["verdict"] for row in rows if row["figure"] != OURS]
+    holds, fails, ties, undecided = map(verdicts.count, VERDICTS)
+    sentence = (
+        f"Of {len(verdicts)} claims of the paper, we confirm {holds}, contradict {fails} and "
+        f"cannot decide {ties + undecided}, with 95% intervals; claims.csv has each."
+    )
+    charts = [chart for chart in CHARTS if chart.means(summary)]
+    return Conclusion([sentence], charts, {"claims.csv": as_csv(rows)})

@@ -83,10 +83,14 @@ class Summary:
     def rows(self) -> list[dict[str, object]]:
         return [series._asdict() | asdict(each) for series, each in self.estimates.items()]
 
+    def gap(self, series: Series, baseline: Series) -> Estimate | None:
+        """`series` less `baseline`, run by run, so that the luck of the flows cancels out."""
+        gaps = [a - b for a, b in self._pairs(series, baseline)]
+        return estimate(gaps, len(gaps)) if gaps else None
+
     def change(self, series: Series, baseline: Series) -> Change | None:
         """`series` against `baseline`, over the runs in which both have a figure above 0."""
-        ours, theirs = self._values.get(series, {}), self._values.get(baseline, {})
-        pairs = [(fmean(ours[run]), fmean(theirs[run])) for run in ours if run in theirs]
+        pairs = self._pairs(series, baseline)
         # Rounding keeps the last digit of a sum from passing for a difference.
         logs = [round(math.log(a / b), 12) for a, b in pairs if a > 0 and b > 0]
         if not logs:
@@ -96,3 +100,7 @@ class Summary:
             return Change(math.expm1(found.mean), None, None, found.runs)
         ends = (math.expm1(found.mean + sign * found.ci95) for sign in (-1, 1))
         return Change(math.expm1(found.mean), next(ends), next(ends), found.runs)
+
+    def _pairs(self, series: Series, baseline: Series) -> list[tuple[float, float]]:
+        ours, theirs = self._values.get(series, {}), self._values.get(baseline, {})
+        return [(fmean(ours[run]), fmean(theirs[run])) for run in ours if run in theirs]

@@ -1,13 +1,13 @@
 """A sweep from start to end."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 from control_plane.planning.planner import checked_plan, options_for, topology_for
 from p4steer.evaluation.design import FLOWS, OF_SIZE, SIZE, Experiment, Point
 from p4steer.evaluation.display import Tables, page
-from p4steer.evaluation.figures import CHARTS, FORMATS, charts_of, draw_figures
+from p4steer.evaluation.figures import CHARTS, FORMATS, Chart, draw_figures
 from p4steer.evaluation.journal import JOURNAL, outcomes_of
 from p4steer.evaluation.settings import Workers
 from p4steer.evaluation.summary import Summary
@@ -28,6 +28,15 @@ _FILES = [
 ]
 
 
+@dataclass(frozen=True)
+class Conclusion:
+    """What a sweep found: its answer, the charts to draw in their order, and any more files."""
+
+    sentences: list[str]
+    charts: list[Chart]
+    files: dict[str, str] = field(default_factory=dict)
+
+
 def sweep_folder(out: Path, inputs: Sequence[Path] = ()) -> ResultsFolder:
     return ResultsFolder(out, None, JOURNAL, _FILES, inputs=inputs)
 
@@ -36,9 +45,12 @@ def sweep(
     experiments: Sequence[Experiment],
     folder: ResultsFolder,
     workers: Workers,
-    more_files: Callable[[Summary], Mapping[str, str]] = lambda _: {},
-) -> Tables:
-    """Do the tasks that the folder's journal lacks, then save the tables and figures there."""
+    conclude: Callable[[Summary], Conclusion],
+) -> tuple[list[str], Tables]:
+    """Do the tasks that the folder's journal lacks, then save the tables and figures there.
+
+    Gives the answer's sentences, and the tables.
+    """
     planned = [(point, task, task.key()) for each in experiments for point, task in each.tasks()]
     tasks = {key: task for _, task, key in planned}
     with folder.locked():
@@ -48,19 +60,20 @@ def sweep(
         slots = [
             row for point, task, key in planned for row in slot_rows(point, task, outcomes[key])
         ]
-        figures = draw_figures(summary)
+        found = conclude(summary)
+        figures = draw_figures(found.charts, summary)
         tables = dict(item for e in experiments for item in summary_tables(e, summary).items())
-        pictures = {chart.label: figures[f"{chart.stem}.png"] for chart in charts_of(summary)}
+        pictures = {chart.title: figures[f"{chart.stem}.png"] for chart in found.charts}
         plans = dict(_plan_view(task, outcomes[key]) for key, task in tasks.items() if task.shown)
         title = "Comparison on " + " and ".join(each.topology.name for each in experiments)
         files = {
             "slots.csv": as_csv(slots),
             "summary.csv": as_csv(summary.rows()),
             "table3_running_time.csv": as_csv(_running_times(summary)),
-            REPORT: page(title, [], tables, pictures, plans),
+            REPORT: page(title, found.sentences, tables, pictures, plans),
         }
-        folder.save({**figures, **more_files(summary), **files}, stale=_FIGURES)
-    return tables
+        folder.save({**figures, **found.files, **files}, stale=_FIGURES)
+    return found.sentences, tables
 
 
 def slot_rows(point: Point, task: Task, outcome: Outcome) -> Iterator[dict[str, object]]:

@@ -59,7 +59,7 @@ def summary_tables(experiment: Experiment, summary: Summary) -> dict[str, list[R
 
     runs = len(experiment.runs)
     means = f"means of {runs} runs, with 95% intervals" if runs > 1 else "one run"
-    sizes = sorted({series[2] for series in summary.estimates if series[:2] == (name, SIZE)})
+    sizes = sorted({e.x for e in summary.estimates if (e.topology, e.sweep) == (name, SIZE)})
     axis, xs = (LOAD, experiment.loads) if experiment.loads else (FLOWS, [flows])
     # An algorithm that rejects flows is timed on less traffic.
     transfers = _TRANSFERS | ({"accept_ratio": _PLANNED["accept_ratio"]} if sizes else {})

@@ -75,7 +75,8 @@ def test_each_point_of_the_paper_has_30_runs_and_600_slots():
 
 
 def test_reproduce_writes_every_figure_and_claim(tmp_path):
-    assert p4steer("reproduce", "--quick", "--out", ".", cwd=tmp_path).returncode == 0
+    done = p4steer("reproduce", "--quick", "--out", ".", cwd=tmp_path)
+    assert (done.returncode, "claims of the paper, we confirm" in done.stdout) == (0, True)
     assert all((tmp_path / f"{chart.stem}.pdf").stat().st_size > 5000 for chart in CHARTS[:9])
     assert len(list(tmp_path.glob("*.pdf"))) == 9  # The other charts need packets.
     assert all(claim["change"] and claim["ci95"] for claim in rows(tmp_path / "claims.csv"))
@@ -104,6 +105,15 @@ def test_a_sweep_overwrites_no_file_of_the_users(tmp_path):
     (tmp_path / "slots.csv").write_text(FLOWS)
     assert p4steer(*COMPARE, "--out", ".", cwd=tmp_path).returncode == 2
     assert (tmp_path / "slots.csv").read_text() == FLOWS
+
+
+def test_a_figure_that_is_not_drawn_again_goes(tmp_path):
+    command = ["compare", *inputs(tmp_path, NETWORK, FLOWS), "--algorithm=shortest", "--out=o"]
+    assert p4steer(*command, cwd=tmp_path).returncode == 0
+    assert (tmp_path / "o/peak.svg").exists()
+    inputs(tmp_path, NETWORK, "source,destination,rate_mbps\na,d,1\n")
+    assert p4steer(*command, cwd=tmp_path).returncode == 0
+    assert not list(tmp_path.glob("o/*.svg"))
 
 
 def test_a_sweep_keeps_off_its_input_and_a_folder_in_use(tmp_path):
@@ -226,7 +236,7 @@ def test_reproduce_measures_figure_6_on_packets(tmp_path):
         redirect_ratios=[0.2],
         simulation=Simulation(0.05),
     )
-    sweep([small], sweep_folder(tmp_path), Workers(jobs=1), more_files=paper.claims_file)
+    sweep([small], sweep_folder(tmp_path), Workers(jobs=1), paper.against_the_paper)
     claims = {row["claim"]: float(row["change"]) for row in rows(tmp_path / "claims.csv")}
     assert claims["mat takes over twice as long, measured"] > 0
     assert (tmp_path / "fig06_measured_response_time.pdf").exists()
@@ -278,11 +288,14 @@ def test_a_sweep_on_packets_finds_where_each_plan_begins_to_lose(tmp_path):
         for load in (0.5, 1, 2)
     }
     assert loss == pytest.approx(expected, abs=0.015)
-    table = [line.split() for line in done.stdout.splitlines()]
+    answer, *lines = done.stdout.partition("8 of 8 tasks finished\n")[2].splitlines()
+    assert answer.startswith("rl_rfrd has the highest goodput before 0.1% is lost")
+    assert answer in (tmp_path / "o/report.html").read_text().partition("<table")[0]
+    table = [line.split() for line in lines]
     assert [line[0] for line in table if line[1] == "rl_rfrd"] == ["0.5", "1", "2"]
     limits = {line[0]: float(line[1]) for line in table if len(line) == 3 and "rl_" in line[0]}
     assert limits == pytest.approx({"rl_rfrd": 90 / 80, "rl_rfrd@rate-blind": 100 / 120}, rel=0.03)
-    assert (tmp_path / "o/load.pdf").exists() and not list(tmp_path.glob("o/fig05*"))
+    assert [each.name for each in tmp_path.glob("o/*.pdf")] == ["load.pdf"]
     assert "8 tasks, 8 of them already" in p4steer("compare", *arguments, cwd=tmp_path).stdout
 
 
