@@ -164,15 +164,13 @@ def _task(topology: Topology, slots: tuple[Slot, ...], name: str) -> Task:
 
 def sweep_assumptions(study: Study, out: Path, workers: Workers) -> Tables:
     """Do the tasks that `out`'s journal lacks, then write the tables and the figure there."""
-    planned = [(setting, point, task, task.key()) for setting, point, task in study.tasks()]
-    tasks = {key: task for *_, task, key in planned}
+    planned = list(study.tasks())
     with (folder := sweep_folder(out)).locked():
-        outcomes = outcomes_of(tasks, out, workers)
-        results = defaultdict[Setting, list[tuple[Point, list[Row]]]](list)
-        slots = []
-        for setting, point, task, key in planned:
-            results[setting].append((point, outcomes[key].rows))
-            slots += [asdict(setting) | row for row in slot_rows(point, task, outcomes[key])]
+        outcomes = outcomes_of([task for *_, task in planned], out, workers)
+        results, slots = defaultdict[Setting, list[tuple[Point, list[Row]]]](list), []
+        for (setting, point, task), outcome in zip(planned, outcomes, strict=True):
+            results[setting].append((point, outcome.rows))
+            slots += [asdict(setting) | row for row in slot_rows(point, task, outcome)]
         summaries = {setting: Summary(rows) for setting, rows in results.items()}
         grids = [_grid(network, summaries) for network in study.networks]
         claims = [

@@ -1,7 +1,7 @@
 """Doing a sweep's tasks, and noting each on disk, so that an interrupted sweep can resume."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import asdict
 from functools import partial
@@ -22,9 +22,11 @@ _OUTCOME = TypeAdapter(Outcome)
 _LINES = 20  # of progress, where there is no terminal to show a bar
 
 
-def outcomes_of(tasks: Mapping[str, Task], folder: Path, workers: Workers) -> dict[str, Outcome]:
-    """Each task's outcome by its key. Only the tasks that the folder's journal lacks are done."""
-    console, total = plain_console(), len(tasks)
+def outcomes_of(wanted: Sequence[Task], folder: Path, workers: Workers) -> list[Outcome]:
+    """Each task's outcome. Equal tasks are done once, and those in the journal not at all."""
+    keys = [task.key() for task in wanted]
+    tasks, console = dict(zip(keys, wanted, strict=True)), plain_console()
+    total = len(tasks)
     with (folder / JOURNAL).open("a+b") as journal, progress_bar(console) as show:
         outcomes = {key: each for key, each in _read(journal).items() if key in tasks}
         console.print(f"{total} tasks, {len(outcomes)} of them already finished")
@@ -39,7 +41,7 @@ def outcomes_of(tasks: Mapping[str, Task], folder: Path, workers: Workers) -> di
                 show("planning", len(outcomes), total)
                 if not console.is_terminal and len(outcomes) * _LINES % total < _LINES:
                     console.print(f"{len(outcomes)} of {total} tasks finished")
-    return outcomes
+    return [outcomes[key] for key in keys]
 
 
 def _read(journal: BinaryIO) -> dict[str, Outcome]:

@@ -51,23 +51,19 @@ def sweep(
 
     Gives the answer's sentences, and the tables.
     """
-    planned = [(point, task, task.key()) for each in experiments for point, task in each.tasks()]
-    tasks = {key: task for _, task, key in planned}
+    points, tasks = zip(*(item for each in experiments for item in each.tasks()), strict=True)
     with folder.locked():
-        outcomes = outcomes_of(tasks, folder.path, workers)
-        results = [(point, outcomes[key].rows) for point, _, key in planned]
+        done = list(zip(points, tasks, outcomes_of(tasks, folder.path, workers), strict=True))
+        results = [(point, outcome.rows) for point, _, outcome in done]
         summary = Summary([*results, *_by_size(results)])
-        slots = [
-            row for point, task, key in planned for row in slot_rows(point, task, outcomes[key])
-        ]
         found = conclude(summary)
         figures = draw_figures(found.charts, summary)
         tables = dict(item for e in experiments for item in summary_tables(e, summary).items())
         pictures = {chart.title: figures[f"{chart.stem}.png"] for chart in found.charts}
-        plans = dict(_plan_view(task, outcomes[key]) for key, task in tasks.items() if task.shown)
+        plans = dict(_plan_view(task, outcome) for _, task, outcome in done if task.shown)
         title = "Comparison on " + " and ".join(each.topology.name for each in experiments)
         files = {
-            "slots.csv": as_csv(slots),
+            "slots.csv": as_csv([row for each in done for row in slot_rows(*each)]),
             "summary.csv": as_csv(summary.rows()),
             "table3_running_time.csv": as_csv(_running_times(summary)),
             REPORT: page(title, found.sentences, tables, pictures, plans),
