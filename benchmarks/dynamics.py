@@ -7,10 +7,10 @@ from statistics import fmean
 
 from control_plane.planning.model.plan import Options
 from data_plane.backends.catalogue import BACKENDS
-from p4steer.evaluation.summary import estimate
 from p4steer.inputs.scenario import Scenario, load_scenario
 from p4steer.inputs.settings import Dynamics
 from p4steer.run import run_scenario
+from p4steer.studies.sweeps.summary import estimate
 from traffic.flows.workloads import draw_slots
 from traffic.simulation import Simulation
 

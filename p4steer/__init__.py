@@ -17,9 +17,9 @@ if TYPE_CHECKING:
     from p4steer.library import plan_slot as plan_slot
     from p4steer.library import simulate as simulate
     from p4steer.own_p4.network import P4Network as P4Network
-    from p4steer.questions.library import place as place
-    from p4steer.questions.library import whatif as whatif
     from p4steer.run import run_scenario as run_scenario
+    from p4steer.studies.questions.library import place as place
+    from p4steer.studies.questions.library import whatif as whatif
     from p4steer.views.results import Results as Results
     from p4steer.views.saved_results import read_results as read_results
     from p4steer_base.errors import InputError as InputError
@@ -41,7 +41,7 @@ _EXPORTS = {
     "p4steer.views.results": "Results",
     "p4steer.views.saved_results": "read_results",
     "p4steer.own_p4.network": "P4Network",
-    "p4steer.questions.library": "place whatif",
+    "p4steer.studies.questions.library": "place whatif",
     "p4steer.run": "run_scenario",
     "p4steer_base.errors": "InputError",
     "topologies.model": "Topology",

@@ -12,7 +12,7 @@ for module in (
     "control_plane.planning.joint.planner",
     "control_plane.planning.paper.rl_rfrd",
     "data_plane.simulator.engine",
-    "p4steer.evaluation.sweep",
+    "p4steer.studies.sweeps.sweep",
     "p4steer.live.lifecycle",
     "p4steer.run",
 ):

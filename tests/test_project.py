@@ -1,6 +1,7 @@
 """The project's own rules: which way imports run."""
 
 import ast
+import graphlib
 import re
 
 import pytest
@@ -45,8 +46,7 @@ LAYERS = [
     "run",
     "library",
     "own_p4",
-    "evaluation",
-    "questions",
+    "studies",
     "live",
     "cli",
 ]
@@ -63,3 +63,15 @@ def test_a_scenario_passes_through_the_layers_once(layer):
 def test_p4steer_holds_only_entry_points_beside_its_folders():
     loose = {path.stem for path in (ROOT / "p4steer").glob("*.py")}
     assert loose == {"__init__", "__main__", "planning", "run", "library"}
+
+
+def test_the_studies_import_in_no_circle():
+    """Imports inside functions and for type checking count too."""
+    imports = {}
+    for path in (ROOT / "p4steer/studies").rglob("*.py"):
+        nodes = [e for e in ast.walk(ast.parse(path.read_text())) if isinstance(e, ast.ImportFrom)]
+        names = {f"{node.module}.{alias.name}" for node in nodes for alias in node.names}
+        module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        imports[module] = names | {node.module for node in nodes}
+    order = list(graphlib.TopologicalSorter(imports).static_order())
+    assert order.index("p4steer.studies.workers") < order.index("p4steer.studies.sweeps.sweep")

@@ -10,12 +10,12 @@ import typer
 from control_plane.planning.model.plan import Options
 from p4steer.cli.parameters import Json, Without
 from p4steer.cli.sweeps import Out
-from p4steer.evaluation.settings import DEFAULT_ALGORITHM, Addition, Workers
 from p4steer.inputs.settings import Inputs, WhatIf
+from p4steer.studies.settings import DEFAULT_ALGORITHM, Addition, Workers
 
 if TYPE_CHECKING:
     from p4steer.inputs.scenario import Scenario
-    from p4steer.questions.answer import Answer
+    from p4steer.studies.questions.answer import Answer
 
 Network = Annotated[Inputs, Without("algorithm")]
 Algorithm = Annotated[str, typer.Option(help="Any that `plan` takes.")]
@@ -31,7 +31,7 @@ def whatif(
     json: Json = False,
 ) -> None:
     """Plan around each single link, switch, middlebox and controller, and show the worst."""
-    from p4steer.questions.failures import try_failures
+    from p4steer.studies.questions.failures import try_failures
 
     scenario, out = _scenario(replace(inputs, algorithm=algorithm), options, saving.out, "whatif")
     _show(try_failures(scenario, what_if, workers, out), out, json)
@@ -48,7 +48,7 @@ def place(
     json: Json = False,
 ) -> None:
     """Choose the switches where more middleboxes most lower the peak, and write the topology."""
-    from p4steer.questions.placement import place_middleboxes
+    from p4steer.studies.questions.placement import place_middleboxes
 
     scenario, out = _scenario(replace(inputs, algorithm=algorithm), options, saving.out, "place")
     _show(place_middleboxes(scenario, addition, what_if, workers, out), out, json)
@@ -65,8 +65,8 @@ def _scenario(
 
 
 def _show(answer: "Answer", out: Path, json: bool) -> None:
-    from p4steer.evaluation.display import print_answer
     from p4steer.results.documents import as_json
+    from p4steer.studies.display import print_answer
 
     if json:
         sys.stdout.write(as_json(answer.document))

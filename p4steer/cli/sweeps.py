@@ -9,14 +9,14 @@ import typer
 
 from control_plane.planning.model.plan import Options
 from p4steer.cli.parameters import Only, Without
-from p4steer.evaluation.settings import (
+from p4steer.inputs.settings import Dynamics, Inputs, Setup
+from p4steer.studies.settings import (
     QUICK_RUNS,
     Sweeping,
     Workers,
     check_count,
     refuse_without_packets,
 )
-from p4steer.inputs.settings import Dynamics, Inputs, Setup
 from p4steer_base.errors import InputError, unknown
 from p4steer_base.settings import given_flags
 from traffic.simulation import Simulation
@@ -43,18 +43,18 @@ def compare(
     ] = None,
 ) -> None:
     """Sweep the algorithms over your network and flows. Run it again to resume."""
-    from p4steer.evaluation.comparison import (
+    from p4steer.inputs.failures import parse_outage
+    from p4steer.inputs.scenario import load_scenario
+    from p4steer.results.folder import default_folder
+    from p4steer.studies.display import print_answer
+    from p4steer.studies.sweeps.comparison import (
         RUNS,
         algorithm_names,
         comparison,
         which_is_better,
         with_packets,
     )
-    from p4steer.evaluation.display import print_answer
-    from p4steer.evaluation.sweep import sweep, sweep_folder
-    from p4steer.inputs.failures import parse_outage
-    from p4steer.inputs.scenario import load_scenario
-    from p4steer.results.folder import default_folder
+    from p4steer.studies.sweeps.sweep import sweep, sweep_folder
     from topologies.outage import degraded
 
     runs, slots = sweeping.runs or RUNS, sweeping.slots
@@ -98,17 +98,17 @@ def reproduce(
     topology: Annotated[str | None, typer.Option(help="Only italynet, or only fattree.")] = None,
 ) -> None:
     """The paper's Figures 5 to 11 and Table III, with joint added. Run it again to resume."""
-    from p4steer.evaluation import paper
-    from p4steer.evaluation.assumptions import (
+    from p4steer.studies.display import print_answer
+    from p4steer.studies.paper import experiments as paper
+    from p4steer.studies.paper.assumptions import (
         QUICK_SETTINGS,
         RUNS,
         SETTINGS,
         Study,
         sweep_assumptions,
     )
-    from p4steer.evaluation.comparison import with_packets
-    from p4steer.evaluation.display import print_answer
-    from p4steer.evaluation.sweep import sweep, sweep_folder
+    from p4steer.studies.sweeps.comparison import with_packets
+    from p4steer.studies.sweeps.sweep import sweep, sweep_folder
 
     runs, slots, quick = sweeping.runs, sweeping.slots, sweeping.quick
     check_count("slots", slots)

@@ -8,14 +8,14 @@ import pytest
 from control_plane.errors import InvalidPlan
 from control_plane.planning.model.plan import Options
 from control_plane.planning.planner import plan_slot
-from p4steer.evaluation import lifetimes
-from p4steer.evaluation.assumptions import SETTINGS, Setting, Study
-from p4steer.evaluation.claims import Claim, finding_of
-from p4steer.evaluation.design import Point
-from p4steer.evaluation.lifetimes import ReleasingMat, SlotBySlot
-from p4steer.evaluation.measuring import perform
-from p4steer.evaluation.summary import Summary
-from p4steer.evaluation.tasks import Task
+from p4steer.studies.paper import lifetimes
+from p4steer.studies.paper.assumptions import SETTINGS, Setting, Study
+from p4steer.studies.paper.claims import Claim, finding_of
+from p4steer.studies.paper.lifetimes import ReleasingMat, SlotBySlot
+from p4steer.studies.sweeps.design import Point
+from p4steer.studies.sweeps.measuring import perform
+from p4steer.studies.sweeps.summary import Summary
+from p4steer.studies.sweeps.tasks import Task
 from tests.builders import flow, network, slot_of
 from tests.commands import p4steer
 from tests.p4steer.test_sweeps import rows

@@ -3,10 +3,10 @@
 import pytest
 
 from control_plane.planning.model.plan import Options
-from p4steer.evaluation.comparison import which_is_better
-from p4steer.evaluation.design import FLOWS, LIMIT, LOAD, Experiment, Point
-from p4steer.evaluation.figures import CHARTS
-from p4steer.evaluation.summary import Summary
+from p4steer.studies.sweeps.comparison import which_is_better
+from p4steer.studies.sweeps.design import FLOWS, LIMIT, LOAD, Experiment, Point
+from p4steer.studies.sweeps.figures import CHARTS
+from p4steer.studies.sweeps.summary import Summary
 from tests.builders import network
 
 

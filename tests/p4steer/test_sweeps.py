@@ -15,19 +15,19 @@ import pytest
 
 from control_plane.planning.model.plan import Options
 from control_plane.planning.planner import plan_slot
-from p4steer.evaluation import paper
-from p4steer.evaluation.comparison import algorithm_names, comparison
-from p4steer.evaluation.design import Point
-from p4steer.evaluation.figures import CHARTS
-from p4steer.evaluation.measuring import perform
-from p4steer.evaluation.on_packets import highest
-from p4steer.evaluation.settings import Workers
-from p4steer.evaluation.source import PACKAGES
-from p4steer.evaluation.summary import Summary
-from p4steer.evaluation.sweep import sweep, sweep_folder
-from p4steer.evaluation.tasks import Task
-from p4steer.evaluation.workers import in_order, spread
 from p4steer.inputs.scenario import load_scenario
+from p4steer.studies.paper import experiments as paper
+from p4steer.studies.settings import Workers
+from p4steer.studies.source import PACKAGES
+from p4steer.studies.sweeps.comparison import algorithm_names, comparison
+from p4steer.studies.sweeps.design import Point
+from p4steer.studies.sweeps.figures import CHARTS
+from p4steer.studies.sweeps.measuring import perform
+from p4steer.studies.sweeps.on_packets import highest
+from p4steer.studies.sweeps.summary import Summary
+from p4steer.studies.sweeps.sweep import sweep, sweep_folder
+from p4steer.studies.sweeps.tasks import Task
+from p4steer.studies.workers import in_order, spread
 from p4steer_base.errors import InputError
 from tests.commands import P4STEER, ROOT, inputs, p4steer
 from tests.p4steer.test_any_workload import DIAMOND, write_capture
@@ -198,7 +198,7 @@ def test_an_interrupted_sweep_loses_and_repeats_nothing(tmp_path, number, jobs):
     ("jobs", "worth_s", "here"), [(None, 1e9, 3), (None, 0, 1), (1, 0, 3), (2, 1e9, 0)]
 )
 def test_work_goes_to_workers_if_it_is_long_or_they_are_asked_for(monkeypatch, jobs, worth_s, here):
-    monkeypatch.setattr("p4steer.evaluation.workers._WORTH_WORKERS_S", worth_s)
+    monkeypatch.setattr("p4steer.studies.workers._WORTH_WORKERS_S", worth_s)
     monkeypatch.setattr(time, "process_time", iter([0, 0, 1, 2]).__next__)
     processes = list(in_order([os.getpid] * 3, Workers(jobs)))
     assert [each == os.getpid() for each in processes] == [True] * here + [False] * (3 - here)
@@ -342,7 +342,7 @@ def test_a_comparison_under_a_capture_and_a_failure(tmp_path):
 
 def test_a_dask_worker_with_another_p4steer_is_refused():
     def change():
-        from p4steer.evaluation import source
+        from p4steer.studies import source
 
         source.PACKAGES = source.PACKAGES.replace("traffic", "")
         source.source_digest.cache_clear()

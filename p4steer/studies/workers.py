@@ -17,8 +17,8 @@ from multiprocessing.connection import Connection
 from typing import TypeVar
 
 from data_plane.child import ProcessFailed
-from p4steer.evaluation.settings import Workers
-from p4steer.evaluation.source import source_digest
+from p4steer.studies.settings import Workers
+from p4steer.studies.source import source_digest
 from p4steer_base.errors import InputError, warn
 
 # A worker takes a second or two to start, so less work than this is done sooner without one.
@@ -107,7 +107,7 @@ def _on_dask(tasks: Mapping[int, Callable[[], Outcome]], scheduler: str) -> Fini
     def perform(pickled: bytes) -> Outcome:
         """Nested, so that it travels whole: the worker's own p4steer is what is in doubt."""
         try:
-            from p4steer.evaluation import source
+            from p4steer.studies import source
 
             is_same = source.source_digest() == ours
         except (ImportError, AttributeError):

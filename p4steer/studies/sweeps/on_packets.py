@@ -10,11 +10,11 @@ from functools import cache
 from control_plane.planning.model.plan import Decision, Options, Solution
 from control_plane.planning.planner import SlotPlan, find_algorithm, options_for, topology_for
 from data_plane.child import ProcessFailed
-from p4steer.evaluation.design import LOAD_PRECISION, OF_SIZE
-from p4steer.evaluation.tasks import Row, Task
 from p4steer.inputs.scenario import Scenario
 from p4steer.results.documents import Document
 from p4steer.run import run_scenario
+from p4steer.studies.sweeps.design import LOAD_PRECISION, OF_SIZE
+from p4steer.studies.sweeps.tasks import Row, Task
 from topologies.model import Topology
 from traffic.flows.macroflow import Macroflow
 from traffic.simulation import MOST_LOAD

@@ -4,12 +4,12 @@ from dataclasses import replace
 from typing import Any
 
 from control_plane.planning.model.plan import Algorithm, Options
-from p4steer.evaluation.settings import DEFAULT_ALGORITHM, Addition, Workers
 from p4steer.inputs.scenario import FlowsLike, TopologyLike
 from p4steer.inputs.settings import Inputs, Saving, WhatIf
 from p4steer.library import lists_settings, scenario_and_settings
-from p4steer.questions.failures import Failures, try_failures
-from p4steer.questions.placement import Placement, place_middleboxes
+from p4steer.studies.questions.failures import Failures, try_failures
+from p4steer.studies.questions.placement import Placement, place_middleboxes
+from p4steer.studies.settings import DEFAULT_ALGORITHM, Addition, Workers
 
 
 @lists_settings(Inputs, WhatIf, Saving, Workers, Options)

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from p4steer.evaluation.design import FLOWS, LIMIT, LOAD_PRECISION, Experiment
-from p4steer.evaluation.summary import Series, Summary
+from p4steer.studies.sweeps.design import FLOWS, LIMIT, LOAD_PRECISION, Experiment
+from p4steer.studies.sweeps.summary import Series, Summary
 from p4steer_base.phrases import counted, figure, listed, milliseconds, percent
 
 _MOST_NAMED = 10

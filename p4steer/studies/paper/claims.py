@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-from p4steer.evaluation.design import FLOWS
-from p4steer.evaluation.summary import Change, Series, Summary
+from p4steer.studies.sweeps.design import FLOWS
+from p4steer.studies.sweeps.summary import Change, Series, Summary
 
 Verdict = Literal["holds", "fails", "tie", "undecided"]
 VERDICTS: tuple[Verdict, ...] = get_args(Verdict)

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 
-from p4steer.evaluation.claims import VERDICTS, Claim, Finding
 from p4steer.results.tables import Row
+from p4steer.studies.paper.claims import VERDICTS, Claim, Finding
 
 # Blue and orange stay apart for colour-blind readers.
 _COLOURS = {"holds": "#8ec7ee", "fails": "#f5b461", "tie": "#d4d4d4", "undecided": "#ffffff"}

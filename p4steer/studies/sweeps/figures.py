@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
-from p4steer.evaluation.design import FLOWS, LOAD, REDIRECT_RATIO, SIZE
-from p4steer.evaluation.summary import Series, Summary
 from p4steer.results.completion import size_class
+from p4steer.studies.sweeps.design import FLOWS, LOAD, REDIRECT_RATIO, SIZE
+from p4steer.studies.sweeps.summary import Series, Summary
 
 FORMATS = ("png", "pdf", "svg")
 _AXES = {

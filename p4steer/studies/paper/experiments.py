@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 from control_plane.planning.model.plan import Options
-from p4steer.evaluation.claims import (
+from p4steer.results.tables import as_csv
+from p4steer.studies.paper.claims import (
     HEADLINE_FLOWS,
     OTHER_CLAIMS,
     OURS,
@@ -11,11 +12,10 @@ from p4steer.evaluation.claims import (
     figure_claims,
     finding_of,
 )
-from p4steer.evaluation.design import Experiment
-from p4steer.evaluation.figures import CHARTS
-from p4steer.evaluation.summary import Summary
-from p4steer.evaluation.sweep import Conclusion
-from p4steer.results.tables import as_csv
+from p4steer.studies.sweeps.design import Experiment
+from p4steer.studies.sweeps.figures import CHARTS
+from p4steer.studies.sweeps.summary import Summary
+from p4steer.studies.sweeps.sweep import Conclusion
 from topologies.paper import fattree, italynet
 from traffic.flows.workloads import draw_slots
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from control_plane.planning.model.plan import Algorithm, Options
-from p4steer.evaluation.tasks import Task
 from p4steer.inputs.settings import Dynamics, Setup
+from p4steer.studies.sweeps.tasks import Task
 from topologies.model import Topology
 from traffic.flows.macroflow import Slot
 from traffic.simulation import Simulation

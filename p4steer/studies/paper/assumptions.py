@@ -8,24 +8,24 @@ from statistics import fmean
 
 from control_plane.planning.model.plan import Algorithm
 from control_plane.planning.planner import topology_for
-from p4steer.evaluation.claims import (
+from p4steer.results.tables import as_csv
+from p4steer.studies.display import Tables
+from p4steer.studies.paper.claims import (
     HEADLINE_FLOWS,
     Claim,
     figure_claims,
     finding_of,
 )
-from p4steer.evaluation.design import FLOWS, Point
-from p4steer.evaluation.display import Tables
-from p4steer.evaluation.figures import in_each_format
-from p4steer.evaluation.journal import outcomes_of
-from p4steer.evaluation.lifetimes import ReleasingMat, SlotBySlot
-from p4steer.evaluation.paper import NETWORKS, OPTIONS
-from p4steer.evaluation.settings import Workers
-from p4steer.evaluation.summary import Series, Summary
-from p4steer.evaluation.sweep import slot_rows, sweep_folder
-from p4steer.evaluation.tasks import Row, Task
-from p4steer.evaluation.verdict_grid import Column, Grid, draw_grids
-from p4steer.results.tables import as_csv
+from p4steer.studies.paper.experiments import NETWORKS, OPTIONS
+from p4steer.studies.paper.lifetimes import ReleasingMat, SlotBySlot
+from p4steer.studies.paper.verdict_grid import Column, Grid, draw_grids
+from p4steer.studies.settings import Workers
+from p4steer.studies.sweeps.design import FLOWS, Point
+from p4steer.studies.sweeps.figures import in_each_format
+from p4steer.studies.sweeps.journal import outcomes_of
+from p4steer.studies.sweeps.summary import Series, Summary
+from p4steer.studies.sweeps.sweep import slot_rows, sweep_folder
+from p4steer.studies.sweeps.tasks import Row, Task
 from topologies.model import Topology
 from traffic.flows.macroflow import Slot
 from traffic.flows.workloads import draw_slots, workload_of

@@ -10,15 +10,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from control_plane.planning.planner import SlotPlan
-from p4steer.evaluation.settings import Workers
-from p4steer.evaluation.workers import in_order
 from p4steer.inputs.failures import parse_outage
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.settings import WhatIf
 from p4steer.planning import plans
-from p4steer.questions.answer import Answer, for_workers, head_of
 from p4steer.results.documents import Document
 from p4steer.results.tables import Row
+from p4steer.studies.questions.answer import Answer, for_workers, head_of
+from p4steer.studies.settings import Workers
+from p4steer.studies.workers import in_order
 from p4steer.views.bar import progress_bar
 from p4steer.views.findings import part_name
 from p4steer.views.queues import names_of

@@ -10,10 +10,10 @@ from typing import BinaryIO
 
 from pydantic import TypeAdapter
 
-from p4steer.evaluation.measuring import perform
-from p4steer.evaluation.settings import Workers
-from p4steer.evaluation.tasks import Outcome, Task
-from p4steer.evaluation.workers import spread
+from p4steer.studies.settings import Workers
+from p4steer.studies.sweeps.measuring import perform
+from p4steer.studies.sweeps.tasks import Outcome, Task
+from p4steer.studies.workers import spread
 from p4steer.views.bar import progress_bar
 from p4steer.views.terminal import plain_console
 

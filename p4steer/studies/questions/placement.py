@@ -11,15 +11,15 @@ from typing import TYPE_CHECKING
 from control_plane.errors import InvalidPlan
 from control_plane.planning.placement import Score, SiteSearch, with_middleboxes
 from control_plane.planning.planner import SlotPlan
-from p4steer.evaluation.settings import Addition, Workers
-from p4steer.evaluation.workers import in_order
 from p4steer.inputs.failures import parse_outage
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.settings import WhatIf
 from p4steer.planning import plans
-from p4steer.questions.answer import Answer, for_workers, head_of
 from p4steer.results.documents import Document, slot_document
 from p4steer.results.tables import Row, SlotResult
+from p4steer.studies.questions.answer import Answer, for_workers, head_of
+from p4steer.studies.settings import Addition, Workers
+from p4steer.studies.workers import in_order
 from p4steer.views.bar import Show, progress_bar
 from p4steer.views.queues import fullest, name_of
 from p4steer.views.report.layout import layout

@@ -8,16 +8,16 @@ from typing import Any
 
 from control_plane.planning.model.plan import Algorithm, Options
 from control_plane.planning.planner import check_algorithm, options_for, unused_options
-from p4steer.evaluation.design import Experiment, levels
-from p4steer.evaluation.figures import CHARTS
-from p4steer.evaluation.ranking import Ranking
-from p4steer.evaluation.settings import Sweeping
-from p4steer.evaluation.summary import Summary
-from p4steer.evaluation.sweep import Conclusion
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.transports import with_transports
 from p4steer.inputs.user_algorithm import resolve_algorithm
 from p4steer.inputs.variants import split_variant
+from p4steer.studies.settings import Sweeping
+from p4steer.studies.sweeps.design import Experiment, levels
+from p4steer.studies.sweeps.figures import CHARTS
+from p4steer.studies.sweeps.ranking import Ranking
+from p4steer.studies.sweeps.summary import Summary
+from p4steer.studies.sweeps.sweep import Conclusion
 from p4steer_base.errors import InputError, warn
 from traffic.flows.macroflow import Slot
 from traffic.flows.workloads import draw_slots, workload_of

@@ -7,13 +7,13 @@ from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
 
-from p4steer.evaluation.display import page
-from p4steer.evaluation.settings import Workers
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.settings import WhatIf
 from p4steer.results.documents import FORMAT, Document, as_json
 from p4steer.results.folder import REPORT, ResultsFolder
 from p4steer.results.tables import Row, SlotResult, as_csv
+from p4steer.studies.display import page
+from p4steer.studies.settings import Workers
 from p4steer_base.errors import InputError
 
 if TYPE_CHECKING:

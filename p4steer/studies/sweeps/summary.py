@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from scipy.special import stdtrit
 
-from p4steer.evaluation.design import Point
-from p4steer.evaluation.tasks import Row
+from p4steer.studies.sweeps.design import Point
+from p4steer.studies.sweeps.tasks import Row
 
 
 class Series(NamedTuple):

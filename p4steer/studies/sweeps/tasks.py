@@ -6,9 +6,9 @@ from functools import cache
 from pathlib import Path
 
 from control_plane.planning.model.plan import Algorithm, Decision, Options
-from p4steer.evaluation.source import file_digest, module_digest, source_digest
 from p4steer.inputs.settings import Dynamics, Setup
 from p4steer.inputs.user_algorithm import UserAlgorithm
+from p4steer.studies.source import file_digest, module_digest, source_digest
 from p4steer_base.settings import Default
 from topologies.model import Topology
 from traffic.flows.macroflow import Slot

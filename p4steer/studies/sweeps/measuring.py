@@ -7,7 +7,7 @@ from control_plane.errors import InvalidPlan
 from control_plane.planning.model.metrics import paper_objective
 from control_plane.planning.model.plan import Decision
 from control_plane.planning.planner import SlotPlan, find_algorithm, plan_slot
-from p4steer.evaluation.tasks import Outcome, Row, Task
+from p4steer.studies.sweeps.tasks import Outcome, Row, Task
 from traffic.flows.macroflow import Slot
 
 
@@ -37,7 +37,7 @@ def perform(task: Task) -> Outcome:
         )
         rows.append(asdict(plan.metrics) | claims | more | times)
         if task.simulation:
-            from p4steer.evaluation import on_packets  # It is slow to import.
+            from p4steer.studies.sweeps import on_packets  # It is slow to import.
 
             measure = on_packets.load_limit if task.finds_limit else on_packets.simulated_figures
             rows[-1] |= measure(task, plan)

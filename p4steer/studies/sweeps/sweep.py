@@ -5,17 +5,17 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 from control_plane.planning.planner import checked_plan, options_for, topology_for
-from p4steer.evaluation.design import FLOWS, OF_SIZE, SIZE, Experiment, Point
-from p4steer.evaluation.display import Tables, page
-from p4steer.evaluation.figures import CHARTS, FORMATS, Chart, draw_figures
-from p4steer.evaluation.journal import JOURNAL, outcomes_of
-from p4steer.evaluation.settings import Workers
-from p4steer.evaluation.summary import Summary
-from p4steer.evaluation.tables import summary_tables
-from p4steer.evaluation.tasks import Outcome, Row, Task
 from p4steer.results.documents import slot_document
 from p4steer.results.folder import REPORT, ResultsFolder
 from p4steer.results.tables import SlotResult, as_csv
+from p4steer.studies.display import Tables, page
+from p4steer.studies.settings import Workers
+from p4steer.studies.sweeps.design import FLOWS, OF_SIZE, SIZE, Experiment, Point
+from p4steer.studies.sweeps.figures import CHARTS, FORMATS, Chart, draw_figures
+from p4steer.studies.sweeps.journal import JOURNAL, outcomes_of
+from p4steer.studies.sweeps.summary import Summary
+from p4steer.studies.sweeps.tables import summary_tables
+from p4steer.studies.sweeps.tasks import Outcome, Row, Task
 
 _FIGURES = [f"{chart.stem}.{suffix}" for chart in CHARTS for suffix in FORMATS]
 _TABLES = "slots summary table3_running_time claims assumptions assumptions_slots"

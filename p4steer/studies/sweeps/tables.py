@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from itertools import product
 
-from p4steer.evaluation.design import FLOWS, LIMIT, LOAD, SIZE, Experiment
-from p4steer.evaluation.summary import Estimate, Series, Summary
 from p4steer.results.completion import size_class
 from p4steer.results.tables import Row
+from p4steer.studies.sweeps.design import FLOWS, LIMIT, LOAD, SIZE, Experiment
+from p4steer.studies.sweeps.summary import Estimate, Series, Summary
 from p4steer_base.phrases import counted, figure
 
 # Each metric's heading, and the factor that it is shown with.

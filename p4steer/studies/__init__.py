@@ -1,0 +1,1 @@
+"""Commands that take many plans: `compare`, `reproduce`, `whatif` and `place`."""

@@ -1,0 +1,1 @@
+"""The experiments and claims of Liu et al., which `reproduce` tests."""
