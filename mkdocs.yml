@@ -36,4 +36,5 @@ nav:
       - running.md
       - formats.md
       - results.md
+      - columns.md
       - benchmarks.md

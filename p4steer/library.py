@@ -1,9 +1,6 @@
 """p4steer from Python. These are plain functions, and work in a notebook as in a script."""
 
-import asyncio
-from collections.abc import Callable, Coroutine, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from typing import Any, TypeVar
 
@@ -17,13 +14,13 @@ from p4steer.inputs.variants import apply_variant
 from p4steer.planning import plan_scenario
 from p4steer.views.results import Results
 from p4steer_base.errors import InputError, unknown
+from p4steer_base.running import run_blocking
 from p4steer_base.settings import flag_of
 from topologies.model import Topology
 from traffic.flows.macroflow import Macroflow, Slot
 from traffic.flows.objects import with_ratios
 from traffic.simulation import Simulation
 
-Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _POSITIONAL = ("topology", "flows", "algorithm")
@@ -80,7 +77,7 @@ def simulate(
         topology, flows, algorithm, settings, Setup, Simulation, Dynamics
     )
     running = run_scenario(scenario, **vars(setup), dynamics=dynamics, simulation=simulation)
-    return _to_its_end(running).results
+    return run_blocking(running).results
 
 
 def plan_slot(
@@ -146,20 +143,3 @@ def _by_group(keywords: dict[str, Any], *groups: Any) -> dict[Any, dict[str, Any
         elif value is not None:
             raise InputError(f"{keyword} must be a p4steer.{group.__name__}, not {value!r:.60}")
     return given
-
-
-def _to_its_end(work: Coroutine[Any, Any, Result]) -> Result:
-    """On an event loop of its own, because a notebook's is already running. Ctrl-C cancels it."""
-    loop = asyncio.new_event_loop()
-    task = loop.create_task(work)
-
-    def run() -> Result:
-        with asyncio.Runner(loop_factory=lambda: loop) as runner:
-            return runner.run(asyncio.wait_for(task, None))
-
-    with ThreadPoolExecutor(1) as thread:
-        try:
-            return thread.submit(run).result()
-        finally:
-            with suppress(RuntimeError):  # It has ended, and its loop is closed.
-                loop.call_soon_threadsafe(task.cancel)

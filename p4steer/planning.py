@@ -10,9 +10,9 @@ from control_plane.planning.planner import SlotPlan, plan_slot
 from p4steer.inputs.failures import parse_outage
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.settings import WhatIf
-from p4steer.results.documents import slot_document
+from p4steer.results.columns import PLAN_TABLES
 from p4steer.results.folder import ResultsFolder
-from p4steer.results.tables import TABLES, SlotResult
+from p4steer.results.tables import SlotResult, slot_result
 from p4steer.views.bar import progress_bar
 from p4steer.views.results import Results
 from p4steer_base.errors import warn
@@ -21,7 +21,7 @@ from traffic.flows.workloads import at_load
 from traffic.synthetic.payloads import unproducible
 
 _PLAN, _FIGURE = "plan.json", "peak.png"
-_FILES = ("report.html", _FIGURE, *(f"tables/{name}.csv" for name in TABLES))
+_FILES = ("report.html", _FIGURE, *(f"tables/{name}.csv" for name in PLAN_TABLES))
 
 
 def plans(
@@ -57,12 +57,12 @@ def plan_scenario(
     outage, count = parse_outage(what_if.failures, scenario.planned_topology), len(scenario.slots)
     results, split_chains = Results.of(scenario), scenario.options.split_chains
     if what_if.load != 1:
-        results.document["load"] = what_if.load
+        results.head["load"] = what_if.load
     folder = ResultsFolder(out, scenario, _PLAN, _FILES) if out else None
     with folder.locked() if folder else nullcontext(), progress_bar(console) as show:
         show("planning slots", 0, count)
         for done, plan in enumerate(plans(scenario, what_if.load, outage), 1):
-            on_slot(results.add(plan.slot, slot_document(plan, split_chains, outage)))
+            on_slot(results.append(slot_result(results.topology, plan, outage, split_chains)))
             show("planning slots" if done < count or not folder else "saving", done, count)
         if folder:
             _save(results, folder)
@@ -72,7 +72,7 @@ def plan_scenario(
 def _save(results: Results, folder: ResultsFolder) -> None:
     from p4steer.views.plots import as_png  # Slow to import.
 
-    results.document = {"tables": list(TABLES)} | results.document
+    results.head = {"tables": list(PLAN_TABLES)} | results.head
     draw = results.plot_slots if len(results.by_slot) > 1 else results.draw_network
     figure, files = as_png(lambda axes: draw(ax=axes)), results.files()
     document = files.pop("result.json")

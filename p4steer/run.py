@@ -29,6 +29,9 @@ from p4steer.inputs.failures import TimedEvent, parse_failures
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.settings import Dynamics, Setup
 from p4steer.inputs.transports import with_transports
+from p4steer.results.counts import verdict_rows
+from p4steer.results.folder import REPORT, RESULT, ResultsFolder, table_files
+from p4steer.results.tables import slot_result
 from p4steer.views.progress import Observer
 from p4steer.views.recorder import Recorder
 from p4steer.views.results import Results
@@ -91,7 +94,13 @@ async def run_scenario(
         workload.slot_s,
     )
     settings = workload.controller_settings(dynamics.controller_settings(scenario.options.seed))
-    recorder = Recorder(scenario, network.backend.name, setup.out, workload.files)
+    results, folder = Results.of(scenario, network.backend.name), None
+    if setup.out:
+        names, links = [REPORT, *table_files(results.tables)], scenario.topology.capacity_mbps
+        folder = ResultsFolder(
+            setup.out, scenario, RESULT, names, inputs=workload.files, links=links
+        )
+    recorder, given = Recorder(results, folder), {slot.number: slot for slot in scenario.slots}
 
     async def play() -> RunResult:
         async with network.open(wiring, program, settings, bool(setup.captures)) as testbed:
@@ -100,7 +109,13 @@ async def run_scenario(
             async def record(plan: SlotPlan, verdict: Verdict, outage: Outage) -> None:
                 slots.append((plan, verdict))
                 captures = await testbed.network.captures() if setup.captures else {}
-                observer.recorded(recorder.add(plan, verdict, outage, captures))
+                tables = slot_result(
+                    *(results.topology, plan, outage, scenario.options.split_chains),
+                    counts=verdict_rows(plan.slot.flows, verdict, workload.slot_s),
+                    last=verdict.seen.disruption.decisions if verdict.seen.disruption else (),
+                    given=given[plan.slot.number],
+                )
+                observer.recorded(recorder.add(tables, captures))
                 observer.judged(plan, verdict)
 
             never_pauses = dynamics.continuous and not network.must_pause
@@ -108,7 +123,7 @@ async def run_scenario(
                 run = Run(scenario, dynamics, testbed, workload, observer, record)
                 await run.play_all(events, never_pauses)
             observer.working("stopping")
-        return RunResult(network.backend.name, tuple(slots), recorder.results)
+        return RunResult(network.backend.name, tuple(slots), results)
 
     with recorder.holding_folder():
         observer.started(network.backend)

@@ -21,6 +21,8 @@ def percent(share: float) -> str:
 
 
 def duration(seconds: float) -> str:
+    if 0 < seconds < 1e-6:
+        return "under 0.001 ms"
     return f"{figure(1e3 * seconds)} ms" if seconds < 1 else f"{figure(seconds)} s"
 
 

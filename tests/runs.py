@@ -4,7 +4,9 @@ import asyncio
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache
+from itertools import pairwise
 
+import p4steer
 from p4steer import Dynamics, Options, Simulation, Slot, load_scenario, read_results, run_scenario
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.settings import WhatIf
@@ -84,3 +86,43 @@ def with_links(topology, **changes):
 def released(commit="5d6d139"):
     """What an earlier release wrote, without the keys that have come since."""
     return read_results(ROOT / "tests/released" / commit)
+
+
+def square(paths="abcda", mbps=10, **link):
+    """Switches in a ring of slow links, as a user would declare them."""
+    return {
+        "controllers": [{"id": "c0", "capacity": 1000}],
+        "switches": [{"id": name, "controller": "c0"} for name in dict.fromkeys(paths)],
+        "links": [
+            {"a": a, "b": b, "capacity_mbps": mbps, "delay_ms": 1} | (link if a == "a" else {})
+            for a, b in pairwise(paths)
+        ],
+    }
+
+
+def on_square(topology=None, flows=({},), slots=1, **settings):
+    """Each flow is 2 Mbit/s from a to b, but for what its dict says."""
+    plain = {"id": "f", "source": "a", "destination": "b", "rate_mbps": 2, "requests": 10}
+    rows = [plain | each | {"slot": slot} for slot in range(slots) for each in flows]
+    return p4steer.simulate(topology or square(), rows, **{"algorithm": "shortest"} | settings)
+
+
+@cache
+def repaired():
+    """The link to the flow's middlebox is down for a while, so it takes the other one."""
+    scenario = scenario_of(
+        with_links(network("abd acd", {"b": "A", "c": "A"}), delay_ms=1),
+        [flow("ad", "A", requests=40)],
+        algorithm="shortest",
+    )
+    dynamics = Dynamics(failures=("link:a,b@0:0.1",), repairs=("link:a,b@0:0.3",))
+    return simulate(scenario, dynamics, duration_s=0.5)
+
+
+@cache
+def own_program(duration_s=0.5):
+    """The example's transfer lasts a second longer than its slot."""
+    folder = ROOT / "examples/early-drop"
+    flows = [{"source": "h1", "destination": "h3", "rate_mbps": 1, "transport": "tcp"}]
+    with p4steer.P4Network(folder / "main.p4", folder / "topology.json") as switches:
+        return switches.simulate(flows, duration=duration_s, transfer_bytes=4_000_000)

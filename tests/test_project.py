@@ -6,6 +6,9 @@ import re
 
 import pytest
 
+from data_plane.simulator import records
+from p4steer.results import columns
+from p4steer.results.__main__ import manual
 from tests.commands import ROOT
 
 BASE = "p4steer_base"  # Every package may import it.
@@ -65,13 +68,22 @@ def test_p4steer_holds_only_entry_points_beside_its_folders():
     assert loose == {"__init__", "__main__", "planning", "run", "library"}
 
 
-def test_the_studies_import_in_no_circle():
+def test_no_modules_import_each_other_in_a_circle():
     """Imports inside functions and for type checking count too."""
     imports = {}
-    for path in (ROOT / "p4steer/studies").rglob("*.py"):
+    for path in (path for package in MAY_IMPORT for path in (ROOT / package).rglob("*.py")):
         nodes = [e for e in ast.walk(ast.parse(path.read_text())) if isinstance(e, ast.ImportFrom)]
         names = {f"{node.module}.{alias.name}" for node in nodes for alias in node.names}
         module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
         imports[module] = names | {node.module for node in nodes}
     order = list(graphlib.TopologicalSorter(imports).static_order())
     assert order.index("p4steer.studies.workers") < order.index("p4steer.studies.sweeps.sweep")
+
+
+def test_the_manual_lists_the_columns_as_they_are_declared():
+    """If not, run `python -m p4steer.results > docs/columns.md`."""
+    assert (ROOT / "docs/columns.md").read_text() == manual() + "\n"
+
+
+def test_every_counter_of_the_simulator_s_queues_is_a_column():
+    assert tuple(each.name for each in columns.QUEUE_COUNTERS) == records.QUEUE_COUNTERS

@@ -10,10 +10,11 @@ import threading
 from collections import deque
 from collections.abc import Callable, Coroutine, Iterable
 from concurrent.futures import Future
-from contextlib import suppress
 from contextvars import Context, ContextVar
 from functools import partial
 from typing import Any, TypeVar
+
+from p4steer_base.running import settle, start
 
 Result = TypeVar("Result")
 
@@ -57,7 +58,7 @@ class VirtualLoop(asyncio.SelectorEventLoop):
 
         def work() -> None:
             if outcome.set_running_or_notify_cancel():
-                _settle(outcome, lambda: function(*arguments))
+                settle(outcome, lambda: function(*arguments))
 
         # The job belongs to no process, so that it ends even if the one that waits for it freezes.
         result = Context().run(partial(asyncio.wrap_future, outcome, loop=self))
@@ -125,30 +126,11 @@ class _Selector(selectors.DefaultSelector):
 
 async def in_virtual_time(work: Coroutine[Any, Any, Result]) -> Result:
     """Run `work` on a VirtualLoop in a thread of its own. Cancelling this cancels that."""
-    loop, outcome = VirtualLoop(), Future[Result]()
-    task: asyncio.Task[Result] = loop.create_task(work)
-
-    async def finish() -> Result:
-        return await task
-
-    def run() -> Result:
-        with asyncio.Runner(loop_factory=lambda: loop) as runner:
-            return runner.run(finish())
-
-    outcome.set_running_or_notify_cancel()
-    threading.Thread(target=_settle, args=(outcome, run), daemon=True).start()
+    outcome, cancel = start(work, VirtualLoop())
     result = asyncio.wrap_future(outcome)
     try:
         return await asyncio.shield(result)
     finally:
         if not outcome.done():
-            with suppress(RuntimeError):  # It has just ended by itself.
-                loop.call_soon_threadsafe(task.cancel)
+            cancel()
             await asyncio.gather(result, return_exceptions=True)
-
-
-def _settle(outcome: Future[Result], function: Callable[[], Result]) -> None:
-    try:
-        outcome.set_result(function())
-    except BaseException as error:  # noqa: BLE001 - whoever waits for the outcome gets it
-        outcome.set_exception(error)

@@ -46,12 +46,6 @@ def _step_of(steps: Any, sent_ps: int) -> int:
 
 
 @inlined
-def count_goodput(world: Any, source: Any, length: int) -> None:
-    source.arrived_bytes += length
-    world.arrived_bytes += length
-
-
-@inlined
 def ends_of(source: Any, microflow: int) -> tuple[int, int]:
     """The address of its Pair, and its port. Microflows take the pairs of hosts in turn."""
     turn, count = np.uint64(microflow), np.uint64(source.pair_count)

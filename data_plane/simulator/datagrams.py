@@ -17,7 +17,6 @@ from data_plane.simulator.compiled import (
 )
 from data_plane.simulator.counting import (
     count_arrival,
-    count_goodput,
     count_sent,
     ends_of,
     source_of,
@@ -88,4 +87,5 @@ def receive(world: Any, host: int, address: int) -> None:
         and compare_bytes(data + skipped, world.scratch + skipped, source.head_bytes - skipped) == 0
     )
     if count_arrival(world, frame, data, is_intact, host == pair.to_host):
-        count_goodput(world, source, packet.end - packet.start)
+        source.arrived_bytes += packet.end - packet.start
+        world.arrived_bytes += packet.end - packet.start

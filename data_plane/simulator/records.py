@@ -270,7 +270,7 @@ class World(ctypes.Structure):
         ("free", c_int64),
         ("buffer_bytes", c_int64),
         ("longest_frame", c_int64),
-        ("arrived_bytes", c_int64),  # Of all sources.
+        ("arrived_bytes", c_int64),  # The same of all sources, but TCP's as it first comes.
         ("packet_hops", c_int64),
         ("unrecognised", c_int64),
         ("pending", c_int64),  # Copies that have yet to go on, in a stack.

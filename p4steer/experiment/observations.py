@@ -16,7 +16,7 @@ Progress = Callable[[int, int], object]
 
 @dataclass(frozen=True)
 class Simulated:
-    """Delays are host to host. `queues` has every link's and then every middlebox's, in order.
+    """Delays are host to host.
 
     `goodput_bytes` arrived within the slot. Controllers `held` so many frames when it began.
     """
@@ -27,7 +27,6 @@ class Simulated:
     flow_delays_ms: dict[str, Distribution | None]
     links: dict[tuple[str, str], QueueHistory]
     middleboxes: dict[str, QueueHistory]
-    queues: Sequence[QueueHistory]
     steps: Sequence[Step]
     goodput_bytes: Mapping[str, int]
     held: int

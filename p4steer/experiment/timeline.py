@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
-from control_plane.controllers.messages import Condition, PlanChange
+from control_plane.controllers.messages import AWAIT_CHANGE, Condition, PlanChange
 from p4steer.experiment.events import cause, dealt_with
 from p4steer.experiment.testbed import AnyTestbed
 from p4steer.inputs.failures import Event, TimedEvent
@@ -81,13 +81,13 @@ class Timeline:
         await asyncio.gather(self.on_start(), self._cause_events())
 
     async def follow(self) -> None:
-        """Ask the root every round, since it remembers only its latest changes."""
+        """Ask the root at each change and every round, since it remembers only the latest."""
         await self._has_begun.wait()
         if not self.events:
             await self.has_ended.wait()
         while True:
-            await asyncio.sleep(self._testbed.settings.round_s)
             await self.catch_up()
+            await self._testbed.ask(AWAIT_CHANGE, self._version)
 
     async def catch_up(self) -> Condition:
         """Note what the root has done so far."""

@@ -20,8 +20,9 @@ from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.user_algorithm import UserAlgorithm
 from p4steer.live import state
 from p4steer.live.daemon import DaemonConfig
-from p4steer.results.documents import as_json, slot_document
+from p4steer.results.documents import as_json
 from p4steer.results.folder import ResultsFolder
+from p4steer.results.tables import slot_result
 from p4steer.views.results import Results
 from p4steer_base.errors import InputError
 from topologies.endpoints import cabling_of, read_endpoints
@@ -137,7 +138,7 @@ def _checked_wiring(
 
 def _plan_file(scenario: Scenario, plan: SlotPlan, outage: Outage = frozenset()) -> dict[str, str]:
     results = Results.of(scenario)
-    results.add(plan.slot, slot_document(plan, scenario.options.split_chains, outage))
+    results.append(slot_result(results.topology, plan, outage, scenario.options.split_chains))
     return {"plan.json": as_json(results.document)}
 
 

@@ -1,8 +1,8 @@
-"""One slot of traffic on a user's network, and what became of it as an entry of result.json."""
+"""One slot of traffic on a user's network, and what became of it as rows of the tables."""
 
 import asyncio
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict
 
 from data_plane.simulator.clock import PS_A_SECOND
 from data_plane.simulator.history import QueueHistory
@@ -11,12 +11,11 @@ from data_plane.simulator.network import SimulatedNetwork
 from data_plane.simulator.offers import HostSettings, Offer
 from data_plane.simulator.records import NEVER
 from data_plane.simulator.slot import play
-from p4steer.experiment.observations import Observations
 from p4steer.experiment.senders.flows import FlowSenders
 from p4steer.own_p4.traffic import TRANSPORT_AT
-from p4steer.results.completion import completion, completion_by_size, transfer_rows
-from p4steer.results.documents import Document, queue_entry, timeline_of
-from traffic.flows.macroflow import Macroflow, Slot
+from p4steer.results.counts import observed_rows, queue_cells
+from p4steer.results.documents import Row, Tables
+from traffic.flows.macroflow import Slot
 from traffic.packets.distribution import rounded
 from traffic.simulation import Simulation
 
@@ -48,7 +47,7 @@ async def measure(
     simulation: Simulation,
     on_start: Callable[[], object],
     counts: Callable[[], Counts],
-) -> Document:
+) -> Tables:
     """`on_start` is called when the warm-up is over. What `counts` gives is counted from then."""
     pace = simulation.duration_s, simulation.warm_up_s, simulation.arrivals
     settings = HostSettings(*pace, simulation.congestion_control, TRANSPORT_AT)
@@ -60,55 +59,25 @@ async def measure(
         on_start()
 
     hosts.on_start = start
-    seen = FlowSenders(hosts, offers, simulation).observed(await play(hosts))
-    simulated, transfers = seen.simulated, {n: e.transfers for n, e in seen.transfers.items()}
-    assert simulated is not None
-    at_nodes: dict[str, Document] = {}
+    seen = FlowSenders(hosts, offers, simulation).observed(played := await play(hosts))
+    at_nodes: dict[str, Row] = defaultdict(dict)
     for (node, what), count in counts().items():
-        at_nodes.setdefault(node, {})[what] = count - counted[node, what]
-    flows = [
-        _flow(each, seen)
-        | {"delay_ms": asdict(delay) if (delay := simulated.flow_delays_ms[each.id]) else None}
-        for each in slot.flows
-    ]
-    measured: Document = {
-        "simulation": asdict(simulation),
-        "packet_hops": simulated.packet_hops,
-        "delay_ms": asdict(simulated.delay_ms) if simulated.delay_ms else None,
-        "flows": flows,
-        "links": _links(network, simulated.queues, simulation),
+        at_nodes[node][what] = count - counted[node, what]
+    rows = observed_rows(seen)
+    for cells, flow, tally in zip(rows["flows"], slot.flows, seen.tallies.values(), strict=True):
+        cells |= {"source": flow.source, "destination": flow.destination}
+        cells |= {"transport": flow.transport or "udp", "lost": tally.sent - tally.delivered}
+        cells |= {"changed": tally.corrupted, "stray": tally.duplicated + tally.at_wrong_host}
+    return rows | {
+        "links": _links(network, played.queues, simulation),
         "hosts": [{"host": name} | at_nodes[name] for name in network.cabling.hosts],
         "switches": [{"switch": name} | at_nodes[name] for name in network.switches],
-        "timeline": timeline_of(simulated),
-    }
-    if transfers:
-        measured["completion"] = completion_by_size([t for e in transfers.values() for t in e])
-        measured["transfers"] = transfer_rows(transfers)
-    return {"slot": slot.number, "measured": measured}
-
-
-def _flow(flow: Macroflow, seen: Observations) -> Document:
-    tally, transfers = seen.tallies[flow.id], seen.transfers.get(flow.id)
-    return {
-        "id": flow.id,
-        "source": flow.source,
-        "destination": flow.destination,
-        "transport": flow.transport or "udp",
-        "sent_mbps": rounded(tally.sent_bytes / seen.bytes_per_mbps),
-        "goodput_mbps": rounded(seen.goodput_mbps(flow.id)),
-        "sent": tally.sent,
-        "delivered": tally.delivered,
-        "lost": tally.sent - tally.delivered,
-        **tally.counters,
-        "changed": tally.corrupted,
-        "stray": tally.duplicated + tally.at_wrong_host,
-        **(completion(transfers.transfers) if transfers else {}),
     }
 
 
 def _links(
-    network: SimulatedNetwork, histories: Sequence[QueueHistory], simulation: Simulation
-) -> list[Document]:
+    network: SimulatedNetwork, queues: Sequence[QueueHistory], simulation: Simulation
+) -> list[Row]:
     """Each direction that was offered a frame."""
     return [
         {
@@ -118,9 +87,8 @@ def _links(
             "capacity_mbps": each.mbps,
             "measured_mbps": rounded(mbps := queue.carried_bytes / simulation.bytes_per_mbps),
             "utilisation": rounded(mbps / each.mbps),
-            **queue_entry(queue),
-            "randomly_lost": queue.counters["randomly_lost"],
+            **queue_cells(queue, simulation.bytes_per_mbps),
         }
-        for each, queue in zip(network.cabling.links, histories, strict=True)
+        for each, queue in zip(network.cabling.links, queues, strict=True)
         if queue.offered_bytes or queue.carried_bytes or queue.dropped
     ]

@@ -8,8 +8,7 @@ import tempfile
 import weakref
 from collections import Counter, deque
 from collections.abc import Coroutine, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from dataclasses import asdict, replace
 from functools import partial
 from numbers import Real
@@ -26,12 +25,14 @@ from p4steer.own_p4.programs import programs_of
 from p4steer.own_p4.settings import NetworkSettings
 from p4steer.own_p4.switch import MOST_KEPT, P4Switch, checked_frame
 from p4steer.own_p4.topology import read_lab
-from p4steer.results.documents import Document
+from p4steer.results.documents import Document, Tables
 from p4steer.results.folder import REPORT, RESULT, ResultsFolder, table_files
-from p4steer.results.tables import COMMAND
-from p4steer.views.program_results import P4Results
+from p4steer.results.tables import program_result
+from p4steer.views.program_results import COMMAND, P4Results
+from p4steer.views.recorder import Recorder
 from p4steer_base.errors import InputError, unknown, warn
 from p4steer_base.phrases import counted
+from p4steer_base.running import run_blocking
 from p4steer_base.settings import Default, given_flags
 from traffic.flows.macroflow import Slot
 from traffic.simulation import Simulation
@@ -212,13 +213,22 @@ class P4Network:
                 due_ps = self._loop.now_ps + after_ps
                 heapq.heappush(self._timetable, (due_ps, next(self._order), host, frame))
 
-        with folder.locked() if folder else nullcontext():
-            for slot in slots:
-                offers = traffic.offers_of(self._lab, slot, simulation, self.settings.seed)
-                work = measure(self._network, slot, offers, simulation, send_captures, self._so_far)
-                results.add(slot, self._to_its_end(work))
-            if folder:
-                folder.save(results.files(), self.captures() if self.settings.pcap else {})
+        def captures() -> dict[tuple[str, str], Path]:
+            return self.captures() if self.settings.pcap else {}
+
+        recorder = Recorder(results, folder, {e: e.stat().st_size for e in captures().values()})
+        try:
+            with recorder.holding_folder(), recorder.saving():
+                for slot in slots:
+                    offers = traffic.offers_of(self._lab, slot, simulation, self.settings.seed)
+                    work = measure(
+                        self._network, slot, offers, simulation, send_captures, self._so_far
+                    )
+                    counts = run_blocking(self._watched(work), self._loop)
+                    recorder.add(program_result(results.topology, slot.number, counts), captures())
+        except KeyboardInterrupt:
+            self.close()  # It has stopped in the middle of a slot.
+            raise
         return results
 
     def captures(self) -> dict[tuple[str, str], Path]:
@@ -314,28 +324,15 @@ class P4Network:
             network.enter(host, HOST_PORT, frame, Tag(network.world.now_ps))
         network.advance(min(until_ps, timetable[0][0]) if timetable else until_ps)
 
-    def _to_its_end(self, work: Coroutine[Any, Any, Document]) -> Document:
-        """In a thread of its own, since a notebook's loop is running. Ctrl-C closes the network."""
-        loop = self._loop
-        task: asyncio.Task[Document] = loop.create_task(work)
-        loop.advance = self._advance
-
-        async def watch() -> None:
+    async def _watched(self, work: Coroutine[Any, Any, Tables]) -> Tables:
+        """Await `work`, unless the network stops first."""
+        task, self._loop.advance = asyncio.create_task(work), self._advance
+        try:
             either: list[asyncio.Future[Any]] = [task, self._network.child.future]
-            await asyncio.wait(either, return_when="FIRST_COMPLETED")
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+        finally:
             task.cancel()
             await asyncio.wait([task])
-
-        try:
-            with ThreadPoolExecutor(1) as thread:
-                try:
-                    thread.submit(loop.run_until_complete, watch()).result()
-                finally:
-                    if not task.done():
-                        loop.call_soon_threadsafe(task.cancel)
-        except KeyboardInterrupt:
-            self.close()
-            raise
         self._check()
         return task.result()
 

@@ -1,4 +1,4 @@
-"""TCP's transfers in a slot's JSON: a row for each, and their completion times by size."""
+"""TCP's transfers as rows: one for each, and their completion times by size."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -38,14 +38,14 @@ def transfer_rows(flows: Mapping[str, Sequence["Transfer"]]) -> list[dict[str, A
     return sorted(rows, key=lambda row: row["start_s"])
 
 
-def completion_by_size(transfers: Sequence["Transfer"]) -> dict[str, Any]:
-    """Of all, and under `sizes` of each class that has any."""
-    sizes, least = [], 1
+def size_rows(transfers: Sequence["Transfer"]) -> list[dict[str, Any]]:
+    """A row for each class of sizes that has any transfer."""
+    rows, least = [], 1
     for most in SIZE_CLASSES:
         if some := [each for each in transfers if least <= each.bytes <= (most or math.inf)]:
-            sizes.append({"least_bytes": least, "most_bytes": most} | completion(some))
+            rows.append({"least_bytes": least, "most_bytes": most} | completion(some))
         least = (most or 0) + 1
-    return completion(transfers) | {"sizes": sizes}
+    return rows
 
 
 def completion(transfers: Sequence["Transfer"]) -> dict[str, Any]:
@@ -55,12 +55,14 @@ def completion(transfers: Sequence["Transfer"]) -> dict[str, Any]:
         "finished": len(finished),
         "unfinished": unfinished,
         "retransmitted": sum(each.retransmitted for each in transfers),
-        "completion_ms": _summary([each.completion_ms for each in finished], unfinished),
-        "slowdown": _summary([each.slowdown for each in finished], unfinished),
+        **_summary("completion_{}_ms", [each.completion_ms for each in finished], unfinished),
+        **_summary("slowdown_{}", [each.slowdown for each in finished], unfinished),
     }
 
 
-def _summary(values: Sequence[float | None], unfinished: int) -> dict[str, float | None]:
+def _summary(
+    column: str, values: Sequence[float | None], unfinished: int
+) -> dict[str, float | None]:
     """An unfinished transfer counts as the slowest, and a figure that depends on it is None."""
     ranked = sorted(each for each in values if each is not None) + [math.inf] * unfinished
     ranked = ranked or [math.inf]
@@ -69,4 +71,4 @@ def _summary(values: Sequence[float | None], unfinished: int) -> dict[str, float
         "p50": ranked[(len(ranked) - 1) // 2],
         "p99": ranked[(99 * len(ranked) - 1) // 100],
     }
-    return {key: rounded(each) if each < math.inf else None for key, each in figures.items()}
+    return {column.format(n): rounded(e) if e < math.inf else None for n, e in figures.items()}

@@ -1,224 +1,230 @@
-"""Plans and results as JSON. docs/results.md describes them."""
+"""A slot's tables as an entry of result.json, and back. Each column says where it goes."""
 
 import json
-from collections.abc import Sequence
-from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import cache
+from typing import Any
 
 from control_plane.planning.model.plan import Decision, Route
-from control_plane.planning.planner import SlotPlan
-from data_plane.simulator.history import STEPS, QueueHistory
-from p4steer.results.completion import completion, completion_by_size, transfer_rows
-from topologies.outage import Outage, ids_of
-from traffic.packets.distribution import PERCENTILES, Distribution, rounded
-
-if TYPE_CHECKING:
-    from p4steer.checking.verdict import Verdict
-    from p4steer.experiment.observations import Simulated
+from p4steer.results.columns import TABLES
+from traffic.flows.macroflow import Macroflow
 
 FORMAT = 1
-_QUEUES_IN_A_TIMELINE = 6
-_OF_A_ROUTE = ("measured_share", "sent", "delivered", "microflows")
 Document = dict[str, Any]
+Row = dict[str, Any]
+Tables = Mapping[str, list[Row]]
 
-
-def slot_document(
-    plan: SlotPlan,
-    split_chains: bool = False,
-    outage: Outage = frozenset(),
-    verdict: "Verdict | None" = None,
-) -> Document:
-    """`outage` is what had failed when the slot was planned."""
-    document: Document = {
-        "slot": plan.slot.number,
-        "seconds": round(plan.seconds, 6),
-        "metrics": asdict(plan.metrics),
-        **_claims(plan),
-        **({"failed": _failed(outage)} if outage else {}),
-        "flows": _decisions(plan, plan.decisions, split_chains),
-    }
-    if verdict:
-        measured = document["measured"] = _measured(plan, verdict)
-        if disruption := verdict.seen.disruption:
-            measured["failure"]["flows"] = _decisions(plan, disruption.decisions, split_chains)
-    return document
-
-
-def decision_of(entry: Document) -> Decision:
-    """An entry of a slot's `flows`, read back."""
-
-    def way(each: Document) -> Document:
-        hops = {key: each[key] for key in ("middlebox_hop", "report_hop")}
-        return hops | {key: tuple(each.get(key, ())) for key in ("route", "function_hops")}
-
-    if not entry["accepted"]:
-        return Decision(entry["id"], reason=entry["reason"])
-    routes = tuple(Route(each["share"], **way(each)) for each in entry.get("routes", ()))
-    return Decision(entry["id"], **way(entry), routes=routes)
+# These tables are lists under `measured`. A slot has the first few even if they are empty.
+_ALWAYS_LISTED = ("flows", "links", "middleboxes", "controllers")
+_LISTED = (*_ALWAYS_LISTED, "hosts", "switches", "transfers", "events")
+# With no sample, one of these is null as a whole.
+_DISTRIBUTIONS = ("delay_ms", "response_ms")
 
 
 def as_json(document: object) -> str:
     return json.dumps(document, indent=1, allow_nan=False) + "\n"
 
 
-def _failed(outage: Outage) -> list[str]:
-    """A dead switch's links and middlebox go without saying."""
-    dead = ids_of(outage, "switch")
-    implied = (e for e in outage if e.kind in ("link", "middlebox") and dead.intersection(e.ids))
-    return sorted(map(str, outage.difference(implied)))
+def exported(
+    tables: Tables,
+    planned: Sequence[tuple[Macroflow, Decision]],
+    last: Sequence[Decision],
+    split_chains: bool,
+) -> Document:
+    """`planned` is the slot's first plan, and `last` that at its end if a part failed."""
+    [row], functions = tables["slots"], {flow.id: len(flow.chain) for flow, _ in planned}
+
+    def listed(decisions: Sequence[Decision]) -> list[Document]:
+        return [_decision(each, functions[each.id], split_chains) for each in decisions]
+
+    entry = {"slot": row["slot"]} | _nested("slots", row)
+    measured = entry.pop("measured", None)
+    if "metrics" in entry:
+        entry["flows"] = listed([decision for _, decision in planned])
+    if measured is None:
+        return entry
+    for name in (each for each in _LISTED if tables[each] or each in _ALWAYS_LISTED):
+        measured[name] = [_nested(name, each) for each in tables[name]]
+    flows = {each["id"]: each for each in measured["flows"] if planned}
+    for each in flows.values():
+        each["routes"] = []
+    for route in (each for each in tables["routes"] if "sent" in each or each["from_s"]):
+        flow, cells = flows[route["flow"]], _nested("routes", route)
+        if route["from_s"] or not route["way"].route:
+            way = {"share": route["share"]} | _way(
+                route["way"], functions[flow["id"]], split_chains
+            )
+            flow.setdefault("later_routes", []).append(way | cells)
+        else:
+            flow["routes"].append(cells)
+    if "completion" in measured:
+        measured["completion"]["sizes"] = [_nested("sizes", each) for each in tables["sizes"]]
+    if "failure" in measured:
+        parts = [_part(each) for each in tables["events"] if each["kind"] in ("failure", "repair")]
+        measured["failure"] |= {"parts": parts, "flows": listed(last)}
+    if tables["timeline"]:
+        measured["timeline"] = _timeline(tables)
+    return entry | {"measured": measured}
 
 
-def _claims(plan: SlotPlan) -> Document:
-    bound = {"lower_bound": plan.lower_bound, "gap": plan.gap, "proven": plan.proven}
-    bottlenecks = asdict(plan.bottlenecks) if plan.bottlenecks else {}
-    notes = {"notes": list(plan.notes)} if plan.notes else {}
-    return plan.figures | (bound if plan.lower_bound is not None else {}) | bottlenecks | notes
+def imported(entry: Document) -> dict[str, list[Row]]:
+    """The rows that a slot's entry has, without the columns that follow from its plan."""
+    known = {path[0] for path in _paths("slots").values()} | {"slot", "flows"}
+    figures = {key: value for key, value in entry.items() if key not in known}
+    measured = entry.get("measured", {})
+    tables = {name: [_flat(name, e) for e in measured.get(name, ())] for name in _LISTED}
+    tables["slots"] = [figures | _flat("slots", entry)]
+    tables["sizes"] = [_flat("sizes", e) for e in measured.get("completion", {}).get("sizes", ())]
+    tables["routes"] = [
+        {"flow": flow["id"]} | _flat("routes", e) | ({"way": _route(e)} if "route" in e else {})
+        for flow in measured.get("flows", ())
+        for e in (*flow.get("routes", ()), *flow.get("later_routes", ()))
+    ]
+    if "events" not in measured:
+        tables["events"] = list(map(_event, measured.get("failure", {}).get("parts", ())))
+    if timeline := measured.get("timeline"):
+        tables["timeline"] = _steps(timeline)
+        if idle := _place_steps(timeline["queues"], [*tables["links"], *tables["middleboxes"]]):
+            tables["slots"][0]["idle_queues"] = idle
+    return tables
 
 
-def _decisions(plan: SlotPlan, decisions: Sequence[Decision], split_chains: bool) -> list[Document]:
-    pairs = zip(plan.slot.flows, decisions, strict=True)
-    return [_decision(decision, len(flow.chain), split_chains) for flow, decision in pairs]
+def decision_of(entry: Document) -> Decision:
+    """An entry of a slot's `flows`, read back."""
+    if not entry["accepted"]:
+        return Decision(entry["id"], reason=entry["reason"])
+    return Decision.over(entry["id"], [*map(_route, entry.get("routes", ()))] or [_route(entry)])
+
+
+def queues_with_steps(queues: Sequence[Row]) -> list[Row]:
+    """The few whose length is known step by step: those that dropped most, or else grew longest."""
+    found = (each for each in queues if "peak_bytes_by_step" in each)
+    return sorted(found, key=_worst_first)
+
+
+@cache
+def _paths(table: str) -> dict[str, list[str]]:
+    return {name: e.path.split(".") for name, e in TABLES[table].columns.items() if e.path}
+
+
+def _nested(table: str, row: Row) -> Document:
+    """An algorithm may add figures of its own to a slot. Any other column must be declared."""
+    entry: Document = {}
+    for name, (*parents, key) in _paths(table).items():
+        if name in row:
+            if row[name] is None and parents and parents[-1] in _DISTRIBUTIONS:
+                *parents, key = parents
+            place = entry
+            for parent in parents:
+                place = place.setdefault(parent, {})
+            place[key] = row[name]
+    others = {name: row[name] for name in row if name not in TABLES[table].columns}
+    if others and table != "slots":
+        raise KeyError(f"the column {min(others)} of {table} is not declared in columns.py")
+    return entry | others
+
+
+def _flat(table: str, entry: Document) -> Row:
+    row = {}
+    for name, path in _paths(table).items():
+        with suppress(KeyError):
+            value: Any = entry
+            for key in path:
+                value = None if value is None else value[key]
+            row[name] = value
+    return row
+
+
+def _way(way: Decision | Route, functions: int, split_chains: bool) -> Document:
+    hops = list(way.hops_of_functions(functions))
+    return {
+        "route": list(way.route),
+        "middlebox_hop": way.middlebox_hop,
+        **({"function_hops": hops} if split_chains or way.function_hops else {}),
+        "report_hop": way.report_hop,
+    }
+
+
+def _route(entry: Document) -> Route:
+    hops = entry["middlebox_hop"], entry["report_hop"], tuple(entry.get("function_hops", ()))
+    return Route(entry.get("share", 1.0), tuple(entry["route"]), *hops)
 
 
 def _decision(decision: Decision, functions: int, split_chains: bool) -> Document:
     if not decision.accepted:
         return {"id": decision.id, "accepted": False, "reason": decision.reason}
-
-    def way(each: Decision | Route) -> Document:
-        hops = list(each.hops_of_functions(functions))
-        return {
-            "route": list(each.route),
-            "middlebox_hop": each.middlebox_hop,
-            **({"function_hops": hops} if split_chains or each.function_hops else {}),
-            "report_hop": each.report_hop,
-        }
-
-    routes = [{"share": each.share} | way(each) for each in decision.routes]
+    routes = [{"share": e.share} | _way(e, functions, split_chains) for e in decision.routes]
     shared = {"routes": routes} if len(routes) > 1 else {}
-    return {"id": decision.id, "accepted": True} | way(decision) | shared
+    return {"id": decision.id, "accepted": True} | _way(decision, functions, split_chains) | shared
 
 
-def _measured(plan: SlotPlan, verdict: "Verdict") -> Document:
-    seen = verdict.seen
-    statistics = {
-        each.flow.id: {"rate_mbps": each.rate_mbps, "ratio": each.ratio} for each in seen.statistics
-    }
-    routes: dict[str, list[Document]] = {each.id: [] for each in verdict.flows}
-    for route in (each for each in verdict.routes if each.way.route and not each.from_s):
-        routes[route.flow].append({key: getattr(route, key) for key in _OF_A_ROUTE})
-    document = {
-        "passed": verdict.passed,
-        "mismatches": list(verdict.mismatches),
-        "notes": list(verdict.notes),
-        "bytes_per_mbps": seen.bytes_per_mbps,
-        "seconds": round(seen.seconds, 3),
-        "entries": {"rules": len(seen.readings), "microflows": seen.admitted},
-        "packets": asdict(verdict.packets),
-        "links": [
-            {
-                "from": link.ends[0],
-                "to": link.ends[1],
-                "planned_mbps": link.planned_mbps,
-                "measured_mbps": link.measured_mbps,
-                "measured_bytes": link.measured_bytes,
-            }
-            for link in verdict.links
-        ],
-        "controllers": [
-            {key: value for key, value in vars(each).items() if key != "response_ms"}
-            for each in verdict.controllers
-        ],
-        "middleboxes": [asdict(each) for each in verdict.middleboxes],
-        "flows": [
-            asdict(flow)
-            | {"planned_mbps": planned.rate_mbps, "planned_ratio": planned.ratio}
-            | {"lost": seen.tallies[flow.id].lost, "routes": routes[flow.id]}
-            | statistics.get(flow.id, {})
-            for planned, flow in zip(plan.slot.flows, verdict.flows, strict=True)
-        ],
-        **_dynamics(verdict),
-    }
-    if seen.capture:
-        document["skipped"] = seen.capture.skipped
-    if seen.failed_middleboxes:
-        document["failed_middleboxes"] = [
-            {"switch": switch, "function": name, "cause": cause}
-            for (switch, name), cause in seen.failed_middleboxes.items()
-        ]
-    if seen.simulated:
-        _add_simulated(document, verdict, seen.simulated)
-    return document
-
-
-def _add_simulated(document: Document, verdict: "Verdict", simulated: "Simulated") -> None:
-    seen, settings = verdict.seen, simulated.simulation
-    for flow in document["flows"]:
-        tally = seen.tallies[flow["id"]]
-        flow |= tally.counters
-        if transfers := seen.transfers.get(flow["id"]):
-            flow |= completion(transfers.transfers)
-        flow["goodput_mbps"] = seen.goodput_mbps(flow["id"])
-        flow["delay_ms"] = _optional(simulated.flow_delays_ms[flow["id"]])
-    for link in document["links"]:
-        queue = simulated.links[link["from"], link["to"]]
-        link |= queue_entry(queue) | {"randomly_lost": queue.counters["randomly_lost"]}
-    for box in document["middleboxes"]:
-        box |= queue_entry(simulated.middleboxes[box["switch"]])
-    for entry, controller in zip(document["controllers"], verdict.controllers, strict=True):
-        entry["response_ms"] = _optional(controller.response_ms)
-    document["packets"]["dropped"] = verdict.dropped
-    document["packets"]["randomly_lost"] = sum(e["randomly_lost"] for e in document["flows"])
-    if seen.transfers:
-        everything = [each for flow in seen.transfers.values() for each in flow.transfers]
-        document["completion"] = completion_by_size(everything)
-        document["transfers"] = transfer_rows({n: e.transfers for n, e in seen.transfers.items()})
-    document |= {
-        "simulation": asdict(settings),
-        "packet_hops": simulated.packet_hops,
-        "delay_ms": _optional(simulated.delay_ms),
-        "percentiles": list(PERCENTILES),
-        "timeline": timeline_of(simulated),
-    }
-
-
-def _optional(distribution: Distribution | None) -> Document | None:
-    return asdict(distribution) if distribution else None
-
-
-def queue_entry(queue: QueueHistory) -> Document:
+def _part(event: Row) -> Document:
+    """An event as `failure.parts` has it."""
     return {
-        "dropped": queue.dropped,
-        "offered_bytes": queue.offered_bytes,
-        "queue_bytes": {"mean": rounded(queue.mean_bytes), "max": queue.most_bytes},
+        "what": event["what"],
+        "recovery_seconds": event["settled_s"],
+        "is_repair": event["kind"] == "repair",
+        "at_s": event["time_s"],
+        "is_undone": event["undone"],
     }
 
 
-def timeline_of(simulated: "Simulated") -> Document:
-    """The whole network's drops, and the queues that dropped most or else grew longest."""
-    queues = [({"from": a, "to": b}, queue) for (a, b), queue in simulated.links.items()]
-    queues += [({"middlebox": name}, queue) for name, queue in simulated.middleboxes.items()]
-    queues.sort(key=lambda each: (-each[1].dropped, -each[1].most_bytes))
+def _event(part: Document) -> Row:
     return {
-        "step_s": simulated.simulation.duration_s / STEPS,
-        "dropped": [each.dropped for each in simulated.steps],
+        "time_s": part.get("at_s"),
+        "kind": "repair" if part.get("is_repair") else "failure",
+        "what": part["what"],
+        "settled_s": part["recovery_seconds"],
+        "undone": part.get("is_undone", False),
+    }
+
+
+def _timeline(tables: Tables) -> Document:
+    """A list for each column, which takes far less room than an object for each step."""
+    steps, queues = tables["timeline"], [*tables["links"], *tables["middleboxes"]]
+    paths = {name: key for name, [key] in _paths("timeline").items() if name in steps[0]}
+    return {
+        "step_s": steps[0]["step_s"],
+        **{key: [each[name] for each in steps] for name, key in paths.items()},
         "queues": [
-            name | {"max_bytes": list(queue.peak_bytes), "dropped": list(queue.drops)}
-            for name, queue in queues[:_QUEUES_IN_A_TIMELINE]
-            if queue.peak_bytes
-        ],
+            _queue_name(e) | {"max_bytes": e["peak_bytes_by_step"], "dropped": e["dropped_by_step"]}
+            for e in queues_with_steps(queues)
+        ]
+        + tables["slots"][0].get("idle_queues", []),
     }
 
 
-def _dynamics(verdict: "Verdict") -> Document:
-    parts = {"handover": verdict.handover, "setup_time": verdict.seen.setup_time}
-    document = {key: asdict(part) for key, part in parts.items() if part}
-    if disruption := verdict.seen.disruption:
-        document["failure"] = {
-            "parts": [asdict(each) for each in disruption.recoveries],
-            "packets_lost": verdict.packets.sent - verdict.packets.delivered,
-            "last_loss_seconds": disruption.last_loss_seconds,
-            "delivered_again_seconds": disruption.delivered_again_seconds,
-            "planning_seconds": disruption.planning_seconds,
-            "root": disruption.root,
-        }
-    return document
+def _steps(timeline: Document) -> list[Row]:
+    """Earlier releases saved only the drops, in steps of one length."""
+    lists = {name: timeline[key] for name, [key] in _paths("timeline").items() if key in timeline}
+    return [
+        {"time_s": at * timeline["step_s"], "step_s": timeline["step_s"]}
+        | {name: values[at] for name, values in lists.items()}
+        for at in range(len(timeline["dropped"]))
+    ]
+
+
+def _queue_name(queue: Row) -> Document:
+    if "switch" in queue:
+        return {"middlebox": queue["switch"]}
+    return {"from": queue["from"], "to": queue["to"]}
+
+
+def _place_steps(entries: Sequence[Document], queues: Sequence[Row]) -> list[Document]:
+    """Links may be parallel, so each entry goes to the worst of its name that has none yet.
+
+    Gives those with no row. Earlier releases saved the steps of queues that had only probes.
+    """
+    ranked, left = sorted(queues, key=_worst_first), []
+    for entry in entries:
+        free = (each for each in ranked if "peak_bytes_by_step" not in each)
+        if row := next((e for e in free if _queue_name(e).items() <= entry.items()), None):
+            row |= {"peak_bytes_by_step": entry["max_bytes"], "dropped_by_step": entry["dropped"]}
+        else:
+            left.append(entry)
+    return left
+
+
+def _worst_first(queue: Row) -> tuple[int, int]:
+    return -queue["dropped"], -queue["queue_max_bytes"]

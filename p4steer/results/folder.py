@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from data_plane.pcap import FILE_HEADER
 from p4steer.inputs.scenario import Scenario
 from p4steer_base.errors import InputError
 from topologies.file_format import format_topology, read_topology
@@ -104,10 +105,12 @@ class ResultsFolder:
         files: Mapping[str, str | bytes],
         captures: Mapping[tuple[str, str], Path] | None = None,
         stale: Iterable[str] = (),
+        since: Mapping[Path, int] | None = None,
     ) -> None:
         """Write files by their paths, in order. Each is replaced whole or not at all.
 
-        `captures` take the place of all earlier ones. The `stale` files go, unless written again.
+        `captures` take the place of all earlier ones, each from any offset that `since` has.
+        The `stale` files go, unless written again.
         """
         texts = {**self._pending, **files}
         with tempfile.TemporaryDirectory(prefix=".saving-", dir=self.path) as name:
@@ -116,7 +119,7 @@ class ResultsFolder:
                 data = text.encode() if isinstance(text, str) else text
                 (scratch / str(number)).write_bytes(data)
             if captures is not None:
-                self._replace_captures(captures, scratch)
+                self._replace_captures(captures, since or {}, scratch)
             for number, file in enumerate(texts):
                 (self.path / file).parent.mkdir(exist_ok=True)
                 (scratch / str(number)).replace(self.path / file)
@@ -129,10 +132,16 @@ class ResultsFolder:
         files = (self.path / "pcaps").glob("*.pcap")
         return [f"pcaps/{f.name}" for f in files if f.stem.partition("~")[0] in self._links]
 
-    def _replace_captures(self, captures: Mapping[tuple[str, str], Path], scratch: Path) -> None:
+    def _replace_captures(
+        self, captures: Mapping[tuple[str, str], Path], since: Mapping[Path, int], scratch: Path
+    ) -> None:
+        captures = {ends: e for ends, e in captures.items() if e.stat().st_size > since.get(e, 0)}
         names = capture_names(list(captures))
         for ends, source in captures.items():
-            shutil.copyfile(source, scratch / names[ends])
+            with source.open("rb") as whole, (scratch / names[ends]).open("wb") as copy:
+                copy.write(whole.read(len(FILE_HEADER)))
+                whole.seek(since.get(source, len(FILE_HEADER)))
+                shutil.copyfileobj(whole, copy)
         for stale in self._captures():
             (self.path / stale).unlink()
         for file in names.values():

@@ -1,208 +1,168 @@
-"""One slot of a result document, as rows with flat keys. docs/results.md describes them."""
+"""One slot's tables, which every view and every file is made from."""
 
 import csv
 import io
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Any
 
 from control_plane.planning.model.plan import Decision, Route
 from control_plane.planning.model.validator import PlannedLoads, loads_of
+from control_plane.planning.planner import SlotPlan
 from p4steer.inputs.failures import parse_event
-from p4steer.results.documents import Document, decision_of
+from p4steer.results.columns import TABLES
+from p4steer.results.documents import Document, Tables, decision_of, exported, imported
+from p4steer.results.documents import Row as Row
 from topologies.model import Topology
-from topologies.outage import Outage, degraded
+from topologies.outage import Outage, degraded, ids_of
 from traffic.flows.macroflow import Macroflow, Slot
 from traffic.flows.spreadsheet import guarded
 
-Row = dict[str, Any]
-
-TABLES = {
-    "slots": ("slot",),
-    "flows": ("slot", "id"),
-    "routes": ("slot", "flow", "share", "route"),
-    "links": ("slot", "from", "to", "capacity_mbps", "planned_mbps", "utilisation"),
-    "middleboxes": ("slot", "switch", "capacity_mbps", "planned_mbps", "utilisation"),
-    "controllers": ("slot", "id", "capacity"),
-    "transfers": (
-        *("slot", "flow", "start_s", "bytes", "completion_ms", "slowdown", "retransmitted"),
-    ),
-}
-"""Each is a property of SlotResult. These columns come first, and even an empty table has them."""
-COMMAND = "run-p4"
-PROGRAM_TABLES = {
-    "slots": ("slot",),
-    "flows": ("slot", "id", "source", "destination"),
-    "links": ("slot", "from", "to", "port", "capacity_mbps", "measured_mbps", "utilisation"),
-    "hosts": ("slot", "host", "sent", "received"),
-    "switches": ("slot", "switch", "dropped", "unsent", "digests", "packet_ins"),
-    "transfers": TABLES["transfers"],
-}
-_SUMMARIES = {
-    "delay_ms": ("mean", "p50", "p99", "max"),
-    "response_ms": ("mean", "p50", "p99", "max"),
-    "queue_bytes": ("mean", "max"),
-    "completion_ms": ("mean", "p50", "p99"),
-    "slowdown": ("mean", "p50", "p99"),
-}
+Planned = list[tuple[Macroflow, Decision]]
 
 
 @dataclass(frozen=True)
 class SlotResult:
-    """`topology` is the whole network, and `given` the flows as the user declared them."""
+    """Each of its `tables` is also an attribute, such as `slot.links`.
+
+    `topology` is the whole network, and `given` the flows as the user declared them. `planned` has
+    them at the rates that the planner believed, each with its first decision. `last` are the
+    decisions at the slot's end, if a part failed or was repaired in it.
+    """
 
     topology: Topology
     given: Slot
-    document: Document
+    tables: Tables
+    planned: Planned
+    last: Sequence[Decision] = ()
+    split_chains: bool = False
+
+    def __getattr__(self, table: str) -> list[Row]:
+        if table not in TABLES:
+            raise AttributeError(table)
+        return self.tables[table]
 
     @property
     def number(self) -> int:
         return self.given.number
 
     @property
-    def measured(self) -> Document:
-        """It is empty if the slot was only planned."""
-        found: Document = self.document.get("measured", {})
-        return found
+    def row(self) -> Row:
+        """Its row of the table `slots`."""
+        return self.tables["slots"][0]
+
+    @property
+    def has_plan(self) -> bool:
+        """It has none under a user's own P4 program."""
+        return "accepted" in self.row
+
+    @property
+    def is_measured(self) -> bool:
+        return "sent" in self.row
+
+    @property
+    def is_simulated(self) -> bool:
+        return "duration_s" in self.row
 
     @cached_property
     def outage(self) -> Outage:
         """What had failed when the slot was planned."""
-        texts = self.document.get("failed", ())
-        return frozenset(parse_event(text, self.topology).part for text in texts)
+        return _parts(self.row.get("failed_parts", ()), self.topology)
 
     @property
     def broken(self) -> Outage:
-        """That, and whatever failed in the slot."""
-        events = self.measured.get("failure", {}).get("parts", ())
-        failed = (each["what"] for each in events if not each.get("is_repair"))
-        return self.outage | {parse_event(text, self.topology).part for text in failed}
-
-    @property
-    def planned(self) -> list[tuple[Macroflow, Decision]]:
-        """With the rates and ratios that the planner believed, which feedback may have changed."""
-        flows = self.given.flows
-        if seen := self.measured.get("flows"):
-            flows = tuple(
-                replace(flow, rate_mbps=each["planned_mbps"], ratio=each["planned_ratio"])
-                if "planned_ratio" in each
-                else flow
-                for flow, each in zip(flows, seen, strict=True)
-            )
-        return list(zip(flows, map(decision_of, self.document["flows"]), strict=True))
+        """Every part that was broken at any time in the slot."""
+        failed = (each["what"] for each in self.events if each["kind"] == "failure")
+        return self.outage | _parts(failed, self.topology)
 
     @cached_property
-    def slots(self) -> list[Row]:
-        measured, row = self.measured, flat(self.document) | self.document["metrics"]
-        if measured:
-            packets = measured["packets"]
-            lost = packets["sent"] - packets["delivered"] - packets.get("filtered", 0)
-            row |= {k: v for k, v in flat(measured).items() if k != "seconds"} | packets
-            row |= {"lost": lost, "loss": lost / packets["sent"] if packets["sent"] else None}
-            row |= measured.get("simulation", {}) | flat(measured.get("completion", {}))
-            for part in ("handover", "setup_time", "failure"):
-                row |= {f"{part}_{k}": v for k, v in flat(measured.get(part, {})).items()}
-        return [row | {"failed": " ".join(self.document.get("failed", ()))}]
+    def document(self) -> Document:
+        """Its entry of result.json."""
+        return exported(self.tables, self.planned, self.last, self.split_chains)
 
     @property
-    def flows(self) -> list[Row]:
-        seen = {each["id"]: flat(each) for each in self.measured.get("flows", ())}
-        for each in seen.values():
-            each.setdefault("lost", each["sent"] - each["delivered"])
-        return [
-            {
-                "slot": self.number,
-                "id": flow.id,
-                "source": flow.source,
-                "destination": flow.destination,
-                "chain": flow.chain_text,
-                "requests": int(flow.requests),
-                "planned_mbps": flow.rate_mbps,
-                "accepted": decision.accepted,
-                "reason": decision.reason,
-                "routes": len(decision.all_routes),
-                **self._way(decision),
-                **seen.get(flow.id, {}),
-            }
-            for flow, decision in self.planned
-        ]
+    def measured(self) -> Document:
+        """That entry's `measured`, which is empty if the slot was only planned."""
+        found: Document = self.document.get("measured", {})
+        return found
 
-    @property
-    def routes(self) -> list[Row]:
-        seen = {each["id"]: each.get("routes", ()) for each in self.measured.get("flows", ())}
-        return [
-            {
-                "slot": self.number,
-                "flow": flow.id,
-                "share": route.share,
-                **self._way(route),
-                "planned_mbps": route.share * flow.rate_mbps,
-                **(seen[flow.id][number] if seen.get(flow.id) else {}),
-            }
-            for flow, decision in self.planned
-            for number, route in enumerate(decision.all_routes)
-        ]
 
-    @cached_property
-    def links(self) -> list[Row]:
-        """Each direction that has a planned or a measured load."""
-        entries = self.measured.get("links") or [
-            {"from": a, "to": b, "planned_mbps": mbps}
-            for (a, b), mbps in self._loads.link_mbps.items()
-        ]
-        capacity = self.topology.capacity_mbps
-        return [self._load(each, capacity[each["from"], each["to"]]) for each in entries]
+def slot_result(
+    topology: Topology,
+    plan: SlotPlan,
+    outage: Outage = frozenset(),
+    split_chains: bool = False,
+    counts: Tables | None = None,
+    last: Sequence[Decision] = (),
+    given: Slot | None = None,
+) -> SlotResult:
+    """The tables of a plan that was made around `outage`, with any `counts` of its packets."""
+    counts, bottlenecks = counts or {}, asdict(plan.bottlenecks) if plan.bottlenecks else {}
+    bound = {"lower_bound": plan.lower_bound, "gap": plan.gap, "proven": plan.proven}
+    row = {
+        "seconds": round(plan.seconds, 6),
+        **asdict(plan.metrics),
+        **plan.figures,
+        **(bound if plan.lower_bound is not None else {}),
+        **bottlenecks,
+        **({"plan_notes": list(plan.notes)} if plan.notes else {}),
+        **({"failed_parts": _failed(outage)} if outage else {}),
+        **counts.get("slots", [{}])[0],
+    }
+    planned = list(zip(plan.slot.flows, plan.decisions, strict=True))
+    tables = _joined(topology, planned, {**counts, "slots": [row]}, plan.loads)
+    return _result(topology, given or plan.slot, tables, planned, last, split_chains)
 
-    @cached_property
-    def middleboxes(self) -> list[Row]:
-        entries = self.measured.get("middleboxes") or [
-            {"switch": switch, "planned_mbps": mbps}
-            for switch, mbps in self._loads.middlebox_mbps.items()
-        ]
-        boxes = ((each, self.topology.switch[each["switch"]].middlebox) for each in entries)
-        return [self._load(each, box.capacity_mbps) for each, box in boxes if box]
 
-    @property
-    def controllers(self) -> list[Row]:
-        capacity = {each.id: each.capacity for each in self.topology.controllers}
-        entries = self.measured.get("controllers") or [
-            {"id": each.id, "planned_requests": self._loads.requests.get(each.id, 0)}
-            for each in degraded(self.topology, self.outage).controllers
-        ]
-        return [{"slot": self.number, "capacity": capacity[e["id"]]} | flat(e) for e in entries]
+def program_result(topology: Topology, number: int, counts: Tables) -> SlotResult:
+    """The tables of a slot that had no plan. The `topology`'s nodes are switches and hosts."""
+    totals = {key: sum(each[key] for each in counts["flows"]) for key in ("sent", "delivered")}
+    tables = {**counts, "slots": [totals | counts["slots"][0]]}
+    return _result(topology, Slot(number, ()), tables, [])
 
-    @property
-    def transfers(self) -> list[Row]:
-        return [{"slot": self.number} | each for each in self.measured.get("transfers", ())]
 
-    @cached_property
-    def _loads(self) -> PlannedLoads:
-        flows, decisions = [flow for flow, _ in self.planned], [each for _, each in self.planned]
-        return loads_of(degraded(self.topology, self.outage), flows, decisions)
-
-    def _load(self, entry: Document, capacity_mbps: float) -> Row:
-        """`utilisation` is measured, if the slot was."""
-        mbps = entry["measured_mbps" if "measured_mbps" in entry else "planned_mbps"]
-        own = {"capacity_mbps": capacity_mbps, "utilisation": mbps / capacity_mbps}
-        return {"slot": self.number} | flat(entry) | own
-
-    def _way(self, way: Decision | Route) -> Row:
-        return {
-            "route": " ".join(way.route),
-            "hops": len(way.route) - 1 if way.route else None,
-            "middlebox": " ".join(way.route[hop] for hop in way.middlebox_hops),
-            "report_switch": way.route[way.report_hop] if way.route else "",
-        }
+def saved_result(topology: Topology, given: Slot, entry: Document) -> SlotResult:
+    """The tables of a slot's entry of result.json, whichever release saved it."""
+    counts = imported(entry)
+    if "metrics" not in entry:
+        return program_result(topology, given.number, counts)
+    [row], seen = counts["slots"], {each["id"]: each for each in counts["flows"]}
+    row.setdefault("peak", max(row["eta2"], row["middlebox_utilisation"]))
+    if "sent" in row:
+        row |= {key: row.get(key, 0) for key in ("filtered", "unmatched")}
+    flows = [
+        replace(flow, rate_mbps=cells["planned_mbps"], ratio=cells["planned_ratio"])
+        if "planned_ratio" in (cells := seen.get(flow.id, {}))
+        else flow
+        for flow in given.flows
+    ]
+    decisions = list(map(decision_of, entry["flows"]))
+    last = list(map(decision_of, entry.get("measured", {}).get("failure", {}).get("flows", ())))
+    if last and "events" not in entry["measured"]:
+        counts["routes"] += _unmeasured_routes(decisions, last, counts["events"])
+    left = degraded(topology, _parts(row.get("failed_parts", ()), topology))
+    planned = list(zip(flows, decisions, strict=True))
+    tables = _joined(topology, planned, counts, loads_of(left, flows, decisions))
+    is_split = any("function_hops" in each for each in entry["flows"])
+    return _result(topology, given, tables, planned, last, is_split)
 
 
 def columns_of(rows: Iterable[Mapping[str, object]], first: Sequence[str] = ()) -> list[str]:
     return list(dict.fromkeys([*first, *(column for row in rows for column in row)]))
 
 
-def as_csv(rows: Sequence[Mapping[str, object]], first: Sequence[str] = ()) -> str:
-    """A row that lacks a column has an empty cell there. No cell runs as a formula."""
-    header, text = columns_of(rows, first), io.StringIO()
+def listed_columns(table: str, rows: Sequence[Row]) -> list[str]:
+    """Those that a CSV file or a DataFrame of these rows has, in the order of their declaration."""
+    declared, found = TABLES[table].columns, dict.fromkeys(columns_of(rows))
+    wanted = {*found, *(() if rows else list(declared)[: TABLES[table].first])}
+    plain = [name for name, each in declared.items() if name in wanted and each.kind is not object]
+    return plain + [name for name in found if name not in declared]
+
+
+def as_csv(rows: Sequence[Mapping[str, object]], header: Sequence[str] = ()) -> str:
+    """By default with every column. A row that lacks one has an empty cell. None is a formula."""
+    header, text = header or columns_of(rows), io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(header)
     for row in rows:
@@ -210,14 +170,121 @@ def as_csv(rows: Sequence[Mapping[str, object]], first: Sequence[str] = ()) -> s
     return text.getvalue()
 
 
-def flat(entry: Document) -> Row:
-    """Without its lists. `delay_ms` with its `mean` becomes `delay_mean_ms`."""
-    row: Row = {}
-    for key, value in entry.items():
-        if key in _SUMMARIES:
-            stem, _, unit = key.partition("_")
-            names = {each: "_".join(filter(None, (stem, each, unit))) for each in _SUMMARIES[key]}
-            row |= {name: value and value[each] for each, name in names.items()}
-        elif not isinstance(value, dict | list | tuple):
-            row[key] = value
-    return row
+def _result(
+    topology: Topology,
+    given: Slot,
+    tables: Tables,
+    planned: Planned,
+    last: Sequence[Decision] = (),
+    split_chains: bool = False,
+) -> SlotResult:
+    """With the columns that every kind of slot derives in the same way."""
+    number = {"slot": given.number}
+    tables = {name: [number | row for row in tables.get(name, ())] for name in TABLES}
+    for row in (*tables["slots"], *tables["flows"], *tables["timeline"]):
+        if "sent" in row:
+            row.setdefault("lost", max(0, row["sent"] - row["delivered"] - row.get("filtered", 0)))
+    if "sent" in (row := tables["slots"][0]):
+        row["loss"] = row["lost"] / row["sent"] if row["sent"] else None
+    return SlotResult(topology, given, tables, planned, last, split_chains)
+
+
+def _joined(topology: Topology, planned: Planned, counts: Tables, loads: PlannedLoads) -> Tables:
+    """The counts beside the plan. Where nothing was counted, the rows are the plan's own."""
+    [row], seen = counts["slots"], {each["id"]: each for each in counts.get("flows", ())}
+    failed = row.get("failed_parts", ())
+    links = counts.get("links") or [
+        {"from": a, "to": b, "planned_mbps": mbps} for (a, b), mbps in loads.link_mbps.items()
+    ]
+    boxes = counts.get("middleboxes") or [
+        {"switch": switch, "planned_mbps": mbps} for switch, mbps in loads.middlebox_mbps.items()
+    ]
+    controllers = counts.get("controllers") or [
+        {"id": each.id, "planned_requests": loads.requests.get(each.id, 0)}
+        for each in degraded(topology, _parts(failed, topology)).controllers
+    ]
+    capacity = {each.id: each.capacity for each in topology.controllers}
+    return {
+        **counts,
+        "slots": [row | {"failed": " ".join(failed)}],
+        "flows": [_flow(flow, decision) | seen.get(flow.id, {}) for flow, decision in planned],
+        "routes": list(_routes(planned, counts.get("routes", ()))),
+        "links": [_load(each, topology.capacity_mbps[each["from"], each["to"]]) for each in links],
+        "middleboxes": [
+            _load(each, box.capacity_mbps)
+            for each in boxes
+            if (box := topology.switch[each["switch"]].middlebox)
+        ],
+        "controllers": [each | {"capacity": capacity[each["id"]]} for each in controllers],
+    }
+
+
+def _flow(flow: Macroflow, decision: Decision) -> Row:
+    return {
+        "id": flow.id,
+        "source": flow.source,
+        "destination": flow.destination,
+        "chain": flow.chain_text,
+        "requests": int(flow.requests),
+        "planned_mbps": flow.rate_mbps,
+        "accepted": decision.accepted,
+        "reason": decision.reason,
+        "routes": len(decision.all_routes),
+        **_way(decision),
+    }
+
+
+def _routes(planned: Planned, counts: Iterable[Row]) -> Iterator[Row]:
+    """The counts of a first plan's routes may lack their `way`, and are then in its order."""
+    by_flow = defaultdict(list)
+    for each in counts:
+        by_flow[each["flow"]].append(each)
+    for flow, decision in planned:
+        own, ways = by_flow.get(flow.id, []), decision.all_routes
+        if not own or own[0].get("from_s"):
+            own = [{}] * len(ways) + own
+        for at, cells in enumerate(own):
+            way = cells.get("way") or ways[at]
+            plain = {
+                "flow": flow.id,
+                "share": way.share,
+                "way": way,
+                "from_s": 0.0,
+                "until_s": None,
+            }
+            yield plain | _way(way) | {"planned_mbps": way.share * flow.rate_mbps} | cells
+
+
+def _unmeasured_routes(
+    first: Sequence[Decision], last: Sequence[Decision], events: Sequence[Row]
+) -> Iterator[Row]:
+    """Earlier releases saved only a slot's last plan, and counted nothing for its routes."""
+    from_s = max((each["time_s"] or 0.5) + (each["settled_s"] or 0) for each in events)
+    for before, after in zip(first, last, strict=True):
+        for way in after.all_routes if after.all_routes != before.all_routes else ():
+            yield {"flow": after.id, "way": way, "from_s": from_s}
+
+
+def _load(cells: Row, capacity_mbps: float) -> Row:
+    mbps = cells["measured_mbps" if "measured_mbps" in cells else "planned_mbps"]
+    return cells | {"capacity_mbps": capacity_mbps, "utilisation": mbps / capacity_mbps}
+
+
+def _way(way: Decision | Route) -> Row:
+    return {
+        "route": " ".join(way.route),
+        "hops": len(way.route) - 1 if way.route else None,
+        "middlebox": " ".join(way.route[hop] for hop in way.middlebox_hops),
+        "report_switch": way.route[way.report_hop] if way.route else "",
+    }
+
+
+def _failed(outage: Outage) -> list[str]:
+    """A dead switch's links and middlebox go without saying."""
+    dead = ids_of(outage, "switch")
+    implied = (e for e in outage if e.kind in ("link", "middlebox") and dead.intersection(e.ids))
+    return sorted(map(str, outage.difference(implied)))
+
+
+def _parts(texts: Iterable[str], topology: Topology) -> Outage:
+    return frozenset(parse_event(text, topology).part for text in texts)

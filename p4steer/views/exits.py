@@ -1,11 +1,10 @@
 """How a command ends: its exit status, its error message, and signals."""
 
-import asyncio
 import signal
 import sys
-from collections.abc import Awaitable, Iterator
+from collections.abc import Coroutine, Iterator
 from contextlib import contextmanager
-from typing import NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import typer
 
@@ -14,10 +13,12 @@ from data_plane.child import ProcessFailed
 from data_plane.errors import SwitchFailed
 from p4src.compiler import CompileError
 from p4steer_base.errors import InputError
+from p4steer_base.running import run_blocking
 
 Result = TypeVar("Result")
 
 FAILED, BAD_INPUT = 1, 2
+_ENDING_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 @contextmanager
@@ -39,27 +40,24 @@ def reporting_errors() -> Iterator[None]:
         _exit(FAILED, f"the run failed: {error}")
 
 
-def interruptible(work: Awaitable[Result]) -> Result:
-    """Run `work` to its end. A signal cancels it, so that it stops what it has started."""
+def interruptible(work: Coroutine[Any, Any, Result]) -> Result:
+    """Run `work` to its end. The first signal cancels it, so that it stops what it has started."""
     received: list[int] = []
 
-    async def main() -> Result:
-        task = asyncio.ensure_future(work)
+    def interrupt(number: int, _: object) -> None:
+        received.append(number)
+        if len(received) == 1:
+            raise KeyboardInterrupt
 
-        def cancel(number: int) -> None:
-            if not received:
-                received.append(number)
-                task.cancel()
-
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-            if signal.getsignal(number) is not signal.SIG_IGN:
-                asyncio.get_running_loop().add_signal_handler(number, cancel, number)
-        return await task
-
+    signals = (e for e in _ENDING_SIGNALS if signal.getsignal(e) is not signal.SIG_IGN)
+    before = {each: signal.signal(each, interrupt) for each in signals}
     try:
-        return asyncio.run(main())
-    except asyncio.CancelledError:
+        return run_blocking(work)
+    except KeyboardInterrupt:
         _exit(128 + received[0], f"stopped by {signal.Signals(received[0]).name}")
+    finally:
+        for each, handler in before.items():
+            signal.signal(each, handler)
 
 
 def _exit(status: int, *messages: str) -> NoReturn:

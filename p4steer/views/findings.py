@@ -10,25 +10,27 @@ from collections.abc import Iterator, Sequence
 from statistics import fmean
 
 from control_plane.planning.model.plan import TOLERANCE
-from p4steer.results.documents import Document
 from p4steer.results.tables import Row, SlotResult
-from p4steer.views.queues import bottleneck as bottleneck
+from p4steer.views.events import event_text, failures, incidents, part_name, recovery
+from p4steer.views.program_findings import program_findings
 from p4steer.views.queues import (
     dropping,
     fullest,
     lossy,
+    name_of,
     names_of,
+    overfull,
     queues,
     switches_of,
     wait_ms,
     why_it_dropped,
 )
-from p4steer.views.queues import name_of as name_of
 from p4steer.views.transfer_times import (
     completion_of,
     count_of,
     is_all_sent_again,
     slowdowns,
+    span,
     times_clause,
 )
 from p4steer_base.phrases import (
@@ -44,12 +46,10 @@ from p4steer_base.phrases import (
 _MOST_QUEUES, _MOST_FLOWS, _MOST_NOTES, _MOST_SLOTS = 3, 3, 5, 6
 # A queue is worth naming if it causes this share of the mean delay.
 _NOTABLE_WAIT = 0.1
-# Counting whole packets can put a queue that is just full a little over its capacity.
-_OVERFULL = 1.005
 
 
 def summary(slots: Sequence[SlotResult]) -> list[str]:
-    """Of one slot; or of all, and then of the worst."""
+    """Summarise a run. With several slots: an overview, then the worst slot."""
     if not slots:
         return []
     slot = worst(slots)
@@ -59,13 +59,15 @@ def summary(slots: Sequence[SlotResult]) -> list[str]:
 
 
 def verdict(slots: Sequence[SlotResult]) -> str:
-    if not any(each.measured for each in slots):
+    if not all(each.has_plan for each in slots):
+        return "Nothing was planned, so there is no verdict."
+    if not any(each.is_measured for each in slots):
         return "Planned only: no packets were sent."
-    if failed := [each for each in slots if not each.measured["passed"]]:
+    if failed := [each for each in slots if not each.row["passed"]]:
         where = f" in {_slots(failed, slots)}" if len(slots) > 1 else ""
         return f"FAIL: the packets contradicted the plan{where}."
-    if lost := sum(each.slots[0]["lost"] for each in slots):
-        if not all(is_all_sent_again(each) for each in slots if each.slots[0]["lost"]):
+    if lost := sum(each.row["lost"] for each in slots):
+        if not all(is_all_sent_again(each) for each in slots if each.row["lost"]):
             were = "was" if lost == 1 else "were"
             return f"PASS: no packet contradicted the plan, though {lost:,} {were} lost."
         return "PASS: no packet contradicted the plan, and TCP made up for those that were lost."
@@ -80,23 +82,27 @@ def overview(slots: Sequence[SlotResult]) -> str:
         clauses.append(f"{listed(parts)} failed in {_slots(broken, slots)}")
     if stuck := [each for each in slots if completion_of(each).get("unfinished")]:
         clauses.append(f"{_slots(stuck, slots)} left TCP transfers unfinished")
-    elif tails := [whole["completion_ms"]["p99"] for e in slots if (whole := completion_of(e))]:
+    elif tails := [whole["completion_p99_ms"] for e in slots if (whole := completion_of(e))]:
         clauses.append(f"99% of each slot's TCP transfers took at most {milliseconds(max(tails))}")
-    if losers := [each for each in slots if each.slots[0].get("lost")]:
-        sent, lost = (sum(each.slots[0][key] for each in slots) for key in ("sent", "lost"))
-        packets = f"{counted(lost, 'packet')} ({percent(lost / sent)} of all){_where(losers)}"
+    if losers := [each for each in slots if each.row.get("lost")]:
+        sent, lost = (sum(each.row[key] for each in slots) for key in ("sent", "lost"))
+        share = (
+            f"in all ({percent(lost / sent)})" if losers[1:] else f"({percent(lost / sent)} of all)"
+        )
+        packets = f"{counted(lost, 'packet')} {share}{_where(losers)}"
         verb = "dropped and resent" if all(map(is_all_sent_again, losers)) else "lost"
         clauses.append(f"{_slots(losers, slots)} {verb} {packets}")
-    elif slots[0].measured and clauses:
+    elif slots[0].is_measured and clauses:
         clauses.append("lost no packet")
     if short := [each for each in slots if rejections(each)]:
         clauses.append(f"{_slots(short, slots)} rejected flows")
     slot, count = worst(slots), counted(len(slots), "slot")
-    if clauses or slot.measured.get("mismatches"):
+    if clauses or slot.row.get("mismatches"):
         return (
             f"{count}: {'; '.join(clauses) or 'lost no packet'}. The worst is slot {slot.number}."
         )
-    well = f"{count}: {'lost no packet and ' if slot.measured else ''}accepted every flow."
+    facts = ["lost no packet"] * slot.is_measured + ["accepted every flow"] * slot.has_plan
+    well = f"{count}: {listed(facts)}."
     if not (top := fullest(slot)):
         return well
     share = percent(top["utilisation"])
@@ -104,23 +110,23 @@ def overview(slots: Sequence[SlotResult]) -> str:
 
 
 def worst(slots: Sequence[SlotResult]) -> SlotResult:
-    return max(slots, key=harm)
+    return max(slots, key=severity)
 
 
-def harm(slot: SlotResult) -> tuple[bool, float, bool, float, float]:
+def severity(slot: SlotResult) -> tuple[bool, float, bool, float, float]:
     """A failed check is the worst; then come the share that never arrived, slowdown, and load."""
-    row, top, tcp = slot.slots[0], fullest(slot), completion_of(slot)
-    missing = len(rejections(slot)) / max(1, row["flows"])
+    row, top, tcp = slot.row, fullest(slot), completion_of(slot)
+    missing = len(rejections(slot)) / max(1, len(slot.flows))
     missing += 0 if is_all_sent_again(slot) else row.get("loss") or 0
     missing += tcp["unfinished"] / count_of(tcp) if tcp else 0
-    slowdown = (tcp and tcp["slowdown"]["p99"]) or 0
+    slowdown = (tcp and tcp["slowdown_p99"]) or 0
     peak = top["utilisation"] if top else 0
     return row.get("passed") is False, missing, bool(failures(slot)), slowdown, peak
 
 
 def moves(slots: Sequence[SlotResult], max_moved: float | None) -> Iterator[str]:
     """How much traffic the plans moved, and where that was more than was allowed."""
-    moved = {n: share for n, e in enumerate(slots) if (share := e.slots[0]["moved"]) is not None}
+    moved = {n: share for n, e in enumerate(slots) if (share := e.row["moved"]) is not None}
     if any(moved.values()):
         top = max(moved, key=moved.__getitem__)
         yield (
@@ -133,18 +139,21 @@ def moves(slots: Sequence[SlotResult], max_moved: float | None) -> Iterator[str]
 
 
 def has_trouble(slot: SlotResult) -> bool:
-    is_missing = slot.slots[0].get("lost") or completion_of(slot).get("unfinished")
-    return bool(is_missing or rejections(slot) or failures(slot) or _overfull(slot))
+    is_missing = slot.row.get("lost") or completion_of(slot).get("unfinished")
+    is_missing = is_missing or any(e["dropped"] or e["unsent"] for e in slot.switches)
+    return bool(is_missing or rejections(slot) or failures(slot) or overfull(slot))
 
 
 def headline(slot: SlotResult) -> str:
     """One line that says what happened and where."""
-    row, parts = slot.slots[0], []
-    if events(slot):
-        parts.append(listed(f"{part_name(e['what'])} {what_befell(e)}" for e in events(slot)))
+    row, parts = slot.row, []
+    if not slot.has_plan:
+        return next(program_findings(slot), "Nothing was sent.")
+    if incidents(slot):
+        parts.append(listed(map(event_text, incidents(slot))))
     if tcp := completion_of(slot):
         parts.append(times_clause(tcp))
-    if slot.measured and (row["lost"] or not tcp):
+    if slot.is_measured and (row["lost"] or not tcp):
         parts.append(_loss(slot))
     rejected, flows = len(rejections(slot)), counted(row["flows"], "flow")
     if not row["flows"]:
@@ -153,7 +162,7 @@ def headline(slot: SlotResult) -> str:
         parts.append(f"{'rejected' if rejected else 'accepted'} the one flow")
     else:
         parts.append(f"rejected {rejected:,} of {flows}" if rejected else f"accepted all {flows}")
-    if (top := fullest(slot)) and not (dropping(slot) or lossy(slot) or events(slot)):
+    if (top := fullest(slot)) and not (dropping(slot) or lossy(slot) or incidents(slot)):
         parts.append(f"{name_of(top)} is the fullest, at {percent(top['utilisation'])}")
     return f"{capitalised('; '.join(parts))}."
 
@@ -165,46 +174,50 @@ def details(slot: SlotResult) -> list[str]:
 
 def explanations(slot: SlotResult) -> list[str]:
     """Why it went as the headline says, and how long it took."""
-    down = [part_name(each) for each in slot.document.get("failed", ())]
+    if not slot.has_plan:
+        return list(program_findings(slot))[1:]
+    down = [part_name(each) for each in slot.row.get("failed_parts", ())]
     return [
         *([f"Planned without {listed(down)}."] if down else []),
-        *_recovery(slot),
+        *recovery(slot),
         *_some(list(rejections(slot).values()), _MOST_FLOWS, "more flow", "rejected"),
         *slowdowns(slot),
         *_drops(slot),
         *_delays(slot),
+        *span(slot),
     ]
 
 
 def notes(slot: SlotResult) -> list[str]:
     """What the planner and the run want a reader of the figures to know."""
-    found = (*slot.document.get("notes", ()), *slot.measured.get("notes", ()))
+    found = (*slot.row.get("plan_notes", ()), *slot.row.get("notes", ()))
     return [f"Note: {each.removesuffix('.')}." for each in found]
 
 
 def plan_quality(slot: SlotResult) -> Iterator[str]:
     """The plan's own figures, and what no plan can do."""
-    document, metrics, claim = slot.document, slot.document["metrics"], ""
-    if document.get("proven"):
+    if not slot.has_plan:
+        return
+    row, claim = slot.row, ""
+    if row.get("proven"):
         claim = ", proven optimal"
-    elif document.get("gap"):
-        claim = f", at most {percent(document['gap'])} from the best possible"
-    elif document.get("gap") == 0:
+    elif row.get("gap"):
+        claim = f", at most {percent(row['gap'])} from the best possible"
+    elif row.get("gap") == 0:
         claim = ", the best possible for so many flows"
-    peak = max(metrics["eta2"], metrics["middlebox_utilisation"])
-    moved = f", {percent(metrics['moved'])} of traffic moved" if metrics.get("moved") else ""
+    moved = f", {percent(row['moved'])} of traffic moved" if row.get("moved") else ""
     yield (
-        f"Plan: peak {percent(peak)}, controller imbalance {percent(metrics['eta1'])}, "
-        f"{counted(metrics['redirected'], 'flow')} redirected{moved}; "
-        f"objective {metrics['objective']:.4f}{claim}."
+        f"Plan: peak {percent(row['peak'])}, controller imbalance {percent(row['eta1'])}, "
+        f"{counted(row['redirected'], 'flow')} redirected{moved}; "
+        f"objective {row['objective']:.4f}{claim}."
     )
-    if (most := document.get("most_accepted", metrics["flows"])) < metrics["flows"]:
-        bound = f"accepts more than {most:,} of the {counted(metrics['flows'], 'flow')}"
-        bound, limits = bound if most else "accepts a flow", document["acceptance_limits"]
-    elif limits := document.get("peak_limits"):
-        bound = f"has a peak below {percent(document['least_peak'])}"
-    elif limits := document.get("eta2_limits"):
-        bound = f"has its fullest link below {percent(document['least_eta2'])}"
+    if (most := row.get("most_accepted", row["flows"])) < row["flows"]:
+        bound = f"accepts more than {most:,} of the {counted(row['flows'], 'flow')}"
+        bound, limits = bound if most else "accepts a flow", row["acceptance_limits"]
+    elif limits := row.get("peak_limits"):
+        bound = f"has a peak below {percent(row['least_peak'])}"
+    elif limits := row.get("eta2_limits"):
+        bound = f"has its fullest link below {percent(row['least_eta2'])}"
     else:
         return
     words = {"middlebox": "the middlebox at", "rules": "the rule budget of"}
@@ -213,81 +226,69 @@ def plan_quality(slot: SlotResult) -> Iterator[str]:
 
 
 def measurements(slot: SlotResult) -> Iterator[str]:
-    """What was sent, and how the control plane did."""
-    measured = slot.measured
-    if pace := measured.get("simulation"):
-        rates = "true rates" if pace["load"] == 1 else f"{figure(pace['load'])} times the rates"
-        goodput = sum(each["goodput_mbps"] for each in measured["flows"])
-        rates += (
-            f", after {duration(pace['warm_up_s'])} of warm-up" if pace.get("warm_up_s") else ""
-        )
+    """What was sent, how the control plane did, and what the verdict could not check."""
+    row = slot.row
+    if slot.is_simulated:
+        rates = "true rates" if row["load"] == 1 else f"{figure(row['load'])} times the rates"
+        goodput = sum(each["goodput_mbps"] for each in slot.flows)
+        rates += f", after {duration(row['warm_up_s'])} of warm-up" if row.get("warm_up_s") else ""
         tcp = completion_of(slot)
         again = f"{counted(tcp['retransmitted'], 'segment')} retransmitted, " if tcp else ""
         yield (
-            f"{duration(pace['duration_s'])} at {rates}: goodput {figure(goodput, 4)} Mbit/s, "
-            f"{again}{counted(measured['packet_hops'], 'packet-hop')}."
+            f"{duration(row['duration_s'])} at {rates}: goodput {figure(goodput, 4)} Mbit/s, "
+            f"{again}{counted(row['packet_hops'], 'packet-hop')}."
         )
-    # A controller with no limit answers within a microsecond, which is not worth a line.
-    if timed := [each for each in slot.controllers if (each.get("response_mean_ms") or 0) > 1e-3]:
+    if timed := timed_controllers(slot):
         each = max(timed, key=lambda each: each["response_mean_ms"])
         who = f"The slowest controller, {each['id']}," if timed[1:] else f"Controller {each['id']}"
         yield (
             f"{who} answered in {milliseconds(each['response_mean_ms'])} on average, "
             f"and 99% within {milliseconds(each['response_p99_ms'])}."
         )
-    if change := measured.get("handover"):
+    if "handover_sent" in row:
+        yield _handover(row)
+    if "setup_time_mean_s" in row:
+        modelled = row["response_time_s"]
         yield (
-            f"The change of plan moved {counted(change['changed_flows'], 'flow')} with "
-            f"{counted(change['rule_writes'], 'write')}, and lost {change['lost']:,} of "
-            f"{counted(change['sent'], 'packet')}"
-            + (f", {change['dropped']:,} of them to full queues." if change.get("dropped") else ".")
-        )
-    if setup := measured.get("setup_time"):
-        modelled = slot.document["metrics"]["response_time_s"]
-        yield (
-            f"Set-up time: mean {duration(setup['mean_s'])}, "
-            f"99th percentile {duration(setup['p99_s'])}"
+            f"Set-up time: mean {duration(row['setup_time_mean_s'])}, "
+            f"99th percentile {duration(row['setup_time_p99_s'])}"
             + (f"; modelled mean {duration(modelled)}." if modelled else ".")
         )
-    if "failure" in measured:
-        yield "Loads are not held to the plan in a slot with a failure or a repair."
+    if row.get("counters_exact") is False:
+        yield (
+            "With a failure, a repair or no pause, requests and functions' counts are not checked. "
+            "Links were checked against the packets' trails."
+        )
+
+
+def timed_controllers(slot: SlotResult) -> list[Row]:
+    """One with no limit answers within a microsecond, which is not worth a line or a plot."""
+    return [each for each in slot.controllers if (each.get("response_mean_ms") or 0) > 1e-3]
 
 
 def rejections(slot: SlotResult) -> dict[str, str]:
     """By flow, why it was rejected at the slot's start or by its end."""
-    first, last = slot.document["flows"], slot.measured.get("failure", {}).get("flows")
-    found = {}
-    for before, after in zip(first, last or first, strict=True):
-        if not before["accepted"]:
-            later = ", but is now accepted" if after["accepted"] else ""
-            found[before["id"]] = f"{before['id']} rejected: {before['reason']}{later}."
-        elif not after["accepted"]:
-            found[after["id"]] = f"{after['id']} is now rejected: {after['reason']}."
+    first, found = [decision for _, decision in slot.planned], {}
+    for before, after in zip(first, slot.last or first, strict=True):
+        if not before.accepted:
+            later = ", but is now accepted" if after.accepted else ""
+            found[before.id] = f"{before.id} rejected: {before.reason}{later}."
+        elif not after.accepted:
+            found[after.id] = f"{after.id} is now rejected: {after.reason}."
     return found
 
 
-def events(slot: SlotResult) -> Sequence[Document]:
-    """The failures and repairs within the slot."""
-    found: Sequence[Document] = slot.measured.get("failure", {}).get("parts", ())
-    return found
-
-
-def failures(slot: SlotResult) -> list[Document]:
-    return [each for each in events(slot) if not each.get("is_repair")]
-
-
-def part_name(text: str) -> str:
-    """From KIND:WHAT, as `--fail` takes it."""
-    kind, _, name = text.partition(":")
-    if kind in ("controller", "freeze"):
-        return "the root controller" if name == "root" else f"controller {name}"
-    return f"{'the middlebox at' if kind == 'middlebox' else kind} {name}"
-
-
-def what_befell(event: Document) -> str:
-    is_frozen = event["what"].startswith("freeze:")
-    verb = "was repaired" if event.get("is_repair") else "froze" if is_frozen else "failed"
-    return verb + (f" at {figure(event['at_s'])} s" if "at_s" in event else "")
+def _handover(row: Row) -> str:
+    text = (
+        f"The change of plan moved {counted(row['handover_changed_flows'], 'flow')} with "
+        f"{counted(row['handover_rule_writes'], 'write')}, and lost {row['handover_lost']:,} of "
+        f"{counted(row['handover_sent'], 'packet')}"
+    )
+    if dropped := row.get("handover_dropped"):
+        text += f", {dropped:,} of them to full queues or lossy links"
+    if filtered := row.get("handover_filtered"):
+        text += f"; programs filtered out {filtered:,}"
+    return f"{text}."
 
 
 def _slots(some: Sequence[SlotResult], of: Sequence[SlotResult]) -> str:
@@ -303,10 +304,13 @@ def _some(lines: list[str], most: int, noun: str, rest: str) -> list[str]:
 
 
 def _loss(slot: SlotResult) -> str:
-    row = slot.slots[0]
+    row = slot.row
     sent = counted(row["sent"], "packet")
     if not row["lost"]:
-        return f"lost none of {sent}" if row["sent"] else "carried no packet"
+        filtered = f", but for {row['filtered']:,} that programs filtered out" * bool(
+            row["filtered"]
+        )
+        return f"lost none of {sent}{filtered}" if row["sent"] else "carried no packet"
     if is_all_sent_again(slot):
         return f"resent the {percent(row['loss'])} of packets that were dropped{_where([slot])}"
     return f"lost {row['lost']:,} of {sent} ({percent(row['loss'])}){_where([slot])}"
@@ -314,7 +318,7 @@ def _loss(slot: SlotResult) -> str:
 
 def _where(slots: Sequence[SlotResult]) -> str:
     """The places that lost the packets, unless most were lost otherwise, as in a failure."""
-    lost, places = sum(each.slots[0]["lost"] for each in slots), Counter[tuple[str, ...]]()
+    lost, places = sum(each.row["lost"] for each in slots), Counter[tuple[str, ...]]()
     for queue in (queue for each in slots for queue in dropping(each)):
         places[switches_of(queue)] += queue["dropped"]
     for link in (link for each in slots for link in lossy(each)):
@@ -332,43 +336,6 @@ def _where(slots: Sequence[SlotResult]) -> str:
     return f", at {counted(len(places), 'place')} led by {names_of(named[:1])}"
 
 
-def _recovery(slot: SlotResult) -> Iterator[str]:
-    if not (failure := slot.measured.get("failure")):
-        return
-    hit = sorted((e for e in slot.flows if e["accepted"] and e["lost"]), key=lambda e: -e["lost"])
-    if hit:
-        losses = (f"{each['id']} ({percent(each['lost'] / each['sent'])})" for each in hit)
-        yield f"Packets were lost by {listed(losses)}."
-    times = []
-    for each in failure["parts"]:
-        what = f"the {'repair' if each.get('is_repair') else 'failure'}"
-        what += f" of {part_name(each['what'])}" * (len(failure["parts"]) > 1)
-        if each["recovery_seconds"] is not None:
-            times.append(f"{what} in {duration(each['recovery_seconds'])}")
-        elif each.get("is_undone"):
-            yield f"The controllers had not reacted to {what} before it was over."
-    if times:
-        yield f"The controllers dealt with {listed(times)}."
-    if seconds := failure.get("delivered_again_seconds"):
-        since = f"{duration(seconds)} after the {'first ' * (len(failure['parts']) > 1)}failure"
-        slot_s = slot.measured.get("simulation", {}).get("duration_s", math.inf)
-        if failure["parts"][0].get("at_s", 0) + seconds > slot_s:
-            yield "Some flows that are still served arrived again only after the slot had ended."
-        else:
-            yield f"Every flow that is still served arrived again {since}."
-
-
-def _overfull(slot: SlotResult) -> list[Row]:
-    def offered(queue: Row) -> float:
-        if "offered_bytes" not in queue:
-            return float(queue["utilisation"])
-        return float(
-            queue["offered_bytes"] / slot.measured["bytes_per_mbps"] / queue["capacity_mbps"]
-        )
-
-    return [e for e in queues(slot) if offered(e) > _OVERFULL and not e.get("dropped")]
-
-
 def _drops(slot: SlotResult) -> Iterator[str]:
     if full := dropping(slot):
         first, dropped = full[0], counted(full[0]["dropped"], "packet")
@@ -380,25 +347,25 @@ def _drops(slot: SlotResult) -> Iterator[str]:
         names = capitalised(names_of(map(switches_of, links)))
         frames = counted(sum(each["randomly_lost"] for each in links), "packet")
         yield f"{names} lost {frames} at random."
-    if over := _overfull(slot):
+    if over := overfull(slot):
         names = capitalised(names_of(map(switches_of, over)))
-        if "simulation" in slot.measured:
+        if slot.is_simulated:
             yield f"{names} ran over capacity, and only queueing hid the excess."
         else:
             yield f"{names} would be over capacity at true rates, and lose packets."
 
 
 def _delays(slot: SlotResult) -> Iterator[str]:
-    if not (delay := slot.measured.get("delay_ms")):
+    if (mean_ms := slot.row.get("delay_mean_ms")) is None:
         return
-    mean, tail = milliseconds(delay["mean"]), milliseconds(delay["p99"])
-    text = f"Packets took {mean} on average, and 99% at most {tail}"
-    timed = {e["id"]: e["delay_ms"]["p99"] for e in slot.measured["flows"] if e["delay_ms"]}
+    tail = milliseconds(slot.row["delay_p99_ms"])
+    text = f"Packets took {milliseconds(mean_ms)} on average, and 99% at most {tail}"
+    timed = {e["id"]: e["delay_p99_ms"] for e in slot.flows if e["delay_p99_ms"] is not None}
     if len(timed) > 1 and not completion_of(slot):
         slowest = max(timed, key=timed.__getitem__)
         text += f"; for the slowest flow, {slowest}, that is {milliseconds(timed[slowest])}"
     yield f"{text}."
     longest = max(queues(slot), key=lambda each: wait_ms(each, "mean"), default=None)
-    if longest and wait_ms(longest, "mean") > _NOTABLE_WAIT * delay["mean"]:
+    if longest and wait_ms(longest, "mean") > _NOTABLE_WAIT * mean_ms:
         mean, most = (milliseconds(wait_ms(longest, which)) for which in ("mean", "max"))
         yield f"They waited longest at {name_of(longest)}: {mean} on average, and up to {most}."

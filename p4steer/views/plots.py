@@ -12,8 +12,10 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from p4steer.results.documents import queues_with_steps
 from p4steer.results.tables import Row, SlotResult
-from p4steer.views.findings import bottleneck, name_of
+from p4steer.views.events import step_edges_s
+from p4steer.views.queues import bottleneck, name_of, queues
 from p4steer.views.report.layout import layout
 from p4steer_base.errors import InputError
 
@@ -63,7 +65,7 @@ def draw_network(slot: SlotResult, flow: str | None, axes: Axes) -> None:
     if top := bottleneck(slot):
         title = f"Slot {slot.number}: {name_of(top)} is {top['utilisation']:.0%} full"
         axes.set_title(title, parse_math=False)
-    kind = "Measured" if slot.measured else "Planned"
+    kind = "Measured" if slot.is_measured else "Planned"
     key = "; ■ is a middlebox" if any(each.middlebox for each in topology.switches) else ""
     axes.figure.colorbar(_SCALE, ax=axes, shrink=0.7, label=f"{kind} load (%){key}")
     axes.set_axis_off()
@@ -72,13 +74,12 @@ def draw_network(slot: SlotResult, flow: str | None, axes: Axes) -> None:
 
 
 def plot_loads(slot: SlotResult, axes: Axes) -> None:
-    queues = sorted([*slot.links, *slot.middleboxes], key=lambda row: row["utilisation"])
-    rows = queues[-_MOST_BARS:]
+    rows = sorted(queues(slot), key=lambda row: row["utilisation"])[-_MOST_BARS:]
     shares = [100 * row["utilisation"] for row in rows]
     axes.barh(range(len(rows)), shares, color=[_colour(each) for each in shares])
     axes.set_yticks(range(len(rows)), [name_of(row) for row in rows], parse_math=False)
     axes.axvline(100, color=_INK, linewidth=0.8)
-    axes.set_xlabel(f"{'Measured' if slot.measured else 'Planned'} load (% of capacity)")
+    axes.set_xlabel(f"{'Measured' if slot.is_measured else 'Planned'} load (% of capacity)")
 
 
 def plot_delays(slot: SlotResult, axes: Axes) -> None:
@@ -95,11 +96,12 @@ def plot_delays(slot: SlotResult, axes: Axes) -> None:
 
 def plot_queues(slot: SlotResult, axes: Axes) -> None:
     _need_simulator(slot, "queues")
-    timeline, names = slot.measured["timeline"], []
-    for queue in timeline["queues"][:_MOST_QUEUES]:
-        edges = [step * timeline["step_s"] for step in range(len(queue["max_bytes"]) + 1)]
-        axes.stairs([each / 1e3 for each in queue["max_bytes"]], edges, baseline=None, label=" ")
-        names.append(name_of({"switch": queue["middlebox"]} if "middlebox" in queue else queue))
+    worst = queues_with_steps(queues(slot))[:_MOST_QUEUES]
+    for queue in worst:
+        kilobytes = [each / 1e3 for each in queue["peak_bytes_by_step"]]
+        axes.stairs(kilobytes, step_edges_s(slot), baseline=None, label=" ")
+    names = list(map(name_of, worst))
+    _mark_events(slot, axes)
     for text, name in zip(axes.legend().get_texts() if names else (), names, strict=False):
         text.set(text=name, parse_math=False)
     axes.set(xlabel="Seconds into the slot", ylabel="Longest queue (kB)", ylim=(0, None))
@@ -126,10 +128,19 @@ def plot_slots(rows: Sequence[Row], axes: Axes) -> None:
     axes.legend()
 
 
+def _mark_events(slot: SlotResult, axes: Axes) -> None:
+    for event in (each for each in slot.events if (each["time_s"] or 0) > 0):
+        axes.axvline(event["time_s"], color=_INK, linewidth=0.8, linestyle=":")
+        look: dict[str, Any] = {"rotation": 90, "ha": "right", "va": "top", "fontsize": 8}
+        axes.text(
+            event["time_s"], 0.98, event["kind"], transform=axes.get_xaxis_transform(), **look
+        )
+
+
 def _colour(percent: float) -> Any:
     return _SCALE.to_rgba(percent) if percent else _IDLE  # type: ignore[arg-type]
 
 
 def _need_simulator(slot: SlotResult, what: str) -> None:
-    if "simulation" not in slot.measured:
+    if not slot.is_simulated:
         raise InputError(f"only the simulator measures {what}; use p4steer.simulate")

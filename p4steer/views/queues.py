@@ -7,14 +7,16 @@ Each middlebox has a queue, and so has each direction of a link. Here a queue is
 from collections.abc import Iterable, Iterator
 
 from control_plane.planning.model.plan import Route
-from p4steer.results.documents import Document
 from p4steer.results.tables import Row, SlotResult
 from p4steer_base.phrases import byte_size, counted, figure, listed, percent
 from topologies.outage import degraded
+from traffic.flows.macroflow import MAX_FRAME_BYTES
 
 # A queue that drops packets while it is less full than this, on average, has had a burst.
 _BUSY = 0.9
 _MOST_NAMES = 3
+# Counting whole packets can put a queue that is just full a little over its capacity.
+_OVERFULL = 1.005
 
 
 def queues(slot: SlotResult) -> list[Row]:
@@ -35,6 +37,18 @@ def lossy(slot: SlotResult) -> list[Row]:
     """The links that lost frames by chance, the most first."""
     found = (each for each in slot.links if each.get("randomly_lost"))
     return sorted(found, key=lambda each: -each["randomly_lost"])
+
+
+def overfull(slot: SlotResult) -> list[Row]:
+    """Those that were given more than their capacity, but dropped nothing."""
+
+    def is_over(queue: Row) -> bool:
+        if "offered_mbps" not in queue:
+            return bool(queue["utilisation"] > _OVERFULL)
+        has_backlog = queue["queue_max_bytes"] > 2 * MAX_FRAME_BYTES
+        return bool(has_backlog and queue["offered_mbps"] > _OVERFULL * queue["capacity_mbps"])
+
+    return [each for each in queues(slot) if is_over(each) and not each.get("dropped")]
 
 
 def bottleneck(slot: SlotResult) -> Row | None:
@@ -62,8 +76,7 @@ def switches_of(queue: Row) -> tuple[str, ...]:
 
 def load_of(slot: SlotResult) -> float:
     """How many times the planned rates were sent. A capture has rates of its own."""
-    pace = {} if "skipped" in slot.measured else slot.measured.get("simulation", {})
-    return float(pace.get("load", 1))
+    return 1.0 if "skipped" in slot.row else float(slot.row.get("load", 1))
 
 
 def due_mbps(slot: SlotResult, queue: Row) -> float:
@@ -107,10 +120,11 @@ def why_it_dropped(slot: SlotResult, queue: Row) -> str:
     return f"{used}, but for a time packets came faster than it sends, and filled its {room} queue"
 
 
-def _victims(slot: SlotResult, queue: Row) -> Iterator[tuple[Document, Route, int]]:
-    """Of each flow that had drops and comes by here: its measured entry, its route, and the hop."""
-    at = switches_of(queue)
-    for (_, decision), counts in zip(slot.planned, slot.measured["flows"], strict=True):
-        for way in decision.all_routes if counts["dropped"] else ():
+def _victims(slot: SlotResult, queue: Row) -> Iterator[tuple[Row, Route, int]]:
+    """Of each flow that had drops and comes by here: its row, its route, and the hop."""
+    at, hit = switches_of(queue), {each["id"]: each for each in slot.flows if each["dropped"]}
+    for route in slot.routes:
+        if counts := hit.get(route["flow"]):
+            way = route["way"]
             hops = way.middlebox_hops if len(at) == 1 else range(len(way.route))
             yield from ((counts, way, hop) for hop in hops if way.route[hop : hop + len(at)] == at)

@@ -1,13 +1,14 @@
-"""The one results object. The terminal, the files, the report and the DataFrames are its views."""
+"""The object that users get: a run's tables as DataFrames, with their sentences, plots and page."""
 
-from collections.abc import Mapping
 from dataclasses import asdict
 from html import escape
 from typing import TYPE_CHECKING
 
 from p4steer.inputs.scenario import Scenario
+from p4steer.results.columns import PLAN_TABLES
 from p4steer.results.documents import FORMAT, Document, as_json
-from p4steer.results.tables import TABLES, Row, SlotResult, as_csv, columns_of
+from p4steer.results.folder import REPORT, RESULT, table_files
+from p4steer.results.tables import Row, SlotResult, as_csv, listed_columns, saved_result
 from p4steer.views.findings import summary, worst
 from p4steer_base.errors import InputError, unknown
 from topologies.model import Topology
@@ -23,38 +24,45 @@ _ROWS_SHOWN = 20
 class Results:
     """What was planned and, if packets were sent, what happened and the verdict.
 
-    Each table is a pandas DataFrame with a `slot` column. `document` is result.json.
+    Each of its `tables` is a pandas DataFrame with a `slot` column. `head` says what was run.
     """
 
-    tables: Mapping[str, tuple[str, ...]] = TABLES
+    tables = PLAN_TABLES
 
     def __init__(self, topology: Topology, head: Document) -> None:
-        self.topology = topology
-        self.document: Document = head | {"slots": []}
+        self.topology, self.head = topology, {k: v for k, v in head.items() if k != "slots"}
         self.by_slot: dict[int, SlotResult] = {}
 
     @staticmethod
     def of(scenario: Scenario, backend: str | None = None) -> "Results":
         """With no slot yet. Without a backend, they are of plans alone."""
         head: Document = {"format": FORMAT} | ({"backend": backend} if backend else {})
-        head |= {"tables": list(TABLES)} if backend else {}
+        head |= {"tables": list(PLAN_TABLES)} if backend else {}
         head |= {"algorithm": scenario.algorithm, "options": asdict(scenario.options)}
         return Results(scenario.planned_topology, head)
 
+    def append(self, slot: SlotResult) -> SlotResult:
+        self.by_slot[slot.number] = slot
+        return slot
+
     def add(self, slot: Slot, entry: Document) -> SlotResult:
-        self.document["slots"].append(entry)
-        result = self.by_slot[slot.number] = SlotResult(self.topology, slot, entry)
-        return result
+        """Append the slot that an entry of result.json describes."""
+        return self.append(saved_result(self.topology, slot, entry))
+
+    @property
+    def document(self) -> Document:
+        """The tables as result.json has them."""
+        return self.head | {"slots": [each.document for each in self.by_slot.values()]}
 
     @property
     def title(self) -> str:
-        where = f" on {self.document['backend']}" if "backend" in self.document else ""
-        return f"{self.topology.name}: {self.document['algorithm']}{where}"
+        where = f" on {self.head['backend']}" if "backend" in self.head else ""
+        return f"{self.topology.name}: {self.head['algorithm']}{where}"
 
     @property
     def passed(self) -> bool | None:
-        """Whether the packets agreed with the plan in every slot. None if none were sent."""
-        verdicts = [each.measured["passed"] for each in self.by_slot.values() if each.measured]
+        """Whether the packets agreed with the plan in every slot. None if either is lacking."""
+        verdicts = [each.row["passed"] for each in self.by_slot.values() if "passed" in each.row]
         return all(verdicts) if verdicts else None
 
     @property
@@ -69,7 +77,7 @@ class Results:
 
     @property
     def routes(self) -> "DataFrame":
-        """Each route of each accepted flow, with its share."""
+        """Each route of every plan that was in force, with its share and what it carried."""
         return self._frame("routes")
 
     @property
@@ -91,6 +99,21 @@ class Results:
     def transfers(self) -> "DataFrame":
         """Each TCP transfer."""
         return self._frame("transfers")
+
+    @property
+    def sizes(self) -> "DataFrame":
+        """The TCP transfers' times, by their size."""
+        return self._frame("sizes")
+
+    @property
+    def events(self) -> "DataFrame":
+        """Each failure, repair and new plan."""
+        return self._frame("events")
+
+    @property
+    def timeline(self) -> "DataFrame":
+        """The loss and the goodput of each step of a simulated slot."""
+        return self._frame("timeline")
 
     def draw_network(
         self, slot: int | None = None, flow: str | None = None, ax: "Axes | None" = None
@@ -118,7 +141,10 @@ class Results:
         return _drawn("plot_slots", ax, self.rows("slots"))
 
     def rows(self, table: str) -> list[Row]:
-        return [row for each in self.by_slot.values() for row in getattr(each, table)]
+        """A table as a list of dicts."""
+        rows = self._whole_rows(table)
+        columns = listed_columns(table, rows)
+        return [{name: row[name] for name in columns if name in row} for row in rows]
 
     def slot(self, number: int | None = None) -> SlotResult:
         """By default, the one in which most went wrong."""
@@ -136,10 +162,12 @@ class Results:
         """The texts of a results folder by their paths, with result.json last."""
         from p4steer.views.report.page import render
 
-        tables = {f"tables/{n}.csv": as_csv(self.rows(n), first) for n, first in TABLES.items()}
+        rows = {name: self._whole_rows(name) for name in self.tables}
+        texts = (as_csv(each, listed_columns(name, each)) for name, each in rows.items())
+        tables = dict(zip(table_files(rows), texts, strict=True))
         views = {f"slot {number}": each for number, each in self.by_slot.items()}
         page = render(self.title, views)
-        return tables | {"report.html": page, "result.json": as_json(self.document)}
+        return tables | {REPORT: page, RESULT: as_json(self.document)}
 
     def __repr__(self) -> str:
         return "\n".join([self.title, *self.summary()])
@@ -153,11 +181,14 @@ class Results:
             f"{table.to_html(max_rows=_ROWS_SHOWN, index=False, na_rep='')}</div>"
         )
 
+    def _whole_rows(self, table: str) -> list[Row]:
+        return [row for each in self.by_slot.values() for row in getattr(each, table)]
+
     def _frame(self, table: str) -> "DataFrame":
         import pandas as pd  # Slow to import, and no command needs it.
 
-        rows = self.rows(table)
-        frame = pd.DataFrame(rows, columns=columns_of(rows, self.tables.get(table, ())))
+        rows = self._whole_rows(table)
+        frame = pd.DataFrame(rows, columns=listed_columns(table, rows))
         unmeasured = [name for name in frame if len(frame) and frame[name].isna().all()]
         return frame.astype(dict.fromkeys(unmeasured, float))
 

@@ -7,8 +7,7 @@ from control_plane.planning.model.plan import Options
 from control_plane.planning.planner import topology_for
 from p4steer.inputs.scenario import load_scenario
 from p4steer.results.documents import FORMAT, Document
-from p4steer.results.tables import COMMAND, TABLES
-from p4steer.views.program_results import P4Results
+from p4steer.views.program_results import COMMAND, P4Results
 from p4steer.views.results import Results
 from p4steer_base.errors import InputError
 from traffic.flows.macroflow import Slot
@@ -40,30 +39,17 @@ def _results(document: Document, path: Path) -> Results:
     if document["format"] != FORMAT:
         raise InputError(f"{path}: has the format {document['format']!r}, and this reads {FORMAT}")
     if document.get("command") == COMMAND:
-        own = P4Results(document)
-        for entry in document["slots"]:
-            own.add(Slot(entry["slot"], ()), entry)
-        own.summary()  # So that a damaged file is found now.
-        return own
-    inputs = (path.with_name(name) for name in ("topology.json", "flows.csv"))
-    scenario = load_scenario(*inputs, options=Options(seed=document["options"]["seed"]))
-    results = Results(topology_for(scenario.topology, document["algorithm"]), document)
-    slots = {each.number: each for each in scenario.slots}
+        results: Results = P4Results(document)
+        slots = {}
+    else:
+        inputs = (path.with_name(name) for name in ("topology.json", "flows.csv"))
+        scenario = load_scenario(*inputs, options=Options(seed=document["options"]["seed"]))
+        results = Results(topology_for(scenario.topology, document["algorithm"]), document)
+        slots = {each.number: each for each in scenario.slots}
     for entry in document["slots"]:
         slot = at_load(slots.get(entry["slot"], Slot(entry["slot"], ())), document.get("load", 1))
-        if [each.id for each in slot.flows] != [each["id"] for each in entry["flows"]]:
+        if [each.id for each in slot.flows] != [each["id"] for each in entry.get("flows", ())]:
             raise ValueError(f"flows.csv has other flows in slot {slot.number}")
-        result = results.add(slot, _migrated(entry))
-        for table in TABLES:  # So that a damaged file is found now.
-            getattr(result, table)
+        results.add(slot, entry)
+    results.summary()  # So that a damaged file is found now.
     return results
-
-
-def _migrated(slot: Document) -> Document:
-    """With the keys that later releases have added, where they follow from the others."""
-    metrics = slot["metrics"]
-    metrics.setdefault("peak", max(metrics["eta2"], metrics["middlebox_utilisation"]))
-    if measured := slot.get("measured"):
-        for key in ("filtered", "unmatched"):
-            measured["packets"].setdefault(key, 0)
-    return slot

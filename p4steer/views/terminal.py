@@ -60,7 +60,7 @@ class SlotPrinter:
         # A note that differs from an earlier slot's only in its figures is not repeated.
         kinds = {re.sub(r"\d[\d,.]*", "", each): each for each in notes(slot)}
         news = [note for kind, note in kinds.items() if kind not in self._noted]
-        if news or slot.measured or not self._is_long:
+        if news or slot.is_measured or not self._is_long:
             self.console.print(f"slot {slot.number}: {headline(slot)}", style=_style(slot))
         _print_some(self.console, news)
         self._noted.update(kinds)
@@ -70,9 +70,9 @@ class SlotPrinter:
         if len(slots := list(results.by_slot.values())) > 1:
             self.console.print(overview(slots), style="bold")
         if self.is_brief:
-            max_moved = results.document["options"].get("max_moved")
+            max_moved = results.head["options"].get("max_moved")
             _print_some(self.console, list(findings.moves(slots, max_moved)))
-            if self._is_long and not slots[0].measured:
+            if self._is_long and not slots[0].is_measured:
                 self.console.print(_worst_slots(slots))
             print_slot(self.console, results.slot(), _MOST_LINES)
 
@@ -82,7 +82,7 @@ def print_slot(console: Console, slot: SlotResult, most_flows: int | None = None
     _print_mismatches(console, slot)
     for lines in (findings.explanations(slot), notes(slot), list(findings.plan_quality(slot))):
         _print_some(console, lines)
-    if not slot.measured:
+    if not slot.is_measured:
         route = "route: [middlebox], report switch*"
         table = _table("flow", "Mbit/s", "requests", "chain", route, text_columns={0, 3, 4})
         planned = list(slot.planned)
@@ -126,8 +126,8 @@ def route_text(decision: Decision, separator: str = "; ") -> str:
 
 def _worst_slots(slots: Sequence[SlotResult]) -> Table:
     table = _table("worst slots", "flows", "rejected", "peak", "moved", "fullest", text_columns={5})
-    for slot in nlargest(_WORST_SLOTS, slots, key=findings.harm):
-        row, top = slot.slots[0], fullest(slot)
+    for slot in nlargest(_WORST_SLOTS, slots, key=findings.severity):
+        row, top = slot.row, fullest(slot)
         counts = (f"{each:,}" for each in (row["flows"], row["flows"] - row["accepted"]))
         shares = ("-" if row[key] is None else percent(row[key]) for key in ("peak", "moved"))
         table.add_row(str(slot.number), *counts, *shares, name_of(top) if top else "-")
@@ -139,11 +139,11 @@ def _style(slot: SlotResult) -> str:
 
 
 def _print_mismatches(console: Console, slot: SlotResult) -> None:
-    _print_some(console, [f"MISMATCH {e}" for e in slot.measured.get("mismatches", ())], "red")
+    _print_some(console, [f"MISMATCH {e}" for e in slot.row.get("mismatches", ())], "red")
 
 
 def _planned_and_measured(slot: SlotResult) -> Table:
-    packets, table = slot.measured["packets"], _table("", "planned", "measured", text_columns={0})
+    packets, table = slot.row, _table("", "planned", "measured", text_columns={0})
     table.add_row("packets delivered intact", f"{packets['sent']:,}", f"{packets['delivered']:,}")
     if packets.get("filtered"):
         table.add_row("packets that programs filtered out", "", f"{packets['filtered']:,}")

@@ -6,8 +6,8 @@ import pytest
 
 from control_plane.planning.model.plan import Options
 from control_plane.planning.planner import plan_slot
-from p4steer.results.documents import as_json, slot_document
-from p4steer.results.tables import SlotResult
+from p4steer.results.documents import as_json
+from p4steer.results.tables import slot_result
 from p4steer.views.terminal import plain_console, print_slot
 from tests.builders import flow, network, slot_of
 
@@ -82,9 +82,9 @@ def test_opt_lowers_the_bound_to_what_it_proves():
 )
 def test_the_screen_and_the_json_name_the_limits(capsys, flows, line):
     planned = plan(topology := network("abc", mbps={"bc": 50}), *[flow("ac")] * flows)
-    print_slot(plain_console(), SlotResult(topology, planned.slot, slot_document(planned)))
+    print_slot(plain_console(), slot_result(topology, planned))
     assert f"  {line}" in capsys.readouterr().out.splitlines()
-    slot = json.loads(as_json(slot_document(planned)))
+    slot = json.loads(as_json(slot_result(topology, planned).document))
     [limit] = slot["eta2_limits"]
     assert limit == {"kind": "link", "at": ["b", "c"], "share": pytest.approx(1, abs=0.05)}
     assert (slot["most_accepted"], len(slot["acceptance_limits"])) == (min(flows, 5), flows > 5)

@@ -18,7 +18,7 @@ from nbclient import NotebookClient
 
 import p4steer
 from p4steer import Decision, InputError, Macroflow, Route, Topology
-from p4steer.results.tables import TABLES
+from p4steer.results.columns import PLAN_TABLES
 from p4steer.views import recorder
 from tests.builders import network
 from tests.commands import ROOT
@@ -76,7 +76,7 @@ def test_every_view_has_the_same_figures(result, out):
     again = p4steer.read_results(out)
     assert again.document == json.loads((out / "result.json").read_text())
     assert repr(again) == repr(result)
-    for name in TABLES:
+    for name in PLAN_TABLES:
         table = getattr(result, name)
         pd.testing.assert_frame_equal(getattr(again, name), table)
         saved = pd.read_csv(out / f"tables/{name}.csv")

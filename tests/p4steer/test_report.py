@@ -1,6 +1,7 @@
 """report.html in headless Chromium."""
 
 import json
+import re
 import shutil
 from dataclasses import replace
 from itertools import combinations, count
@@ -12,8 +13,7 @@ from playwright.sync_api import sync_playwright
 
 from control_plane.planning.model.plan import Options
 from control_plane.planning.planner import checked_plan
-from p4steer.results.documents import slot_document
-from p4steer.results.tables import SlotResult
+from p4steer.results.tables import slot_result
 from p4steer.views import findings
 from p4steer.views.report.layout import WIDTH, layout
 from p4steer.views.report.page import Comparison, render
@@ -24,7 +24,7 @@ from tests.builders import flow, load_topology, network, slot_of
 from tests.commands import ROOT
 from tests.lab import split
 from tests.runs import planned, scenario_of, simulate
-from topologies.model import Link
+from topologies.model import Controller, Link
 
 HOSTILE = "</script><img src=x onerror=alert(1)>"
 LAPTOP, PHONE = {"width": 1366, "height": 768}, {"width": 390, "height": 800}
@@ -89,8 +89,8 @@ def column(page, table, title):
 
 
 def first_slot(results):
-    alone, slot = Results(results.topology, results.document), results.slot(0)
-    alone.add(slot.given, slot.document)
+    alone = Results(results.topology, results.head)
+    alone.append(results.slot(0))
     return alone
 
 
@@ -145,9 +145,9 @@ def test_under_load_a_healthy_link_is_shown_to_carry_what_was_due(opened):
 
 
 def test_completion_times_by_size_are_on_the_first_screen(opened):
-    page, sizes = opened(runs.tcp()), runs.tcp().slot().measured["completion"]["sizes"]
+    page, sizes = opened(runs.tcp()), runs.tcp().rows("sizes")
     assert len(in_sight(page, "#sizes tbody tr")) == len(sizes) > 1
-    assert column(page, "#sizes", "99%") == [milliseconds(e["completion_ms"]["p99"]) for e in sizes]
+    assert column(page, "#sizes", "99%") == [milliseconds(e["completion_p99_ms"]) for e in sizes]
 
 
 def test_what_a_failure_did_to_each_flow_and_each_part(opened):
@@ -159,8 +159,8 @@ def test_what_a_failure_did_to_each_flow_and_each_part(opened):
         "accepted",
     ]
     page.select_option("#flow", "0")
-    assert "After the failure: a → b → c" in page.text_content("#story")
-    assert [page.locator(each).count() for each in (".old .hop", ".hop")] == [1, 3]
+    assert re.search(r"From 0.2\d* s to 0.4 s: a → b → c", page.text_content("#story"))
+    assert [page.locator(each).count() for each in (".route.old .hop", ".hop")] == [1, 3]
     page.click("#slots button:nth-child(2)")
     assert page.locator(".mark.down, .mark.repaired").all_text_contents() == [
         "link a,c was down before this slot",
@@ -215,7 +215,7 @@ def test_a_flow_s_route_notes_and_mismatches_with_names_that_stay_text(opened):
     )
     flows = [flow("ad", "A", requests=9), flow("ad", "B", 20, 8), flow(("d", HOSTILE), rate=9)]
     results = simulate(scenario_of(topology, [*flows, flow("ad", "C")]), duration_s=0.05)
-    results.slot().measured.update(passed=False, mismatches=[HOSTILE], notes=[HOSTILE])
+    results.slot().row.update(passed=False, mismatches=[HOSTILE], notes=[HOSTILE])
     page = opened(results)
     assert in_sight(page, "h1, #verdict.fail, #mismatches, #notes") == [
         f"{HOSTILE}: rl_rfrd on simulator",
@@ -255,7 +255,7 @@ def test_a_split_chain_is_drawn_at_the_rate_after_each_middlebox(opened):
     plan = checked_plan(
         topology, slot, [split("abcd", 0, 2, 2, name="f0")], Options(split_chains=True)
     )
-    page = opened(render("split", {"slot 0": SlotResult(topology, slot, slot_document(plan))}))
+    page = opened(render("split", {"slot 0": slot_result(topology, plan)}))
     assert column(page, "#flows", "Middlebox") == ["a, c"]
     page.select_option("#flow", "0")
     assert "A at a: 10 → 6 Mbit/s; D>C at c: 6 → 9.6 Mbit/s" in page.text_content("#story")
@@ -282,15 +282,15 @@ def test_the_last_release_s_results_open(opened):
 
 
 def test_the_simulator_s_plots(opened):
-    page, measured = opened(runs.overloaded()), runs.overloaded().slot().measured
+    page, slot = opened(runs.overloaded()), runs.overloaded().slot()
 
     def heights(plot):
         points = page.locator(f"#{plot} .series").first.get_attribute("points").split()
         return [-float(point.split(",")[1]) for point in points]
 
-    assert correlation(heights("delays"), measured["delay_ms"]["percentiles"]) > 0.999
-    assert correlation(heights("drops")[::2], measured["timeline"]["dropped"]) > 0.999
-    longest = measured["timeline"]["queues"][0]["max_bytes"]
+    assert correlation(heights("delays"), slot.row["delay_percentiles_ms"]) > 0.999
+    assert correlation(heights("drops")[::2], [each["dropped"] for each in slot.timeline]) > 0.999
+    longest = max(slot.middleboxes, key=lambda each: each["dropped"])["peak_bytes_by_step"]
     assert correlation(heights("lengths")[::2], longest) > 0.999
     assert page.locator("#responses .series").count() == 4
     page.select_option("#flow", "3")
@@ -310,3 +310,110 @@ def test_no_two_switches_overlap(name):
 def test_tiny_and_broken_networks_have_a_layout(paths):
     places, _, _ = layout(network(paths))
     assert len(set(places.values())) == len(paths.replace(" ", ""))
+
+
+def test_a_failure_and_its_repair_are_plotted_and_the_detour_is_shown(opened):
+    page = opened(results := runs.repaired())
+    for plot, name in (("losses", "lost"), ("goodput", "goodput_mbps")):
+        assert page.locator(f"#{plot} .event").count() == 4
+        points = page.locator(f"#{plot} .series").get_attribute("points").split()[::2]
+        heights = [-float(point.split(",")[1]) for point in points]
+        assert correlation(heights, results.timeline[name].tolist()) > 0.9
+    assert "1: link a,b failed at 0.1 s" in page.text_content("#losses + figcaption")
+    assert column(page, "#flows", "Middlebox") == ["b, then c, then b"]
+    page.select_option("#flow", "0")
+    assert [re.search(": (.*?);", e)[1] for e in in_sight(page, "#story li")] == [
+        *("a → b → d", "a → c → d", "a → b → d")
+    ]
+    assert any(label.startswith("c: 10 → 6") for label in marks(page))
+    page.select_option("#period", "2")
+    assert any(label.startswith("b: 10 → 6") for label in marks(page))
+
+
+def test_a_reload_keeps_the_slot_the_flow_and_the_period(opened):
+    page = opened(runs.broken())
+    page.select_option("#flow", "0")
+    page.select_option("#period", "0")
+    page.reload()
+    assert (page.input_value("#flow"), page.input_value("#period")) == ("0", "0")
+    page.click("#slots button:nth-child(2)")
+    page.select_option("#flow", "2")
+    assert page.url.endswith("#slot=1&flow=f2")
+    page.reload()
+    assert page.text_content("#headline").startswith("Slot 1: ")
+    assert "a → d" in page.text_content("#story")
+
+
+def test_back_shows_the_plan_that_was_chosen(opened):
+    case = network("abcd", domains="ab cd"), [flow("ad")]
+    views = {name: planned(scenario_of(*case, algorithm=name)).slot() for name in ("rdmar", "mat")}
+    page = opened(render("Comparison", views, Comparison()))
+    page.select_option("#view", label="mat")
+    page.goto("about:blank")
+    page.go_back()
+    assert page.input_value("#view") == "1"
+    assert len(column(page, "#controllers", "Controller")) == 1
+
+
+def test_the_keyboard_reaches_the_flows_and_resets_the_zoom(opened):
+    page = opened(runs.healthy())
+    page.focus("#flows [data-flow='0']")
+    page.keyboard.press("Tab")
+    page.keyboard.press("Enter")
+    assert page.input_value("#flow") == "1"
+    whole = page.get_attribute("#map", "viewBox")
+    page.press("#closer", "Enter")
+    assert page.get_attribute("#map", "viewBox") != whole
+    page.press("#whole", "Enter")
+    assert page.get_attribute("#map", "viewBox") == whole
+
+
+def test_the_labels_of_eight_routes_lie_apart(opened):
+    ends = [each.switch for each in load_topology("fattree").hosts]
+    flows = [flow((ends[0], ends[-1]))]
+    page = opened(planned(scenario_of(load_topology("fattree"), flows, algorithm="ecmp")))
+    page.select_option("#flow", "0")
+    boxes = [each.bounding_box() for each in page.locator(".of-route rect").all()]
+    assert len(boxes) == 8
+    for a, b in combinations(boxes, 2):
+        assert abs(a["x"] - b["x"]) >= a["width"] - 3 or abs(a["y"] - b["y"]) >= a["height"] - 3
+
+
+def test_under_load_a_flow_is_labelled_with_what_it_sent(opened):
+    scenario = scenario_of(network("ab", {"a": "A"}), [flow("ab", "A")])
+    page = opened(simulate(scenario, duration_s=0.1, load=2))
+    page.select_option("#flow", "0")
+    assert "20 → 12 Mbit/s" in page.text_content("#story")
+
+
+def test_plots_that_would_say_nothing_are_left_out(opened):
+    topology = replace(network("ab"), controllers=(Controller("c0", 1e12),))
+    page = opened(simulate(scenario_of(topology, [flow("ab")]), duration_s=0.1))
+    plots = ("responses", "losses", "drops", "goodput")
+    assert [page.is_visible(f"#{each}") for each in plots] == [False, False, False, True]
+    assert not re.search(r"0\.00000", page.inner_text("body"))
+
+
+def test_a_user_s_program_gets_the_same_page(opened):
+    page = opened(results := runs.own_program())
+    assert "trouble" in page.get_attribute("#headline", "class")
+    assert in_sight(page, "#headline, #explanations li") == results.summary()
+    assert "Rates and queues are of the slot's 500 ms" in results.summary()[-1]
+    assert any(label.startswith("s1's program dropped") for label in marks(page))
+    assert (
+        column(page, "#switches", "Dropped by the program")[0] == f"{results.switches.dropped[0]}"
+    )
+    end_s = results.transfers.eval("start_s + completion_ms / 1000")[0]
+    assert results.timeline.time_s.max() == pytest.approx(end_s, rel=0.03) and end_s > 1.5
+    assert "the slot ended at 0.5 s" in page.text_content("#lengths + figcaption")
+
+
+def test_a_large_page_is_packed_and_opens_any_slot(opened):
+    flows = [flow("ac", "A", rate=0.01 + number / 1e4) for number in range(200)]
+    results = planned(scenario_of(network("abc", {"b": "A"}), *[flows] * 40, algorithm="shortest"))
+    text = results.files()["report.html"]
+    assert len(text) < 500_000
+    page = opened(text)
+    page.click("#slots button:last-child")
+    page.wait_for_url("**#slot=39")
+    assert len(column(page, "#flows", "Flow")) == 200

@@ -13,7 +13,7 @@ from control_plane.rules.rulebook import replies_of
 from p4steer import Dynamics, InputError, Options, Simulation, Slot, run_scenario
 from p4steer.experiment.observations import Transfer
 from p4steer.inputs.scenario import Scenario, load_scenario
-from p4steer.results.completion import completion_by_size
+from p4steer.results.completion import completion, size_rows
 from tests.builders import FUNCTIONS, flow, network
 from tests.commands import ROOT
 from tests.data_plane.test_simulator import line, played, steady
@@ -133,10 +133,10 @@ def test_a_seed_gives_the_same_tables_twice(run):
 
 def test_an_unfinished_transfer_counts_as_the_slowest():
     done = [Transfer(0, 10_000, n, n / 10, 0) for n in range(1, 100)]
-    summary = completion_by_size([*done, *[Transfer(0, 10_001, None, None, 3)] * 2])
-    assert summary["completion_ms"] == {"mean": None, "p50": 51, "p99": None}
-    small, large = summary["sizes"]
-    assert (small["most_bytes"], small["slowdown"]) == (10_000, {"mean": 5, "p50": 5, "p99": 9.9})
+    transfers = [*done, *[Transfer(0, 10_001, None, None, 3)] * 2]
+    ranks, (small, large) = ("mean", "p50", "p99"), size_rows(transfers)
+    assert [completion(transfers)[f"completion_{rank}_ms"] for rank in ranks] == [None, 51, None]
+    assert (small["most_bytes"], *(small[f"slowdown_{e}"] for e in ranks)) == (10_000, 5, 5, 9.9)
     assert (large["least_bytes"], large["finished"], large["unfinished"]) == (10_001, 0, 2)
 
 

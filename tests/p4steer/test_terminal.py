@@ -9,8 +9,7 @@ import pytest
 
 from p4steer import Dynamics
 from p4steer.experiment.observations import Transfer
-from p4steer.results.completion import completion_by_size
-from p4steer.results.tables import SlotResult
+from p4steer.results.completion import completion, size_rows
 from p4steer.views import findings
 from p4steer.views.terminal import SlotPrinter, plain_console, print_verdict
 from p4steer.views.transfer_times import by_size
@@ -102,10 +101,10 @@ def test_a_long_series_of_plans_gets_a_short_table(printed):
     topology, small = network("ab acb"), [flow("ac", rate=0.01)] * 24
     slots = [[flow("ab", rate=10 + number % 16), *small] for number in range(31)]
     results = planned(scenario_of(topology, *slots))
-    results.document["options"]["max_moved"] = 0.1
+    results.head["options"]["max_moved"] = 0.1
     for number, moved in ((3, 0.1), (7, 0.5), (9, 0.3)):
-        results.by_slot[number].document["metrics"]["moved"] = moved
-    results.by_slot[7].document["notes"] = ["it made room"]
+        results.by_slot[number].row["moved"] = moved
+    results.by_slot[7].row["plan_notes"] = ["it made room"]
     lines = printed(results)
     assert [lines[0][:7], lines[1], lines[2][:9]] == ["slot 7:", "Note: it made room.", "31 slots:"]
     assert lines[3].endswith("and at most 50.0%, in slot 7.")
@@ -118,7 +117,7 @@ def test_a_long_series_of_plans_gets_a_short_table(printed):
 def test_a_note_is_not_repeated_for_each_of_many_slots(printed):
     results = planned(scenario_of(network("ab"), *[[flow("ab")]] * 5))
     for number, slot in results.by_slot.items():
-        slot.document["notes"] = [f"it took {number}.5 s", *["another kind"] * (number == 3)]
+        slot.row["plan_notes"] = [f"it took {number}.5 s", *["another kind"] * (number == 3)]
     noted = [line for line in printed(results)[:7] if line.startswith("Note")]
     assert noted == ["Note: it took 0.5 s.", "Note: another kind."]
 
@@ -141,8 +140,8 @@ def test_each_reason_for_a_drop_is_given_for_its_case_alone(reason, run):
 
 def test_a_controller_is_not_blamed_for_a_queue_that_comes_before_it():
     slot = runs.held().slot()
-    later = slot.document | {"flows": [slot.document["flows"][0] | {"report_hop": 1}]}
-    [reason, *_] = findings.explanations(SlotResult(slot.topology, slot.given, later))
+    later = [each | {"way": replace(each["way"], report_hop=1)} for each in slot.routes]
+    [reason, *_] = findings.explanations(replace(slot, tables=slot.tables | {"routes": later}))
     assert REASONS["burst"] in reason
 
 
@@ -169,10 +168,9 @@ def test_what_udp_loses_beside_tcp_is_not_called_resent():
 
 def test_unfinished_transfers_are_not_hidden_by_the_times_of_the_others():
     slot, done = runs.tcp().slot(), Transfer(0, 500, 2, 1, 0)
-    stuck = completion_by_size([done, done, Transfer(0, 500, None, None, 5)])
-    slot = replace(
-        slot, document=slot.document | {"measured": slot.measured | {"completion": stuck}}
-    )
+    stuck = [done, done, Transfer(0, 500, None, None, 5)]
+    changed = {"slots": [slot.row | completion(stuck)], "sizes": size_rows(stuck)}
+    slot = replace(slot, tables=slot.tables | changed)
     assert findings.headline(slot).startswith("1 of 3 TCP transfers did not finish; lost ")
     assert [(row["Median"], row["99%"]) for row in by_size(slot)] == [("2 ms", "unfinished")]
 

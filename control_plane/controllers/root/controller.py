@@ -99,6 +99,12 @@ class RootController:
     async def state(self, _: None) -> Configuration:
         return self._updater.configuration
 
+    async def await_change(self, version: tuple[int, int]) -> None:
+        """Return once the configuration is not of this version, or after a round."""
+        if self._updater.configuration.version == version:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._updater.has_changed.wait(), self._settings.round_s)
+
     async def condition(self, _: None) -> Condition:
         failed, updater = self._diagnosis.failed(), self._updater
         reported = {n for h in self._members.health.values() for n in (*h.reached, *h.lost)}

@@ -52,6 +52,8 @@ class Updater:
         self.configuration, self._term, self.writes = Configuration(is_starting=True), 0, 0
         self.configured_view: View | None = None
         """The view in which all switches were last configured."""
+        self.has_changed = asyncio.Event()
+        """Set once the present configuration has been replaced."""
         self._inside: object = None
         self._deadline = 0.0
 
@@ -94,6 +96,8 @@ class Updater:
         members, version = self._members, (self._term, self.configuration.version[1] + 1)
         self.configuration, self._inside = replace(configuration, version=version), None
         self.configured_view = None
+        self.has_changed.set()
+        self.has_changed = asyncio.Event()
         if self._settings.detect_failures:
             self._store.save(self.configuration)
         while True:

@@ -85,6 +85,12 @@ def take_segment(c: Any, now_ps: int, segment: Any) -> None:
 
 
 @inlined
+def is_missing(c: Any, index: int) -> bool:
+    """Whether the receiver has yet to get this data segment."""
+    return bool(index >= c.expected and not _mark(c, index)[0] & RECEIVED)
+
+
+@inlined
 def timer_ps(c: Any) -> int:
     return int(min(c.timeout_ps, c.delayed_ack_ps))
 

@@ -7,7 +7,7 @@ one frame at a time, before any time passes.
 from typing import Any
 
 from data_plane.simulator.compiled import call, copy_bytes, inlined
-from data_plane.simulator.counting import count_arrival, count_goodput, count_sent, ends_of
+from data_plane.simulator.counting import count_arrival, count_sent, ends_of
 from data_plane.simulator.records import (
     EVENT_BYTES,
     FRAME_BYTES,
@@ -26,6 +26,7 @@ from data_plane.simulator.records import (
 from data_plane.simulator.tcp.alone import trace_of
 from data_plane.simulator.tcp.protocol import (
     connect,
+    is_missing,
     next_segment,
     take_segment,
     take_timers,
@@ -100,12 +101,14 @@ def receive(world_address: int, host: int, address: int) -> int:
     c = connection_at(row.connection)
     if frame.traced:
         _keep_trace(c, trace_of(c, segment), address)
+    if segment.kind == DATA and is_missing(c, segment.index):
+        world.arrived_bytes += payload_bytes(source, row, segment)
     take_segment(c, world.now_ps, segment)
     _make_ready(stack, c)
     world.tcp_due_ps = world.now_ps
     if segment.kind == DATA and row.completion_ps < 0:
         in_order = min(c.expected * source.body_bytes, row.bytes)
-        count_goodput(world, source, in_order - row.received_bytes)
+        source.arrived_bytes += in_order - row.received_bytes
         row.received_bytes = in_order
         if row.received_bytes == row.bytes:
             row.completion_ps = world.now_ps - row.start_ps

@@ -55,7 +55,6 @@ class Senders(ABC):
                 flow_delays_ms={name: each.summary() for name, each in delays.items()},
                 links=dict(zip(network.links, played.queues, strict=False)),
                 middleboxes=dict(zip(network.middleboxes, boxes, strict=True)),
-                queues=played.queues,
                 steps=played.steps,
                 goodput_bytes=played.goodput_bytes,
                 held=played.held,

@@ -20,7 +20,7 @@ from p4steer.studies.questions.answer import Answer, for_workers, head_of
 from p4steer.studies.settings import Workers
 from p4steer.studies.workers import in_order
 from p4steer.views.bar import progress_bar
-from p4steer.views.findings import part_name
+from p4steer.views.events import part_name
 from p4steer.views.queues import names_of
 from p4steer_base.phrases import counted, figure, percent
 from topologies.model import Topology

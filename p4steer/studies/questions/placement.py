@@ -15,8 +15,8 @@ from p4steer.inputs.failures import parse_outage
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.settings import WhatIf
 from p4steer.planning import plans
-from p4steer.results.documents import Document, slot_document
-from p4steer.results.tables import Row, SlotResult
+from p4steer.results.documents import Document
+from p4steer.results.tables import Row, SlotResult, slot_result
 from p4steer.studies.questions.answer import Answer, for_workers, head_of
 from p4steer.studies.settings import Addition, Workers
 from p4steer.studies.workers import in_order
@@ -157,9 +157,9 @@ def place_middleboxes(
                 for name, mbps in after.most_mbps.items()
             ],
         }
-        entry = slot_document(after.top, scenario.options.split_chains, placer.outage)
         planned = with_middleboxes(scenario.planned_topology, after.sites, box)
-        answer = Placement(document, SlotResult(planned, after.top.slot, entry), topology)
+        top = slot_result(planned, after.top, placer.outage, scenario.options.split_chains)
+        answer = Placement(document, top, topology)
         if folder:
             folder.save(answer.files())
     return answer

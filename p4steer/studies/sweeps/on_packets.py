@@ -1,6 +1,5 @@
 """What one plan's packets do on the simulator, as figures of a sweep."""
 
-import asyncio
 import math
 import zlib
 from collections.abc import Callable, Sequence
@@ -11,10 +10,10 @@ from control_plane.planning.model.plan import Decision, Options, Solution
 from control_plane.planning.planner import SlotPlan, find_algorithm, options_for, topology_for
 from data_plane.child import ProcessFailed
 from p4steer.inputs.scenario import Scenario
-from p4steer.results.documents import Document
 from p4steer.run import run_scenario
 from p4steer.studies.sweeps.design import LOAD_PRECISION, OF_SIZE
 from p4steer.studies.sweeps.tasks import Row, Task
+from p4steer_base.running import run_blocking
 from topologies.model import Topology
 from traffic.flows.macroflow import Macroflow
 from traffic.simulation import MOST_LOAD
@@ -46,8 +45,8 @@ def simulated_figures(task: Task, plan: SlotPlan, load: float | None = None) -> 
     simulation = replace(task.simulation, load=load) if load else task.simulation
     setup = vars(replace(task.setup, backend="simulator"))
     running = run_scenario(scenario, **setup, dynamics=task.dynamics, simulation=simulation)
-    result = asyncio.run(running).results.slot(0)
-    if mismatches := result.measured["mismatches"]:
+    result = run_blocking(running).results.slot(0)
+    if mismatches := result.row["mismatches"]:
         raise ProcessFailed(f"{task.name}, slot {plan.slot.number}: {mismatches[0]}")
     [row], timed = result.slots, [e for e in result.controllers if e["response_mean_ms"]]
     requests = sum(each["requests"] for each in timed)
@@ -56,21 +55,20 @@ def simulated_figures(task: Task, plan: SlotPlan, load: float | None = None) -> 
         "goodput_mbps": sum(each["goodput_mbps"] for each in result.flows),
         "response_ms": waited_ms / requests if requests else None,
     }
-    if transfers := result.measured.get("completion"):
-        figures |= _completion(transfers) | {"unfinished": transfers["unfinished"]}
-        for each in transfers["sizes"]:
+    if "unfinished" in row:
+        figures |= _completion(row) | {"unfinished": row["unfinished"]}
+        for each in result.sizes:
             size = each["most_bytes"] or 10 * (each["least_bytes"] - 1)
             figures |= {f"{key}{OF_SIZE}{size}": value for key, value in _completion(each).items()}
     if task.dynamics.failures:
         figures["recovery_s"] = row["failure_delivered_again_seconds"]
-        figures["accepted_after"] = sum(e["accepted"] for e in result.measured["failure"]["flows"])
+        figures["accepted_after"] = sum(each.accepted for each in result.last)
     return figures
 
 
-def _completion(transfers: Document) -> Row:
-    times, slowdown = transfers["completion_ms"], transfers["slowdown"]
-    return {f"completion_{key}_ms": value for key, value in times.items()} | {
-        f"slowdown_{key}": value for key, value in slowdown.items()
+def _completion(row: Row) -> Row:
+    return {
+        key: value for key, value in row.items() if key.startswith(("completion_", "slowdown_"))
     }
 
 

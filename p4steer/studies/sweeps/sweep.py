@@ -5,9 +5,8 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 from control_plane.planning.planner import checked_plan, options_for, topology_for
-from p4steer.results.documents import slot_document
 from p4steer.results.folder import REPORT, ResultsFolder
-from p4steer.results.tables import SlotResult, as_csv
+from p4steer.results.tables import SlotResult, as_csv, slot_result
 from p4steer.studies.display import Tables, page
 from p4steer.studies.settings import Workers
 from p4steer.studies.sweeps.design import FLOWS, OF_SIZE, SIZE, Experiment, Point
@@ -82,7 +81,7 @@ def _plan_view(task: Task, outcome: Outcome) -> tuple[str, SlotResult]:
     topology = topology_for(task.topology, task.algorithm)
     options = options_for(task.algorithm, task.options)
     plan = checked_plan(topology, task.slots[0], outcome.decisions, options)
-    return f"{task.name} on {topology.name}", SlotResult(topology, plan.slot, slot_document(plan))
+    return f"{task.name} on {topology.name}", slot_result(topology, plan)
 
 
 def _by_size(results: Sequence[tuple[Point, list[Row]]]) -> Iterator[tuple[Point, list[Row]]]:

@@ -1,11 +1,15 @@
 """What the page shows of each flow: its line of the table, its routes, and their story."""
 
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby
 
 from control_plane.planning.model.plan import Decision, Route
-from p4steer.results.documents import Document, decision_of
-from p4steer.results.tables import SlotResult
+from p4steer.results.documents import Document
+from p4steer.results.tables import Row, SlotResult
 from p4steer.views import findings
+from p4steer.views.events import failures, incidents
+from p4steer.views.queues import load_of
 from p4steer.views.transfer_times import count_of, time_text
 from p4steer_base.phrases import figure, percent
 from topologies.model import Topology
@@ -13,111 +17,136 @@ from topologies.outage import degraded
 from traffic.flows.chain import ratios_along
 from traffic.flows.macroflow import Macroflow
 
+Periods = Sequence[Sequence[Row]]
+"""A flow's rows of `routes`, under each of its plans in turn."""
+
+# With more routes than this, the map has room for only one figure in each label.
+_MOST_LONG_LABELS = 3
+
 
 def flows_of(slot: SlotResult) -> list[tuple[Document, dict[str, str]]]:
     """For each flow, what the map and the plots need, and its cells by their columns."""
-    topology, planned = degraded(slot.topology, slot.outage), slot.planned
-    at_end = slot.measured.get("failure", {}).get("flows")
-    later = list(map(decision_of, at_end)) if at_end else [decision for _, decision in planned]
-    seen, rejections = slot.measured.get("flows") or [{}] * len(planned), findings.rejections(slot)
-    cause = "the failure" if findings.failures(slot) else "the repair"
-    found = []
-    for (flow, first), last, counts in zip(planned, later, seen, strict=True):
-        routes = list(_routes(topology, flow, first, counts.get("routes", ())))
-        story, state = [each.pop("story") for each in routes], _state(first, last, cause)
-        if first.all_routes != last.all_routes:
-            new = list(_routes(topology, flow, last))
-            story += (f"After {cause}: {each.pop('story')}" for each in new)
-            routes = [each | {"is_old": True} for each in routes] + new
-        if flow.id in rejections:
-            story.append(rejections[flow.id])
+    topology, rejections = degraded(slot.topology, slot.outage), findings.rejections(slot)
+    routes, planned = defaultdict(list), {flow.id: (flow, e) for flow, e in slot.planned}
+    for route in (each for each in slot.routes if each["way"].route):
+        routes[route["flow"]].append(route)
+    last, found = {each.id: each for each in slot.last}, []
+    cause = "the failure" if failures(slot) else "the repair" if incidents(slot) else "the slot"
+    for row in slot.flows:
+        name, cells = (
+            row["id"],
+            {"Flow": row["id"], "From": row["source"], "To": row["destination"]},
+        )
+        periods = [list(some) for _, some in groupby(routes[name], lambda each: each["from_s"])]
         view = {
-            "id": flow.id,
-            "ends": (flow.source, flow.destination),
-            "routes": routes,
-            "story": story,
-            "harm": (flow.id in rejections) + (_loss(counts) if first.accepted else 0),
-            "delay_ms": (counts.get("delay_ms") or {}).get("percentiles"),
+            "id": name,
+            "ends": (row["source"], row["destination"]),
+            "periods": [],
+            "rejection": rejections.get(name),
+            "severity": (name in rejections) + _loss(row),
+            "delay_ms": row.get("delay_percentiles_ms"),
         }
-        found.append((view, _cells(flow, first, state, counts)))
+        if name in planned:
+            flow, first = planned[name]
+            mbps = (first.accepted and _sent_mbps(row)) or load_of(slot) * flow.rate_mbps
+            has_changed = len(periods) > 1 or name in rejections
+            view["periods"] = [_period(topology, flow, mbps, e, has_changed) for e in periods]
+            state = _state(first, last.get(name, first), periods, cause)
+            cells |= _plan_cells(row, state, periods)
+        found.append((view, cells | _measured_cells(row)))
     return found
 
 
-def _state(first: Decision, last: Decision, cause: str) -> str:
+def _state(first: Decision, last: Decision, periods: Periods, cause: str) -> str:
     if not last.accepted:
         return f"rejected{f' after {cause}' * first.accepted}: {last.reason}"
-    if first.all_routes != last.all_routes:
-        return f"{'rerouted' if first.accepted else 'accepted'} after {cause}"
+    if periods[1:] or not first.accepted:
+        back = ", and back" * (first.all_routes == last.all_routes and len(periods) > 2)
+        return f"{'rerouted' if first.accepted else 'accepted'} after {cause}{back}"
     return f"shared among {len(first.all_routes)} routes" if first.all_routes[1:] else "accepted"
 
 
-def _loss(counts: Document) -> float:
-    if not counts.get("sent"):
-        return 0
-    return float(counts.get("lost", counts["sent"] - counts["delivered"]) / counts["sent"])
+def _sent_mbps(row: Row) -> float | None:
+    """TCP goes on sending after its slot, so its rate is what arrived within that."""
+    return row.get("goodput_mbps" if "finished" in row else "sent_mbps")
 
 
-def _cells(flow: Macroflow, decision: Decision, state: str, counts: Document) -> dict[str, str]:
-    ways = decision.all_routes
-    boxes = dict.fromkeys(way.route[hop] for way in ways for hop in way.middlebox_hops)
-    cells = {
-        "Flow": flow.id,
-        "From": flow.source,
-        "To": flow.destination,
-        "Chain": flow.chain_text,
+def _loss(row: Row) -> float:
+    return float(row["lost"] / row["sent"]) if row.get("sent") and row.get("accepted", True) else 0
+
+
+def _plan_cells(row: Row, state: str, periods: Periods) -> dict[str, str]:
+    def over_time(hops_of: Callable[[Route], Sequence[int]]) -> str:
+        ways = ([each["way"] for each in some] for some in periods)
+        places = (dict.fromkeys(e.route[hop] for e in some for hop in hops_of(e)) for some in ways)
+        return ", then ".join(text for text, _ in groupby(map(", ".join, places)))
+
+    return {
+        "Chain": row["chain"],
         "State": state,
-        "Middlebox": ", ".join(boxes),
-        "Reports at": ", ".join(dict.fromkeys(way.route[way.report_hop] for way in ways)),
-        "Planned, Mbit/s": figure(flow.rate_mbps, 4),
-        "Requests": f"{int(flow.requests):,}",
+        "Middlebox": over_time(lambda way: way.middlebox_hops),
+        "Reports at": over_time(lambda way: [way.report_hop]),
+        "Planned, Mbit/s": figure(row["planned_mbps"], 4),
+        "Requests": f"{row['requests']:,}",
     }
-    if counts and decision.accepted:
-        cells["Lost"] = percent(_loss(counts)) if _loss(counts) else "0"
-        if "goodput_mbps" in counts:
-            cells["Goodput, Mbit/s"] = figure(counts["goodput_mbps"], 4)
-        if delay := counts.get("delay_ms"):
-            cells["Delay p99, ms"] = figure(delay["p99"])
-        if counts.get("finished") or counts.get("unfinished"):
-            cells["Transfers"] = f"{count_of(counts):,}"
-            cells["Median"], cells["99%"] = time_text(counts, "p50"), time_text(counts, "p99")
+
+
+def _measured_cells(row: Row) -> dict[str, str]:
+    cells = {}
+    if "sent" in row and row.get("accepted", True):
+        if "sent_mbps" in row and "finished" not in row:
+            cells["Sent, Mbit/s"] = figure(row["sent_mbps"], 4)
+        cells["Lost"] = percent(_loss(row)) if _loss(row) else "0"
+        if "goodput_mbps" in row:
+            cells["Goodput, Mbit/s"] = figure(row["goodput_mbps"], 4)
+        if row.get("delay_p99_ms") is not None:
+            cells["Delay p99, ms"] = figure(round(row["delay_p99_ms"], 6))
+        if count_of(row):
+            cells["Transfers"] = f"{count_of(row):,}"
+            cells["Median"], cells["99%"] = time_text(row, "p50"), time_text(row, "p99")
     return cells
 
 
-def _routes(
-    topology: Topology, flow: Macroflow, decision: Decision, seen: Sequence[Document] = ()
-) -> Iterator[Document]:
-    """`seen` is what each route of a shared flow carried."""
-    ways = decision.all_routes
-    for number, way in enumerate(ways):
-        report, visits = way.route[way.report_hop], list(_visits(topology, flow, way))
-        controller = topology.switch[report].controller
-        label = percent(way.share)
-        shares = f"{label} planned" if ways[1:] else ""
-        if shares and seen and (measured := seen[number]["measured_share"]) is not None:
-            shares += f", {percent(measured)} measured"
-            label = f"{percent(measured)} (plan {label})"
-        asks = f"redirected to {report}, where it asks" if way.report_hop else f"{report} asks"
-        story = [
-            f"{shares}{': ' * bool(shares)}{' → '.join(way.route)}",
-            f"{asks} controller {controller}",
-            *(f"{e['chain']} at {way.route[e['hop']]}: {e['change']}" for e in visits),
-        ]
-        yield {
-            "route": way.route,
-            "share": way.share,
-            "label": label,
-            "report_hop": way.report_hop,
-            "controller": controller,
-            "visits": visits,
-            "story": f"{'; '.join(story)}.",
-        }
+def _period(
+    topology: Topology, flow: Macroflow, mbps: float, rows: Sequence[Row], is_timed: bool
+) -> Document:
+    """The routes that a flow had at one time, when it sent so many Mbit/s."""
+    from_s, until_s = rows[0]["from_s"], rows[0]["until_s"]
+    when = f"From {figure(from_s)} s" + (f" to {figure(until_s)} s" if until_s else "")
+    routes = [_route(topology, flow, mbps, each, len(rows)) for each in rows]
+    return {"when": when * is_timed, "routes": routes}
 
 
-def _visits(topology: Topology, flow: Macroflow, way: Route) -> Iterator[Document]:
+def _route(topology: Topology, flow: Macroflow, mbps: float, row: Row, among: int) -> Document:
+    way, share = row["way"], row.get("measured_share") if among > 1 else None
+    visits = list(_visits(topology, flow, way, mbps * (way.share if share is None else share)))
+    report, label = row["report_switch"], percent(way.share)
+    shares, controller = f"{label} planned" * (among > 1), topology.switch[report].controller
+    if share is not None:
+        shares += f", {percent(share)} measured"
+        label = percent(share) + f" (plan {label})" * (among <= _MOST_LONG_LABELS)
+    asks = f"redirected to {report}, where it asks" if way.report_hop else f"{report} asks"
+    story = [
+        f"{shares}{': ' * bool(shares)}{' → '.join(way.route)}",
+        f"{asks} controller {controller}",
+        *(f"{e['chain']} at {way.route[e['hop']]}: {e['change']}" for e in visits),
+    ]
+    return {
+        "route": way.route,
+        "share": way.share,
+        "label": label,
+        "report_hop": way.report_hop,
+        "controller": controller,
+        "visits": visits,
+        "story": f"{'; '.join(story)}.",
+    }
+
+
+def _visits(topology: Topology, flow: Macroflow, way: Route, mbps: float) -> Iterator[Document]:
     """Each stay at a middlebox, with the flow's ratio after it."""
     ratios = ratios_along(topology, flow)
     for hop in way.middlebox_hops:
         first, last = (way.functions_done(len(flow.chain), each) for each in (hop - 1, hop))
-        before, after = (figure(way.share * flow.rate_mbps * ratios[n], 4) for n in (first, last))
+        before, after = (figure(mbps * ratios[n], 4) for n in (first, last))
         chain, change = ">".join(flow.chain[first:last]), f"{before} → {after} Mbit/s"
         yield {"hop": hop, "chain": chain, "change": change, "ratio": ratios[last]}

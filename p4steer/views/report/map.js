@@ -13,7 +13,7 @@ function loadColour(share) {
 }
 
 function domainColour(network, id) {
-  const index = network.controllers.indexOf(id);
+  const index = (network.controllers.length ? network.controllers : network.kinds).indexOf(id);
   return DOMAIN_COLOURS[index] ?? `hsl(${90 + ((index * 137) % 210)} 45% 55%)`;
 }
 
@@ -29,13 +29,17 @@ function fitPlaces({ switches }) {
   places = new Map(switches.map(({ id, place }) => [id, [across(place[0]), down(place[1])]]));
 }
 
-function drawMap(network, view, flow) {
+// Of a flow's routes, those of other periods than the chosen one are faint.
+function drawMap(network, view, flow, period) {
+  const current = flow?.periods[period]?.routes ?? [];
+  const others = (flow?.periods ?? []).flatMap(({ routes }) => routes).filter((each) => !current.includes(each));
+  const old = [...new Map(others.map((each) => [JSON.stringify(each.route), { ...each, is_old: true }])).values()];
   fitPlaces(network);
   names = new Map();
   const loads = new Map(view.loads.map(([at, share]) => [JSON.stringify(at), share]));
   const loadAt = (...at) => loads.get(JSON.stringify(at)) ?? 0;
   const master = (id) => (Object.hasOwn(view.masters, id) ? view.masters[id] : id);
-  const passed = new Set(flow ? [...flow.ends, ...flow.routes.flatMap((each) => each.route)] : []);
+  const passed = new Set(flow ? [...flow.ends, ...[...current, ...old].flatMap((each) => each.route)] : []);
   const links = network.links
     .map(([a, b]) => [a, b, Math.max(loadAt(a, b), loadAt(b, a))])
     .sort((one, other) => one[2] - other[2]);
@@ -44,16 +48,17 @@ function drawMap(network, view, flow) {
   ));
   byId("map").setAttribute("viewBox", `0 0 ${size.join(" ")}`);
   byId("map").classList.toggle("focused", Boolean(flow));
-  show("map", [...links.map(drawLink), ...(flow?.routes ?? []).map(drawRoute), ...switches]);
+  show("map", [...links.map(drawLink), ...old.map(drawRoute), ...current.map(drawRoute), ...switches]);
   taken = view.marks.map(({ at }) => around(centreOf(at), radius));
+  taken.push({ x: size[0] - byId("zoom").offsetWidth - 8, y: 0, width: byId("zoom").offsetWidth + 8, height: 30 });
   for (const mark of view.marks) if (!flow || mark.state !== "fullest") drawMark(mark);
-  if (flow) markRoutes(flow.routes.filter((each) => !each.is_old));
+  markRoutes(current);
   const ramp = html("span", { class: "ramp", style: `background: linear-gradient(to right, ${[0, 0.5, 1].map(loadColour)})` });
   show("legend", [
-    html("span", {}, [`${view.is_measured ? "Measured" : "Planned"} load of links and □ middleboxes: 0%`, ramp, "100%"]),
-    html("span", {}, ["Switches, by controller:"]),
-    ...network.controllers.filter((id) => master(id) === id).map((id) => swatch(domainColour(network, id), id)),
-    ...(flow ? [swatch("var(--route)", "route (dashed up to the report switch)"), swatch("var(--processed)", "after a middlebox")] : []),
+    html("span", {}, [`${view.is_measured ? "Measured" : "Planned"} load of links${network.switches.some((each) => each.functions) ? " and □ middleboxes" : ""}: 0%`, ramp, "100%"]),
+    ...(network.controllers.length ? [html("span", {}, ["Switches, by controller:"])] : []),
+    ...(network.controllers.length ? network.controllers : network.kinds).filter((id) => master(id) === id).map((id) => swatch(domainColour(network, id), id)),
+    ...(current.length ? [swatch("var(--route)", "route (dashed up to the report switch)"), swatch("var(--processed)", "after a middlebox")] : []),
     html("span", {}, [`A link shows its fuller direction. Ctrl and scroll to zoom. ${network.note}`]),
   ]);
 }
@@ -75,7 +80,7 @@ function drawSwitch({ id, functions }, share, controller, colour, isOnRoute) {
     ...(functions ? [svg("rect", { ...box, fill: share ? loadColour(share) : "#fff", stroke: "#1d232a" })] : []),
     svg("circle", { cx: x, cy: y, r: (functions ? 0.42 : 0.62) * radius, fill: colour, stroke: "#fff", "stroke-width": radius / 11 }),
     names.get(id),
-    svg("title", {}, [`${id}, under ${controller}${functions ? `; its middlebox has ${functions.join(", ")}, and is ${number(100 * share)}% full` : ""}`]),
+    svg("title", {}, [`${id} (${controller})${functions ? `; its middlebox has ${functions.join(", ")}, and is ${number(100 * share)}% full` : ""}`]),
   ]);
 }
 
@@ -162,21 +167,33 @@ function markRoutes(ways) {
     for (const [id, words] of labels) mark("switch", [id], `${id}: ${words.join("; ")}`);
     return;
   }
+  // A label goes on one of its route's least shared hops, as far as it can be from the other labels.
+  const spots = [];
   ways.forEach((way, order) => {
-    const sharing = way.route.slice(1).map((to, hop) => ways.filter(({ route }) => route.some((id, n) => id === way.route[hop] && route[n + 1] === to)).length);
-    const own = sharing.indexOf(Math.min(...sharing));
-    mark("share", [way.route[0]], way.label, own < 0 ? undefined : bent(way, order, own, 0.5));
+    const hops = way.route.slice(1).map((to, hop) => ({
+      sharing: ways.filter(({ route }) => route.some((id, n) => id === way.route[hop] && route[n + 1] === to)).length,
+      place: bent(way, order, hop, 0.5),
+    }));
+    const room = ({ place: [x, y] }) => Math.min(Infinity, ...spots.map(([a, b]) => Math.hypot(x - a, y - b)));
+    const [best] = hops.sort((one, other) => one.sharing - other.sharing || room(other) - room(one));
+    if (best) spots.push(best.place);
+    mark("share", [way.route[0]], way.label, best?.place);
   });
 }
 
 function allowZoom(map) {
-  const at = (event) => new DOMPoint(event.clientX, event.clientY).matrixTransform(map.getScreenCTM().inverse());
+  const zoom = (wanted, box = map.viewBox.baseVal, point = { x: box.x + box.width / 2, y: box.y + box.height / 2 }) => {
+    const factor = Math.min(size[0] / box.width, wanted);
+    map.setAttribute("viewBox", [point.x - (point.x - box.x) * factor, point.y - (point.y - box.y) * factor, box.width * factor, box.height * factor].join(" "));
+  };
+  byId("closer").addEventListener("click", () => zoom(0.64));
+  byId("further").addEventListener("click", () => zoom(1 / 0.64));
+  byId("whole").addEventListener("click", () => map.setAttribute("viewBox", `0 0 ${size.join(" ")}`));
   map.addEventListener("wheel", (event) => {
     if (!event.ctrlKey) return;
     event.preventDefault();
-    const [box, point] = [map.viewBox.baseVal, at(event)];
-    const factor = Math.min(size[0] / box.width, event.deltaY < 0 ? 0.8 : 1.25);
-    map.setAttribute("viewBox", [point.x - (point.x - box.x) * factor, point.y - (point.y - box.y) * factor, box.width * factor, box.height * factor].join(" "));
+    const point = new DOMPoint(event.clientX, event.clientY).matrixTransform(map.getScreenCTM().inverse());
+    zoom(event.deltaY < 0 ? 0.8 : 1.25, map.viewBox.baseVal, point);
   }, { passive: false });
   map.addEventListener("pointermove", (event) => {
     if (!event.buttons || event.pointerType === "touch") return;

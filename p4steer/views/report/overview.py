@@ -5,15 +5,16 @@ from collections.abc import Callable, Sequence
 from p4steer.results.documents import Document
 from p4steer.results.tables import SlotResult
 from p4steer.views import findings
+from p4steer.views.events import failures
 from p4steer.views.queues import fullest
 from p4steer.views.transfer_times import completion_of
 from p4steer_base.phrases import figure, milliseconds, percent
 
 
 def overview_of(slots: Sequence[SlotResult]) -> Document:
-    rows, worst = [each.slots[0] for each in slots], findings.worst(slots)
+    rows, worst = [each.row for each in slots], findings.worst(slots)
     peaks = [top["utilisation"] if (top := fullest(each)) else 0 for each in slots]
-    transfers = [completion_of(each).get("completion_ms", {}).get("p99") for each in slots]
+    transfers = [completion_of(each).get("completion_p99_ms") for each in slots]
     delays = [] if any(transfers) else [row.get("delay_p99_ms") for row in rows]
     strips = [
         _strip("TCP transfers, 99th percentile", "time", transfers, milliseconds),
@@ -27,7 +28,7 @@ def overview_of(slots: Sequence[SlotResult]) -> Document:
         "has_trouble": any(map(findings.has_trouble, slots)),
         "numbers": [each.number for each in slots],
         "worst": next(at for at, each in enumerate(slots) if each is worst),
-        "failures": [at for at, each in enumerate(slots) if findings.failures(each)],
+        "failures": [at for at, each in enumerate(slots) if failures(each)],
         "strips": [each for each in strips if each["most"]],
     }
 

@@ -1,6 +1,8 @@
 """Filling in the page. Its scripts draw from the data, and set names only ever as text."""
 
 import base64
+import gzip
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -16,10 +18,13 @@ from p4steer.views.report.overview import overview_of
 from p4steer.views.report.slot_view import view_of
 from topologies.model import Topology
 
+# A page with more than this has each slot compressed, and opens only the one that it shows.
+_MOST_PLAIN_BYTES = 2_000_000
+
 
 @dataclass(frozen=True)
 class Comparison:
-    """A sweep's tables, by title and with the header first, and its PNG figures by name.
+    """A study's tables, by title and with the header first, and its PNG figures by name.
 
     Any `findings` come before them.
     """
@@ -42,11 +47,21 @@ def render(
     slots = list(views.values())
     topologies = {id(each.topology): each.topology for each in slots}
     numbers = {key: number for number, key in enumerate(topologies)}
+    bodies = [json.dumps(view_of(each), separators=(",", ":")) for each in slots]
+    is_large = sum(map(len, bodies)) > _MOST_PLAIN_BYTES and len(bodies) > 1
     data = {
         "networks": [_network(each) for each in topologies.values()],
         "views": [
-            view_of(each) | {"title": name, "network": numbers[id(each.topology)]}
-            for name, each in views.items()
+            {
+                "title": name,
+                "key": name if comparison else str(each.number),
+                "network": numbers[id(each.topology)],
+                "headline": findings.headline(each),
+                "has_failed": each.row.get("passed") is False,
+                "has_trouble": findings.has_trouble(each) or each.row.get("passed") is False,
+            }
+            | ({"packed": _packed(body)} if is_large else {"plain": body})
+            for (name, each), body in zip(views.items(), bodies, strict=True)
         ],
         "overview": overview_of(slots) if len(slots) > 1 and not comparison else None,
     }
@@ -62,12 +77,17 @@ def render(
     )
 
 
+def _packed(text: str) -> str:
+    return base64.b64encode(gzip.compress(text.encode(), 6, mtime=0)).decode()
+
+
 @lru_cache(maxsize=4)
 def _network(topology: Topology) -> Document:
     places, _, note = layout(topology)
     return {
         "note": note,
         "controllers": [each.id for each in topology.controllers],
+        "kinds": list(dict.fromkeys(each.controller for each in topology.switches)),
         "switches": [
             {
                 "id": each.id,

@@ -2,6 +2,7 @@
 const PLOT = { width: 520, height: 250, left: 58, right: 14, top: 22, bottom: 40 };
 const SERIES_COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#8c6d46"];
 const WHOLE_COLOUR = "#1d232a";
+const MOST_EVENTS = 8;
 
 // From 0 to a round number that is at least `most`.
 function linearAxis(most, title, leastStep = 0) {
@@ -21,7 +22,9 @@ function percentileAxis() {
 }
 
 // Each series has a name, a colour and points. The legend goes in the caption.
-function drawPlot(id, across, up, series) {
+// Each event is a numbered line. A plot with no series is left out.
+function drawPlot(id, across, up, series, events = []) {
+  byId(id).parentElement.hidden = !series.length;
   const x = (value) => PLOT.left + across.share(value) * (PLOT.width - PLOT.left - PLOT.right);
   const y = (value) => PLOT.height - PLOT.bottom - up.share(value) * (PLOT.height - PLOT.top - PLOT.bottom);
   const floor = PLOT.height - PLOT.bottom;
@@ -37,13 +40,20 @@ function drawPlot(id, across, up, series) {
     ]),
     svg("text", { x: (PLOT.left + PLOT.width) / 2, y: PLOT.height - 5, "text-anchor": "middle" }, [across.title]),
     svg("text", { x: 0, y: 11 }, [up.title]),
+    ...events.flatMap(({ time_s: time, kind, text }, at) => [
+      svg("line", { class: `event ${kind}`, x1: x(time), x2: x(time), y1: PLOT.top, y2: floor }, [svg("title", {}, [text])]),
+      ...(at < MOST_EVENTS ? [svg("text", { x: x(time) + 2, y: PLOT.top + 10 + 11 * (at % 4) }, [`${at + 1}`])] : []),
+    ]),
     ...series.map(({ name, colour, points }) => svg(
       "polyline",
       { class: "series", stroke: colour, points: points.map(([a, b]) => `${x(a).toFixed(1)},${y(b).toFixed(1)}`).join(" ") },
       [svg("title", {}, [name])],
     )),
   ]);
-  byId(id).nextElementSibling.replaceChildren(...series.map(({ name, colour }) => swatch(colour, name)));
+  byId(id).nextElementSibling.replaceChildren(
+    ...series.map(({ name, colour }) => swatch(colour, name)),
+    ...events.slice(0, MOST_EVENTS).map(({ text }, at) => html("span", {}, [`${at + 1}: ${text}`])),
+  );
 }
 
 function highest(series) {
@@ -67,17 +77,20 @@ function drawDelays({ plots, flows }, chosen) {
 
 function drawPlots(network, plots) {
   drawDistributions("responses", plots.percentiles, plots.responses.map(([id, times]) => [id, domainColour(network, id), times]));
-  const steps = (values, scale = 1) => values.flatMap((value, n) => [n, n + 1].map((at) => [at * plots.step_s, value * scale]));
+  const edges = plots.edges_s;
+  const steps = (values, scale = 1) => values.flatMap((value, n) => [n, n + 1].map((at) => [edges[at], value * scale]));
+  const across = linearAxis(edges.at(-1), "Seconds into the slot");
+  const end = edges.at(-1) > 1.1 * plots.slot_s ? [{ time_s: plots.slot_s, kind: "end", text: `the slot ended at ${number(plots.slot_s)} s` }] : [];
+  const draw = (id, unit, series, leastStep) => drawPlot(id, across, linearAxis(highest(series), unit, leastStep), series, [...plots.events, ...end]);
+  const whole = (name, values, isShown = values?.some(Boolean)) => (isShown ? [{ name, colour: WHOLE_COLOUR, points: steps(values) }] : []);
+  const each = `in each ${number(1e3 * edges[1])} ms${edges.length > 201 ? ", and later in longer steps" : ""}`;
+  const shares = plots.lost?.map((lost, n) => (lost && (100 * lost) / plots.sent[n]));
+  draw("losses", `% of those sent ${each}`, whole("lost, for any cause", shares, shares && (shares.some(Boolean) || plots.events.length)));
+  draw("goodput", "Mbit/s", whole("all flows", plots.goodput_mbps));
   const queues = plots.queues.map((queue, n) => ({ ...queue, colour: SERIES_COLOURS[n] }));
-  const across = linearAxis(plots.step_s * plots.dropped.length, "Seconds into the slot");
-  const each = `in each ${number(1e3 * plots.step_s)} ms`;
-  const lengths = queues.map((queue) => ({ ...queue, points: steps(queue.max_bytes, 1e-3) }));
-  drawPlot("lengths", across, linearAxis(highest(lengths), `kB, the most ${each}`), lengths);
-  const drops = [
-    { name: "all queues", colour: WHOLE_COLOUR, points: steps(plots.dropped) },
-    ...queues.filter((queue) => queue.dropped).map((queue) => ({ ...queue, points: steps(queue.dropped) })),
-  ];
-  drawPlot("drops", across, linearAxis(highest(drops), `Packets ${each}`, 1), drops);
+  draw("lengths", `kB, the most ${each}`, queues.map((queue) => ({ ...queue, points: steps(queue.max_bytes, 1e-3) })));
+  const dropping = queues.filter((queue) => queue.dropped).map((queue) => ({ ...queue, points: steps(queue.dropped) }));
+  draw("drops", `Packets ${each}`, [...whole("all queues", plots.dropped), ...dropping], 1);
 }
 
 // A strip of bars for each figure, with a column for each slot.

@@ -6,6 +6,7 @@ from p4steer.inputs.failures import parse_event
 from p4steer.results.documents import Document
 from p4steer.results.tables import Row, SlotResult, columns_of
 from p4steer.views import findings
+from p4steer.views.events import event_verb, incidents, part_name
 from p4steer.views.queues import (
     dropping,
     due_mbps,
@@ -13,47 +14,67 @@ from p4steer.views.queues import (
     load_of,
     lossy,
     name_of,
+    overfull,
     queues,
     switches_of,
     wait_ms,
 )
 from p4steer.views.report.flow_view import flows_of
+from p4steer.views.report.plot_view import plots_of
 from p4steer.views.transfer_times import by_size, completion_of, is_all_sent_again, time_text
 from p4steer_base.phrases import counted, figure, milliseconds, percent
 from topologies.outage import Part, heirs, ids_of
 
 _MOST_MARKED_QUEUES = 3
+_CONTROLLER_TITLES = {
+    "id": "Controller",
+    "capacity": "Capacity a second",
+    "planned_requests": "Planned",
+    "requests": "Measured",
+    "response_mean_ms": "Mean response, ms",
+    "response_p99_ms": "99th percentile, ms",
+}
+_SWITCH_TITLES = {
+    "switch": "Switch",
+    "dropped": "Dropped by the program",
+    "unsent": "To no link, or too long",
+    "digests": "Digests",
+    "packet_ins": "To the CPU port",
+}
+_HOST_TITLES = {"host": "Host", "sent": "Sent", "received": "Received"}
 
 
 def view_of(slot: SlotResult) -> Document:
-    measured, flows = slot.measured, flows_of(slot)
-    by_harm = sorted(queues(slot), key=lambda e: (-e.get("dropped", 0), -e["utilisation"]))
+    flows = flows_of(slot)
+    worst_first = sorted(queues(slot), key=lambda e: (-e.get("dropped", 0), -e["utilisation"]))
     return {
-        "headline": findings.headline(slot),
-        "has_trouble": findings.has_trouble(slot),
-        "is_measured": bool(measured),
-        "mismatches": measured.get("mismatches", ()),
+        "is_measured": slot.is_measured,
+        "mismatches": slot.row.get("mismatches", ()),
         "tiles": list(_tiles(slot)),
         "explanations": findings.explanations(slot),
         "notes": findings.notes(slot),
         "background": [*findings.plan_quality(slot), *findings.measurements(slot)],
         "masters": heirs(slot.topology, ids_of(slot.outage, "controller")) if slot.outage else {},
-        "loads": [(switches_of(each), round(each["utilisation"], 4)) for each in by_harm],
+        "loads": [(switches_of(each), round(each["utilisation"], 4)) for each in worst_first],
         "marks": [*_failure_marks(slot), *_queue_marks(slot)],
         "flows": [flow for flow, _ in flows],
         "tables": {
             "sizes": _table(by_size(slot)),
             "flows": _table([cells for _, cells in flows], last_text="Reports at"),
-            "queues": _table([_queue_cells(slot, each) for each in by_harm]),
-            "controllers": _table([_controller_cells(each) for each in slot.controllers]),
+            "queues": _table([_queue_cells(slot, each) for each in worst_first]),
+            "controllers": _table([_cells(e, _CONTROLLER_TITLES) for e in slot.controllers]),
+            "switches": _table([_cells(each, _SWITCH_TITLES) for each in slot.switches]),
+            "hosts": _table(
+                [_cells(e, _HOST_TITLES) for e in slot.hosts if e["sent"] + e["received"]]
+            ),
         },
-        "plots": _plots(measured) if "simulation" in measured else None,
+        "plots": plots_of(slot) if slot.is_simulated else None,
     }
 
 
 def _tiles(slot: SlotResult) -> Iterator[tuple[str, str, str, bool]]:
     """The few figures that stand large: each one's title, value and caption, and if it is bad."""
-    row, rejected = slot.slots[0], len(findings.rejections(slot))
+    row, rejected = slot.row, len(findings.rejections(slot))
     if tcp := completion_of(slot):
         tail, median = time_text(tcp, "p99"), f"median {time_text(tcp, 'p50')}"
         yield "Transfers, 99th percentile", tail, median, bool(tcp["unfinished"])
@@ -65,30 +86,30 @@ def _tiles(slot: SlotResult) -> Iterator[tuple[str, str, str, bool]]:
         mean = f"mean {milliseconds(row['delay_mean_ms'])}"
         yield "Delay, 99th percentile", milliseconds(row["delay_p99_ms"]), mean, False
     if top := fullest(slot):
-        is_over = top["utilisation"] > 1
-        caption = name_of(top) + ", with its backlog" * (is_over and "dropped" in top)
-        yield "Fullest", percent(top["utilisation"]), caption, is_over or bool(top.get("dropped"))
-    caption = f"of {counted(row['flows'], 'flow')}"
-    yield "Flows rejected", f"{rejected:,}" if rejected else "None", caption, bool(rejected)
+        is_bad = bool(top.get("dropped")) or top in overfull(slot)
+        yield "Fullest", percent(top["utilisation"]), name_of(top), is_bad
+    if slot.has_plan:
+        caption = f"of {counted(row['flows'], 'flow')}"
+        yield "Flows rejected", f"{rejected:,}" if rejected else "None", caption, bool(rejected)
 
 
 def _failure_marks(slot: SlotResult) -> Iterator[Document]:
     """One for each part that was down before the slot, or failed or was repaired in it."""
     before = [
-        (text, "down", "was down before this slot") for text in slot.document.get("failed", ())
+        (text, "down", "was down before this slot") for text in slot.row.get("failed_parts", ())
     ]
     within = [
         (
             each["what"],
-            "repaired" if each.get("is_repair") else "failed",
-            findings.what_befell(each),
+            "repaired" if each["kind"] == "repair" else "failed",
+            event_verb(each),
         )
-        for each in findings.events(slot)
+        for each in incidents(slot)
     ]
     marks: dict[Part, Document] = {}
     for text, state, words in (*before, *within):
         part = parse_event(text, slot.topology).part
-        label = f"{marks[part]['label']}, and" if part in marks else findings.part_name(text)
+        label = f"{marks[part]['label']}, and" if part in marks else part_name(text)
         at = part.ids
         if part.kind == "controller":
             at = tuple(each.id for each in slot.topology.switches if each.controller in part.ids)
@@ -103,6 +124,10 @@ def _queue_marks(slot: SlotResult) -> Iterator[Document]:
         return {"kind": kind, "at": switches_of(queue), "state": state, "label": label}
 
     full = dropping(slot)
+    for each in sorted(slot.switches, key=lambda each: -each["dropped"])[:_MOST_MARKED_QUEUES]:
+        if each["dropped"]:
+            label = f"{each['switch']}'s program dropped {counted(each['dropped'], 'packet')}"
+            yield {"kind": "switch", "at": [each["switch"]], "state": "dropping", "label": label}
     for each in full[:_MOST_MARKED_QUEUES]:
         yield mark(each, "dropping", f"dropped {counted(each['dropped'], 'packet')}")
     for each in lossy(slot)[:_MOST_MARKED_QUEUES]:
@@ -117,28 +142,23 @@ def _queue_cells(slot: SlotResult, queue: Row) -> dict[str, str]:
         "Where": name_of(queue).removeprefix("the "),
         "Full": percent(queue["utilisation"]),
         "Capacity": figure(queue["capacity_mbps"], 6),
-        "Planned" + f" × {figure(load)}" * (load != 1): figure(due_mbps(slot, queue), 4),
     }
+    if slot.has_plan:
+        cells["Planned" + f" × {figure(load)}" * (load != 1)] = figure(due_mbps(slot, queue), 4)
     if "measured_mbps" in queue:
         cells["Measured"] = figure(queue["measured_mbps"], 4)
     if "dropped" in queue:
         cells["Packets dropped"] = f"{queue['dropped']:,}"
         cells["Lost at random"] = f"{n:,}" if (n := queue.get("randomly_lost")) else ""
-        cells["Mean wait, ms"] = figure(wait_ms(queue, "mean"))
-        cells["Longest wait, ms"] = figure(wait_ms(queue, "max"))
+        cells["Mean wait, ms"] = figure(round(wait_ms(queue, "mean"), 4))
+        cells["Longest wait, ms"] = figure(round(wait_ms(queue, "max"), 4))
     return cells
 
 
-def _controller_cells(controller: Row) -> dict[str, str]:
-    titles = {
-        "capacity": "Capacity a second",
-        "planned_requests": "Planned",
-        "requests": "Measured",
-        "response_mean_ms": "Mean response, ms",
-        "response_p99_ms": "99th percentile, ms",
-    }
-    known = (key for key in titles if controller.get(key) is not None)
-    return {"Controller": controller["id"]} | {titles[k]: figure(controller[k]) for k in known}
+def _cells(row: Row, titles: dict[str, str]) -> dict[str, str]:
+    """The row's columns that have a value, by their titles."""
+    known = ((title, row[key]) for key, title in titles.items() if row.get(key) is not None)
+    return {title: e if isinstance(e, str) else figure(round(e, 3)) for title, e in known}
 
 
 def _table(rows: Sequence[dict[str, str]], last_text: str = "") -> Document:
@@ -150,31 +170,4 @@ def _table(rows: Sequence[dict[str, str]], last_text: str = "") -> Document:
         "header": header,
         "text_columns": sum(title in texts for title in header),
         "rows": [[row.get(title, "") for title in header] for row in rows],
-    }
-
-
-def _plots(measured: Document) -> Document:
-    timeline = measured["timeline"]
-    timed = (at for at, each in enumerate(measured["flows"]) if each["delay_ms"])
-    return {
-        "percentiles": measured["percentiles"],
-        "delay_ms": measured["delay_ms"] and measured["delay_ms"]["percentiles"],
-        "slowest": max(timed, key=lambda at: measured["flows"][at]["delay_ms"]["p99"], default=-1),
-        "responses": [
-            (each["id"], each["response_ms"]["percentiles"])
-            for each in measured["controllers"]
-            if each["response_ms"]
-        ],
-        "step_s": timeline["step_s"],
-        "dropped": timeline["dropped"],
-        "queues": [
-            {
-                "name": f"middlebox at {each['middlebox']}"
-                if "middlebox" in each
-                else name_of(each),
-                "max_bytes": each["max_bytes"],
-                "dropped": each["dropped"] if any(each["dropped"]) else None,
-            }
-            for each in timeline["queues"]
-        ],
     }

@@ -11,7 +11,9 @@ from scapy.layers.inet import IP, UDP
 from scapy.utils import rdpcap
 
 from data_plane.errors import SwitchFailed
+from data_plane.pcap import read_frames
 from p4steer import InputError, P4Network, Runaway, read_results
+from p4steer.own_p4 import traffic
 from tests.commands import p4steer
 from tests.data_plane.small_programs import PROGRAMS
 from tests.data_plane.test_file_ports import write_pcap
@@ -214,3 +216,28 @@ def test_the_example_s_tests_pass_and_its_program_shortens_the_queue(tmp_path):
     full, early = (float(line.split(" ms")[0].split()[-1]) for line in printed.splitlines())
     assert early < full / 4
     assert (folder / "early-drop.png").exists()
+
+
+def test_a_second_simulation_s_captures_hold_only_its_own_packets(tmp_path):
+    flows = [{"source": "h2", "destination": "h3", "rate_mbps": 1}]
+    with P4Network(EXAMPLE / "main.p4", EXAMPLE / "topology.json", pcap=True) as network:
+        sent = [network.simulate(flows, duration=s, out=tmp_path).slots.sent[0] for s in (0.4, 0.1)]
+        assert len(list(read_frames(network.captures()["s2", "h3"]))) == sum(sent)
+    assert len(list(read_frames(tmp_path / "pcaps/s2-h3.pcap"))) == sent[1] == 25
+
+
+def test_ctrl_c_keeps_the_slots_that_have_ended(tmp_path, monkeypatch):
+    offers_of = traffic.offers_of
+
+    def interrupting(lab, slot, *rest):
+        if slot.number == 3:
+            raise KeyboardInterrupt
+        return offers_of(lab, slot, *rest)
+
+    monkeypatch.setattr(traffic, "offers_of", interrupting)
+    flows = [{"slot": n, "source": "h2", "destination": "h3", "rate_mbps": 1} for n in range(5)]
+    network = P4Network(EXAMPLE / "main.p4", EXAMPLE / "topology.json", pcap=True)
+    with pytest.raises(KeyboardInterrupt):
+        network.simulate(flows, duration=0.1, out=tmp_path)
+    assert read_results(tmp_path).slots.delivered.tolist() == [25] * 3
+    assert len(list(read_frames(tmp_path / "pcaps/s2-h3.pcap"))) == 75

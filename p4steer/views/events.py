@@ -1,0 +1,68 @@
+"""A slot's failures, repairs and new plans, in words."""
+
+import math
+from collections.abc import Iterator
+
+from p4steer.results.tables import Row, SlotResult
+from p4steer_base.phrases import duration, figure, listed, percent
+
+
+def incidents(slot: SlotResult) -> list[Row]:
+    """The failures and repairs within the slot."""
+    return [each for each in slot.events if each["kind"] in ("failure", "repair")]
+
+
+def failures(slot: SlotResult) -> list[Row]:
+    return [each for each in slot.events if each["kind"] == "failure"]
+
+
+def part_name(text: str) -> str:
+    """A part's name in a sentence, from KIND:WHAT as `--fail` takes it."""
+    kind, _, name = text.partition(":")
+    if kind in ("controller", "freeze"):
+        return "the root controller" if name == "root" else f"controller {name}"
+    return f"{'the middlebox at' if kind == 'middlebox' else kind} {name}"
+
+
+def event_verb(event: Row) -> str:
+    """Such as "failed at 0.1 s"."""
+    is_frozen = event["what"].startswith("freeze:")
+    verb = "was repaired" if event["kind"] == "repair" else "froze" if is_frozen else "failed"
+    return verb + ("" if event["time_s"] is None else f" at {figure(event['time_s'])} s")
+
+
+def event_text(event: Row) -> str:
+    if event["kind"] == "plan":
+        return f"a new plan moved {event['what']} at {figure(event['time_s'])} s"
+    return f"{part_name(event['what'])} {event_verb(event)}"
+
+
+def step_edges_s(slot: SlotResult) -> list[float]:
+    """The start of each step of its timeline, and the end of the last."""
+    last = slot.timeline[-1]
+    return [*(each["time_s"] for each in slot.timeline), last["time_s"] + last["step_s"]]
+
+
+def recovery(slot: SlotResult) -> Iterator[str]:
+    """Who lost packets to the slot's failures, and how soon it was over."""
+    if not (parts := incidents(slot)):
+        return
+    hit = sorted((e for e in slot.flows if e["accepted"] and e["lost"]), key=lambda e: -e["lost"])
+    if hit:
+        losses = (f"{each['id']} ({percent(each['lost'] / each['sent'])})" for each in hit)
+        yield f"Packets were lost by {listed(losses)}."
+    times = []
+    for each in parts:
+        what = f"the {each['kind']}" + f" of {part_name(each['what'])}" * (len(parts) > 1)
+        if each["settled_s"] is not None:
+            times.append(f"{what} in {duration(each['settled_s'])}")
+        elif each["undone"]:
+            yield f"The controllers had not reacted to {what} before it was over."
+    if times:
+        yield f"The controllers dealt with {listed(times)}."
+    if seconds := slot.row.get("failure_delivered_again_seconds"):
+        since = f"{duration(seconds)} after the {'first ' * (len(parts) > 1)}failure"
+        if (parts[0]["time_s"] or 0) + seconds > slot.row.get("duration_s", math.inf):
+            yield "Some flows that are still served arrived again only after the slot had ended."
+        else:
+            yield f"Every flow that is still served arrived again {since}."
