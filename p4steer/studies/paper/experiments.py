@@ -61,9 +61,10 @@ def against_the_paper(summary: Summary) -> Conclusion:
     ]
     verdicts = [row["verdict"] for row in rows if row["figure"] != OURS]
     holds, fails, ties, undecided = map(verdicts.count, VERDICTS)
-    sentence = (
+    sentences = [
         f"Of {len(verdicts)} claims of the paper, we confirm {holds}, contradict {fails} and "
-        f"cannot decide {ties + undecided}, with 95% intervals; claims.csv has each."
-    )
+        f"cannot decide {ties + undecided}, under our default assumptions.",
+        "claims.csv has each claim with its 95% interval; --assumptions tries other assumptions.",
+    ]
     charts = [chart for chart in CHARTS if chart.means(summary)]
-    return Conclusion([sentence], charts, {"claims.csv": as_csv(rows)})
+    return Conclusion(sentences, charts, {"claims.csv": as_csv(rows)})
