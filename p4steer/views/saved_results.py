@@ -50,6 +50,8 @@ def _results(document: Document, path: Path) -> Results:
         slot = at_load(slots.get(entry["slot"], Slot(entry["slot"], ())), document.get("load", 1))
         if [each.id for each in slot.flows] != [each["id"] for each in entry.get("flows", ())]:
             raise ValueError(f"flows.csv has other flows in slot {slot.number}")
+        if slots and "metrics" not in entry:
+            raise KeyError("metrics")
         results.add(slot, entry)
     results.summary()  # So that a damaged file is found now.
     return results
