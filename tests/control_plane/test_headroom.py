@@ -83,6 +83,13 @@ def test_a_rule_budget_limits_the_routes():
     assert list(shares(decision).values()) == [0.5, 0.5]
 
 
+@pytest.mark.parametrize("number", [1, 10])
+def test_tight_rule_budgets_leave_the_flows_that_need_it_shared(monkeypatch, number):
+    monkeypatch.undo()
+    planned = plan_slot(italynet(), draw_slots(italynet(), 5, 11, flows=20)[number], "headroom")
+    assert (planned.metrics.accepted, planned.gap < 0.03) == (20, True)
+
+
 @pytest.mark.parametrize("algorithm", ["joint", "opt"])
 def test_at_the_lowest_peak_the_fullest_controller_is_spared_and_then_delay_cut(algorithm):
     topology = delayed(network("abd acxd pq", domains="abcx d pq"), ab=9)

@@ -28,6 +28,7 @@ from control_plane.planning.joint.relaxation.certificates import (
 )
 from control_plane.planning.joint.relaxation.fractional import FractionalPlan
 from control_plane.planning.joint.relaxation.linear_program import RouteProgram, Unsolved
+from control_plane.planning.joint.rounding.route_choice import Shares
 from control_plane.planning.joint.rounding.shares import Rounded, round_shares
 from control_plane.planning.joint.search import Search
 from control_plane.planning.model import bounds
@@ -181,8 +182,12 @@ class Attempt:
         if not self.search.has_time_for(1.0):
             return None
         program = self._program(start, flows, self.old)
+        shares: Shares = {flow: {} for flow in program.columns}
+        for flow, share, path, controller in start.parts():
+            if flow in shares:
+                shares[flow][program.columns[flow][path, controller]] = share
         try:
-            rounded = round_shares(program, self.old)
+            rounded = round_shares(program, shares, self.old)
         except Unsolved:
             return None
         others = [part for part in start.parts() if part.flow not in program.columns]

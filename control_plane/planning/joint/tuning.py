@@ -70,6 +70,12 @@ HOPS_WORTH_A_MOVE = 0.5
 
 # Of a flow with too many routes, so many of the least used are each tried as the one to go.
 DROPS_TRIED = 3
+# Routes are annealed up to so many times, with so many moves for each route, within this share of
+# the default work each time.
+ANNEALINGS, MOVES_A_ROUTE, ANNEALING_EFFORT = 4, 800, 0.45
+# As shares of the lowest utilisation: the loss that the annealer takes lightly at first, what
+# a resource that is filled twice over then costs it, and what one more route does.
+FIRST_HEAT, OVERFLOW_COST, ROUTE_COST = 0.01, 0.1, 0.0003
 # How far above a fractional plan's utilisation its rounding may end up, in the order of trying.
 ROUNDING_SLACKS = (0.0, 0.005, 0.02, 0.08)
 

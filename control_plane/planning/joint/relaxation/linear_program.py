@@ -77,7 +77,9 @@ class RouteProgram:
         )
         self.held = np.concatenate([held.state.load, held.state.theta, held.state.redirected])
         """What is taken whatever the shares are."""
-        self._unit = np.where(self.capacity > 0, self.capacity, 1.0)
+        self.fixed = self.held.copy()
+        """What the fixed parts take of that."""
+        self.unit = np.where(self.capacity > 0, self.capacity, 1.0)
         self._is_ample = self._ample_rows()
         self._solver = pywraplp.Solver.CreateSolver("GLOP")
         self._solver.SetSolverSpecificParametersAsString(_GLOP)
@@ -91,7 +93,7 @@ class RouteProgram:
         self._dear = 10 * max(
             1.0,
             largest
-            / self._unit[: search.scaled][self.capacity[: search.scaled] > 0].min(initial=np.inf),
+            / self.unit[: search.scaled][self.capacity[: search.scaled] > 0].min(initial=np.inf),
         )
         self.columns: dict[int, dict[tuple[Path, int], Column]] = {f: {} for f in flows.tolist()}
         self.restricted: dict[int, list[Column]] = {}
@@ -137,7 +139,7 @@ class RouteProgram:
         self._whole[flow].SetCoefficient(variable, 1)
         self._objective.SetCoefficient(variable, self._a_hop * length)
         for row, amount in (column.by_share | column.in_full).items():
-            self._row(row).SetCoefficient(variable, amount / self._unit[row])
+            self._row(row).SetCoefficient(variable, amount / self.unit[row])
         if kept := self._kept_rows.get((flow, path)):
             kept.SetCoefficient(variable, -1)
         return True
@@ -158,7 +160,7 @@ class RouteProgram:
         while True:
             prices = self._prices = np.zeros(len(self.held))
             for number, row in self._rows.items():
-                prices[number] = max(0.0, -row.dual_value()) / self._unit[number]
+                prices[number] = max(0.0, -row.dual_value()) / self.unit[number]
             worth = np.array([self._whole[flow].dual_value() for flow in flows.tolist()])
             memory = tuning.PRICE_MEMORY
             guide = prices if guide is None else memory * guide + (1 - memory) * prices
@@ -181,11 +183,15 @@ class RouteProgram:
             was, now = (column in (each or ()) for each in (before, after))
             for row, amount in column.in_full.items() if was != now else ():
                 self.hold(row, amount if now else -amount)
-                self._row(row).SetCoefficient(column.variable, was * amount / self._unit[row])
+                self._row(row).SetCoefficient(column.variable, was * amount / self.unit[row])
             if (was or before is None) != (is_open := now or after is None):
                 column.variable.SetUb(math.inf if is_open else 0)
         if after is not None:
             self.restricted[flow] = after
+
+    def drop(self, column: Column) -> None:
+        """Take one of its routes away from a flow that is restricted."""
+        self.restrict(column.flow, [c for c in self.restricted[column.flow] if c is not column])
 
     def hold(self, row: int, amount: float) -> None:
         """Take an amount of a resource away from what the shares may use."""
@@ -304,7 +310,7 @@ class RouteProgram:
 
     def _room(self, row: int) -> float:
         limit = 0.0 if row < self.search.scaled else self.capacity[row]
-        return float((limit - self.held[row]) / self._unit[row])
+        return float((limit - self.held[row]) / self.unit[row])
 
     def _row(self, row: int) -> pywraplp.Constraint:
         if row not in self._rows:
@@ -313,5 +319,5 @@ class RouteProgram:
                 made.SetCoefficient(self._utilisation, -1)
             elif self._first_rules <= row < self._first_controller or row == len(self.held) - 1:
                 # What is charged in full can be too much, and the program must still have a cost.
-                self._penalty(made, -1, 200 * self._dear * min(self._unit[row], 100))
+                self._penalty(made, -1, 200 * self._dear * min(self.unit[row], 100))
         return self._rows[row]

@@ -2,7 +2,7 @@
 
 A simplex solution already shares few flows: about one for each resource that limits it. What is
 left to do is done by restricting a flow at a time and solving again, so that the others make up for
-it. That is called diving.
+it. That is called diving. Where it ends far from the optimum, the routes are annealed.
 """
 
 import math
@@ -16,14 +16,14 @@ from control_plane.planning.joint.core.arrays import Floats
 from control_plane.planning.joint.old_routes import OldRoutes
 from control_plane.planning.joint.parts import Part
 from control_plane.planning.joint.relaxation.linear_program import Column, RouteProgram
+from control_plane.planning.joint.rounding.route_choice import Shares, annealed
 from control_plane.planning.model.plan import SHARE_STEPS, TOLERANCE
 
-Shares = dict[int, dict[Column, float]]
 _WHOLE = 1 - 1e-6
-_MOST_MARGINS, _MOST_DIVES = 8, 30
+_MOST_MARGINS = 8
 # The share of the program's effort after which it stops looking for a lower utilisation, then for
-# shorter routes, and then begins no new dive. Each step so leaves some for the next.
-_LAST_LOWER, _LAST_SHORTER, _LAST_DIVE = 0.5, 0.7, 0.7
+# shorter routes, and then anneals no more. Each step so leaves some for the next.
+_LAST_LOWER, _LAST_SHORTER, _LAST_ANNEALING = 0.5, 0.7, 1.2
 
 
 class Rounded(NamedTuple):
@@ -34,8 +34,19 @@ class Rounded(NamedTuple):
     prices: Floats
 
 
-def round_shares(program: RouteProgram, old: OldRoutes | None) -> Rounded:
-    """Accept flows whole or not at all, on few enough routes, in whole 256ths."""
+class _Choice(NamedTuple):
+    """The routes that each flow keeps, and what the program makes of them."""
+
+    cost: float
+    utilisation: float
+    shares: Shares
+
+
+def round_shares(program: RouteProgram, start: Shares, old: OldRoutes | None) -> Rounded:
+    """Accept flows whole or not at all, on few enough routes, in whole 256ths.
+
+    The routes are no worse than those of `start`, which is a valid plan.
+    """
     program.generate(_LAST_LOWER)
     while short := _partly_rejected(_shares(program)):
         _reject(program, short)
@@ -43,24 +54,19 @@ def round_shares(program: RouteProgram, old: OldRoutes | None) -> Rounded:
     lowest, prices = program.utilisation, program.prices
     program.prefer_short_routes(lowest * tuning.SHARING_SLACK)
     program.generate(_LAST_SHORTER)
-    best = _dive(program)
-    best_utilisation = program.utilisation
-    best_cost = program.solve()
-    # A flow that was restricted early did not know what the later ones would need.
-    for _ in range(_MOST_DIVES):
-        if best_utilisation <= lowest * tuning.PEAK_SLACK or program.spent >= _LAST_DIVE:
+    relaxed = _shares(program)
+    choices = [_choice(program, _dive(program)), _choice(program, start)]
+    best = min(choices, key=lambda each: each.cost)
+    for _ in range(tuning.ANNEALINGS):
+        is_short = any(relaxed[flow] and not best.shares[flow] for flow in relaxed)
+        is_near = best.utilisation <= lowest * tuning.PEAK_SLACK and not is_short
+        if is_near or program.spent >= _LAST_ANNEALING:
             break
-        chance = 0.2 + 0.3 * program.search.uniform()
-        for flow, columns in best.items():
-            is_free = bool(columns) and program.search.uniform() < chance
-            program.restrict(flow, None if is_free else columns)
-        program.generate()
-        trial = _dive(program)
-        if (cost := program.solve()) < best_cost:
-            best, best_cost, best_utilisation = trial, cost, program.utilisation
-    for flow, columns in best.items():
-        program.restrict(flow, columns)
-    program.care_down_to(max(lowest * tuning.SHARING_SLACK, best_utilisation))
+        shares = {f: best.shares[f] or _largest(program, relaxed[f]) for f in relaxed}
+        trial = _choice(program, annealed(program, shares, lowest, old))
+        best = trial if trial.cost < best.cost else best
+    _restrict(program, best.shares)
+    program.care_down_to(max(lowest * tuning.SHARING_SLACK, best.utilisation))
     _unshare(program)
     program.care_down_to(0.0)
     return Rounded(_in_steps(program, old), lowest, prices)
@@ -68,6 +74,26 @@ def round_shares(program: RouteProgram, old: OldRoutes | None) -> Rounded:
 
 def _shares(program: RouteProgram) -> Shares:
     return {flow: program.shares(flow) for flow in program.columns}
+
+
+def _largest(program: RouteProgram, routes: dict[Column, float]) -> dict[Column, float]:
+    return dict(list(routes.items())[: program.search.most_routes])
+
+
+def _choice(program: RouteProgram, shares: Shares) -> _Choice:
+    """Keep to these routes. While their rules overfill something, drop the least used of them."""
+    _restrict(program, shares)
+    spare = [(share, c) for each in shares.values() for c, share in each.items()]
+    for _, column in sorted(spare, key=lambda e: e[0] * program.search.problem.rate[e[1].flow]):
+        is_over = any(program.held[row] > program.capacity[row] for row in column.in_full)
+        if is_over and len(program.restricted[column.flow]) > 1:
+            program.drop(column)
+    program.solve()
+    while short := _partly_rejected(shares := _shares(program)):
+        _reject(program, short)
+        program.solve()
+    _restrict(program, shares)
+    return _Choice(program.solve(), program.utilisation, shares)
 
 
 def _partly_rejected(shares: Shares) -> list[int]:
@@ -87,7 +113,7 @@ def _some(program: RouteProgram, flows: list[int]) -> list[int]:
 
 
 def _dive(program: RouteProgram) -> Shares:
-    """Restrict every flow, and give the routes that each is left with."""
+    """Restrict each flow that has too many routes or rules, and give all flows' routes."""
     search = program.search
     while True:
         shares = _shares(program)
@@ -112,8 +138,6 @@ def _dive(program: RouteProgram) -> Shares:
         elif short := _partly_rejected(shares):
             _reject(program, short)
         else:
-            _restrict(program, shares)
-            program.solve()
             return shares
         program.generate()
 
@@ -153,7 +177,7 @@ def _unshare(program: RouteProgram) -> None:
         if program.spent > 1.5:
             break
         before = program.restricted[column.flow]
-        program.restrict(column.flow, [each for each in before if each is not column])
+        program.drop(column)
         if (trial := program.solve()) <= cost + 1:
             cost = trial
         else:
