@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cache
-from itertools import groupby, islice, zip_longest
+from itertools import groupby, islice, tee, zip_longest
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,22 +27,33 @@ _MOST_TIED = 64
 def ecmp(topology: Topology, flows: Sequence[Macroflow], options: Options) -> list[Decision]:
     """Equal shares over the shortest routes through a capable middlebox, with no redirecting.
 
-    Of more such routes than `max_routes`, it takes those that have least in common. A route that
-    has no room is left out. If no shortest route is left, the next longer ones are tried.
+    Every flow gets one route before any gets a second, and so on, because each takes rules. Of
+    more routes than it may have, a flow takes those that have least in common. A route that has no
+    room is left out. If no shortest route is left, the next longer ones are tried.
     """
     ledger = Ledger(network_of(topology), simple_paths=options.simple_paths)
-    empty, decisions = ledger.without_limits("link", "middlebox", "rules", "controller"), []
-    for flow in flows:
-        ties = () if unreachable(ledger.network, flow) else _ties(empty, flow)
-        fitting = (_equal_shares(ledger, flow, tied, options.most_routes) for tied in ties)
-        if decision := next(filter(None, fitting), None):
-            ledger.add(ledger.whole_demand(flow, decision))
-        else:
-            request = at_source(ledger.network, flow)
-            otherwise = "no shortest path has room on every link and switch"
-            decision = Decision(flow.id, reason=why_rejected(ledger, request, otherwise))
-        decisions.append(decision)
-    return decisions
+    empty = ledger.without_limits("link", "middlebox", "rules", "controller")
+    ties = {f.id: _ties(empty, f) for f in flows if not unreachable(ledger.network, f)}
+    placed: dict[str, Decision] = {}
+    for most in range(1, options.most_routes + 1):
+        for flow in sorted((f for f in flows if f.id in ties), key=lambda f: f.id in placed):
+            if before := placed.get(flow.id):
+                ledger.remove(ledger.whole_demand(flow, before))
+            ties[flow.id], again = tee(ties[flow.id])
+            fitting = (_equal_shares(ledger, flow, tied, most) for tied in again)
+            if found := [each for each in (before, next(filter(None, fitting), None)) if each]:
+                best = placed[flow.id] = min(found, key=lambda d: (len(d.route), -len(d.routes)))
+                ledger.add(ledger.whole_demand(flow, best))
+                if len(best.all_routes) < most:  # It has all that there are, or that fit.
+                    del ties[flow.id]
+    otherwise = "no shortest path has room on every link and switch"
+    return [
+        placed.get(flow.id)
+        or Decision(
+            flow.id, reason=why_rejected(ledger, at_source(ledger.network, flow), otherwise)
+        )
+        for flow in flows
+    ]
 
 
 def _ties(empty: Ledger, flow: Macroflow) -> Iterator[list[Walk]]:

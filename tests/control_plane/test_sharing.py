@@ -111,6 +111,17 @@ def test_ecmp_leaves_out_a_route_with_no_room_and_then_takes_a_further_middlebox
     assert [shares(each) for each in plan.decisions] == [{"abd": 1}, {"axyd": 1}, {}]
 
 
+@pytest.mark.parametrize(("flows", "counts"), [(2, [3, 3]), (4, [2, 2, 1, 1]), (6, [1] * 6)])
+def test_ecmp_gives_every_flow_one_route_before_any_gets_another(flows, counts):
+    plan = plan_slot(network("abe ace ade", rules=6), slot_of(*[flow("ae")] * flows), "ecmp")
+    assert [len(each.all_routes) for each in plan.decisions] == counts
+
+
+def test_ecmp_shares_a_flow_that_fits_on_no_one_route():
+    [decision] = plan_slot(network("abd acd"), slot_of(flow("ad", rate=140)), "ecmp").decisions
+    assert shares(decision) == {"abd": 0.5, "acd": 0.5}
+
+
 def test_ecmp_takes_the_routes_that_have_least_in_common():
     topology = network("abdf bef acgf")
     [decision] = plan_slot(topology, slot_of(flow("af")), "ecmp", TWO).decisions
