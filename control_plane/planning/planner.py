@@ -12,7 +12,7 @@ from control_plane.planning.model.metrics import Metrics, metrics_of
 from control_plane.planning.model.moves import PreviousSlot, moved_share
 from control_plane.planning.model.plan import Algorithm, Bottlenecks, Decision, Options, Solution
 from control_plane.planning.model.rejection import explained
-from control_plane.planning.model.validator import PlannedLoads, rate_blind, validate
+from control_plane.planning.model.validator import PlannedLoads, checked_bound, rate_blind, validate
 from control_plane.planning.paper.rl_rfrd import Delegate
 from p4steer_base.errors import InputError, unknown
 from p4steer_base.phrases import percent
@@ -264,9 +264,8 @@ def checked_plan(
     if previous:
         metrics = replace(metrics, moved=moved_share(slot.flows, ordered, previous))
     bound = solution.lower_bound
-    # A bound that is met can come out above the objective in the last digits.
-    if bound is not None and metrics.objective < bound <= metrics.objective + 1e-9:
-        bound = metrics.objective
+    if bound is not None:
+        bound = checked_bound(bound, metrics.objective)
     notes, most = solution.notes, options.max_moved
     if options.rate_blind and most is not None and (metrics.moved or 0) > most + 1e-9 and not notes:
         notes = (

@@ -12,6 +12,7 @@ from hypothesis import assume, given, settings
 from ortools.sat.python import cp_model
 
 from control_plane.controllers.root.delegate import with_delegate
+from control_plane.errors import InvalidPlan
 from control_plane.planning.exact.opt import Prover, _solve_interruptibly
 from control_plane.planning.model.cancellation import in_thread
 from control_plane.planning.model.plan import Decision, Options, Solution
@@ -84,6 +85,17 @@ def test_opt_says_when_it_has_not_proven_its_plan():
     stopped = plan_slot(topology, slot, "opt", Options(time_limit_s=1e-6))
     assert (stopped.proven, stopped.gap) == (False, pytest.approx(0.25))
     assert plan_slot(topology, slot, "opt", Options(time_limit_s=600)).proven
+
+
+def test_a_bound_above_the_result_is_an_error_unless_it_is_rounding():
+    topology, slot = network("ab"), slot_of(flow("ab", rate=40))
+    options, decisions = Options(objective="peak"), (Decision("f0", ("a", "b")),)
+    assert checked_plan(topology, slot, Solution(decisions, 0.4 + 1e-8), options).lower_bound == 0.4
+    wrong = Solution(decisions, lower_bound=0.41)
+    with pytest.raises(InvalidPlan, match=r"lower bound of 0\.41 is above the 0\.4 that"):
+        checked_plan(topology, slot, wrong, options)
+    with pytest.raises(InvalidPlan, match=r"lower bound of 0\.41 is above the 0\.4 that"):
+        Prover(topology, slot.flows, options, wrong).solve()
 
 
 def test_opt_knows_of_a_proof_for_which_the_solver_gives_a_loose_bound():

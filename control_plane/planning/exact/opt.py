@@ -18,7 +18,7 @@ from control_plane.planning.model.metrics import Metrics, metrics_of
 from control_plane.planning.model.network import network_of
 from control_plane.planning.model.plan import PROOF_TOLERANCE, Decision, Options, Solution
 from control_plane.planning.model.rejection import explained, servable
-from control_plane.planning.model.validator import validate
+from control_plane.planning.model.validator import checked_bound, validate
 from topologies.model import Topology
 from traffic.flows.macroflow import Macroflow
 
@@ -37,7 +37,7 @@ def opt(topology: Topology, flows: Sequence[Macroflow], options: Options) -> Sol
     objective caps η2 and so removes most links from the program. Under the peak, ω is 0.
     """
     started = time.perf_counter()
-    start = joint(topology, flows, replace(options, time_limit_s=None))
+    start = joint(topology, flows, replace(options, time_limit_s=None, hedge=None))
     return Prover(topology, flows, options, start, time.perf_counter() - started).solve()
 
 
@@ -71,7 +71,7 @@ class Prover:
                 self._spare_and_shorten()
             elif self._meets_bound():
                 self._fewest_hops()
-        bound = min(self._bound, self._metrics.objective)
+        bound = checked_bound(self._bound, self._metrics.objective)
         bottlenecks = self._bottlenecks
         if bottlenecks and accepts_most:
             bottlenecks = replace(bottlenecks, most_accepted=self._metrics.accepted)

@@ -10,7 +10,7 @@ from itertools import pairwise
 import networkx as nx
 
 from control_plane.errors import InvalidPlan
-from control_plane.planning.model.plan import TOLERANCE, Decision, Options, Route
+from control_plane.planning.model.plan import PROOF_TOLERANCE, TOLERANCE, Decision, Options, Route
 from p4steer_base.phrases import counted, figure
 from topologies.model import Topology
 from traffic.flows.chain import ratios_along
@@ -52,6 +52,15 @@ def validate(
     if problems:
         raise InvalidPlan("\n".join(problems))
     return loads
+
+
+def checked_bound(bound: float, result: float) -> float:
+    """A lower bound on a `result`, less any rounding that put it above. More is an InvalidPlan."""
+    if not bound <= result + PROOF_TOLERANCE:
+        raise InvalidPlan(
+            f"its lower bound of {bound:.7g} is above the {result:.7g} that it reaches itself"
+        )
+    return min(bound, result)
 
 
 def rate_blind(flows: Sequence[Macroflow]) -> tuple[Macroflow, ...]:
