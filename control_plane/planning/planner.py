@@ -58,6 +58,7 @@ ALGORITHMS = {
     "mat": BuiltIn(_BASELINES, one_controller=True),
     "shortest": BuiltIn(_BASELINES),
     "ecmp": BuiltIn("control_plane.planning.ecmp", routes=8),
+    "greedy": BuiltIn("control_plane.planning.greedy"),
     "opt": BuiltIn(
         "control_plane.planning.exact.opt",
         most_flows_by_links=100_000,
