@@ -14,6 +14,7 @@ from ortools.sat.python import cp_model
 from control_plane.controllers.root.delegate import with_delegate
 from control_plane.errors import InvalidPlan
 from control_plane.planning.exact.opt import Prover, _solve_interruptibly
+from control_plane.planning.joint.search import Search
 from control_plane.planning.model.cancellation import in_thread
 from control_plane.planning.model.plan import Decision, Options, Solution
 from control_plane.planning.planner import ALGORITHMS, checked_plan, plan_slot
@@ -167,6 +168,24 @@ def test_mat_has_one_controller_with_the_capacity_of_one():
 def test_mat_balances_and_reaches_a_middlebox_off_its_shortest_paths():
     assert routes(plan("mat", network("abd acd"), *[flow("ad")] * 2)) == ["abd", "acd"]
     assert routes(plan("mat", network("ab amb", {"m": "A"}), flow("ab", "A"))) == ["amb"]
+
+
+def test_greedy_gives_the_largest_flow_the_first_choice_of_middlebox():
+    topology = network("abcd", {"b": "I", "c": "I"}, mbps=1000)
+    planned = plan("greedy", topology, *(flow("ad", "I", rate) for rate in (20, 20, 40)))
+    assert planned.loads.middlebox_mbps == {"b": 40, "c": 40}
+
+
+def test_greedy_goes_round_a_full_link():
+    planned = plan("greedy", network("abd acxd"), flow("ad", rate=30), flow("ad", rate=40))
+    assert routes(planned) == ["acxd", "abd"]
+
+
+def test_joint_tries_few_plans_where_there_are_few(monkeypatch):
+    tries, copy = [], Search.copy
+    monkeypatch.setattr(Search, "copy", lambda *given: tries.append(1) or copy(*given))
+    assert plan("joint", network("abc"), *[flow("ac", rate=30)] * 5).metrics.accepted == 3
+    assert 0 < len(tries) < 300
 
 
 def test_shortest_takes_the_nearest_middlebox_whatever_it_costs():

@@ -51,6 +51,9 @@ class Search:
         self.default_work = (
             tuning.FIXED_WORK + (tuning.WORK_A_FLOW_AND_ARC * full + self.flows - full) * self.arcs
         )
+        size = min(1.0, self.flows * self.arcs / tuning.TINY)
+        self.effort = max(tuning.LEAST_EFFORT, size * size)
+        """The share of the default work that the search takes in all."""
         self.is_small = self.flows * self.arcs <= tuning.SMALL
         """Whether there is time to route each flow to each controller, just to see."""
         self._started, self._time_limit_s = started, options.time_limit_s
@@ -96,7 +99,7 @@ class Search:
             return np.inf
         if self._time_limit_s:
             return (time.perf_counter() - self._started) / self._time_limit_s
-        return int(self.space.counters[WORK]) / self.default_work
+        return int(self.space.counters[WORK]) / (self.default_work * self.effort)
 
     def has_time_for(self, placings: float) -> bool:
         """Whether a step may begin that takes so many times `placing`, and cannot be cut short."""

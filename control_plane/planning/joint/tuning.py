@@ -8,6 +8,9 @@ The effort is that work, or else the time limit.
 
 # The default work is a fixed part, about 0.2 s, and a part for each flow and arc.
 FIXED_WORK, WORK_A_FLOW_AND_ARC = 13_000_000, 17
+# Below this many flows × arcs there are far fewer plans to try. The search ends after a share of
+# the work that falls with the square of the size, but is at least that.
+TINY, LEAST_EFFORT = 400, 0.02
 # Past this many, flows are so small that few need moving, and each adds only 1 for each arc.
 MOST_FLOWS_AT_FULL_WORK = 5_000
 # Up to this many flows × arcs, there is time to route each flow to each controller, just to see.

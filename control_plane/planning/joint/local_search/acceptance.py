@@ -61,19 +61,21 @@ def _placed_in_order(search: Search, state: State, order: Ints) -> State:
 
 def accept_more(search: Search, state: State, costs: Floats) -> State:
     """While flows wait, ruin and recreate, or force one in and repair."""
-    best = state
+    best, now = state, search.score(state)
+    least = now
     while len(search.waiting(best)) and search.spent < tuning.ACCEPTANCE_ENDS_AT:
         trial = search.copy(state)
         if search.uniform() < 0.9:
             _ruin_and_recreate(search, trial)
         elif not _force_in(search, trial, costs):
             continue
-        score, now = search.score(trial), search.score(state)
+        score = search.score(trial)
         # Giving up requests, and now and then a flow, is how one set of flows leads to another.
         is_lucky = search.uniform() < (0.2 if score.rejected == now.rejected else 0.01)
-        if score[:2] <= now[:2] or (is_lucky and score.rejected <= search.score(best).rejected + 1):
-            state = trial
-            best = min(best, state, key=search.score)
+        if score[:2] <= now[:2] or (is_lucky and score.rejected <= least.rejected + 1):
+            state, now = trial, score
+            if score < least:
+                best, least = trial, score
     search.space.toll[:] = 0.0
     return best
 

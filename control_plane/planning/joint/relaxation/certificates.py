@@ -191,6 +191,7 @@ def _steps(search: Search, work_a_round: int, plan: FractionalPlan) -> Iterator[
     rounds = (
         tuning.PRICING_EFFORT * search.default_work / (work_a_round + tuning.PYTHON_WORK_A_STEP)
     )
+    rounds *= max(0.5, search.effort)
     for step in range(tuning.MOST_PRICING_STEPS):
         yield
         has_fewest = step + 1 >= tuning.FEWEST_PRICING_STEPS * math.sqrt(batches)
