@@ -6,10 +6,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib import import_module
+from inspect import signature
 from typing import Literal
 
 from control_plane.planning.model.metrics import Metrics, metrics_of
 from control_plane.planning.model.moves import PreviousSlot, moved_share
+from control_plane.planning.model.outcomes import Rates
 from control_plane.planning.model.plan import Algorithm, Bottlenecks, Decision, Options, Solution
 from control_plane.planning.model.rejection import explained
 from control_plane.planning.model.validator import PlannedLoads, checked_bound, rate_blind, validate
@@ -26,7 +28,8 @@ class BuiltIn:
 
     One that `delegates` has the running local controllers do their part. It can lower any of its
     `objectives`, of which the first is its default. It shares a flow among `routes` unless it is
-    told a number, and never if that is None. It `uses` those of the _OPTIONAL options.
+    told a number, and never if that is None. It `uses` those of the _OPTIONAL options. One that
+    uses `hedge` also takes outcomes.
     """
 
     module: str
@@ -45,12 +48,14 @@ _OPTIONAL = {
     "split_chains": "--split-chains",
     "time_limit_s": "--time-limit",
     "randomised_rounding": "--randomised-rounding",
+    "hedge": "--hedge",
 }
 _BASELINES, _JOINT = (
     "control_plane.planning.paper.baselines",
     "control_plane.planning.joint.planner",
 )
 _ROUNDS, _SEARCHES = ("randomised_rounding",), ("split_chains", "time_limit_s")
+_HEDGES = (*_SEARCHES, "hedge")
 
 ALGORITHMS = {
     "rl_rfrd": BuiltIn("control_plane.planning.paper.rl_rfrd", delegates=True, uses=_ROUNDS),
@@ -67,9 +72,9 @@ ALGORITHMS = {
         uses=_SEARCHES,
     ),
     "joint": BuiltIn(
-        _JOINT, objectives=("paper", "peak"), routes=1, limits_moves=True, uses=_SEARCHES
+        _JOINT, objectives=("paper", "peak"), routes=1, limits_moves=True, uses=_HEDGES
     ),
-    "headroom": BuiltIn(_JOINT, objectives=("peak",), routes=4, limits_moves=True, uses=_SEARCHES),
+    "headroom": BuiltIn(_JOINT, objectives=("peak",), routes=4, limits_moves=True, uses=_HEDGES),
 }
 # A user's function gets all the options, but not the slot before.
 _USERS_OWN = BuiltIn("", objectives=("paper", "peak"), routes=1, uses=tuple(_OPTIONAL))
@@ -129,9 +134,10 @@ def check_algorithm(name: str, topology: Topology, flows: int) -> None:
         )
 
 
-def options_for(algorithm: str | Algorithm, options: Options) -> Options:
+def options_for(algorithm: str | Algorithm, options: Options, hedged: bool = False) -> Options:
     """The options with the algorithm's own objective and number of routes where none is given.
 
+    That objective is the peak for a plan that is `hedged` against outcomes, or by `options.hedge`.
     Raises an InputError for an option that has no meaning for the algorithm.
     """
     entry, name = _entry_of(algorithm)
@@ -139,7 +145,7 @@ def options_for(algorithm: str | Algorithm, options: Options) -> Options:
     def refusal(option: str, can: Callable[[BuiltIn], object]) -> str:
         return f"{name} does not take {option}, which is for {_names_of(can)}"
 
-    problems, objective = [], options.objective or entry.objectives[0]
+    problems, objective = [], _objective(entry, options, hedged)
     if objective not in entry.objectives:
         problems.append(refusal(f"--objective {objective}", lambda e: _chooses(e, objective)))
     if options.most_routes > 1 and not entry.routes:
@@ -162,7 +168,7 @@ def unused_options(algorithm: str | Algorithm, options: Options) -> list[str]:
         for option, flag in _OPTIONAL.items()
         if getattr(options, option) and option not in entry.uses
     ]
-    lowers_peak = (options.objective or entry.objectives[0]) == "peak"
+    lowers_peak = _objective(entry, options) == "peak"
     if lowers_peak and options.omega != Options.omega and entry is not _USERS_OWN:
         unused.append(f"--omega has no effect on {name} while it lowers the peak")
     return unused
@@ -172,6 +178,11 @@ def _entry_of(algorithm: str | Algorithm) -> tuple[BuiltIn, str]:
     if isinstance(algorithm, str) and algorithm in ALGORITHMS:
         return ALGORITHMS[algorithm], algorithm
     return _USERS_OWN, "your own algorithm"
+
+
+def _objective(entry: BuiltIn, options: Options, hedged: bool = False) -> Literal["paper", "peak"]:
+    hedges = (hedged or options.hedge) and "hedge" in entry.uses and entry is not _USERS_OWN
+    return options.objective or ("peak" if hedges else entry.objectives[0])
 
 
 def _chooses(entry: BuiltIn, objective: str) -> bool:
@@ -206,19 +217,22 @@ def plan_slot(
     algorithm: str | Algorithm = "rl_rfrd",
     options: Options | None = None,
     previous: SlotPlan | None = None,
+    outcomes: Sequence[Rates] = (),
 ) -> SlotPlan:
     """Plan one slot. Raises InvalidPlan if the algorithm breaks a rule of the problem.
 
     The plan of the slot before, `previous`, is what `metrics.moved` and `max_moved` count from.
+    `joint` and `headroom` lower their mean over the `outcomes`; other algorithms ignore those.
     """
     if isinstance(algorithm, str):
         check_algorithm(algorithm, topology, len(slot.flows))
     topology, options = (
         topology_for(topology, algorithm),
-        options_for(algorithm, options or Options()),
+        options_for(algorithm, options or Options(), hedged=bool(outcomes)),
     )
     before = previous.as_previous if previous else None
-    solution, seconds = solve(topology, slot.flows, find_algorithm(algorithm), options, before)
+    function = find_algorithm(algorithm)
+    solution, seconds = solve(topology, slot.flows, function, options, before, outcomes)
     return checked_plan(topology, slot, solution, options, seconds, before)
 
 
@@ -228,11 +242,15 @@ def solve(
     algorithm: Callable[..., Solution | Sequence[Decision]],
     options: Options,
     previous: PreviousSlot | None = None,
+    outcomes: Sequence[Rates] = (),
 ) -> tuple[Solution, float]:
     """The algorithm's answer, not yet validated, and the seconds that it took.
 
-    The `options` are those that `options_for` gives, here and in `checked_plan`.
+    The `options` are those that `options_for` gives, here and in `checked_plan`. The `outcomes` go
+    only to an algorithm that has a parameter of that name.
     """
+    if outcomes and "outcomes" in signature(algorithm).parameters:
+        algorithm = partial(algorithm, outcomes=outcomes)
     if previous and options.max_moved is not None:
         algorithm = partial(algorithm, previous=previous)
     started = time.perf_counter()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from control_plane.planning.joint import tuning
-from control_plane.planning.joint.core.arrays import NONE, Ints, empty_state, problem_of
+from control_plane.planning.joint.core.arrays import NONE, FloatTable, Ints, empty_state, problem_of
 from control_plane.planning.joint.decisions import Decider
 from control_plane.planning.joint.local_search.acceptance import (
     accept_more,
@@ -17,7 +17,7 @@ from control_plane.planning.joint.local_search.acceptance import (
 from control_plane.planning.joint.local_search.controllers import make_valid, spare_controllers
 from control_plane.planning.joint.local_search.objective import Improver
 from control_plane.planning.joint.local_search.route_length import shorten_routes
-from control_plane.planning.joint.local_search.survey import alone
+from control_plane.planning.joint.local_search.survey import alone, on_route
 from control_plane.planning.joint.old_routes import OldRoutes
 from control_plane.planning.joint.parts import Part, Plan, plan_of
 from control_plane.planning.joint.relaxation.bottlenecks import acceptance_proof, find_bottlenecks
@@ -28,6 +28,7 @@ from control_plane.planning.joint.relaxation.certificates import (
 )
 from control_plane.planning.joint.relaxation.fractional import FractionalPlan
 from control_plane.planning.joint.relaxation.linear_program import RouteProgram, Unsolved
+from control_plane.planning.joint.rounding.hedged import round_hedged
 from control_plane.planning.joint.rounding.route_choice import Shares
 from control_plane.planning.joint.rounding.shares import Rounded, round_shares
 from control_plane.planning.joint.search import Search
@@ -64,7 +65,10 @@ class Floor(NamedTuple):
 
 
 class Attempt:
-    """For the `flows` that could be served out of a slot of `slot_flows`."""
+    """For the `flows` that could be served out of a slot of `slot_flows`.
+
+    A hedged attempt has `times`: by outcome and flow, the rate over the forecast.
+    """
 
     def __init__(
         self,
@@ -74,15 +78,16 @@ class Attempt:
         slot_flows: int,
         started: float,
         previous: PreviousSlot | None,
+        times: FloatTable | None = None,
     ) -> None:
         self._network, self.flows, self._options = network, flows, options
-        self._slot_flows, problem = slot_flows, problem_of(network, flows, options, slot_flows)
-        self.search = Search(problem, options, started)
+        problem = problem_of(network, flows, options, slot_flows, is_hedged=times is not None)
+        self._slot_flows, self.search = slot_flows, Search(problem, options, started, times)
         self.old = OldRoutes(network, flows, options, problem, previous) if previous else None
         self._detours = self._needs = np.zeros((0, 0))
 
     def run(self) -> Result:
-        """Whole flows need only the local search. Shares and old routes need the linear program.
+        """Whole flows need only the local search. Shares, old routes and hedges need the LP.
 
         That goes first if it has room for every flow, and else takes the flows that matter most.
         """
@@ -91,7 +96,7 @@ class Attempt:
         placed, acceptance = self._accept()
         size = tuning.PROGRAM_SIZE // max(1, search.arcs)
         size = min(max(size, tuning.FEWEST_PROGRAM_FLOWS), tuning.MOST_PROGRAM_FLOWS)
-        has_program = search.most_routes > 1 or bool(self.old)
+        has_program = search.most_routes > 1 or bool(self.old) or search.is_hedged
         rounded = None
         if has_program and search.flows <= size:
             rounded = self._rounded(placed, search.everyone)
@@ -104,7 +109,7 @@ class Attempt:
             self._options,
             accepted,
             acceptance,
-            (rounded.lowest, rounded.prices) if rounded else None,
+            (rounded.lowest, rounded.prices) if rounded and not search.is_hedged else None,
         )
         own, floor = self._floors(placed, accepted, bottlenecks)
         # Exact prices come last, when they may not be needed, unless that would overrun a limit.
@@ -186,8 +191,9 @@ class Attempt:
         for flow, share, path, controller in start.parts():
             if flow in shares:
                 shares[flow][program.columns[flow][path, controller]] = share
+        rounding = round_hedged if self.search.is_hedged else round_shares
         try:
-            rounded = round_shares(program, shares, self.old)
+            rounded = rounding(program, shares, self.old)
         except Unsolved:
             return None
         others = [part for part in start.parts() if part.flow not in program.columns]
@@ -197,11 +203,22 @@ class Attempt:
         """The finished plan, unless the rounding left something overfull for good."""
         if not (rounded and (plan := self._valid(rounded.parts))):
             return []
+        if self.search.is_hedged:
+            return [self._on_its_routes(plan)]
         search = self.search.for_parts(
             plan.problem, tuning.PROGRAM_TIME / 4
         )  # Little is left to do.
         good_enough = rounded.lowest * tuning.PEAK_SLACK
         return [self._improved(search, plan, Floor(0.0, good_enough), None, good_enough)]
+
+    def _on_its_routes(self, plan: Plan) -> Plan:
+        """With better controllers. The local search sees only the forecast, so routes must stay."""
+        search = self.search.for_parts(plan.problem, 1.0)
+        off_route = self._detours[plan.problem.owner] + 1
+        on_route(*plan, off_route)
+        state = spare_controllers(search, plan.state, np.where(off_route, np.inf, 0.0))
+        plan = plan_of(self.search.problem, Plan(plan.problem, state).parts())
+        return self.old.mark(plan) if self.old else plan
 
     def _from_placed(self, placed: Plan, floor: Floor, fractional: FractionalPlan | None) -> Plan:
         # A small problem is searched well enough from its first routes, which are shorter.
@@ -261,12 +278,12 @@ class Attempt:
         if not self.old:  # Then that search would keep every flow whole.
             needs = self.search.routes.needs_alone(self._network.widths)
             enough = max(enough, float(needs[_accepted(placed)].max(initial=0.0)))
-        is_near = self._options.lowers_peak and rank.objective <= enough
+        is_near = self._options.lowers_peak and (rank.objective <= enough or self.search.is_hedged)
         return is_near and rank[:2] <= self._rank(placed)[:2] and not rank.moved_too_much_mbps
 
     def _is_worth_sharing(self, plan: Plan, floor: Floor) -> bool:
         is_far = self.search.utilisation(plan.state) > floor.utilisation * tuning.GOOD_ENOUGH
-        return is_far or len(_accepted(plan)) < self.search.flows
+        return is_far or self.search.is_hedged or len(_accepted(plan)) < self.search.flows
 
     def _culprits(self, plan: Plan, count: int) -> Ints:
         """The largest flows. Rejected ones and those on the fullest links count most."""

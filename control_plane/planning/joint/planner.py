@@ -11,6 +11,7 @@ from control_plane.planning.joint.attempt import Attempt, Result
 from control_plane.planning.joint.decisions import Decider
 from control_plane.planning.model.moves import PreviousSlot, moved_share
 from control_plane.planning.model.network import network_of
+from control_plane.planning.model.outcomes import Rates, multiples
 from control_plane.planning.model.plan import (
     PROOF_TOLERANCE,
     TOLERANCE,
@@ -46,12 +47,14 @@ def joint(
     flows: Sequence[Macroflow],
     options: Options,
     previous: PreviousSlot | None = None,
+    outcomes: Sequence[Rates] = (),
 ) -> Solution:
     """Accept the most flows, then lower the objective (13) or the peak, then shorten the routes.
 
     Without a time limit it does a fixed amount of work, so a seed gives the same plan anywhere.
     With split chains it also makes the plan that it would without them, and keeps the better.
     It keeps to `max_moved` of the `previous` slot's routes, unless that would cost an acceptance.
+    With `outcomes` or `options.hedge`, the utilisation that it lowers is the mean over outcomes.
     """
     previous = None if options.max_moved is None else previous
     started, network = time.perf_counter(), network_of(topology)
@@ -59,18 +62,27 @@ def joint(
         decisions = explained(topology, flows, [], options)
         nothing = Bottlenecks(most_accepted=0, least_peak=0.0 if options.lowers_peak else None)
         return Solution(decisions, 0.0, proven=True, bottlenecks=nothing)
-    attempts = [Attempt(network, routable, options, len(flows), started, previous)]
+    times, column = (
+        multiples(routable, options, outcomes),
+        {f.id: n for n, f in enumerate(routable)},
+    )
+
+    def attempt(some: Sequence[Macroflow], options: Options) -> Attempt:
+        own = None if times is None else times[:, [column[flow.id] for flow in some]]
+        return Attempt(network, some, options, len(flows), started, previous, own)
+
+    attempts = [attempt(routable, options)]
     if options.split_chains and any(len(flow.chain) > 1 for flow in routable):
         whole = replace(options, split_chains=False)
         if unsplit := servable(network, flows):
-            attempts.append(Attempt(network, unsplit, whole, len(flows), started, previous))
+            attempts.append(attempt(unsplit, whole))
     results = _side_by_side(attempts)
     best = min(results, key=lambda result: result.rank)
     decider = Decider(network, best.attempt.flows, options, best.attempt.search, best.plan)
     # Only the first attempt's bounds hold for split chains. They hold for plans that accept more.
     bound, bottlenecks = results[0].bound, results[0].bottlenecks
     proven = best.rank.rejected == len(flows) - len(routable)
-    proven &= best.rank.objective <= bound + PROOF_TOLERANCE
+    proven &= times is None and best.rank.objective <= bound + PROOF_TOLERANCE
     decisions = decider.decisions(flows)
     notes = _notes(best.attempt, flows, decisions, previous)
     return Solution(decisions, bound, proven, bottlenecks=bottlenecks, notes=notes)
@@ -81,9 +93,10 @@ def headroom(
     flows: Sequence[Macroflow],
     options: Options,
     previous: PreviousSlot | None = None,
+    outcomes: Sequence[Rates] = (),
 ) -> Solution:
     """`joint` with the peak as its objective, and four routes a flow unless told otherwise."""
-    return joint(topology, flows, options_for("headroom", options), previous)
+    return joint(topology, flows, options_for("headroom", options), previous, outcomes)
 
 
 def _notes(

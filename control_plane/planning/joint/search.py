@@ -1,6 +1,7 @@
 """What the phases of the search share: the problem, the effort that is left, and measures."""
 
 import copy
+import math
 import threading
 import time
 from functools import cached_property
@@ -13,12 +14,13 @@ from control_plane.planning.joint.core import primitives
 from control_plane.planning.joint.core.arrays import (
     NONE,
     Floats,
+    FloatTable,
     Ints,
     Problem,
     State,
     workspace_of,
 )
-from control_plane.planning.joint.core.primitives import WORK, total_length
+from control_plane.planning.joint.core.primitives import WORK, charge_all, total_length
 from control_plane.planning.joint.relaxation.pricing import CheapestRoutes
 from control_plane.planning.model.plan import TOLERANCE, Options
 
@@ -36,7 +38,12 @@ class Score(NamedTuple):
 
 
 class Search:
-    def __init__(self, problem: Problem, options: Options, started: float) -> None:
+    def __init__(
+        self, problem: Problem, options: Options, started: float, times: FloatTable | None = None
+    ) -> None:
+        self.is_hedged = times is not None
+        self.times = np.ones((1, len(problem.source))) if times is None else times
+        """By outcome and flow, the rate over the forecast, which is the only outcome by default."""
         self.omega, self.most_routes = (
             0.0 if problem.lowers_peak else options.omega,
             options.most_routes,
@@ -166,6 +173,15 @@ class Search:
         load, capacity = state.load[: self.scaled], self.problem.capacity[: self.scaled]
         return float((load / np.where(capacity > 0, capacity, np.inf)).max(initial=0.0))
 
+    def by_outcome(self, problem: Problem, state: State) -> FloatTable:
+        """For a plan with any parts, the utilisation of each scaled resource in each outcome."""
+        loads, state = np.zeros((len(self.times), self.scaled)), state.with_own_loads()
+        for load, times in zip(loads, self.times, strict=True):
+            charge_all(problem._replace(rate=problem.rate * times[problem.owner]), state)
+            load[:] = state.load[: self.scaled]
+        capacity = self.problem.capacity[: self.scaled]
+        return loads / np.where(capacity > 0, capacity, np.inf)
+
     def objective(self, eta1: float, utilisation: float) -> float:
         return self.omega * eta1 + (1 - self.omega) * utilisation
 
@@ -174,8 +190,9 @@ class Search:
         return self._score(self.problem, state, utilisation)
 
     def score_of(self, problem: Problem, state: State) -> Score:
-        """Of a plan with any parts, and with no regard for the ceiling."""
-        return self._score(problem, state, self.utilisation(state))
+        """Of a plan with any parts, over all outcomes, and with no regard for the ceiling."""
+        peaks = self.by_outcome(problem, state).max(axis=1, initial=0.0)
+        return self._score(problem, state, math.fsum(peaks) / len(peaks))
 
     def _score(self, problem: Problem, state: State, utilisation: float) -> Score:
         out = state.length == NONE

@@ -69,6 +69,15 @@ LENGTH_FOR_UTILISATION = 100.0
 # A flow leaves its old route only to save more than this many hops.
 HOPS_WORTH_A_MOVE = 0.5
 
+# --- Hedging
+
+# The simplex method slows steeply with the outcomes, so it sees only so many. Rounding sees all.
+PROGRAM_OUTCOMES = 10
+# The share of the program's effort that it spends on new routes, for each of up to so many flows.
+HEDGING_EFFORT_A_FLOW, MOST_HEDGING_FLOWS = 0.00125, 400
+# The annealings that follow, as shares of a whole one. They start near the optimum, and so cool.
+HEDGING_ROUNDS, HEDGING_HEAT = (0.04,) * 7 + (0.3,), 0.0005
+
 # --- Rounding
 
 # Of a flow with too many routes, so many of the least used are each tried as the one to go.

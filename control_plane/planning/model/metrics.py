@@ -31,6 +31,7 @@ class Metrics:
     response_time_s: float | None
     peak: float = 0.0
     moved: float | None = None
+    actual_peak: float | None = None
 
     @property
     def rank(self) -> tuple[int, int, float, float]:

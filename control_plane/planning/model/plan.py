@@ -55,6 +55,11 @@ class Options:
     max_moved: float | None = setting(
         None, text="The largest share of traffic that joint or headroom reroutes between slots."
     )
+    hedge: float | None = setting(
+        None,
+        metavar="SIGMA",
+        text="Have joint or headroom lower the mean peak when rates are off by lognormals.",
+    )
 
     def __post_init__(self) -> None:
         check_types(self)
@@ -73,6 +78,8 @@ class Options:
             problems.append(f"--max-routes takes 1 to {MOST_ROUTES}, not {self.max_routes}")
         if self.max_moved is not None and not 0 <= self.max_moved <= 1:
             problems.append(f"--max-moved takes a share from 0 to 1, not {self.max_moved:g}")
+        if self.hedge is not None and not 0 <= self.hedge < math.inf:
+            problems.append(f"--hedge takes a finite number from 0 up, not {self.hedge:g}")
         if problems:
             raise InputError(*problems)
 

@@ -67,7 +67,7 @@ class Problem(NamedTuple):
     controller_scale: Floats
     """Controllers are compared by θ times this: 1 for η1, and else the inverse of their size."""
     arc_length: Floats
-    """What a route's length is the sum of. It is 1 on average, and so is said to be in hops."""
+    """What a route's length is the sum of. It is about 1, and so is said to be in hops."""
     least_arc_length: float
     delay_ms: Floats
     max_delay_ms: Floats
@@ -148,9 +148,16 @@ class Workspace(NamedTuple):
 
 
 def problem_of(
-    network: IndexedTopology, flows: Sequence[Macroflow], options: Options, slot_flows: int
+    network: IndexedTopology,
+    flows: Sequence[Macroflow],
+    options: Options,
+    slot_flows: int,
+    is_hedged: bool = False,
 ) -> Problem:
-    """`slot_flows` counts the slot's hopeless flows too, which the redirect ratio is a share of."""
+    """`slot_flows` counts the slot's hopeless flows too, which the redirect ratio is a share of.
+
+    Where rates are in doubt, a thin link counts as a long one: any surprise fills it first.
+    """
     switches = len(network.names)
     arcs = [arc for leaving in network.leaving for _, arc in leaving]
     hops = np.minimum(network.all_hops, FAR).astype(np.int32)
@@ -166,7 +173,10 @@ def problem_of(
     sizes = controllers.clip(1e-9, 1e15) if options.lowers_peak else np.ones(len(controllers))
     delay_ms = np.array([network.link_delay_ms[arc] for arc in arcs], float)
     arc_length = np.ones(len(arcs))
-    if options.lowers_peak and delay_ms.any():
+    if is_hedged and arcs:
+        thinness = 1 / np.array([network.link_mbps[arc] for arc in arcs], float)
+        arc_length = thinness / np.median(thinness)
+    elif options.lowers_peak and delay_ms.any():
         arc_length = delay_ms * (len(arcs) / math.fsum(delay_ms)) + tuning.HOP_WITHOUT_DELAY
     delay_table, delay_to_go_ms = _delays(network, flows, options, 1 + capable.shape[1])
     return Problem(

@@ -2,7 +2,15 @@
 
 import numpy as np
 
-from control_plane.planning.joint.core.arrays import NONE, Floats, Ints, Problem, State, Workspace
+from control_plane.planning.joint.core.arrays import (
+    NONE,
+    Floats,
+    FloatTable,
+    Ints,
+    Problem,
+    State,
+    Workspace,
+)
 from control_plane.planning.joint.core.compiled import compiled_in_place
 from control_plane.planning.joint.core.paths import HARD, find_route
 from control_plane.planning.joint.core.primitives import layer_after
@@ -25,12 +33,29 @@ def route_each(
 
 
 @compiled_in_place
-def tolls_paid(
-    problem: Problem, state: State, prices: Floats, a_hop: float, flows: Ints, paid: Floats
+def route_each_at(
+    problem: Problem,
+    state: State,
+    space: Workspace,
+    flows: Ints,
+    controller: int,
+    tolls: FloatTable,
 ) -> None:
-    """What each of the flows pays on its route, at `prices` for a unit of each resource."""
+    """As `route_each`, with a row of `tolls` for each of the flows."""
+    for number in range(len(flows)):
+        for resource in range(len(space.toll)):
+            space.toll[resource] = tolls[number, resource]
+        route_each(problem, state, space, flows[number : number + 1], controller)
+
+
+@compiled_in_place
+def tolls_paid(
+    problem: Problem, state: State, table: FloatTable, a_hop: float, flows: Ints, paid: Floats
+) -> None:
+    """What each of the flows pays on its route, at its own row of prices for the resources."""
     arcs, switches = len(problem.head), len(problem.master)
     for number, flow in enumerate(flows):
+        prices = table[number]
         switch, rate, layer = problem.source[flow], problem.rate[flow], 0
         total = np.inf if state.length[flow] == NONE else 0.0
         for hop in range(state.length[flow] + 1):

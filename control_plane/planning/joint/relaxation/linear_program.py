@@ -2,7 +2,8 @@
 
 The program has a column for a route only once its prices show that the route would help (column
 generation). It minimises the utilisation, which is η2 or the peak. Rejecting a flow costs more than
-any utilisation, and moving more traffic than is allowed costs something in between.
+any utilisation, and moving more traffic than is allowed costs something in between. A hedged
+program minimises the mean utilisation over its outcomes, and the forecast need only fit.
 
 A route takes its share of a flow's rate and requests, but all of its rules, and one whole redirect.
 That is not linear. So a flow is charged only its share of those too, until it is restricted to
@@ -18,10 +19,18 @@ import numpy as np
 from ortools.linear_solver import pywraplp
 
 from control_plane.planning.joint import tuning
-from control_plane.planning.joint.core.arrays import NONE, Floats, Ints, empty_state, workspace_of
-from control_plane.planning.joint.core.tolls import route_each, tolls_paid
+from control_plane.planning.joint.core.arrays import (
+    NONE,
+    Floats,
+    FloatTable,
+    Ints,
+    empty_state,
+    workspace_of,
+)
+from control_plane.planning.joint.core.tolls import route_each_at, tolls_paid
 from control_plane.planning.joint.old_routes import OldRoutes
 from control_plane.planning.joint.parts import Part, Path, Plan, plan_of
+from control_plane.planning.joint.relaxation.outcome_rows import OutcomeRows
 from control_plane.planning.joint.search import Search
 
 NEGLIGIBLE = 1e-7
@@ -84,15 +93,25 @@ class RouteProgram:
         self._solver = pywraplp.Solver.CreateSolver("GLOP")
         self._solver.SetSolverSpecificParametersAsString(_GLOP)
         self._objective = self._solver.Objective()
-        self._utilisation = self._solver.NumVar(min(1.0, search.utilisation(held.state)), 1, "")
+        self._at_forecast = self._solver.NumVar(min(1.0, search.utilisation(held.state)), 1, "")
+        self.fixed_by_outcome = search.by_outcome(*held)
+        self._utilisation, self._outcomes = self._at_forecast, None
+        if search.is_hedged and search.scaled:
+            self._utilisation = self._solver.NumVar(0, math.inf, "")
+            count = min(len(search.times), tuning.PROGRAM_OUTCOMES)
+            some = np.arange(count) * len(search.times) // count
+            self._outcomes = OutcomeRows(
+                self._solver, self._utilisation, search.times[some], self.fixed_by_outcome[some]
+            )
         self._rows: dict[int, pywraplp.Constraint] = {}
         self._penalties: list[tuple[pywraplp.Variable, float]] = []
-        self._weight, self._a_hop, self._prices = _UTILISATION_COST, 0.0, np.zeros(len(self.held))
-        self._objective.SetCoefficient(self._utilisation, self._weight)
+        self.weight, self._a_hop, self._prices = _UTILISATION_COST, 0.0, np.zeros(len(self.held))
+        self._objective.SetCoefficient(self._utilisation, self.weight)
         largest = float((problem.rate * problem.ratios.max(axis=1))[flows].max())
         self._dear = 10 * max(
             1.0,
             largest
+            * max(1.0, float(search.times.mean(axis=0).max()))
             / self.unit[: search.scaled][self.capacity[: search.scaled] > 0].min(initial=np.inf),
         )
         self.columns: dict[int, dict[tuple[Path, int], Column]] = {f: {} for f in flows.tolist()}
@@ -140,16 +159,22 @@ class RouteProgram:
         self._objective.SetCoefficient(variable, self._a_hop * length)
         for row, amount in (column.by_share | column.in_full).items():
             self._row(row).SetCoefficient(variable, amount / self.unit[row])
+        if self._outcomes:
+            scaled = (each for each in column.by_share.items() if each[0] < self.search.scaled)
+            self._outcomes.add(flow, {r: float(a / self.unit[r]) for r, a in scaled}, variable)
         if kept := self._kept_rows.get((flow, path)):
             kept.SetCoefficient(variable, -1)
         return True
 
     def solve(self) -> float:
         """Over the columns so far. Gives the cost, in hops once lengths count."""
-        if self._solver.Solve() != pywraplp.Solver.OPTIMAL:
-            raise Unsolved
-        size = self._solver.NumVariables() + self._solver.NumConstraints()
-        self.work += _WORK_A_SOLVE + size * (_WORK_A_VARIABLE + self._solver.iterations())
+        while True:
+            if self._solver.Solve() != pywraplp.Solver.OPTIMAL:
+                raise Unsolved
+            size = self._solver.NumVariables() + self._solver.NumConstraints()
+            self.work += _WORK_A_SOLVE + size * (_WORK_A_VARIABLE + self._solver.iterations())
+            if not (self._outcomes and self._outcomes.add_broken()):
+                break
         self.utilisation = self._utilisation.solution_value()
         return float(self._objective.Value())
 
@@ -161,14 +186,26 @@ class RouteProgram:
             prices = self._prices = np.zeros(len(self.held))
             for number, row in self._rows.items():
                 prices[number] = max(0.0, -row.dual_value()) / self.unit[number]
+            prices = np.tile(prices, (len(flows), 1))
+            if self._outcomes:
+                prices += self._outcomes.prices(flows, len(self.unit)) / self.unit
             worth = np.array([self._whole[flow].dual_value() for flow in flows.tolist()])
             memory = tuning.PRICE_MEMORY
             guide = prices if guide is None else memory * guide + (1 - memory) * prices
             if self.spent >= until or not (
-                self._add_cheapest(flows, guide, worth) or self._add_cheapest(flows, prices, worth)
+                any(self._add_cheapest(flows, each, prices, worth) for each in (guide, prices))
             ):
                 return cost
             cost = self.solve()
+
+    def add_cheapest_at(self, flows: Ints, costs: FloatTable) -> None:
+        """Give the flows their cheapest routes. Each has a row of `costs`, in units of utilisation.
+
+        Those are of filling each scaled resource. The other resources keep their last prices.
+        """
+        prices, scaled = np.tile(self._prices, (len(flows), 1)), self.search.scaled
+        prices[:, :scaled] = costs * self.weight / self.unit[:scaled]
+        self._add_cheapest(flows, prices, prices, np.full(len(flows), np.finfo(float).max))
 
     def shares(self, flow: int) -> dict[Column, float]:
         """In the last solution, the largest first. They fall short of 1 by what is rejected."""
@@ -202,11 +239,11 @@ class RouteProgram:
         """From now on lengths cost something, and a utilisation below `lowest` gains nothing."""
         self.care_down_to(lowest)
         total = sum(min((c.length for c in cs.values()), default=0) for cs in self.columns.values())
-        self._weight = tuning.LENGTH_FOR_UTILISATION * (total + 1) / max(lowest, 1e-3)
+        self.weight = tuning.LENGTH_FOR_UTILISATION * (total + 1) / max(lowest, 1e-3)
         self._a_hop = 1.0
-        self._objective.SetCoefficient(self._utilisation, self._weight)
+        self._objective.SetCoefficient(self._utilisation, self.weight)
         for variable, cost in self._penalties:
-            self._objective.SetCoefficient(variable, cost * self._weight)
+            self._objective.SetCoefficient(variable, cost * self.weight)
         for variable, hops in self._worth_keeping:
             self._objective.SetCoefficient(variable, -hops)
         for columns in self.columns.values():
@@ -214,12 +251,14 @@ class RouteProgram:
                 self._objective.SetCoefficient(column.variable, column.length)
 
     def care_down_to(self, utilisation: float) -> None:
-        self._utilisation.SetLb(min(1.0, utilisation))
+        self._utilisation.SetLb(min(self._utilisation.ub(), utilisation))
 
-    def _add_cheapest(self, flows: Ints, guide: Floats, worth: Floats) -> bool:
-        """Each flow's cheapest routes at the `guide` prices, if they pay at the present ones."""
+    def _add_cheapest(
+        self, flows: Ints, guide: FloatTable, prices: FloatTable, worth: Floats
+    ) -> bool:
+        """Each flow's cheapest routes at its `guide` prices, if they pay at its `prices`."""
         problem, state, first = self._problem, self._scratch.state, self._first_controller
-        self._space.toll[:] = guide[:first] / (self._a_hop or _TIE_BREAK)
+        tolls = guide[:, :first] / (self._a_hop or _TIE_BREAK)
         per_request, home = self._prices[first:-1], problem.master[problem.source[flows]]
         added = False
         for controller in (NONE, *range(len(per_request))):
@@ -229,8 +268,8 @@ class RouteProgram:
                 fees = problem.requests[flows] * per_request[controller] + self._prices[-1]
                 asked = np.flatnonzero(fees < problem.requests[flows] * per_request[home])
             paid = np.zeros(len(asked))
-            route_each(problem, state, self._space, flows[asked], controller)
-            tolls_paid(problem, state, self._prices, self._a_hop, flows[asked], paid)
+            route_each_at(problem, state, self._space, flows[asked], controller, tolls[asked])
+            tolls_paid(problem, state, prices[asked], self._a_hop, flows[asked], paid)
             self.work += len(asked) * self.search.arcs * 4
             gains = worth[asked] - paid - fees[asked] > (1e-3 if self._a_hop else 1e-6)
             for flow in flows[asked[gains]].tolist():
@@ -304,7 +343,7 @@ class RouteProgram:
         """A way round a row, at a cost in units of utilisation."""
         variable = self._solver.NumVar(0, math.inf, "")
         row.SetCoefficient(variable, sign)
-        self._objective.SetCoefficient(variable, cost * self._weight)
+        self._objective.SetCoefficient(variable, cost * self.weight)
         self._penalties.append((variable, cost))
         return variable
 
@@ -316,7 +355,7 @@ class RouteProgram:
         if row not in self._rows:
             made = self._rows[row] = self._solver.Constraint(-math.inf, self._room(row))
             if row < self.search.scaled:
-                made.SetCoefficient(self._utilisation, -1)
+                made.SetCoefficient(self._at_forecast, -1)
             elif self._first_rules <= row < self._first_controller or row == len(self.held) - 1:
                 # What is charged in full can be too much, and the program must still have a cost.
                 self._penalty(made, -1, 200 * self._dear * min(self.unit[row], 100))

@@ -2,6 +2,9 @@
 
 The program cannot see that a route takes all its rules however small its share. This search can.
 A move shifts some of a flow's 256ths from one route to another, which may add or drop a route.
+
+In place of an outcome's peak it takes the 32nd root of the sum of the loads' 32nd powers. That is
+near the peak, and also falls when the second fullest link is relieved.
 """
 
 import math
@@ -16,12 +19,13 @@ from control_plane.planning.joint.core.compiled import compiled, compiled_in_pla
 from control_plane.planning.joint.core.primitives import WORK, below, uniform
 from control_plane.planning.joint.old_routes import OldRoutes
 from control_plane.planning.joint.relaxation.linear_program import Column, RouteProgram
-from control_plane.planning.model.plan import SHARE_STEPS
+from control_plane.planning.model.plan import SHARE_STEPS, TOLERANCE
 
 Shares = dict[int, dict[Column, float]]
 _WORK_A_MOVE = 30
 # Moving a tenth of the traffic too much is as bad as filling a resource twice over.
 _MOVING_WEIGHT = 10.0
+_FULL = 1 + TOLERANCE / 1000
 
 
 class Routes(NamedTuple):
@@ -35,63 +39,89 @@ class Routes(NamedTuple):
     row: Ints
     a_step: Floats
     once: Floats
+    length_cost: Floats
+    """What each 256th on a route costs for its length, as a share of the lowest utilisation."""
     old_steps: Ints
     moving: Floats
     """What each 256th beyond a route's `old_steps` takes of the last row, which limits moves."""
     times: FloatTable
-    """Each flow's rate in each outcome, over its forecast and over the lowest utilisation."""
+    """By flow and outcome, the rate over the forecast and over the lowest utilisation."""
 
 
-class Loads(NamedTuple):
-    """Each row's share of its capacity; and by outcome, that of the rows that make the peak."""
+class Move(NamedTuple):
+    """Scratch space: the `rows` that a move touches, and by row how much it adds to each."""
 
-    planned: Floats
-    by_outcome: FloatTable
-    powers: Floats
-    """For each outcome, the sum of the 32nd powers of its loads. Its root is near the peak."""
+    rows: Ints
+    more: Floats
 
 
-def annealed(program: RouteProgram, shares: Shares, lowest: float, old: OldRoutes | None) -> Shares:
-    """Better routes for the accepted flows, from their `shares`. They may overfill something."""
+def annealed(
+    program: RouteProgram,
+    shares: Shares,
+    lowest: float,
+    old: OldRoutes | None,
+    heat: float,
+    effort: float = 1.0,
+) -> Shares:
+    """Better routes and shares for the flows that have `shares`. They may overfill something.
+
+    At first the search lightly gives up the share `heat` of the `lowest` utilisation. It makes
+    the share `effort` of its usual moves.
+    """
     search, flows = program.search, [flow for flow in shares if shares[flow]]
     columns = [column for flow in flows for column in program.columns[flow].values()]
-    if not (columns and lowest):
+    if not (columns and lowest > TOLERANCE):
         return shares
     work = search.work_from_now(tuning.ANNEALING_EFFORT) - int(search.space.counters[WORK])
-    moves = min(work // _WORK_A_MOVE, tuning.MOVES_A_ROUTE * len(columns))
+    moves = int(effort * min(work // _WORK_A_MOVE, tuning.MOVES_A_ROUTE * len(columns)))
     program.work += moves * _WORK_A_MOVE
-    before, rate = old.shares if old else {}, search.problem.rate
-    a_mbps = _MOVING_WEIGHT / (math.fsum(rate[list(before)]) or 1.0)
+    steps = {column: count for flow in flows for column, count in _counts(shares[flow])}
+    unmoved = 1 - _MOVING_WEIGHT * (old.most_moved if old else 0.0)
+    best = _anneal(
+        _routes(program, flows, lowest, old),
+        np.array([steps.get(column, 0) for column in columns], np.int32),
+        np.append(program.fixed / program.unit + (program.capacity == 0), unmoved),
+        np.ascontiguousarray(program.fixed_by_outcome.T) / lowest,
+        (search.most_routes, moves, heat),
+        search.space.counters,
+    )
+    chosen: Shares = {flow: {} for flow in shares}
+    for column, count in zip(columns, best.tolist(), strict=True):
+        if count:
+            chosen[column.flow][column] = count / SHARE_STEPS
+    return chosen
+
+
+def largest(routes: dict[Column, float], most: int) -> dict[Column, float]:
+    """Of a flow's routes with the largest share first, the `most` that it may keep."""
+    return dict(list(routes.items())[:most])
+
+
+def _counts(routes: dict[Column, float]) -> list[tuple[Column, int]]:
+    """Whole 256ths, in proportion to the shares."""
+    ends = np.cumsum([0, *routes.values()])
+    return list(zip(routes, np.diff(np.rint(ends * SHARE_STEPS / ends[-1])), strict=True))
+
+
+def _routes(
+    program: RouteProgram, flows: list[int], lowest: float, old: OldRoutes | None
+) -> Routes:
+    columns = [column for flow in flows for column in program.columns[flow].values()]
     uses = [(row, c) for c in columns for row in (*c.by_share, *c.in_full)]
     rows = np.array([row for row, _ in uses], np.int32)
-    routes = Routes(
+    before, rate = old.shares if old else {}, program.search.problem.rate
+    a_mbps = _MOVING_WEIGHT / (math.fsum(rate[[f for f in flows if f in before]]) or 1.0)
+    return Routes(
         _starts([len(program.columns[flow]) for flow in flows]),
         _starts([len(c.by_share) + len(c.in_full) for c in columns]),
         rows,
         np.array([c.by_share.get(row, 0) for row, c in uses]) / program.unit[rows] / SHARE_STEPS,
         np.array([c.in_full.get(row, 0) for row, c in uses]) / program.unit[rows],
+        np.array([c.length for c in columns]) / (program.weight * lowest * SHARE_STEPS),
         np.array([before.get(c.flow, {}).get(c.path, 0) * SHARE_STEPS for c in columns], np.int32),
         np.array([(c.flow in before) * rate[c.flow] * a_mbps / SHARE_STEPS for c in columns]),
-        np.ones((len(flows), 1)) / lowest,
+        np.ascontiguousarray(program.search.times.T[flows]) / lowest,
     )
-    ends = {flow: np.cumsum([0, *shares[flow].values()]) for flow in flows}
-    counts = {
-        column: count
-        for flow, end in ends.items()
-        for column, count in zip(
-            shares[flow], np.diff(np.rint(end * SHARE_STEPS / end[-1])), strict=True
-        )
-    }
-    steps = np.array([counts.get(column, 0) for column in columns], np.int32)
-    held = (program.fixed / program.unit)[: search.scaled, None] / lowest
-    unmoved = 1 - _MOVING_WEIGHT * (old.most_moved if old else 0.0)
-    loads = Loads(np.append(program.fixed / program.unit, unmoved), held, np.zeros(held.shape[1]))
-    chosen: Shares = {flow: {} for flow in shares}
-    best = _anneal(routes, loads, steps, search.most_routes, moves, search.space.counters)
-    for column, count in zip(columns, best.tolist(), strict=True):
-        if count:
-            chosen[column.flow][column] = count / SHARE_STEPS
-    return chosen
 
 
 def _starts(sizes: Sequence[int]) -> Ints:
@@ -106,56 +136,74 @@ def _power(load: float) -> float:
 
 
 @compiled_in_place
-def _shift(routes: Routes, loads: Loads, steps: Ints, flow: int, route: int, count: int) -> float:
-    """Give a route so many more 256ths. Gives how much more that overfills."""
-    opened = int(steps[route] + count > 0) - int(steps[route] > 0)
-    old, overflow = routes.old_steps[route], -max(1.0, loads.planned[-1])
-    moved = max(old, steps[route] + count) - max(old, steps[route])
-    steps[route] += count
-    loads.planned[-1] += moved * routes.moving[route]
-    overflow += max(1.0, loads.planned[-1])
-    for at in range(routes.start[route], routes.start[route + 1]):
-        row, more = routes.row[at], count * routes.a_step[at]
-        overflow -= max(1.0, loads.planned[row])
-        loads.planned[row] += more + opened * routes.once[at]
-        overflow += max(1.0, loads.planned[row])
-        if row < len(loads.by_outcome):
-            for outcome in range(len(loads.powers)):
-                before = loads.by_outcome[row, outcome]
-                after = loads.by_outcome[row, outcome] = before + more * routes.times[flow, outcome]
-                loads.powers[outcome] += _power(after) - _power(before)
-    return overflow
+def _mean_peak(powers: Floats, roots: Floats) -> float:
+    """From each outcome's sum of powers. `roots` is scratch space."""
+    for at in range(len(powers)):
+        roots[at] = math.sqrt(math.sqrt(math.sqrt(math.sqrt(math.sqrt(abs(powers[at]))))))
+    total = 0.0
+    for at in range(len(roots)):
+        total += roots[at]
+    return total / len(roots)
 
 
 @compiled_in_place
-def _mean_peak(powers: Floats) -> float:
-    total = 0.0
-    for power in powers:
-        total += math.sqrt(math.sqrt(math.sqrt(math.sqrt(math.sqrt(abs(power))))))
-    return total / len(powers)
+def _note(routes: Routes, move: Move, size: int, route: int, had: int, count: int) -> int:
+    """Add `count` more 256ths on a route that `had` some to a move of `size` rows. Gives its size.
+
+    The move's first row is the one that limits moves.
+    """
+    opened, old = int(had + count > 0) - int(had > 0), routes.old_steps[route]
+    move.more[-1] += (max(old, had + count) - max(old, had)) * routes.moving[route]
+    for at in range(routes.start[route], routes.start[route + 1]):
+        row, more = routes.row[at], count * routes.a_step[at] + opened * routes.once[at]
+        if more:
+            move.rows[size] = row
+            size += not move.more[row]
+            move.more[row] += more
+    return size
+
+
+@compiled_in_place
+def _make(move: Move, size: int, loads: Floats, by_outcome: FloatTable, times: Floats) -> None:
+    for row in move.rows[:size]:
+        more, move.more[row] = move.more[row], 0.0
+        loads[row] += more
+        for outcome in range(len(times) if row < len(by_outcome) else 0):
+            by_outcome[row, outcome] += more * times[outcome]
 
 
 @compiled
 def _anneal(
-    routes: Routes, loads: Loads, start: Ints, most_routes: int, moves: int, counters: Longs
+    routes: Routes,
+    steps: Ints,
+    loads: Floats,
+    by_outcome: FloatTable,
+    settings: tuple[int, int, float],
+    counters: Longs,
 ) -> Ints:
-    """Each route's 256ths. Overfilling gets dearer as the search cools."""
-    first, flows = routes.first, len(routes.first) - 1
-    steps, best, saved = np.zeros_like(start), start.copy(), loads.powers.copy()
-    overflow = peak = 0.0
+    """Each route's 256ths at the best point, starting from `steps`.
+
+    `loads` are each row's share of its capacity before any route, and `by_outcome` those of the
+    rows that make the peak. The `settings` are the most routes a flow, the moves and the heat.
+    """
+    (most_routes, moves, heat), first, flows = settings, routes.first, len(routes.times)
+    move = Move(np.full(len(loads) + 1, len(loads) - 1, np.int32), np.zeros(len(loads)))
     for flow in range(flows):
         for route in range(first[flow], first[flow + 1]):
-            overflow += _shift(routes, loads, steps, flow, route, start[route])
-    least, used = np.inf, np.zeros(len(start), np.int32)
-    for move in range(moves):
-        if not move % 1024:  # Adding and taking off large powers loses the small ones.
-            loads.powers[:] = 0.0
-            for row in range(len(loads.by_outcome)):
-                for outcome in range(len(saved)):
-                    loads.powers[outcome] += _power(loads.by_outcome[row, outcome])
-            peak = _mean_peak(loads.powers)
-        if peak + 1e3 * overflow < least:
-            least = peak + 1e3 * overflow
+            size = _note(routes, move, 1, route, 0, steps[route])
+            _make(move, size, loads, by_outcome, routes.times[flow])
+    best, used, outcomes = steps.copy(), steps.copy(), by_outcome.shape[1]
+    powers, tried, roots = np.zeros(outcomes), np.zeros(outcomes), np.zeros(outcomes)
+    least, peak, costs, overflow = np.inf, 0.0, 0.0, 0.0
+    for done in range(moves):
+        if not done % 1024:  # Adding and taking off large powers loses the small ones.
+            powers[:] = 0.0
+            for row in range(len(by_outcome)):
+                for at in range(outcomes):
+                    powers[at] += _power(by_outcome[row, at])
+            peak = _mean_peak(powers, roots)
+        if peak + costs + 1e3 * overflow < least:
+            least = peak + costs + 1e3 * overflow
             for route in range(len(steps)):
                 best[route] = steps[route]
         flow, count = below(counters, flows), 0
@@ -170,21 +218,31 @@ def _anneal(
         amount, is_new = steps[source], not steps[target]
         if not (is_new and count >= most_routes) and uniform(counters) < 0.6:
             amount = 1 + int(amount * uniform(counters) * (1 if is_new else uniform(counters)))
-        added = int(is_new) - int(amount == steps[source])
-        for outcome in range(len(saved)):
-            saved[outcome] = loads.powers[outcome]
-        more = _shift(routes, loads, steps, flow, source, -amount)
-        more += _shift(routes, loads, steps, flow, target, amount)
-        left, new_peak = 1 - move / moves, _mean_peak(loads.powers)
-        heat = tuning.FIRST_HEAT * (0.02 + left * left)
-        change = new_peak - peak + more * tuning.OVERFLOW_COST / (0.02 + left)
-        change += added * tuning.ROUTE_COST
+        size = _note(routes, move, 1, source, steps[source], -amount)
+        size = _note(routes, move, size, target, steps[target], amount)
+        over = 0.0
+        for at in range(outcomes):
+            tried[at] = powers[at]
+        for number in range(size):
+            row = move.rows[number]
+            more = move.more[row]
+            over += max(_FULL, loads[row] + more) - max(_FULL, loads[row])
+            if more and row < len(by_outcome):
+                for at in range(outcomes):
+                    load = by_outcome[row, at]
+                    tried[at] += _power(load + more * routes.times[flow, at]) - _power(load)
+        cost = amount * (routes.length_cost[target] - routes.length_cost[source])
+        cost += (int(is_new) - int(amount == steps[source])) * tuning.ROUTE_COST
+        left, new_peak = 1 - done / moves, _mean_peak(tried, roots)
+        change = new_peak - peak + cost + over * tuning.OVERFLOW_COST / (0.02 + left)
         # Close to -ln(u), from operations that are exact everywhere.
-        if change <= heat * (4 / math.sqrt(math.sqrt(uniform(counters))) - 4):
-            peak, overflow = new_peak, overflow + more
-        else:
-            _shift(routes, loads, steps, flow, target, -amount)
-            _shift(routes, loads, steps, flow, source, amount)
-            for outcome in range(len(saved)):
-                loads.powers[outcome] = saved[outcome]
+        luck = 4 / math.sqrt(math.sqrt(uniform(counters))) - 4
+        if change <= heat * left * left * left * luck:
+            _make(move, size, loads, by_outcome, routes.times[flow])
+            steps[source], steps[target] = steps[source] - amount, steps[target] + amount
+            peak, costs, overflow = new_peak, costs + cost, overflow + over
+            for at in range(outcomes):
+                powers[at] = tried[at]
+        for number in range(size):
+            move.more[move.rows[number]] = 0.0
     return best

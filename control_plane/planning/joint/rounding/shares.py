@@ -16,7 +16,7 @@ from control_plane.planning.joint.core.arrays import Floats
 from control_plane.planning.joint.old_routes import OldRoutes
 from control_plane.planning.joint.parts import Part
 from control_plane.planning.joint.relaxation.linear_program import Column, RouteProgram
-from control_plane.planning.joint.rounding.route_choice import Shares, annealed
+from control_plane.planning.joint.rounding.route_choice import Shares, annealed, largest
 from control_plane.planning.model.plan import SHARE_STEPS, TOLERANCE
 
 _WHOLE = 1 - 1e-6
@@ -47,10 +47,7 @@ def round_shares(program: RouteProgram, start: Shares, old: OldRoutes | None) ->
 
     The routes are no worse than those of `start`, which is a valid plan.
     """
-    program.generate(_LAST_LOWER)
-    while short := _partly_rejected(_shares(program)):
-        _reject(program, short)
-        program.generate(_LAST_LOWER)
+    accept_whole(program)
     lowest, prices = program.utilisation, program.prices
     program.prefer_short_routes(lowest * tuning.SHARING_SLACK)
     program.generate(_LAST_SHORTER)
@@ -62,8 +59,10 @@ def round_shares(program: RouteProgram, start: Shares, old: OldRoutes | None) ->
         is_near = best.utilisation <= lowest * tuning.PEAK_SLACK and not is_short
         if is_near or program.spent >= _LAST_ANNEALING:
             break
-        shares = {f: best.shares[f] or _largest(program, relaxed[f]) for f in relaxed}
-        trial = _choice(program, annealed(program, shares, lowest, old))
+        shares = {
+            f: best.shares[f] or largest(relaxed[f], program.search.most_routes) for f in relaxed
+        }
+        trial = _choice(program, annealed(program, shares, lowest, old, tuning.FIRST_HEAT))
         best = trial if trial.cost < best.cost else best
     _restrict(program, best.shares)
     program.care_down_to(max(lowest * tuning.SHARING_SLACK, best.utilisation))
@@ -72,12 +71,16 @@ def round_shares(program: RouteProgram, start: Shares, old: OldRoutes | None) ->
     return Rounded(_in_steps(program, old), lowest, prices)
 
 
+def accept_whole(program: RouteProgram) -> None:
+    """Solve, and reject each flow that fits only in part."""
+    program.generate(_LAST_LOWER)
+    while short := _partly_rejected(_shares(program)):
+        _reject(program, short)
+        program.generate(_LAST_LOWER)
+
+
 def _shares(program: RouteProgram) -> Shares:
     return {flow: program.shares(flow) for flow in program.columns}
-
-
-def _largest(program: RouteProgram, routes: dict[Column, float]) -> dict[Column, float]:
-    return dict(list(routes.items())[: program.search.most_routes])
 
 
 def _choice(program: RouteProgram, shares: Shares) -> _Choice:

@@ -1,0 +1,38 @@
+"""What a plan comes to at the rates that its flows really send, and what it could have."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from control_plane.planning.model.metrics import metrics_of
+from control_plane.planning.model.outcomes import Rates
+from control_plane.planning.model.plan import Decision, Options
+from control_plane.planning.model.validator import loads_of
+from topologies.model import Topology
+from traffic.flows.macroflow import Macroflow
+
+
+def actual_peak(
+    topology: Topology, flows: Sequence[Macroflow], decisions: Sequence[Decision], rates: Rates
+) -> float:
+    """The utilisation of the fullest link or middlebox at these `rates`. It may be over 1."""
+    loads = loads_of(topology, _at(flows, rates), decisions)
+    return metrics_of(topology, decisions, loads, Options()).peak
+
+
+def least_actual_peak(
+    topology: Topology,
+    flows: Sequence[Macroflow],
+    decisions: Sequence[Decision],
+    rates: Rates,
+    options: Options | None = None,
+) -> float:
+    """No plan for the flows that the `decisions` accept has a lower peak at these `rates`."""
+    from control_plane.planning.joint.relaxation.peak import relax_peak  # Slow to import.
+
+    accepted = {decision.id for decision in decisions if decision.accepted}
+    sending = [flow for flow in _at(flows, rates) if flow.id in accepted and flow.rate_mbps]
+    return relax_peak(topology, sending, options).least_peak
+
+
+def _at(flows: Sequence[Macroflow], rates: Rates) -> list[Macroflow]:
+    return [replace(flow, rate_mbps=rates.get(flow.id, flow.rate_mbps)) for flow in flows]
