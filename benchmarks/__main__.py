@@ -6,6 +6,7 @@ import sys
 
 from benchmarks.bottleneck import bottleneck
 from benchmarks.dynamics import recovery, setup_times
+from benchmarks.forecasts import hedging, series
 from benchmarks.live import shaped_link
 from benchmarks.overhead import help_imports, saving
 from benchmarks.own_p4 import own_programs
@@ -28,6 +29,8 @@ SECTIONS = {
     "quality": against_best_known,
     "peak": lowest_peak,
     "matrices": matrices,
+    "hedging": hedging,
+    "series": series,
     "planning": speed,
     "flows": many_flows,
     "limit": time_limits,
