@@ -34,11 +34,12 @@ def test_last_gives_each_flow_its_latest_rate_and_a_new_one_the_middle_rate():
     assert outcomes == ({"ab": 7, "ac": 2, "cd": 4},)
 
 
-def test_history_gives_past_slots_as_outcomes_and_recent_ones_count_most():
-    *earlier, now = series(*[{"ab": 10}] * 20, *[{"ab": 30}] * 20, {"ab": 99})
-    [expected], outcomes = forecast("history", now.flows, earlier)
-    assert {each["ab"] for each in outcomes} == {10, 30}
-    assert 20 < expected.rate_mbps < 30
+def test_history_follows_a_flow_that_drifts_and_keeps_the_range_of_one_that_jumps():
+    past = [{"ab": 10 + number, "cd": 10 + 20 * (number % 2)} for number in range(40)]
+    *earlier, now = series(*past, {"ab": 1, "cd": 1})
+    (drifting, jumping), outcomes = forecast("history", now.flows, earlier)
+    assert (drifting.rate_mbps, jumping.rate_mbps) == pytest.approx((49, 20), rel=0.03)
+    assert [each["cd"] for each in outcomes] == [each["cd"] for each in past]
 
 
 @pytest.mark.parametrize("mode", ["last", "history"])

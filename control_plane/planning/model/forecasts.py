@@ -3,17 +3,17 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from statistics import fmean, median_low
+from statistics import fmean
 from typing import Literal, NamedTuple
+
+import numpy as np
 
 from control_plane.planning.model.outcomes import Rates
 from traffic.flows.macroflow import Identity, Macroflow, Slot
 
 ForecastMode = Literal["known", "last", "history"]
 
-# With `history`, the outcomes are the last 4 slots, and the last 8, and so on. So a recent slot
-# counts several times: traffic drifts, but an old surge may come again.
-_WINDOWS = (4, 8, 16, 32, 96)
+HISTORY_SLOTS = 96
 
 
 class Forecast(NamedTuple):
@@ -27,27 +27,40 @@ def forecast(mode: ForecastMode, flows: Sequence[Macroflow], earlier: Sequence[S
     """A slot's `flows`, with rates and requests from the `earlier` slots, the oldest first.
 
     Requests are forecast too, because those of a traffic matrix are made up from its rates.
-    A flow that was silent is taken to have sent its forecast, and one with no past is taken for a
-    middling one. With no earlier traffic at all, the flows are `known`.
+    A flow with no past is taken for a middling one of the last slot. With no earlier traffic at
+    all, the flows are `known`.
     """
-    past = [slot.flows for slot in earlier if slot.flows][-_WINDOWS[-1] :]
+    past = [slot.flows for slot in earlier if slot.flows][-HISTORY_SLOTS:]
     if mode == "known" or not past:
         return Forecast(tuple(flows))
     seen = defaultdict[Identity, dict[int, Macroflow]](dict)
-    for age, slot in enumerate(reversed(past)):
+    for number, slot in enumerate(past):
         for flow in slot:
-            seen[flow.identity][age] = flow
-    middling = median_low((flow.rate_mbps, flow.requests) for flow in past[-1])
-    windows = _WINDOWS if mode == "history" else (1,)
-    ages = [age for window in windows for age in range(min(window, len(past)))]
-    expected, outcomes = [], tuple(dict[str, float]() for _ in ages)
+            seen[flow.identity][number] = flow
+    middling = sorted(past[-1], key=lambda flow: flow.rate_mbps)[(len(past[-1]) - 1) // 2]
+    expected, outcomes = [], defaultdict[int, dict[str, float]](dict)
     for flow in flows:
-        own, (rate_mbps, requests) = seen[flow.identity], middling
-        if own:
-            sample = [own[age] for age in ages if age in own] or [own[min(own)]]
-            rate_mbps = fmean([each.rate_mbps for each in sample])
-            requests = round(fmean([each.requests for each in sample]))
-        expected.append(replace(flow, rate_mbps=rate_mbps, requests=requests))
-        for outcome, age in zip(outcomes, ages, strict=True):
-            outcome[flow.id] = own[age].rate_mbps if age in own else rate_mbps
-    return Forecast(tuple(expected), outcomes)
+        own = seen[flow.identity] or {0: middling}
+        latest = own[max(own)]
+        rates = [latest.rate_mbps]
+        if mode == "history":
+            usual = fmean([each.rate_mbps for each in own.values()])
+            rates = _next_rates([own[n].rate_mbps if n in own else usual for n in range(len(past))])
+        expected.append(replace(flow, rate_mbps=fmean(rates), requests=latest.requests))
+        for number, rate_mbps in enumerate(rates):
+            outcomes[number][flow.id] = rate_mbps
+    return Forecast(tuple(expected), tuple(outcomes.values()))
+
+
+def _next_rates(past: Sequence[float]) -> list[float]:
+    """Each past rate, as it would have been had it come right after the last.
+
+    Some flows drift and others jump about. How far a flow's rate carries over from one slot to the
+    next is fitted by least squares (an AR(1) model), so either kind gets outcomes that suit it.
+    """
+    rates = np.array(past)
+    before = np.append(rates.mean(), rates[:-1])
+    spread = before - before.mean()
+    carry_over = (spread * (rates - rates.mean())).sum() / (np.square(spread).sum() or 1.0)
+    shifted = rates + np.clip(carry_over, 0, 1) * (rates[-1] - before)
+    return [max(0.0, rate) for rate in shifted.tolist()]
