@@ -38,8 +38,8 @@ def test_history_follows_a_flow_that_drifts_and_keeps_the_range_of_one_that_jump
     past = [{"ab": 10 + number, "cd": 10 + 20 * (number % 2)} for number in range(40)]
     *earlier, now = series(*past, {"ab": 1, "cd": 1})
     (drifting, jumping), outcomes = forecast("history", now.flows, earlier)
-    assert (drifting.rate_mbps, jumping.rate_mbps) == pytest.approx((49, 20), rel=0.03)
-    assert [each["cd"] for each in outcomes] == [each["cd"] for each in past]
+    assert (drifting.rate_mbps, jumping.rate_mbps) == pytest.approx((50, 20), rel=0.03)
+    assert [each["cd"] for each in outcomes] == [each["cd"] for each in past[1:]]
 
 
 @pytest.mark.parametrize("mode", ["last", "history"])

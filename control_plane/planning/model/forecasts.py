@@ -53,14 +53,13 @@ def forecast(mode: ForecastMode, flows: Sequence[Macroflow], earlier: Sequence[S
 
 
 def _next_rates(past: Sequence[float]) -> list[float]:
-    """Each past rate, as it would have been had it come right after the last.
+    """Each rate that followed another, as it would have been had it followed the last.
 
     Some flows drift and others jump about. How far a flow's rate carries over from one slot to the
     next is fitted by least squares (an AR(1) model), so either kind gets outcomes that suit it.
     """
-    rates = np.array(past)
-    before = np.append(rates.mean(), rates[:-1])
+    before, rates = np.array(past[:-1] or past), np.array(past[1:] or past)
     spread = before - before.mean()
     carry_over = (spread * (rates - rates.mean())).sum() / (np.square(spread).sum() or 1.0)
-    shifted = rates + np.clip(carry_over, 0, 1) * (rates[-1] - before)
+    shifted = rates + np.clip(carry_over, 0, 1) * (past[-1] - before)
     return [max(0.0, rate) for rate in shifted.tolist()]

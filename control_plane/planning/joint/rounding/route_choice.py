@@ -65,15 +65,15 @@ def annealed(
 ) -> Shares:
     """Better routes and shares for the flows that have `shares`. They may overfill something.
 
-    At first the search lightly gives up the share `heat` of the `lowest` utilisation. It makes
-    the share `effort` of its usual moves.
+    At first the search lightly gives up the share `heat` of the `lowest` utilisation. It may do
+    the share `effort` of its usual work.
     """
     search, flows = program.search, [flow for flow in shares if shares[flow]]
     columns = [column for flow in flows for column in program.columns[flow].values()]
     if not (columns and lowest > TOLERANCE):
         return shares
     work = search.work_from_now(tuning.ANNEALING_EFFORT) - int(search.space.counters[WORK])
-    moves = int(effort * min(work // _WORK_A_MOVE, tuning.MOVES_A_ROUTE * len(columns)))
+    moves = min(int(effort * work / _WORK_A_MOVE), tuning.MOVES_A_ROUTE * len(columns))
     program.work += moves * _WORK_A_MOVE
     steps = {column: count for flow in flows for column, count in _counts(shares[flow])}
     unmoved = 1 - _MOVING_WEIGHT * (old.most_moved if old else 0.0)
