@@ -18,7 +18,7 @@ from p4steer_base.errors import InputError
 from tests.builders import flow, network, slot_of
 from tests.control_plane.strategies import problems
 from topologies.paper import italynet
-from traffic.flows.workloads import draw_slots
+from traffic.flows.workloads import at_load, draw_slots
 
 DIAMOND = network("abd acd")
 TWINS = slot_of(flow("ad", rate=40), flow("ad", rate=40))
@@ -76,6 +76,15 @@ def test_a_stated_error_lowers_the_mean_peak_of_fresh_draws_and_repeats_itself()
     )
     assert mean_peak(topology, hedged, fresh) < 0.95 * mean_peak(topology, plain, fresh)
     assert hedged.decisions == again.decisions
+
+
+def test_hedging_an_overloaded_network_accepts_what_sharing_can():
+    slot = at_load(draw_slots(italynet(), 3, flows=20)[0], 4)
+    whole, hedged = (
+        plan_slot(italynet(), slot, "headroom", options).metrics.accepted
+        for options in (Options(max_routes=1), Options(hedge=0.5))
+    )
+    assert whole < hedged < 20
 
 
 def test_drawn_errors_are_lognormals_of_mean_1_round_each_outcome():

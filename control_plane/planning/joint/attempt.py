@@ -166,7 +166,7 @@ class Attempt:
 
     def _proven(self, floor: Floor, placed: Plan) -> Floor:
         """Raised by the linear program's exact prices."""
-        program = self._program(placed, self.search.everyone, None)
+        program = _program(self.search, placed, self.search.everyone, None)
         try:
             program.generate()
         except Unsolved:
@@ -174,24 +174,25 @@ class Attempt:
         bound = bound_at(self.search, program.prices, self.search.flows).bound
         return floor._replace(utilisation=max(floor.utilisation, bound))
 
-    def _program(self, start: Plan, flows: Ints, old: OldRoutes | None) -> RouteProgram:
-        parts, chosen = start.parts(), set(flows.tolist())
-        program = RouteProgram(self.search, flows, [p for p in parts if p.flow not in chosen], old)
-        for part in parts:
-            if part.flow in chosen:
-                program.add(part.flow, part.path, part.controller)
-        return program
-
     def _rounded(self, start: Plan, flows: Ints) -> Rounded | None:
         """The parts of every flow, with these `flows` routed again by the linear program."""
-        if not self.search.has_time_for(1.0):
+        search = self.search
+        if search.is_hedged and len(_accepted(start)) < search.flows:
+            # Acceptance counts most, and the unhedged program is better at it.
+            plain = self._rounded_by(search.unhedged(), start, flows)
+            if plain and (plan := self._valid(plain.parts)):
+                start = max(start, plan, key=lambda each: len(_accepted(each)))
+        return self._rounded_by(search, start, flows)
+
+    def _rounded_by(self, search: Search, start: Plan, flows: Ints) -> Rounded | None:
+        if not search.has_time_for(1.0):
             return None
-        program = self._program(start, flows, self.old)
+        program = _program(search, start, flows, self.old)
         shares: Shares = {flow: {} for flow in program.columns}
         for flow, share, path, controller in start.parts():
             if flow in shares:
                 shares[flow][program.columns[flow][path, controller]] = share
-        rounding = round_hedged if self.search.is_hedged else round_shares
+        rounding = round_hedged if search.is_hedged else round_shares
         try:
             rounded = rounding(program, shares, self.old)
         except Unsolved:
@@ -325,6 +326,15 @@ class Attempt:
             detours = np.where(found, hops - fewest[:, None], np.inf)
         detours[np.arange(search.flows), problem.master[problem.source]] = 0.0
         self._detours, self._needs = detours, needs
+
+
+def _program(search: Search, start: Plan, flows: Ints, old: OldRoutes | None) -> RouteProgram:
+    parts, chosen = start.parts(), set(flows.tolist())
+    program = RouteProgram(search, flows, [p for p in parts if p.flow not in chosen], old)
+    for part in parts:
+        if part.flow in chosen:
+            program.add(part.flow, part.path, part.controller)
+    return program
 
 
 def _accepted(plan: Plan) -> Ints:

@@ -90,6 +90,12 @@ class Search:
             other.placing = self.placing * self._time_limit_s / other._time_limit_s
         return other
 
+    def unhedged(self) -> "Search":
+        """This search, with the forecast as its only outcome."""
+        other = copy.copy(self)
+        other.is_hedged, other.times = False, np.ones((1, self.flows))
+        return other
+
     @cached_property
     def routes(self) -> CheapestRoutes:
         return CheapestRoutes(self.problem)
@@ -107,6 +113,12 @@ class Search:
         if self._time_limit_s:
             return (time.perf_counter() - self._started) / self._time_limit_s
         return int(self.space.counters[WORK]) / (self.default_work * self.effort)
+
+    @property
+    def seconds_left(self) -> float:
+        if self.abandoned.is_set():
+            return 0.0
+        return max(0.0, 1 - self.spent) * self._time_limit_s if self._time_limit_s else np.inf
 
     def has_time_for(self, placings: float) -> bool:
         """Whether a step may begin that takes so many times `placing`, and cannot be cut short."""

@@ -16,13 +16,14 @@ import numpy as np
 from control_plane.planning.joint import tuning
 from control_plane.planning.joint.core.arrays import Floats, FloatTable, Ints, Longs
 from control_plane.planning.joint.core.compiled import compiled, compiled_in_place
-from control_plane.planning.joint.core.primitives import WORK, below, uniform
+from control_plane.planning.joint.core.primitives import below, uniform
 from control_plane.planning.joint.old_routes import OldRoutes
 from control_plane.planning.joint.relaxation.linear_program import Column, RouteProgram
 from control_plane.planning.model.plan import SHARE_STEPS, TOLERANCE
 
 Shares = dict[int, dict[Column, float]]
-_WORK_A_MOVE = 30
+# Under a time limit, it counts on only so many moves for each second that is left.
+_WORK_A_MOVE, _MOVES_A_SECOND = 30, 400_000
 # Moving a tenth of the traffic too much is as bad as filling a resource twice over.
 _MOVING_WEIGHT = 10.0
 _FULL = 1 + TOLERANCE / 1000
@@ -72,8 +73,9 @@ def annealed(
     columns = [column for flow in flows for column in program.columns[flow].values()]
     if not (columns and lowest > TOLERANCE):
         return shares
-    work = search.work_from_now(tuning.ANNEALING_EFFORT) - int(search.space.counters[WORK])
-    moves = min(int(effort * work / _WORK_A_MOVE), tuning.MOVES_A_ROUTE * len(columns))
+    usual = search.default_work * tuning.ANNEALING_EFFORT / _WORK_A_MOVE
+    moves = int(effort * min(usual, search.seconds_left * _MOVES_A_SECOND))
+    moves = min(moves, tuning.MOVES_A_ROUTE * len(columns))
     program.work += moves * _WORK_A_MOVE
     steps = {column: count for flow in flows for column, count in _counts(shares[flow])}
     unmoved = 1 - _MOVING_WEIGHT * (old.most_moved if old else 0.0)
