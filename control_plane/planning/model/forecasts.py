@@ -13,7 +13,7 @@ from traffic.flows.macroflow import Identity, Macroflow, Slot
 
 ForecastMode = Literal["known", "last", "history"]
 
-HISTORY_SLOTS = 96
+HISTORY_SLOTS = 64
 
 
 class Forecast(NamedTuple):
