@@ -239,7 +239,9 @@ def _anneal(
         change = new_peak - peak + cost + over * tuning.OVERFLOW_COST / (0.02 + left)
         # Close to -ln(u), from operations that are exact everywhere.
         luck = 4 / math.sqrt(math.sqrt(uniform(counters))) - 4
-        if change <= heat * left * left * left * luck:
+        # One outcome has sharp corners, which a search gets stuck in unless it stays warm.
+        warmth = left * left * left if outcomes > 1 else 0.02 + left * left
+        if change <= heat * warmth * luck:
             _make(move, size, loads, by_outcome, routes.times[flow])
             steps[source], steps[target] = steps[source] - amount, steps[target] + amount
             peak, costs, overflow = new_peak, costs + cost, overflow + over
