@@ -10,7 +10,7 @@ from p4steer_base.phrases import figure
 from p4steer_base.settings import Default, DefaultNumber, DefaultText, check_types, setting
 from traffic.flows.macroflow import MAX_FRAME_BYTES, Macroflow, Transport
 
-Arrivals = Literal["poisson", "even"]
+Arrivals = Literal["poisson", "even", "bursts"]
 
 BYTES_A_MEGABIT = 125_000
 UNLIKELY = 25

@@ -62,14 +62,18 @@ class Hosts(Sources):
         """The frames so far, but for TCP's replies."""
         return int(self.fields["sent"][self.places].sum())
 
-    async def warm_up(self) -> None:
+    async def open(self) -> None:
         if self.settings.opening_s is not None:
             await self._open(self.settings.opening_s)
-        await super().warm_up()
 
     def start(self) -> None:
         start_ps = max(self.network.world.now_ps, self.steps.start_ps)
         self._send_datagrams(start_ps, self.settings.seconds, is_slot=True)
+        end_ps = start_ps + round(self.settings.seconds * PS_A_SECOND)
+        for index, offer in self._datagrams.items():
+            for at_s, factor in offer.surges:
+                a_second = factor * offer.packets / self.settings.seconds
+                self.network.loop.call_later(at_s, self._change_rate, index, a_second, end_ps)
 
     def stop(self) -> None:
         self.fields["limit"] = 0
@@ -163,6 +167,18 @@ class Hosts(Sources):
         times_ps = {self.numbers[index]: start_ps for index in self._datagrams}
         self.network.schedule_sources(self.numbers, times_ps)
 
+    def _change_rate(self, index: int, packets_a_second: float, end_ps: int) -> None:
+        """Send at this rate from now to the slot's end, and open the microflows that are left."""
+        source, now_ps = self.record(index), self.network.world.now_ps
+        left = max(1, round(packets_a_second * (end_ps - now_ps) / PS_A_SECOND))
+        source.packets = source.limit = source.sent + max(left, source.microflows - source.opened)
+        source.sent_before, source.opened_before = source.sent, source.opened
+        source.start_ps, source.span_ps = now_ps, end_ps - now_ps
+        source.is_due = source.offset_ps = 0
+        self.network.schedule_sources(
+            self.numbers[index : index + 1], {self.numbers[index]: now_ps}
+        )
+
     def _describe_datagrams(self, source: records.Source, offer: DatagramOffer) -> None:
         for name in ("head_bytes", "number_at", "has_checksum", "concurrent"):
             setattr(source, name, getattr(offer, name))
@@ -171,6 +187,7 @@ class Hosts(Sources):
         source.random = random.Random(offer.seed).getrandbits(64)
         per_second = offer.packets / self.settings.seconds
         packets = min(offer.warm_up_packets + offer.packets, per_second * _REMEMBERED_S)
+        packets *= max([1, *(factor for _, factor in offer.surges)])
         self._remember(source, 1 << max(10, int(packets).bit_length()))
 
     def _describe_stream(

@@ -40,7 +40,8 @@ class DatagramOffer(Offer):
 
     With `has_checksum`, the complements of the number and the port follow the number. A frame that
     opens no microflow belongs to one of the last `concurrent`. The first frame goes ahead of the
-    others, and is one of the warm-up's if there is a warm-up.
+    others, and is one of the warm-up's if there is a warm-up. Each of the `surges` is a time in the
+    slot, and the multiple of its rate that it sends from then on.
     """
 
     head_bytes: int
@@ -52,6 +53,7 @@ class DatagramOffer(Offer):
     seed: str
     warm_up_packets: int = 0
     warm_up_microflows: int = 0
+    surges: Sequence[tuple[float, float]] = ()
 
     @property
     def frames(self) -> int:

@@ -155,6 +155,7 @@ class Source(ctypes.Structure):
         ("span_ps", c_double),
         ("offset_ps", c_double),
         ("phase", c_double),
+        ("memory", c_double * 2),
         ("sent_before", c_int64),  # Before `start_ps`, as are the microflows `opened_before`.
         ("opened_before", c_int64),
         ("microflows", c_int64),

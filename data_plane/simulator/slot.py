@@ -39,13 +39,17 @@ async def play(
     events: Callable[[], Awaitable[object]] = lambda: asyncio.sleep(0),
     on_step: Callable[[], object] = lambda: None,
     hand_on: Callable[[], object] | None = None,
+    on_traffic: Callable[[], Awaitable[object]] = lambda: asyncio.sleep(0),
 ) -> Played:
     """Send the warm-up; then the slot, while its `events` happen; then wait for it to drain.
 
-    `hand_on` is called as the slot ends, if other traffic is to follow with no pause.
+    `on_traffic` is awaited before the warm-up. `hand_on` is called as the slot ends, if other
+    traffic is to follow with no pause.
     """
     network, watch = sources.network, _Watch(sources)
     started_s, unrecognised = network.loop.time(), network.world.unrecognised
+    await sources.open()
+    await on_traffic()
     await sources.warm_up()
     held = len(network.held)
     sources.start()

@@ -55,7 +55,7 @@ class Outcome:
 
 
 class Sources:
-    """What every kind of simulated host has. Its life is `warm_up`, `start`, and then `drain`.
+    """What every kind of simulated host has. Its life is `open`, `warm_up`, `start` and `drain`.
 
     A source with an empty name is left out of the goodput and of the slot's `steps`.
     """
@@ -106,6 +106,9 @@ class Sources:
 
     def is_in_slot(self, index: int, sent_ps: int) -> bool:
         return self._table.is_in_slot(self.numbers[index], sent_ps)
+
+    async def open(self) -> None:
+        """Send whatever must have arrived before the traffic begins."""
 
     async def warm_up(self) -> None:
         """Take over from any traffic that was left running, and send what precedes the slot."""

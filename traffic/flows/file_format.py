@@ -33,7 +33,7 @@ from traffic.transfers.sizes import is_size, parse_transfer_bytes
 REQUIRED = ("source", "destination", "rate_mbps")
 OPTIONAL = (
     *("ratio", "frame_bytes", "compressible", "match", "replies", "max_delay_ms"),
-    *("transport", "transfer_bytes"),
+    *("transport", "transfer_bytes", "actual_mbps"),
 )
 COLUMNS = ("slot", "id", *REQUIRED, "requests", "chain", "rules", *OPTIONAL)
 HEADER = Vocabulary(
@@ -44,6 +44,7 @@ HEADER = Vocabulary(
         "source": f"{SOURCE} origin ingress source_switch src_switch source_node",
         "destination": f"{DESTINATION} egress destination_switch dst_switch destination_node",
         "rate_mbps": "bandwidth bw demand throughput bit_rate data_rate traffic",
+        "actual_mbps": "actual_rate",
         "requests": "microflows",
         "chain": "functions service_chain function_chain sfc",
         "frame_bytes": "frame_size",
@@ -107,7 +108,7 @@ def slots_of(sheet: Sheet, topology: Topology, place: str, folder: Path) -> tupl
         problems += [(line, cause) for cause in causes]
     if problems:
         raise InputError(*(f"{place} {line}: {cause}" for line, cause in sorted(problems)))
-    for column in ("rate_mbps", "max_delay_ms"):
+    for column in ("rate_mbps", "actual_mbps", "max_delay_ms"):
         texts = () if sheet.units.get(column) else sheet.cells(column)
         if not all(number_and_unit(cell)[1] for cell in texts):
             unit = HEADER.measures[column].unit
@@ -133,6 +134,7 @@ def format_flows(slots: Iterable[Slot], topology: Topology) -> str:
             "match": flow.match,
             "replies": None if flow.replies == "shortest" else flow.replies,
             "max_delay_ms": None if flow.max_delay_ms is None else repr(flow.max_delay_ms),
+            "actual_mbps": None if flow.actual_mbps is None else repr(flow.actual_mbps),
             "transport": flow.transport,
             "transfer_bytes": flow.transfer_bytes,
         }
@@ -194,7 +196,7 @@ class _CellParser:
                 if (limit_ms := self._number(column, text)) < 0:
                     raise ValueError(f"must be 0 or more, not {text:.40}")
                 return limit_ms
-            case "rate_mbps" | "ratio":
+            case "rate_mbps" | "actual_mbps" | "ratio":
                 return checked_amount(self._number(column, text))
         value, (low, high) = self._number(column, text), _WHOLE_RANGES[column]
         if not value.is_integer() or not low <= value <= high:

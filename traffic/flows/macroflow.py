@@ -36,7 +36,8 @@ class Macroflow:
     assumed. Without them, its functions decide: see `traffic.flows.chain.ratios_along`.
     The link delays of each of its routes may add up to at most `max_delay_ms`.
     Without a `transport` it has the run's. As TCP, each request is a transfer of `transfer_bytes`:
-    a number, or the path of a size file.
+    a number, or the path of a size file. `rate_mbps` is a forecast, and the flow sends
+    `actual_mbps` if it has one. No planner is shown that.
     """
 
     id: str
@@ -56,6 +57,7 @@ class Macroflow:
     max_delay_ms: float | None = None
     transport: Transport | None = None
     transfer_bytes: int | str | None = None
+    actual_mbps: float | None = None
 
     @property
     def identity(self) -> Identity:

@@ -116,8 +116,19 @@ def _requests_a_mbps(topology: Topology, matrix: Sequence[Demand]) -> float:
 
 def at_load(slot: Slot, load: float) -> Slot:
     """The slot with each flow's rate multiplied by `load`."""
-    flows = (replace(flow, rate_mbps=load * flow.rate_mbps) for flow in slot.flows)
+    flows = (
+        replace(e, rate_mbps=load * e.rate_mbps, actual_mbps=e.actual_mbps and load * e.actual_mbps)
+        for e in slot.flows
+    )
     return slot if load == 1 else replace(slot, flows=tuple(flows))
+
+
+def sending(flow: Macroflow, mbps: float) -> Macroflow:
+    """The flow as it is when it sends this rate. As TCP, it starts more or fewer transfers."""
+    requests = flow.requests
+    if flow.transport == "tcp":
+        requests = type(requests)(max(1, round(requests * mbps / flow.rate_mbps)))
+    return replace(flow, rate_mbps=mbps, requests=requests, actual_mbps=None)
 
 
 def _draw_flow(

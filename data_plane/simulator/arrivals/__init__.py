@@ -9,6 +9,7 @@ Each file here is one, under its own name, with three functions:
 - `start_shares(count, phase, draw)` gives the starts of so many TCP transfers, as shares of a slot.
 
 A `phase` from 0 to 1 is the source's own, so that sources need not send at the same instants.
+A process may keep what it likes in the source's `memory`, which starts as zeros.
 """
 
 import pkgutil

@@ -14,7 +14,7 @@ _ROOT_HALF_BITS = int(np.float64(0.5**0.5).view(np.int64))
 
 def next_offset_ps(source: Any) -> float:
     """The earliest of n uniform times has a known distribution, so no time need be stored."""
-    share = _one_less_exp(-_log(uniform(source)) / (source.packets - source.sent))
+    share = earliest_share(source, source.packets - source.sent)
     return float(source.offset_ps + (source.span_ps - source.offset_ps) * share)
 
 
@@ -26,6 +26,12 @@ def next_microflow(source: Any) -> int:
 
 def start_shares(count: int, phase: float, draw: Random) -> list[float]:
     return [draw.random() for _ in range(count)]
+
+
+@inlined
+def earliest_share(source: Any, count: float) -> float:
+    """The smallest of so many uniform numbers from 0 to 1."""
+    return _one_less_exp(-_log(uniform(source)) / count)
 
 
 @inlined
