@@ -16,6 +16,7 @@ from topologies.outage import Outage, Part
 from topologies.wiring import Wiring
 from traffic.flows.macroflow import Macroflow
 from traffic.packets.distribution import Distribution
+from traffic.simulation import BYTES_A_MEGABIT
 
 Flows = tuple[LabelledFlow, ...]
 Tables = tuple[str, ...]
@@ -36,6 +37,9 @@ class ControllerSettings:
 
     When a plan is replaced, packets that no counter has seen for `quiet_s` longer than their route
     can take are given up for lost.
+
+    If it `replans`, the root can be told to watch the flows' rates. Where planning takes no time on
+    the clock, a plan that is made under traffic waits `planning_s`.
     """
 
     flat: bool = False
@@ -49,6 +53,8 @@ class ControllerSettings:
     silence_s: float = 2.0
     links_exist: bool = True
     quiet_s: float = 1.0
+    replans: bool = False
+    planning_s: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -72,16 +78,41 @@ class Deployment:
 
 
 @dataclass(frozen=True)
+class Watch:
+    """The root reads the flows' counters every `period_s` of its clock.
+
+    A flow of 1 Mbit/s sends `bytes_a_second` by that clock, on which a second takes `stretch`.
+    """
+
+    period_s: float
+    bytes_a_second: float = BYTES_A_MEGABIT
+    stretch: float = 1.0
+
+
+@dataclass(frozen=True)
+class Measured:
+    """At `time_s` of its watch, the root had this `plan` in force, and links carried so much."""
+
+    time_s: float
+    plan: tuple[Decision, ...]
+    link_mbps: tuple[tuple[str, str, float], ...]
+
+
+@dataclass(frozen=True)
 class Planning:
     """With `statistics`, the flows are planned as predicted from those, and not as declared.
 
-    An `algorithm` that is not built in has the name that the testbed knows it by.
+    An `algorithm` that is not built in has the name that the testbed knows it by. If it
+    `is_controller`, it decides by itself when to change the plan, from what is `measured`.
     """
 
     flows: tuple[Macroflow, ...]
     algorithm: str
     options: Options
     statistics: tuple[FlowStatistics, ...] = ()
+    outcomes: tuple[dict[str, float], ...] = ()
+    is_controller: bool = False
+    measured: Measured | None = None
 
 
 @dataclass(frozen=True)
@@ -95,13 +126,15 @@ class Planned:
 class Installation:
     """`outage` is what the decisions were planned around.
 
-    Without `hitless`, the last slot's rules and microflows are cleared away first.
+    Without `hitless`, the last slot's rules and microflows are cleared away first. `moved` is the
+    share of the traffic that it reroutes, if the rates are known better than by their forecast.
     """
 
     planning: Planning
     decisions: tuple[Decision, ...]
     outage: Outage
     hitless: bool
+    moved: float | None = None
 
 
 @dataclass(frozen=True)
@@ -116,12 +149,13 @@ class Installed:
 class PlanChange:
     """A plan replaced another `at` this time of the event loop's clock, and changed these `flows`.
 
-    The old plan's last rules were gone at `settled_at`.
+    It `moved` this share of the traffic. The old plan's last rules were gone at `settled_at`.
     """
 
     at: float
     version: tuple[int, int]
     flows: Flows
+    moved: float = 0.0
     settled_at: float | None = None
 
 
@@ -148,6 +182,7 @@ class Configuration:
     planned_around: Outage = frozenset()
     changes: tuple[PlanChange, ...] = ()
     outage: Outage = frozenset()
+    watch: Watch | None = None
 
 
 @dataclass(frozen=True)
@@ -181,7 +216,7 @@ class Condition:
     The switches are set up to avoid `outage`, and `changed_at` says when, by the event loop's
     clock, that first became so or ceased to be for each part. `failed` is what it now takes to be
     out of order, with a cause where it knows one. It `is_settled` if it has nothing left to do.
-    `problem` is what went wrong in its last recovery.
+    `problem` is what went wrong in its last recovery. It has made so many `writes` in its term.
     """
 
     view: View
@@ -192,6 +227,7 @@ class Condition:
     is_settled: bool
     problem: str
     planning_seconds: float
+    writes: int = 0
 
 
 @dataclass(frozen=True)
@@ -243,6 +279,7 @@ PLAN = Method[Planning, Planned]("Plan")
 INSTALL = Method[Installation, Installed]("Install")
 STATE = Method[None, Configuration]("State")
 CONDITION = Method[None, Condition]("Condition")
+WATCH = Method[Watch | None, None]("Watch")
 AWAIT_CHANGE = Method[tuple[int, int], None]("AwaitChange")
 WRITE = Method[Update, None]("Write")
 READ = Method[Tables, Report]("Read")

@@ -22,6 +22,7 @@ _ROOT_METHODS: dict[Method[Any, Any], str] = {
     messages.INSTALL: "install",
     messages.STATE: "state",
     messages.CONDITION: "condition",
+    messages.WATCH: "watch",
     messages.AWAIT_CHANGE: "await_change",
     messages.WRITE: "write",
     messages.READ: "read",

@@ -7,8 +7,22 @@ from control_plane.planning.model.metrics import metrics_of
 from control_plane.planning.model.outcomes import Rates
 from control_plane.planning.model.plan import Decision, Options
 from control_plane.planning.model.validator import loads_of
+from control_plane.planning.planner import SlotPlan
 from topologies.model import Topology
-from traffic.flows.macroflow import Macroflow
+from traffic.flows.macroflow import Macroflow, Slot
+
+
+def with_actual_peaks(
+    topology: Topology, plan: SlotPlan, actual: Slot | None, options: Options, bound: bool = True
+) -> SlotPlan:
+    """The plan with its peak at the `actual` flows' rates, and with the `bound` for any plan's."""
+    if actual is None:
+        return plan
+    rates = {each.id: each.rate_mbps for each in actual.flows}
+    case = topology, plan.slot.flows, plan.decisions, rates
+    least = {"least_actual_peak": least_actual_peak(*case, options)} if bound else {}
+    metrics = replace(plan.metrics, actual_peak=actual_peak(*case))
+    return replace(plan, metrics=metrics, figures=plan.figures | least)
 
 
 def actual_peak(

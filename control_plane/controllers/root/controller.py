@@ -8,6 +8,7 @@ from dataclasses import replace
 from control_plane.controllers import messages
 from control_plane.controllers.cluster.membership import Membership
 from control_plane.controllers.cluster.rpc import Caller, for_caller
+from control_plane.controllers.cluster.tasks import all_of
 from control_plane.controllers.local.probes import probe_round_s
 from control_plane.controllers.messages import (
     Condition,
@@ -20,9 +21,11 @@ from control_plane.controllers.messages import (
     Report,
     Tables,
     Update,
+    Watch,
 )
 from control_plane.controllers.root.delegate import with_delegate
 from control_plane.controllers.root.diagnosis import Diagnosis
+from control_plane.controllers.root.replanning import Replanner
 from control_plane.controllers.root.store import Store
 from control_plane.controllers.root.update import Updater
 from control_plane.errors import ControlError, InvalidPlan, Unavailable
@@ -68,6 +71,8 @@ class RootController:
             if self._settings.detect_failures:
                 tasks.create_task(self._examine())
                 tasks.create_task(self._heal())
+            if self._settings.replans:
+                tasks.create_task(self._follow_traffic())
             await asyncio.Future()
 
     async def start(self, _: None) -> None:
@@ -96,6 +101,11 @@ class RootController:
                 await updater.drain()
         return Installed(updater.configuration.plan, updater.writes - before)
 
+    async def watch(self, watch: Watch | None) -> None:
+        """Begin to measure the flows and to plan again for their rates, or with None, stop."""
+        async with self._changing:
+            await self._updater.configure(replace(self._updater.configuration, watch=watch))
+
     async def state(self, _: None) -> Configuration:
         return self._updater.configuration
 
@@ -108,13 +118,12 @@ class RootController:
     async def condition(self, _: None) -> Condition:
         failed, updater = self._diagnosis.failed(), self._updater
         reported = {n for h in self._members.health.values() for n in (*h.reached, *h.lost)}
-        is_settled = not self._settings.detect_failures or not (
-            self._changing.locked()
-            or updater.is_draining
-            or self._needs_healing(frozenset(failed))
+        is_healing = self._settings.detect_failures and (
+            self._needs_healing(frozenset(failed))
             or self._diagnosis.suspects()
             or self._topology.switch.keys() - reported
         )
+        is_settled = not (self._changing.locked() or updater.is_draining or is_healing)
         return Condition(
             view=self._members.view,
             version=updater.configuration.version,
@@ -124,6 +133,7 @@ class RootController:
             is_settled=is_settled,
             problem=self._problem,
             planning_seconds=self._planning_seconds,
+            writes=updater.writes,
         )
 
     async def write(self, update: Update) -> None:
@@ -168,6 +178,61 @@ class RootController:
                 except ControlError as error:
                     self._problem, retry_at = str(error), loop.time() + _RETRY_S
 
+    async def _follow_traffic(self) -> None:
+        """Serve each watch for as long as it is in the configuration, and drain what it leaves."""
+        updater = self._updater
+        while True:
+            if watch := updater.configuration.watch:
+                replanner = Replanner(self._deployment, updater, self._plan_around, watch)
+                work = all_of(self._measure(replanner), self._replan(replanner))
+                serving = asyncio.create_task(work)
+                try:
+                    while updater.configuration.watch == watch and not serving.done():
+                        await self._drain_or_wait()
+                    if serving.done():
+                        serving.result()
+                finally:
+                    serving.cancel()
+            else:
+                await self._drain_or_wait()
+
+    async def _drain_or_wait(self) -> None:
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._updater.has_changed.wait(), _DRAIN_POLL_S)
+            return
+        if self._updater.is_draining and not self._settings.detect_failures:  # Or healing does.
+            async with self._changing:
+                await self._updater.drain()
+
+    async def _measure(self, replanner: Replanner) -> None:
+        loop = asyncio.get_running_loop()
+        while True:
+            due = loop.time() + replanner.watch.period_s
+            with suppress(ControlError):  # A controller is being replaced.
+                await replanner.measure()
+            await asyncio.sleep(due - loop.time())
+
+    async def _replan(self, replanner: Replanner) -> None:
+        """Planning holds no lock, so its plan is dropped if another has come meanwhile."""
+        updater = self._updater
+        while True:
+            await replanner.has_sample.wait()
+            replanner.has_sample.clear()
+            old = updater.configuration
+            try:
+                if order := await replanner.decide(old):
+                    await asyncio.shield(self._install_after(old, order))
+            except Unavailable:
+                pass  # Tried again once the controllers agree on who is in service.
+            except Exception as error:  # noqa: BLE001 - whatever it is, the old plan stays
+                self._problem = _could_not_plan(error)
+
+    async def _install_after(self, old: Configuration, order: Installation) -> None:
+        async with self._changing:
+            now = self._updater.configuration
+            if (now.plan, now.outage, now.watch) == (old.plan, old.outage, old.watch):
+                await self._updater.install(replace(order, outage=old.planned_around), now.outage)
+
     def _needs_healing(self, outage: Outage) -> bool:
         configuration = self._updater.configuration
         return (
@@ -206,6 +271,7 @@ class RootController:
     ) -> Installation:
         """If the algorithm fails, the `earlier` decisions that still work are kept."""
         left, flows = degraded(self._topology, outage), predict(planning.flows, planning.statistics)
+        await asyncio.sleep(self._settings.planning_s)
         try:
             planned = await self._plan_around(outage, planning, PreviousSlot(flows, tuple(earlier)))
             decisions, self._planning_seconds = planned.solution.decisions, planned.seconds
@@ -213,8 +279,7 @@ class RootController:
         except Unavailable:
             raise
         except Exception as error:  # noqa: BLE001 - whatever it is, the network must stay safe
-            cause = str(error) if isinstance(error, InvalidPlan) else str(for_caller(error))
-            self._problem = f"the algorithm could not plan again: {cause}"
+            self._problem = _could_not_plan(error)
             options = replace(planning.options, redirect_ratio=1.0)
             decisions = tuple(
                 decision
@@ -245,6 +310,12 @@ class RootController:
             algorithm = find_algorithm(planning.algorithm, delegate)
             flows = predict(planning.flows, planning.statistics)
             left = degraded(self._topology, outage)
-            return Planned(*solve(left, flows, algorithm, planning.options, previous), outage)
+            solved = solve(left, flows, algorithm, planning.options, previous, planning.outcomes)
+            return Planned(*solved, outage)
 
         return await with_delegate(plan, direct)
+
+
+def _could_not_plan(error: Exception) -> str:
+    cause = str(error) if isinstance(error, InvalidPlan) else str(for_caller(error))
+    return f"the algorithm could not plan again: {cause}"

@@ -21,6 +21,7 @@ from control_plane.controllers.messages import (
 )
 from control_plane.controllers.root.store import Store
 from control_plane.errors import ControlError, Unavailable
+from control_plane.planning.model.moves import PreviousSlot, moved_share
 from control_plane.rules.labelling import LabelledFlow, label_flows, tombstones
 from control_plane.rules.rulebook import Rulebook, replies_of
 from topologies.outage import Outage
@@ -160,7 +161,9 @@ class Updater:
             await self.configure(replace(old, staged=(*old.staged, *fresh), last_label=last_label))
             if order.hitless:
                 now_s, changed = asyncio.get_running_loop().time(), _changed(old.plan, new)
-                change = PlanChange(now_s, self.configuration.version, changed)
+                change = PlanChange(
+                    now_s, self.configuration.version, changed, _moved(old.plan, order)
+                )
                 opened = replace(opened, changes=(*old.changes[-_CHANGES_KEPT:], change))
             await self.configure(opened)
         except Unavailable:
@@ -235,3 +238,10 @@ def _changed(old: Sequence[LabelledFlow], new: Sequence[LabelledFlow]) -> tuple[
     """The flows that are new, or whose packets get other labels."""
     before = {each.flow.identity: each.labelling for each in old}
     return tuple(each for each in new if before.get(each.flow.identity) != each.labelling)
+
+
+def _moved(old: Sequence[LabelledFlow], order: Installation) -> float:
+    if order.moved is not None:
+        return order.moved
+    before = PreviousSlot(tuple(each.flow for each in old), tuple(each.decision for each in old))
+    return moved_share(order.planning.flows, order.decisions, before)
