@@ -8,7 +8,15 @@ from control_plane.planning import planner
 from control_plane.planning.model import validator
 from control_plane.planning.model.plan import Algorithm, Decision, Options
 from p4steer.inputs.scenario import FlowsLike, Scenario, TopologyLike, load_scenario
-from p4steer.inputs.settings import DEFAULT_ALGORITHM, Dynamics, Inputs, Saving, Setup, WhatIf
+from p4steer.inputs.settings import (
+    DEFAULT_ALGORITHM,
+    Dynamics,
+    Forecasting,
+    Inputs,
+    Saving,
+    Setup,
+    WhatIf,
+)
 from p4steer.inputs.user_algorithm import resolve_algorithm
 from p4steer.inputs.variants import apply_variant
 from p4steer.planning import plan_scenario
@@ -38,7 +46,7 @@ def lists_settings(*groups: Any) -> Callable[[Function], Function]:
     return add
 
 
-@lists_settings(Inputs, WhatIf, Saving, Options)
+@lists_settings(Inputs, Forecasting, WhatIf, Saving, Options)
 def plan(
     topology: TopologyLike,
     flows: "FlowsLike | None" = None,
@@ -52,13 +60,13 @@ def plan(
     list of dicts or Macroflows, or a path; without it, flows are drawn. `algorithm` is a name or
     your own function.
     """
-    scenario, (what_if, saving) = scenario_and_settings(
-        topology, flows, algorithm, settings, WhatIf, Saving
+    scenario, (what_if, saving, _) = scenario_and_settings(
+        topology, flows, algorithm, settings, WhatIf, Saving, Forecasting
     )
     return plan_scenario(scenario, what_if, saving.out)
 
 
-@lists_settings(Inputs, Setup, Simulation, Dynamics, Options)
+@lists_settings(Inputs, Forecasting, Setup, Simulation, Dynamics, Options)
 def simulate(
     topology: TopologyLike,
     flows: "FlowsLike | None" = None,
@@ -73,8 +81,8 @@ def simulate(
     from p4steer.run import run_scenario  # Planning alone needs none of what this imports.
 
     settings = {"backend": "simulator"} | settings
-    scenario, (setup, simulation, dynamics) = scenario_and_settings(
-        topology, flows, algorithm, settings, Setup, Simulation, Dynamics
+    scenario, (setup, simulation, dynamics, _) = scenario_and_settings(
+        topology, flows, algorithm, settings, Setup, Simulation, Dynamics, Forecasting
     )
     running = run_scenario(scenario, **vars(setup), dynamics=dynamics, simulation=simulation)
     return run_blocking(running).results
@@ -112,10 +120,9 @@ def scenario_and_settings(
     """The scenario, and one object for each of these dataclasses of settings."""
     given = _by_group(keywords, Inputs, Options, *groups)
     made = [group(**given[group]) for group in groups]
-    options = Options(**given[Options])
-    return load_scenario(
-        topology, flows, algorithm=algorithm, options=options, **given[Inputs]
-    ), made
+    more = {"options": Options(**given[Options]), "algorithm": algorithm, **given[Inputs]}
+    forecasting = Forecasting(**given.get(Forecasting, {}))
+    return load_scenario(topology, flows, forecasting=forecasting, **more), made
 
 
 def settings_of(keywords: dict[str, Any], *groups: Any) -> list[Any]:

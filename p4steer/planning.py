@@ -6,8 +6,10 @@ from pathlib import Path
 
 from rich.console import Console
 
+from control_plane.planning.actual import with_actual_peaks
 from control_plane.planning.planner import SlotPlan, plan_slot
 from p4steer.inputs.failures import parse_outage
+from p4steer.inputs.forecasts import Outlook
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.settings import WhatIf
 from p4steer.results.columns import PLAN_TABLES
@@ -17,7 +19,6 @@ from p4steer.views.bar import progress_bar
 from p4steer.views.results import Results
 from p4steer_base.errors import warn
 from topologies.outage import Outage, degraded
-from traffic.flows.workloads import at_load
 from traffic.synthetic.payloads import unproducible
 
 _PLAN, _FIGURE = "plan.json", "peak.png"
@@ -35,13 +36,20 @@ def plans(
     They fail under the first slot's `intact` plan, so that is what its moves count from. Only
     --max-moved needs that plan, and makes it if it is not given.
     """
+    return (plan for plan, _ in _with_outlooks(scenario, load, outage, intact))
+
+
+def _with_outlooks(
+    scenario: Scenario, load: float, outage: Outage, intact: SlotPlan | None = None
+) -> Iterator[tuple[SlotPlan, Outlook]]:
     whole, options = scenario.planned_topology, scenario.options
     topology, plan = degraded(whole, outage), intact
-    for slot in (at_load(each, load) for each in scenario.slots):
+    for each in scenario.outlooks(load):
+        case = each.expected, scenario.planner, options
         if not plan and outage and options.max_moved is not None:
-            plan = plan_slot(whole, slot, scenario.planner, options)
-        plan = plan_slot(topology, slot, scenario.planner, options, previous=plan)
-        yield plan
+            plan = plan_slot(whole, *case)
+        plan = plan_slot(topology, *case, previous=plan, outcomes=each.outcomes)
+        yield plan, each
 
 
 def plan_scenario(
@@ -61,8 +69,13 @@ def plan_scenario(
     folder = ResultsFolder(out, scenario, _PLAN, _FILES) if out else None
     with folder.locked() if folder else nullcontext(), progress_bar(console) as show:
         show("planning slots", 0, count)
-        for done, plan in enumerate(plans(scenario, what_if.load, outage), 1):
-            on_slot(results.append(slot_result(results.topology, plan, outage, split_chains)))
+        left = degraded(results.topology, outage)
+        for done, (plan, outlook) in enumerate(_with_outlooks(scenario, what_if.load, outage), 1):
+            plan = with_actual_peaks(left, plan, outlook.actual, scenario.options)
+            tables = slot_result(
+                results.topology, plan, outage, split_chains, actual=outlook.actual
+            )
+            on_slot(results.append(tables))
             show("planning slots" if done < count or not folder else "saving", done, count)
         if folder:
             _save(results, folder)

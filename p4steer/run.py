@@ -1,7 +1,7 @@
 """A run from start to end: a workload on a network, with timed events, gives results."""
 
 import asyncio
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,10 +10,12 @@ from pathlib import Path
 from typing import cast
 
 from control_plane.controllers.messages import Installed
+from control_plane.planning.actual import with_actual_peaks
 from control_plane.planning.model.cancellation import in_thread
 from control_plane.planning.model.feedback import FlowStatistics
 from control_plane.planning.model.moves import PreviousSlot
 from control_plane.planning.planner import SlotPlan, plan_slot
+from control_plane.rules.labelling import LabelledFlow
 from p4src.compiler import compiled_program
 from p4steer.checking.verdict import Verdict, judge
 from p4steer.experiment.choices import choose_network, choose_workload
@@ -23,11 +25,13 @@ from p4steer.experiment.observations import Bridge
 from p4steer.experiment.preflight import checked_wiring
 from p4steer.experiment.recovery import Disruption
 from p4steer.experiment.testbed import AnyTestbed
-from p4steer.experiment.timeline import Timeline
+from p4steer.experiment.timeline import Script, Timeline
 from p4steer.experiment.workloads.workload import Workload
 from p4steer.inputs.failures import TimedEvent, parse_failures
+from p4steer.inputs.forecasts import Outlook, actual_slots
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.settings import Dynamics, Setup
+from p4steer.inputs.surges import Surge, parse_surges, surged
 from p4steer.inputs.transports import with_transports
 from p4steer.results.counts import verdict_rows
 from p4steer.results.folder import REPORT, RESULT, ResultsFolder, table_files
@@ -35,6 +39,7 @@ from p4steer.results.tables import slot_result
 from p4steer.views.progress import Observer
 from p4steer.views.recorder import Recorder
 from p4steer.views.results import Results
+from p4steer_base.errors import InputError
 from p4steer_base.phrases import counted
 from topologies.outage import Outage, degraded, ids_of
 from traffic.flows.macroflow import Identity, Slot
@@ -81,9 +86,16 @@ async def run_scenario(
         scenario = with_transports(scenario, simulation)
 
     network = choose_network(scenario, setup, dynamics)
-    workload = choose_workload(scenario, network, setup, simulation)
+    surges = parse_surges(dynamics.surges, scenario.slots, simulation.duration_s)
+    as_sent = _as_sent(scenario, surges)
+    if setup.traffic and (surges or as_sent.slots != scenario.slots):
+        raise InputError(
+            "a capture has rates of its own, so --traffic goes with no --surge, --forecast-error "
+            "or actual_mbps"
+        )
+    workload = choose_workload(as_sent, network, setup, simulation)
     plans_at_once = 1 + dynamics.holds_two_plans
-    wiring = checked_wiring(scenario, program, network, workload, plans_at_once, setup.captures)
+    wiring = checked_wiring(as_sent, program, network, workload, plans_at_once, setup.captures)
     numbers = [slot.number for slot in scenario.slots]
     events = parse_failures(
         dynamics.failures,
@@ -93,27 +105,32 @@ async def run_scenario(
         dynamics.repairs,
         workload.slot_s,
     )
-    settings = workload.controller_settings(dynamics.controller_settings(scenario.options.seed))
+    settings = workload.controller_settings(
+        network.controller_settings(wiring.topology, dynamics, scenario.options.seed)
+    )
     results, folder = Results.of(scenario, network.backend.name), None
     if setup.out:
         names, links = [REPORT, *table_files(results.tables)], scenario.topology.capacity_mbps
         folder = ResultsFolder(
             setup.out, scenario, RESULT, names, inputs=workload.files, links=links
         )
-    recorder, given = Recorder(results, folder), {slot.number: slot for slot in scenario.slots}
+    recorder = Recorder(results, folder)
 
     async def play() -> RunResult:
         async with network.open(wiring, program, settings, bool(setup.captures)) as testbed:
             slots = []
 
-            async def record(plan: SlotPlan, verdict: Verdict, outage: Outage) -> None:
+            async def record(
+                plan: SlotPlan, verdict: Verdict, outage: Outage, outlook: Outlook
+            ) -> None:
                 slots.append((plan, verdict))
                 captures = await testbed.network.captures() if setup.captures else {}
                 tables = slot_result(
                     *(results.topology, plan, outage, scenario.options.split_chains),
                     counts=verdict_rows(plan.slot.flows, verdict, workload.slot_s),
                     last=verdict.seen.disruption.decisions if verdict.seen.disruption else (),
-                    given=given[plan.slot.number],
+                    given=outlook.expected,
+                    actual=outlook.actual,
                 )
                 observer.recorded(recorder.add(tables, captures))
                 observer.judged(plan, verdict)
@@ -121,7 +138,7 @@ async def run_scenario(
             never_pauses = dynamics.continuous and not network.must_pause
             with recorder.saving():
                 run = Run(scenario, dynamics, testbed, workload, observer, record)
-                await run.play_all(events, never_pauses)
+                await run.play_all(events, surges, never_pauses)
             observer.working("stopping")
         return RunResult(network.backend.name, tuple(slots), results)
 
@@ -129,6 +146,15 @@ async def run_scenario(
         observer.started(network.backend)
         observer.working(f"starting {counted(len(wiring.number), 'switch')} and the controllers")
         return await network.on_its_clock(play())
+
+
+def _as_sent(scenario: Scenario, surges: Sequence[Surge]) -> Scenario:
+    """With each slot's flows as they really send when it begins."""
+    slots = tuple(
+        Slot(each.number, surged(each.flows, (e for e in surges if e.slot < each.number)))
+        for each in actual_slots(scenario.slots, scenario.forecasting, scenario.options.seed)
+    )
+    return scenario if slots == scenario.slots else replace(scenario, slots=slots)
 
 
 class Run:
@@ -141,7 +167,7 @@ class Run:
         testbed: AnyTestbed,
         workload: Workload,
         observer: Observer,
-        record: Callable[[SlotPlan, Verdict, Outage], Awaitable[None]],
+        record: Callable[[SlotPlan, Verdict, Outage, Outlook], Awaitable[None]],
     ) -> None:
         self._scenario, self._dynamics, self._workload = scenario, dynamics, workload
         self._testbed, self._observer, self._record = testbed, observer, record
@@ -149,14 +175,18 @@ class Run:
         self._statistics: dict[Identity, FlowStatistics] = {}
         self._bridge: Bridge | None = None
 
-    async def play_all(self, events: Sequence[TimedEvent], never_pauses: bool) -> None:
+    async def play_all(
+        self, events: Sequence[TimedEvent], surges: Sequence[Surge], never_pauses: bool
+    ) -> None:
         """If traffic never pauses, a slot begins while the last one's transfers still run."""
         slots, playing = self._scenario.slots, deque[asyncio.Task[None]]()
+        self._events, self._surges = events, surges
         try:
-            for slot, following in zip_longest(slots, slots[1:] if never_pauses else ()):
-                now = [each for each in events if each.slot == slot.number]
+            for outlook, following in zip_longest(
+                self._scenario.outlooks(), slots[1:] if never_pauses else ()
+            ):
                 may_go_on = asyncio.get_running_loop().create_future()
-                work = self._play(slot, now, following, may_go_on, playing[-1] if playing else None)
+                work = self._play(outlook, following, may_go_on, playing[-1] if playing else None)
                 playing.append(asyncio.create_task(work))
                 while playing and not may_go_on.done():
                     await asyncio.wait([*playing, may_go_on], return_when=asyncio.FIRST_COMPLETED)
@@ -170,8 +200,7 @@ class Run:
 
     async def _play(
         self,
-        slot: Slot,
-        events: Sequence[TimedEvent],
+        outlook: Outlook,
         following: Slot | None,
         may_go_on: asyncio.Future[None],
         earlier: Awaitable[None] | None,
@@ -180,14 +209,17 @@ class Run:
         testbed, workload, dynamics = self._testbed, self._workload, self._dynamics
         dead_switches = ids_of(frozenset(testbed.broken), "switch")
         since = asyncio.get_running_loop().time() if dynamics.continuous else None
-        plan, installed, handover = await self._install(slot)
+        plan, installed, handover = await self._install(outlook)
+        slot, script = outlook.expected, self._script(outlook.expected.number)
         outage, follows = testbed.outage, self._bridge is not None
-        timeline = Timeline(testbed, events, since, follows, is_followed=following is not None)
+        timeline = Timeline(testbed, script, since, follows, is_followed=following is not None)
         progress = partial(self._observer.working, f"slot {slot.number}: sending packets")
-        async with Meter(testbed, workload, installed.flows, timeline) as meter:
+        async with Meter(
+            testbed, workload, self._sent(installed, outlook, slot.number), timeline
+        ) as meter:
             await meter.send(self._scenario.options.seed + slot.number, progress)
             if following:
-                staying = going_on(installed.flows, following)
+                staying = going_on(self._sent(installed, outlook, following.number), following)
                 self._bridge = cast(Bridge, await workload.in_background(testbed, staying))
             await meter.read()
             self._previous = PreviousSlot(
@@ -209,16 +241,39 @@ class Run:
             outage=outage,
             servable=await self._servable(plan, seen.disruption) if seen.disruption else 0,
         )
+        if outlook.actual:
+            left, options = degraded(testbed.wiring.topology, outage), self._scenario.options
+            plan = await in_thread(with_actual_peaks, left, plan, outlook.actual, options)
         if earlier:
             await earlier
-        await self._record(plan, verdict, outage)
+        await self._record(plan, verdict, outage, outlook)
 
-    async def _install(self, slot: Slot) -> tuple[SlotPlan, Installed, Handover | None]:
-        scenario, testbed = self._scenario, self._testbed
+    def _script(self, number: int) -> Script:
+        at_start = {each.flow: each.factor for each in self._surges if each.slot < number}
+        surges, factors = [each for each in self._surges if each.slot == number], defaultdict(list)
+        for each in surges:
+            factors[each.flow].append((each.at_s, each.factor / at_start.get(each.flow, 1)))
+        events = [each for each in self._events if each.slot == number]
+        return Script(self._workload.slot_s, events, surges, factors, self._dynamics.replan_every_s)
+
+    def _sent(self, installed: Installed, outlook: Outlook, number: int) -> list[LabelledFlow]:
+        """The installed flows as they really send, when the slot with this number begins."""
+        flows = (outlook.actual or outlook.expected).flows
+        flows = surged(flows, (each for each in self._surges if each.slot < number))
+        return [replace(each, flow=flow) for each, flow in zip(installed.flows, flows, strict=True)]
+
+    async def _install(self, outlook: Outlook) -> tuple[SlotPlan, Installed, Handover | None]:
+        scenario, testbed, slot = self._scenario, self._testbed, outlook.expected
         self._observer.working(f"slot {slot.number}: planning {counted(len(slot.flows), 'flow')}")
         known = [self._statistics[f.identity] for f in slot.flows if f.identity in self._statistics]
         planning = partial(
-            testbed.plan, slot, scenario.planner, scenario.options, known, self._previous
+            testbed.plan,
+            slot,
+            scenario.planner,
+            scenario.options,
+            known,
+            self._previous,
+            outlook.outcomes,
         )
         if self._dynamics.continuous and self._previous:
             old = (await testbed.state()).plan

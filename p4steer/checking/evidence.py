@@ -95,7 +95,7 @@ class Evidence:
     def problems(self, each: LabelledFlow) -> Iterator[str]:
         tally, result = self._tallies[each.flow.id], self.result(each)
         is_disturbed, is_exact = self._seen.is_disturbed, self._seen.is_exact
-        if not each.decision.accepted and not is_disturbed:
+        if not (each.decision.accepted or is_disturbed or self._seen.periods[each.flow.id][1:]):
             must_drop = 0 if each.flow.source in self._dead else tally.sent
             if (is_exact and result.dropped_at_source != must_drop) or tally.lost != tally.sent:
                 yield (
@@ -103,13 +103,16 @@ class Evidence:
                     f"its {counted(tally.sent, 'packet')}, and {tally.sent - tally.lost:,} arrived"
                 )
             return
+        is_rejected = not all(e.flow.decision.accepted for e in self._seen.periods[each.flow.id])
         yield from _division_problems(each)
         unprocessed = {self._rulebook.trail_of(route, ()) for route in each.decision.all_routes}
         skipped = sum(tally.trails[trail] for trail in unprocessed) if each.flow.chain else 0
         skipped = min(skipped, result.misrouted)  # Two digests can collide.
         way = "the planned route and chain" + " that their hash selects" * each.is_shared
         for count, what in (
-            (0, "") if is_disturbed else (tally.lost - tally.dropped, self._how_lost(each)),
+            (0, "")
+            if is_disturbed or is_rejected
+            else (tally.lost - tally.dropped, self._how_lost(each)),
             (skipped, f"skipped the middlebox that has {each.flow.chain_text}"),
             (result.misrouted - skipped, f"did not take {way}"),
             (tally.corrupted, "arrived corrupted"),

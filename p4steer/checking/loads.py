@@ -119,11 +119,13 @@ def link_mbps_due(
     """
     loads: dict[tuple[str, str], tuple[float, float]] = defaultdict(lambda: (0.0, 0.0))
     scale = seen.whole_bytes_per_mbps
+    departs = seen.surges or [e[0].flow for e in seen.periods.values()] != list(flows)
     believed = predict(plan.slot.flows, seen.statistics if learning else ())
     for each, flow in zip(flows, believed, strict=True):
         tally = seen.whole[flow.id]
         is_real = evidence.has_real_sizes(each) or flow.id in seen.transfers
-        whole = tally.sent_bytes / scale if is_real or seen.simulated else flow.rate_mbps
+        is_as_sent = is_real or seen.simulated or departs
+        whole = tally.sent_bytes / scale if is_as_sent else flow.rate_mbps
         for branch in (b for b in evidence.branches[flow.id] if b.traffic.packets):
             decision, sent = branch.flow.decision, branch.traffic
             before = whole * (sent.bytes / tally.sent_bytes)

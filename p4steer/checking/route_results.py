@@ -38,7 +38,7 @@ class RouteResult:
 
 def over_periods(book: Rulebook, periods: Sequence[Period], final: Tally) -> list[RouteResult]:
     """For a flow that had several plans. The results add up to its `final` tally."""
-    tallies = [Tally(buckets=BucketCounts()), *(e.before or final for e in periods[1:]), final]
+    tallies = [*(each.before or Tally(buckets=BucketCounts()) for each in periods), final]
     trails = [
         [book.trail_of(way, each.flow.flow.chain) for way in each.flow.decision.all_routes]
         for each in periods

@@ -18,7 +18,7 @@ _MANY_TRANSFERS = 10
 
 def unsettled(topology: Topology, seen: Measurement) -> Iterator[str]:
     """At most a sentence on the slowest queue, and one on TCP's backlog."""
-    if not (simulated := seen.simulated) or seen.capture:
+    if not (simulated := seen.simulated) or seen.capture or seen.surges:
         return
     pace = simulated.simulation
     settling_s, name, load = max(_queues(topology, seen, simulated), default=(0.0, "", 0.0))
@@ -45,7 +45,7 @@ def _queues(
 ) -> Iterator[tuple[float, str, float]]:
     """How long each busy one takes to settle, its name, and the load that was offered to it."""
     pace = simulated.simulation
-    is_random = pace.arrivals == "poisson"
+    is_random = pace.arrivals != "even"
     for each in (each for each in topology.controllers if each.id in seen.requests):
         load = seen.requests[each.id].microflows / pace.duration_s / each.capacity
         if load > _BUSY:

@@ -140,7 +140,8 @@ def judge(
         if not seen.simulated:
             notes.append("middleboxes' loads count only the rules that were left at the slot's end")
     else:
-        notes += missed_shares([each for each in verdict.routes if not each.from_s])
+        mismatches += filter(None, [seen.end.problem])
+        notes += missed_shares([e for e in verdict.routes if not e.from_s and e.until_s is None])
     if handover and (handover.lost != handover.dropped or handover.astray):
         mismatches.append(
             f"of {handover.sent} packets sent during the change of plan, "

@@ -11,7 +11,7 @@ import typer
 
 from control_plane.planning.model.plan import Options
 from p4steer.cli.parameters import AsGiven, Json, Only, Without
-from p4steer.inputs.settings import Inputs, Setup
+from p4steer.inputs.settings import Dynamics, Inputs, Setup
 from p4steer.views.exits import FAILED
 from p4steer_base.errors import InputError, unknown
 
@@ -33,6 +33,7 @@ _STATUS_TIMEOUT_S = 3.5
 def up(
     inputs: Annotated[Inputs, Without("slots")],
     setup: Annotated[Setup, Only("backend allow_programs")],
+    dynamics: Annotated[Dynamics, Only("replan_every_s")],
     options: Options,
     switches: Annotated[
         Path | None, typer.Option(help="Drive the switches that this file lists.")
@@ -57,7 +58,7 @@ def up(
         raise InputError("the simulator's time passes only in a run, so it cannot be left up")
     check_backend(scenario, chosen, setup.allow_programs)
     print(chosen.announcement(), flush=True)
-    start(scenario, chosen, out, switches, shaping, healing)
+    start(scenario, chosen, out, switches, shaping, healing, dynamics)
     print(f"{scenario.topology.name} is up in {out}")
 
 

@@ -8,13 +8,18 @@ import typer
 
 from control_plane.planning.model.plan import Options
 from p4steer.cli.parameters import Json
-from p4steer.inputs.settings import Dynamics, Inputs, Saving, Setup, WhatIf
+from p4steer.inputs.settings import Dynamics, Forecasting, Inputs, Saving, Setup, WhatIf
 from p4steer.views.exits import FAILED, interruptible
 from traffic.simulation import Simulation
 
 
 def plan(
-    inputs: Inputs, what_if: WhatIf, saving: Saving, options: Options, json: Json = False
+    inputs: Inputs,
+    forecasting: Forecasting,
+    what_if: WhatIf,
+    saving: Saving,
+    options: Options,
+    json: Json = False,
 ) -> None:
     """Choose each macroflow's report switch, middlebox and route, and validate the plan."""
     from p4steer.inputs.scenario import load_scenario
@@ -22,7 +27,7 @@ def plan(
     from p4steer.results.documents import as_json
     from p4steer.views.terminal import SlotPrinter, plain_console
 
-    scenario = load_scenario(**vars(inputs), options=options)
+    scenario = load_scenario(**vars(inputs), options=options, forecasting=forecasting)
     if json:
         sys.stdout.write(as_json(plan_scenario(scenario, what_if, saving.out).document))
     else:
@@ -36,6 +41,7 @@ def plan(
 
 def run(
     inputs: Inputs,
+    forecasting: Forecasting,
     setup: Setup,
     simulation: Simulation,
     dynamics: Dynamics,
@@ -50,7 +56,8 @@ def run(
     from p4steer.views.progress import observing
     from p4steer.views.terminal import SlotPrinter, plain_console, print_verdict
 
-    scenario, console = load_scenario(**vars(inputs), options=options), plain_console(stderr=json)
+    scenario = load_scenario(**vars(inputs), options=options, forecasting=forecasting)
+    console = plain_console(stderr=json)
     out = setup.out or default_folder(scenario.topology, Path(inputs.algorithm).name)
     printer, where = SlotPrinter(console, len(scenario.slots)), vars(replace(setup, out=out))
     with observing(printer) as observer:

@@ -9,7 +9,7 @@ import typer
 
 from control_plane.planning.model.plan import Options
 from p4steer.cli.parameters import Only, Without
-from p4steer.inputs.settings import Dynamics, Inputs, Setup
+from p4steer.inputs.settings import Dynamics, Forecasting, Inputs, Setup
 from p4steer.studies.settings import (
     QUICK_RUNS,
     Sweeping,
@@ -29,7 +29,8 @@ def compare(
     inputs: Annotated[Inputs, Without("algorithm slots")],
     pace: Pace,
     setup: Annotated[Setup, Only("traffic allow_programs")],
-    dynamics: Annotated[Dynamics, Only("failures repairs flat")],
+    dynamics: Annotated[Dynamics, Only("failures repairs flat surges replan_every_s planning_ms")],
+    forecasting: Forecasting,
     options: Options,
     sweeping: Sweeping,
     workers: Workers,
@@ -59,10 +60,12 @@ def compare(
 
     runs, slots = sweeping.runs or RUNS, sweeping.slots
     if sweeping.quick:
-        runs, slots = QUICK_RUNS, slots or (QUICK_RUNS if inputs.flows else 1)
+        runs, slots = sweeping.runs or QUICK_RUNS, slots or (QUICK_RUNS if inputs.flows else 1)
     given = vars(replace(inputs, slots=slots))
     scenario = replace(load_scenario(**given, options=Options(seed=options.seed)), options=options)
-    experiment = comparison(scenario, algorithm_names(algorithm or ()), runs, slots)
+    if not scenario.is_drawn:  # Which checks that there are earlier slots to forecast from.
+        scenario = replace(scenario, forecasting=forecasting)
+    experiment = comparison(scenario, algorithm_names(algorithm or ()), runs, slots, forecasting)
     experiment = with_packets(replace(experiment, setup=setup), sweeping, pace, scenario.is_drawn)
     if experiment.simulation:
         # A failure costs packets at any load, and TCP speeds up until it loses some.

@@ -65,6 +65,7 @@ async def hand_over(
             bridge.count_from_now()
         else:
             await asyncio.sleep(_LEAD_S)
+        await asyncio.sleep(testbed.settings.planning_s)
         plan = await planning()
         rejected = {each.id for each in plan.decisions if not each.accepted}
         as_before = {(each.flow.id, *sorted(set(each.earlier))) for each in old}

@@ -25,6 +25,7 @@ from p4steer.experiment.routes import Period, periods_of
 from p4steer.experiment.testbed import AnyTestbed
 from p4steer.experiment.timeline import NewPlan, Timeline
 from p4steer.experiment.workloads.workload import Workload
+from p4steer.inputs.surges import Surge
 from topologies.outage import ids_of
 from traffic.simulation import BYTES_A_MEGABIT
 
@@ -55,6 +56,9 @@ class Measurement(Observations):
     disruption: Disruption | None
     periods: dict[str, list[Period]]
     new_plans: tuple[NewPlan, ...]
+    surges: Sequence[Surge]
+    rule_writes: int | None
+    """Since the slot's first plan was installed, if the root was to plan again."""
     is_disturbed: bool
     """Whether a part failed or was repaired while some of its packets were under way."""
     is_overlapped: bool
@@ -65,7 +69,8 @@ class Measurement(Observations):
     @property
     def is_exact(self) -> bool:
         """Whether the flows' own rules have counted all of its packets, and no others."""
-        return not (self.is_disturbed or self.is_overlapped)
+        has_one_plan = all(len(each) == 1 for each in self.periods.values())
+        return has_one_plan and not (self.is_disturbed or self.is_overlapped)
 
 
 async def measure(
@@ -101,6 +106,7 @@ class Meter:
         self._is_overlapped = timeline.follows or timeline.is_followed
         self._was_broken, self._events_before = frozenset(testbed.broken), len(testbed.events)
         self._early: Mapping[str, Requests] = {}
+        self._writes: int | None = None
         self._tasks: list[asyncio.Task[Any]] = []
 
     async def __aenter__(self) -> Self:
@@ -116,6 +122,8 @@ class Meter:
     async def send(self, seed: int, progress: Progress) -> None:
         testbed, workload, timeline = self._testbed, self._workload, self._timeline
         await testbed.ask(messages.RESET_COUNTS, None)
+        if timeline.script.replan_every_s:
+            self._writes = -(await testbed.condition()).writes
         tables = (*_COUNTED_TABLES, "admit") if workload.repeats_microflows else _COUNTED_TABLES
         self._first = self._at_start = (await testbed.read(*tables)).readings
         testbed.middleboxes.filtered.clear()
@@ -131,11 +139,14 @@ class Meter:
     async def read(self) -> None:
         """Wait for the root to recover, and read the switches. This sets `end` and `statistics`."""
         testbed, timeline, loop = self._testbed, self._timeline, asyncio.get_running_loop()
-        if timeline.events:
+        may_change = timeline.events or timeline.script.replan_every_s
+        if may_change:
             await await_recovery(testbed, timeline)
         condition = await timeline.catch_up() if timeline.has_changes else None
         self._count_filtered()
-        state = await testbed.state() if timeline.events else None
+        if condition and self._writes is not None:
+            self._writes = max(0, self._writes + condition.writes)
+        state = await testbed.state() if may_change else None
         self._report = await testbed.read(*TABLES)
         self._counted = _counted(self._at_start, self._report.readings)
         self.statistics = () if timeline.events else tuple(self._statistics())
@@ -143,7 +154,7 @@ class Meter:
         self.end = SlotEnd(self.flows, testbed.outage, broken, loop.time(), testbed.root or "root")
         if state and condition:
             served, undelivered = [e for e in state.plan if e.decision.accepted], tuple[str, ...]()
-            if not timeline.is_followed:  # Otherwise the next slot's handover is the trial.
+            if timeline.events and not timeline.is_followed:  # Or the handover is the trial.
                 undelivered = await try_again(testbed, self._workload, served, timeline)
             last = await timeline.catch_up()
             is_steady = condition.is_settled and last.version == condition.version
@@ -179,6 +190,8 @@ class Meter:
             disruption=disruption_of(happened, self.end, seen.gaps) if happened else None,
             periods=periods_of(self.flows, timeline.plans),
             new_plans=tuple(timeline.plans[: self._own_plans]),
+            surges=timeline.script.surges,
+            rule_writes=self._writes,
             is_disturbed=bool(events),
             is_overlapped=self._is_overlapped,
             failed_middleboxes=dict(testbed.middleboxes.failures),
@@ -206,8 +219,10 @@ class Meter:
         return {(a, b): received.get((b, port[b, a])) for a, b in port}
 
     def _statistics(self) -> Iterator[FlowStatistics]:
+        """Of the flows that kept their rules, and so their counters."""
         book, counted = self._testbed.rulebook, self._counted
-        for each in filter(lambda each: each.decision.accepted, self.flows):
+        periods = periods_of(self.flows, self._timeline.plans)
+        for each in (e for e in self.flows if e.decision.accepted and not periods[e.flow.id][1:]):
             by_route = (function_bytes(book, branch, counted) for branch in each.branches)
             sizes = [
                 (sum(entered for entered, _ in alike), sum(left for _, left in alike))

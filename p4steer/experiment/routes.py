@@ -22,7 +22,10 @@ class RouteTraffic:
 
 @dataclass(frozen=True)
 class Period:
-    """A time in which a `flow` had one set of routes. `before` is its tally when that began."""
+    """A time in which a `flow` had one set of routes. `before` is its tally when that began.
+
+    It has none if that was before the slot.
+    """
 
     flow: LabelledFlow
     from_s: float = 0.0
@@ -32,7 +35,7 @@ class Period:
 def periods_of(flows: Iterable[LabelledFlow], plans: Sequence[NewPlan]) -> dict[str, list[Period]]:
     """By flow: as it was installed, and then as each of the slot's later plans changed it."""
     periods = {each.flow.identity: [Period(each)] for each in flows}
-    for plan in (each for each in plans if each.slot_s >= 0):
+    for plan in (each for each in plans if not each.is_handover):
         for each in plan.change.flows:
             if known := periods.get(each.flow.identity):
                 known.append(Period(each, plan.slot_s, plan.tallies.get(each.flow.id)))

@@ -28,7 +28,9 @@ from control_plane.errors import AlgorithmFailed, ControlError, InvalidPlan
 from control_plane.planning.model.cancellation import in_thread
 from control_plane.planning.model.feedback import FlowStatistics, predict
 from control_plane.planning.model.moves import PreviousSlot
+from control_plane.planning.model.outcomes import Rates
 from control_plane.planning.model.plan import Algorithm, Options
+from control_plane.planning.model.validator import loads_of
 from control_plane.planning.planner import (
     SlotPlan,
     checked_plan,
@@ -47,6 +49,7 @@ from data_plane.middleboxes.ports import serving_ports
 from p4src.compiler import Program, compiled_program
 from p4steer.experiment.controllers import ControllerProcesses, Controllers, ControllerTasks
 from p4steer.inputs.failures import Event
+from p4steer.inputs.user_algorithm import State
 from topologies.endpoints import Endpoints
 from topologies.model import Topology
 from topologies.outage import Outage, Part, degraded, ranked_controllers
@@ -121,13 +124,14 @@ class Testbed(Generic[Net]):
         options: Options,
         statistics: Sequence[FlowStatistics] = (),
         previous: PreviousSlot | None = None,
+        outcomes: Sequence[Rates] = (),
     ) -> SlotPlan:
         """Have the controllers plan a slot, and validate it.
 
         A user's function runs here, and so does an algorithm that needs the `previous` slot.
         """
-        options = options_for(algorithm, options)
-        planning = self.will_plan(slot, algorithm, options, statistics)
+        options = options_for(algorithm, options, hedged=bool(outcomes))
+        planning = self.will_plan(slot, algorithm, options, statistics, outcomes)
         predicted = replace(slot, flows=predict(slot.flows, statistics))
         if isinstance(algorithm, str) and options.max_moved is None:
             planned = await self.ask(messages.PLAN, planning)
@@ -135,7 +139,7 @@ class Testbed(Generic[Net]):
         else:
             self.outage, function = (await self.state()).outage, find_algorithm(algorithm)
             solution, seconds = await in_thread(
-                solve, self.planned_topology, predicted.flows, function, options, previous
+                solve, self.planned_topology, predicted.flows, function, options, previous, outcomes
             )
         return checked_plan(self.planned_topology, predicted, solution, options, seconds, previous)
 
@@ -145,20 +149,33 @@ class Testbed(Generic[Net]):
         algorithm: str | Algorithm,
         options: Options,
         statistics: Sequence[FlowStatistics] = (),
+        outcomes: Sequence[Rates] = (),
     ) -> Planning:
         """Say how the plan that is installed next is to be made again, after a failure."""
+        is_controller = getattr(algorithm, "takes_state", False)
         if not isinstance(algorithm, str):
             if algorithm not in self._own_algorithms:
                 self._own_algorithms.append(algorithm)
             algorithm = str(self._own_algorithms.index(algorithm))
-        self._planning = Planning(slot.flows, algorithm, options, tuple(statistics))
+        self._planning = Planning(
+            slot.flows,
+            algorithm,
+            options,
+            tuple(statistics),
+            tuple(map(dict, outcomes)),
+            is_controller,
+        )
         return self._planning
 
     async def plan_own(self, order: tuple[Planning, Outage]) -> Planned:
         """The root has a user's algorithm run here, where it was loaded."""
         planning, outage = order
         topology, flows = self.wiring.topology, predict(planning.flows, planning.statistics)
-        algorithm = self._own_algorithms[int(planning.algorithm)]
+        algorithm: Callable[..., Any] = self._own_algorithms[int(planning.algorithm)]
+        if seen := planning.measured:
+            links = {(a, b): mbps for a, b, mbps in seen.link_mbps}
+            boxes = loads_of(topology, flows, seen.plan).middlebox_mbps
+            algorithm = partial(algorithm, state=State(seen.time_s, seen.plan, links, boxes))
         try:
             solved = await in_thread(
                 solve, degraded(topology, outage), flows, algorithm, planning.options
@@ -198,7 +215,7 @@ class Testbed(Generic[Net]):
 
     async def start(self, stack: AsyncExitStack, transport: Transport, address: str) -> None:
         """Give the switches their program. `address` is the deployment's for users' algorithms."""
-        if self.settings.detect_failures:
+        if self.settings.detect_failures or self.settings.replans:
             planner = transport.serving(address, messages.PLAN_OWN.served_by(self.plan_own))
             await stack.enter_async_context(planner)
         is_live, self._is_live = self._is_live, False

@@ -2,14 +2,17 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 
-from control_plane.controllers.messages import AWAIT_CHANGE, Condition, PlanChange
+from control_plane.controllers.messages import AWAIT_CHANGE, WATCH, Condition, PlanChange, Watch
 from p4steer.experiment.events import cause, dealt_with
 from p4steer.experiment.testbed import AnyTestbed
 from p4steer.inputs.failures import Event, TimedEvent
+from p4steer.inputs.surges import Surge
 from traffic.packets.receiver import Tally
+from traffic.simulation import BYTES_A_MEGABIT
+from traffic.synthetic.timetable import Surges
 
 Count = Callable[[], Mapping[str, Tally]]
 """Gives a copy of each flow's tally of the slot so far."""
@@ -31,11 +34,29 @@ class Happening:
 
 @dataclass
 class NewPlan:
-    """A change of plan, `slot_s` into the slot, with the `tallies` when it was noticed."""
+    """A change of plan, `slot_s` into the slot, with the `tallies` when it was noticed.
+
+    It `is_handover` if it led into the slot, before any of its packets were sent.
+    """
 
     change: PlanChange
-    slot_s: float
     tallies: Mapping[str, Tally]
+    is_handover: bool
+    slot_s: float = 0.0
+
+
+@dataclass(frozen=True)
+class Script:
+    """What is to happen in a slot of so many `seconds`, and how often the root looks at its rates.
+
+    `factors` has, by flow, the times of its `surges` and their multiples of its rate at the start.
+    """
+
+    seconds: float = 1.0
+    events: Sequence[TimedEvent] = ()
+    surges: Sequence[Surge] = ()
+    factors: Mapping[str, Surges] = field(default_factory=dict)
+    replan_every_s: float | None = None
 
 
 class Timeline:
@@ -47,20 +68,23 @@ class Timeline:
     def __init__(
         self,
         testbed: AnyTestbed,
-        events: Sequence[TimedEvent] = (),
+        script: Script | None = None,
         since: float | None = None,
         follows: bool = False,
         is_followed: bool = False,
     ) -> None:
-        self._testbed, self._loop, self.events = testbed, asyncio.get_running_loop(), events
+        self._testbed, self._loop = testbed, asyncio.get_running_loop()
+        self.script = script = script or Script()
+        self.events, self._made_at = script.events, self._loop.time()
+        self.is_timed = bool(script.events or script.surges or script.replan_every_s)
+        """Whether it matters when, within the slot, each packet is sent."""
         self.follows, self.is_followed = follows, is_followed
-        self.has_changes = bool(events) or is_followed or since is not None
+        self.has_changes = self.plan_may_change or since is not None
         self._since = self._loop.time() if since is None else since
         self.happened: list[Happening] = []
         self._plans: dict[object, NewPlan] = {}
         self._start, self._stretch, self._version = 0.0, 1.0, (0, 0)
         self._count: Count = dict
-        self._has_begun = asyncio.Event()
         self.on_start: Callable[[], Awaitable[object]] = lambda: asyncio.sleep(0)
         self.has_ended = asyncio.Event()
         """Set as the slot's time ends, if it `is_followed`."""
@@ -68,22 +92,29 @@ class Timeline:
     @property
     def plan_may_change(self) -> bool:
         """Whether some of the slot's packets could meet another plan."""
-        return bool(self.events) or self.is_followed
+        return bool(self.events or self.script.replan_every_s) or self.is_followed
 
     @property
     def plans(self) -> list[NewPlan]:
-        return list(self._plans.values())
+        plans = self._plans.values()
+        return [replace(e, slot_s=(e.change.at - self._start) / self._stretch) for e in plans]
+
+    async def begin_traffic(
+        self, bytes_a_second: float = BYTES_A_MEGABIT, stretch: float = 1
+    ) -> None:
+        """Before any warm-up. A flow of 1 Mbit/s sends so many bytes in a second of the slot."""
+        if period_s := self.script.replan_every_s:
+            watch = Watch(period_s * stretch, bytes_a_second / stretch, stretch)
+            await self._testbed.ask(WATCH, watch)
 
     async def unfold(self, count: Count, stretch: float = 1.0) -> None:
         """The slot begins now. A second of it takes `stretch` on the clock."""
         self._start, self._stretch, self._count = self._loop.time(), stretch, count
-        self._has_begun.set()
-        await asyncio.gather(self.on_start(), self._cause_events())
+        await asyncio.gather(self.on_start(), self._cause_events(), self._end_watch())
 
     async def follow(self) -> None:
         """Ask the root at each change and every round, since it remembers only the latest."""
-        await self._has_begun.wait()
-        if not self.events:
+        if not (self.events or self.script.replan_every_s):
             await self.has_ended.wait()
         while True:
             await self.catch_up()
@@ -102,9 +133,15 @@ class Timeline:
                 if known := self._plans.get(key := (change.at, change.version)):
                     known.change = change
                 else:
-                    slot_s = (change.at - self._start) / self._stretch
-                    self._plans[key] = NewPlan(change, slot_s, self._count() if slot_s >= 0 else {})
+                    tallies = self._count() if change.at >= self._start else {}
+                    self._plans[key] = NewPlan(change, tallies, change.at < self._made_at)
         return condition
+
+    async def _end_watch(self) -> None:
+        """Or the root would take the slot's end for a change of the flows' rates."""
+        if self.script.replan_every_s:
+            await asyncio.sleep(self.script.seconds * self._stretch)
+            await self._testbed.ask(WATCH, None)
 
     async def _cause_events(self) -> None:
         for at_s, together in groupby(self.events, lambda each: each.at_s):

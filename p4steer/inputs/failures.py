@@ -138,19 +138,24 @@ def broken_after(event: Event, broken: Collection[Part]) -> set[Part]:
 def _parse(
     text: str, topology: Topology, slots: Sequence[int], slot_s: float, is_repair: bool
 ) -> TimedEvent:
+    what, slot, at_s = parse_time(text, slots, slot_s)
+    return TimedEvent(parse_event(what, topology, is_repair), slot, at_s)
+
+
+def parse_time(text: str, slots: Sequence[int], slot_s: float) -> tuple[str, int, float]:
+    """Split WHAT@SLOT:SECONDS. By default it is the first slot's middle. Raises ValueError."""
     when = _WHEN.fullmatch(text)
-    event = parse_event(when["what"] if when else text, topology, is_repair)
-    slot = int(when["slot"][:18]) if when else slots[0]
+    what, slot = (when["what"], int(when["slot"][:18])) if when else (text, slots[0])
     if slot not in slots:
         raise ValueError(
             f"the run has no slot {slot}; its last is {slots[-1]}, and --slots draws more"
         )
     if not (when and when["seconds"] is not None):
-        return TimedEvent(event, slot, slot_s / 2)
+        return what, slot, slot_s / 2
     try:
         at_s = float(when["seconds"].strip().removesuffix("s"))
     except ValueError:
         raise ValueError("write the time as @SLOT:SECONDS, such as @0:0.25") from None
     if not 0 <= at_s < slot_s:
         raise ValueError(f"a slot lasts {slot_s:g} s, so {at_s:g} s is not within it")
-    return TimedEvent(event, slot, at_s)
+    return what, slot, at_s

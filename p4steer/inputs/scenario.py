@@ -1,7 +1,7 @@
 """What the user asked to plan or run, read and checked."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
@@ -14,7 +14,8 @@ from control_plane.planning.planner import (
     topology_for,
     unused_options,
 )
-from p4steer.inputs.settings import DEFAULT_ALGORITHM, DEFAULT_DEMANDS, Inputs
+from p4steer.inputs.forecasts import Outlook, outlooks
+from p4steer.inputs.settings import DEFAULT_ALGORITHM, DEFAULT_DEMANDS, Forecasting, Inputs
 from p4steer.inputs.user_algorithm import Checked, resolve_algorithm
 from p4steer.inputs.variants import apply_variant
 from p4steer_base.errors import InputError, warn
@@ -52,10 +53,20 @@ class Scenario:
     files: tuple[Path, ...] = ()
     is_drawn: bool = False
     function: Algorithm | None = None
+    forecasting: Forecasting = field(default_factory=Forecasting)
 
     def __post_init__(self) -> None:
         slots = (replace(each, flows=with_ratios(each.flows, self.topology)) for each in self.slots)
         object.__setattr__(self, "slots", tuple(slots))
+        if (mode := self.forecasting.forecast) != "known" and len(self.slots) < 2:
+            raise InputError(
+                f"--forecast {mode} takes a slot's forecast from earlier slots, and there is only "
+                "one; give a series of traffic matrices, or flows in several slots"
+            )
+
+    def outlooks(self, load: float = 1.0) -> Iterator[Outlook]:
+        """What the planner is told of each slot, and what is sent in it."""
+        return outlooks(self.slots, self.forecasting, self.options.seed, load)
 
     @cached_property
     def planner(self) -> str | Algorithm:
@@ -83,6 +94,7 @@ def load_scenario(
     no_chains: bool = False,
     algorithm: str | Algorithm = DEFAULT_ALGORITHM,
     options: Options | None = None,
+    forecasting: Forecasting | None = None,
 ) -> Scenario:
     """The first `slots` slots of the flows, or all of them; without any flows, drawn slots.
 
@@ -132,7 +144,9 @@ def load_scenario(
         warn(sentence)
     files = tuple(Path(e) for e in (network_file, flows_file) if e and Path(e).is_file())
     is_drawn = not (is_in_memory or offered or flows_file)
-    return Scenario(network, chosen, name, options_for(planner, options), files, is_drawn, function)
+    forecasting = forecasting or Forecasting()
+    options = options_for(planner, options, hedged=forecasting.forecast != "known")
+    return Scenario(network, chosen, name, options, files, is_drawn, function, forecasting)
 
 
 def _algorithm(algorithm: object, options: Options) -> tuple[str, Algorithm | None, Options]:

@@ -3,12 +3,13 @@
 The planners' settings are `Options`, and the traffic's are `Simulation`.
 """
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from p4steer_base.errors import InputError
-from p4steer_base.settings import DefaultCount, check_types, setting
+from p4steer_base.settings import DefaultCount, DefaultNumber, check_types, setting
 from traffic.simulation import check_load
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ _CONTINUOUS_IDLE_TIMEOUT_S = 2.0
 # the slot: an entry that expired between them would double the controllers' work.
 _SLOTTED_IDLE_TIMEOUT_S = 3600.0
 _LONGEST_SLOT_S = 3600
+_MOST_SIGMA, _LONGEST_PLANNING_MS = 3, 10_000
 
 
 @dataclass(frozen=True)
@@ -35,8 +37,8 @@ class Inputs:
     )
     algorithm: str = setting(
         DEFAULT_ALGORITHM,
-        text="rl_rfrd, headroom, joint, opt, ecmp, rdmar, mat, shortest, or your FILE.py:FUNCTION. "
-        "NAME@split-chains or NAME@max-routes=2 sets that option for it.",
+        text="rl_rfrd, headroom, joint, opt, ecmp, rdmar, mat, shortest, greedy, or your "
+        "FILE.py:FUNCTION. NAME@split-chains or NAME@max-routes=2 sets that option for it.",
     )
     slots: int | None = setting(
         None, text="Take the first N slots. Default: a file's all, or one drawn."
@@ -61,6 +63,26 @@ class Inputs:
             )
         if self.demands < 1:
             raise InputError(f"the number of demands must be at least 1, not {self.demands}")
+
+
+@dataclass(frozen=True)
+class Forecasting:
+    """How what the flows send differs from what the planner is told."""
+
+    forecast: Literal["known", "last", "history"] = setting(
+        "known", text="Where a slot's forecast comes from: itself, the last slot, or earlier slots."
+    )
+    forecast_error: float = setting(
+        0.0, metavar="SIGMA", text="Each flow sends its rate times a lognormal of mean 1."
+    )
+
+    def __post_init__(self) -> None:
+        check_types(self)
+        if not 0 <= self.forecast_error <= _MOST_SIGMA:
+            raise InputError(
+                f"--forecast-error takes a sigma from 0 to {_MOST_SIGMA}, "
+                f"not {self.forecast_error:g}"
+            )
 
 
 @dataclass(frozen=True)
@@ -134,6 +156,21 @@ class Dynamics:
     repairs: tuple[str, ...] = setting(
         (), flag="--repair", metavar="PART", text="Repair what --fail broke: PART@SLOT[:SECONDS]."
     )
+    surges: tuple[str, ...] = setting(
+        (),
+        flag="--surge",
+        metavar="FLOW=X@SLOT:SECONDS",
+        text="From then on, the flow sends X times its rate.",
+    )
+    replan_every_s: float | None = setting(
+        None,
+        flag="--replan-every",
+        metavar="SECONDS",
+        text="Have the root measure the flows this often, and plan again where that helps.",
+    )
+    planning_ms: float = setting(
+        DefaultNumber(50), text="The virtual time that a plan takes while traffic flows."
+    )
 
     def __post_init__(self) -> None:
         check_types(self)
@@ -141,10 +178,16 @@ class Dynamics:
             raise InputError(
                 f"--serve-at-capacity takes above 0 and up to {_LONGEST_SLOT_S} seconds"
             )
+        if self.replan_every_s is not None and not 0 < self.replan_every_s < math.inf:
+            raise InputError(f"--replan-every takes seconds above 0, not {self.replan_every_s:g}")
+        if not 0 <= self.planning_ms <= _LONGEST_PLANNING_MS:
+            raise InputError(
+                f"--planning-ms takes 0 to {_LONGEST_PLANNING_MS}, not {self.planning_ms:g}"
+            )
 
     @property
     def holds_two_plans(self) -> bool:
-        return self.continuous or bool(self.failures)
+        return self.continuous or bool(self.failures or self.replan_every_s)
 
     def controller_settings(self, seed: int = 0) -> "ControllerSettings":
         from control_plane.controllers.messages import ControllerSettings  # Slow to import.
@@ -152,7 +195,9 @@ class Dynamics:
         idle_s = _CONTINUOUS_IDLE_TIMEOUT_S if self.continuous else _SLOTTED_IDLE_TIMEOUT_S
         idle_s += self.seconds_a_slot or 0
         return ControllerSettings(
-            self.flat, bool(self.failures), self.seconds_a_slot, idle_s, seed=seed
+            *(self.flat, bool(self.failures), self.seconds_a_slot, idle_s),
+            seed=seed,
+            replans=bool(self.replan_every_s),
         )
 
     conduct = controller_settings  # Its released name.

@@ -3,10 +3,11 @@
 import linecache
 import sys
 import traceback
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import redirect_stdout
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
+from inspect import signature
 from operator import index
 from pathlib import Path
 from types import ModuleType
@@ -24,20 +25,46 @@ Way = TypeVar("Way", Decision, Route)
 
 
 @dataclass(frozen=True)
+class State:
+    """What an algorithm gets if it has a keyword `state`.
+
+    Under --replan-every it is then called every period, with the flows at their measured rates.
+    `time_s` counts from when the slot's traffic began, and `plan` is the one in force. `link_mbps`
+    is what each link carried in the last period, and `middlebox_mbps` what those rates give each
+    middlebox. For any other plan, these are 0 or empty. `memory` is kept between all calls.
+    """
+
+    time_s: float = 0.0
+    plan: tuple[Decision, ...] = ()
+    link_mbps: Mapping[tuple[str, str], float] = field(default_factory=dict)
+    middlebox_mbps: Mapping[str, float] = field(default_factory=dict)
+    memory: dict[Any, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class UserAlgorithm:
     """It carries its source, so that a worker on another machine needs no copy of the file."""
 
     path: str
     function: str
     source: str
+    memory: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
+
+    @property
+    def takes_state(self) -> bool:
+        return _takes_state(_load(self))
 
     def __call__(
-        self, topology: Topology, flows: Sequence[Macroflow], options: Options
+        self,
+        topology: Topology,
+        flows: Sequence[Macroflow],
+        options: Options,
+        state: State | None = None,
     ) -> list[Decision]:
         function = _load(self)
         try:
             with redirect_stdout(sys.stderr):  # Standard output may be for JSON alone.
-                items = _items(function(topology, flows, options))
+                items = _items(function(topology, flows, options, **_keywords(self, state)))
         except (Exception, SystemExit) as error:
             raise AlgorithmFailed(f"{self.function} failed:\n{self.trace(error)}") from error
         return [_checked(item, f"{self.path}: {self.function}") for item in items]
@@ -55,19 +82,40 @@ class Checked:
     """A function that was passed in from Python, held to the same answers as one in a file."""
 
     function: Callable[..., Any]
+    memory: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
+
+    @property
+    def takes_state(self) -> bool:
+        return _takes_state(self.function)
 
     @property
     def name(self) -> str:
         return getattr(self.function, "__name__", type(self.function).__name__)
 
     def __call__(
-        self, topology: Topology, flows: Sequence[Macroflow], options: Options
+        self,
+        topology: Topology,
+        flows: Sequence[Macroflow],
+        options: Options,
+        state: State | None = None,
     ) -> list[Decision]:
         try:
-            items = _items(self.function(topology, flows, options))
+            items = _items(self.function(topology, flows, options, **_keywords(self, state)))
         except Exception as error:
             raise AlgorithmFailed(f"{self.name} failed: {error!r}") from error
         return [_checked(item, self.name) for item in items]
+
+
+def _takes_state(function: Callable[..., Any]) -> bool:
+    try:
+        return "state" in signature(function).parameters
+    except ValueError:  # It is not written in Python.
+        return False
+
+
+def _keywords(algorithm: UserAlgorithm | Checked, state: State | None) -> dict[str, State]:
+    given = replace(state or State(), memory=algorithm.memory)
+    return {"state": given} if algorithm.takes_state else {}
 
 
 def _items(answer: Any) -> list[Any]:

@@ -52,6 +52,7 @@ class DaemonConfig:
     external_switches: Endpoints | None
     shaping: bool
     healing: bool
+    replan_every_s: float | None = None
 
 
 class Daemon:
@@ -85,6 +86,8 @@ class Daemon:
                     (folder / state.SWITCHES_FILE).write_text(self._switches_json())
                 stack.callback((folder / state.STATE_FILE).unlink, missing_ok=True)
                 await self._apply(config.plan)
+                if config.replan_every_s:
+                    await self._testbed.ask(messages.WATCH, messages.Watch(config.replan_every_s))
                 stack.callback(asyncio.create_task(self._follow()).cancel)
                 print("ready", flush=True)
                 await self._testbed.guard(self._stopping.wait())
@@ -96,10 +99,11 @@ class Daemon:
 
     async def _follow(self) -> None:
         """Keep the folder's state in step with what the controllers do by themselves."""
-        while self._config.healing:
+        while self._config.healing or self._config.replan_every_s:
             await asyncio.sleep(_FOLLOW_S)
             with suppress(ControlError, OSError):  # No root answers, or the folder has gone.
-                await self._retire_crashed()
+                if self._config.healing:
+                    await self._retire_crashed()
                 await self._publish()
 
     async def _retire_crashed(self) -> None:
@@ -252,7 +256,9 @@ async def _keep(config: DaemonConfig) -> None:
         config.wiring,
         config.backend,
         program=config.program,
-        settings=ControllerSettings(detect_failures=config.healing),
+        settings=ControllerSettings(
+            detect_failures=config.healing, replans=bool(config.replan_every_s)
+        ),
         external_switches=config.external_switches,
         is_live=True,
     ) as testbed:

@@ -17,6 +17,7 @@ from p4src.compiler import Program, compiled_program
 from p4steer.experiment.networks.emulation import Emulation
 from p4steer.experiment.preflight import check_live_addresses, checked_wiring
 from p4steer.inputs.scenario import Scenario
+from p4steer.inputs.settings import Dynamics
 from p4steer.inputs.user_algorithm import UserAlgorithm
 from p4steer.live import state
 from p4steer.live.daemon import DaemonConfig
@@ -40,17 +41,22 @@ def start(
     switches: Path | None = None,
     shaping: bool = True,
     healing: bool = True,
+    dynamics: Dynamics | None = None,
 ) -> None:
     """Returns once the first slot's plan is installed. `switches` is for the external backend."""
     program = compiled_program()
-    wiring = _checked_wiring(scenario, program, backend)
+    dynamics = dynamics or Dynamics()
+    Emulation(backend).controller_settings(scenario.topology, dynamics, 0)  # It checks the period.
+    wiring = _checked_wiring(scenario, program, backend, 1 + dynamics.holds_two_plans)
     if backend.in_mininet:
         check_live_addresses(wiring)
     if not switches:
         warn_of_plain_links(scenario.topology, backend, shaping)
     if external_switches := switches and read_endpoints(switches, wiring):
         wiring = Wiring(wiring.topology, cabling_of(external_switches))
-    plan = plan_slot(scenario.topology, scenario.slots[0], scenario.planner, scenario.options)
+    plan = plan_slot(
+        scenario.topology, next(scenario.outlooks()).expected, scenario.planner, scenario.options
+    )
     results = ResultsFolder(folder, scenario, "plan.json")
     with (folder / state.LOCK_FILE).open("ab") as lock:
         try:
@@ -87,6 +93,7 @@ def start(
                     external_switches or None,
                     shaping,
                     healing,
+                    dynamics.replan_every_s,
                 ),
                 daemon.stdin,
             )
@@ -122,7 +129,7 @@ def apply(scenario: Scenario, folder: Path) -> int:
     _checked_wiring(scenario, live.program, BACKENDS.get(live.backend, EXTERNAL), plans_at_once=2)
     results = ResultsFolder(folder, scenario, "plan.json")
     left = degraded(live.topology, live.outage)
-    plan = plan_slot(left, scenario.slots[0], scenario.planner, scenario.options)
+    plan = plan_slot(left, next(scenario.outlooks()).expected, scenario.planner, scenario.options)
     writes = asyncio.run(live.ask(state.APPLY, _new_plan(scenario, plan, live.outage)))
     results.save(_plan_file(scenario, plan, live.outage))
     return writes

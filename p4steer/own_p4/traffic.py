@@ -37,7 +37,7 @@ TimedFrame = tuple[int, str, bytes]
 TRANSPORT_AT = 34
 """A program may rewrite the Ethernet and IPv4 headers, so hosts check a frame from here on."""
 LONGEST_CAPTURE_S = 3600
-_PLANNERS_COLUMNS = {"rules": 1, "replies": "shortest", "max_delay_ms": None}
+_PLANNERS_COLUMNS = {"rules": 1, "replies": "shortest", "max_delay_ms": None, "actual_mbps": None}
 _NO_FUNCTIONS = Topology("", (), (), (), ())
 
 

@@ -95,6 +95,7 @@ _PLAN = (
     _count("most_accepted", "No plan accepts more flows"),
     _number("least_eta2", "No plan has a lower `eta2`"),
     _number("least_peak", "No plan has a lower `peak`"),
+    _number("least_actual_peak", "No plan has a lower `actual_peak`, even one that knew the rates"),
     *map(_detail, ("acceptance_limits", "eta2_limits", "peak_limits")),
     _detail("plan_notes", key="notes"),
     *_within(
@@ -114,6 +115,7 @@ _PLAN = (
         _seconds("response_time_s", "The controllers' mean, as modelled"),
         _number("peak", "The utilisation of the fullest link or middlebox"),
         _share("moved", "Traffic on other routes than in the slot before"),
+        _number("actual_peak", "The plan's peak at the actual rates, if they are not the forecast"),
     ),
 )
 _HANDOVER = (
@@ -161,6 +163,13 @@ _RUN = (
     *_within("simulation", *(_text(e.name, "The run's setting") for e in fields(Simulation))),
     *_within("completion", *_COMPLETION),
     *_within("handover", *_HANDOVER, prefix="handover_"),
+    *_within(
+        "replanning",
+        _count("plans", "New plans under `--replan-every`, the warm-up's too"),
+        _count("rule_writes", "Entries that they wrote"),
+        _number("moved", "The shares of the traffic that they moved, added up"),
+        prefix="replanning_",
+    ),
     *_within("setup_time", *_SETUP_TIME, prefix="setup_time_"),
     *_within("failure", *_FAILURE, prefix="failure_"),
     _detail("rule_entries", key="entries.rules"),
@@ -207,6 +216,7 @@ TABLES = {
         _mbps("rate_mbps", "As its first switch counted it"),
         _number("ratio", "As its middleboxes counted it"),
         *(*QUEUE_COUNTERS, *_COMPLETION, _GOODPUT, *_DELAY),
+        _mbps("actual_mbps", "Its rate before `--load` and surges, if not the forecast", ""),
         _mbps("sent_mbps", "The bytes of `sent` over the slot's length"),
         _FILTERED,
         _text("transport", "Under `run-p4`: udp or tcp"),
@@ -259,13 +269,14 @@ TABLES = {
         *(_bytes("least_bytes"), _bytes("most_bytes", "Empty for the largest"), *_COMPLETION),
     ),
     "events": _table(
-        "failure, repair or new plan",
+        "failure, repair, surge or new plan",
         4,
         _seconds("time_s", "From the slot's start, so below 0 for a change that led into it"),
-        _text("kind", "failure, repair or plan"),
-        _text("what", "The part, as `--fail` takes it, or the flows that a plan moved"),
+        _text("kind", "failure, repair, surge or plan"),
+        _text("what", "As `--fail` or `--surge` takes it, or the flows that a plan moved"),
         _seconds("settled_s", "How long until it was dealt with, or a plan's old rules were gone"),
         _flag("undone", "Whether a later event of the slot reversed it"),
+        _share("moved", "The traffic that a plan took off its routes"),
     ),
     "timeline": _table(
         "step of a simulated slot, and of its drain. The packets are those sent in the step",

@@ -111,6 +111,10 @@ def _verdict_cells(verdict: Verdict) -> Row:
         row["failure_packets_lost"] = max(0, packets.sent - packets.delivered - packets.filtered)
         for key in ("last_loss_seconds", "delivered_again_seconds", "planning_seconds", "root"):
             row[f"failure_{key}"] = getattr(seen.disruption, key)
+    if seen.rule_writes is not None:
+        plans = [each.change for each in seen.new_plans if not each.is_handover]
+        row |= {"replanning_plans": len(plans), "replanning_rule_writes": seen.rule_writes}
+        row["replanning_moved"] = rounded(sum(each.moved for each in plans))
     if seen.capture:
         row["skipped"] = seen.capture.skipped
     if seen.failed_middleboxes:
@@ -130,6 +134,9 @@ def _events(verdict: Verdict) -> Iterator[Row]:
             "settled_s": each.recovery_seconds,
             "undone": each.is_undone,
         }
+    for surge in verdict.seen.surges:
+        what = f"{surge.flow}={surge.factor:g}"
+        yield {"time_s": surge.at_s, "kind": "surge", "what": what, "settled_s": None}
     yield from map(_new_plan, verdict.seen.new_plans)
 
 
@@ -140,7 +147,7 @@ def _new_plan(plan: NewPlan) -> Row:
         "kind": "plan",
         "what": listed((each.flow.id for each in change.flows), 4) or "no flow",
         "settled_s": change.settled_at and round(change.settled_at - change.at, 9),
-        "undone": False,
+        "moved": rounded(change.moved),
     }
 
 
@@ -150,7 +157,8 @@ def _routes(verdict: Verdict, slot_s: float) -> Iterator[Row]:
     end_s = max([slot_s, *(round(each.time_s + each.seconds, 9) for each in steps if each.sent)])
     own_s = max([0.0, *(each.slot_s for each in verdict.seen.new_plans)])
     for each in verdict.routes:
-        if each.sent or each.delivered or each.from_s <= own_s:
+        was_in_force = each.from_s <= own_s and (each.until_s is None or each.until_s > 0)
+        if each.sent or each.delivered or was_in_force:
             until_s = max(end_s, each.from_s) if each.until_s is None else each.until_s
             times = {"from_s": round(each.from_s, 9), "until_s": round(until_s, 9)}
             yield _fields(each, but="number") | times

@@ -96,6 +96,7 @@ def slot_result(
     counts: Tables | None = None,
     last: Sequence[Decision] = (),
     given: Slot | None = None,
+    actual: Slot | None = None,
 ) -> SlotResult:
     """The tables of a plan that was made around `outage`, with any `counts` of its packets."""
     counts, bottlenecks = counts or {}, asdict(plan.bottlenecks) if plan.bottlenecks else {}
@@ -111,7 +112,7 @@ def slot_result(
         **counts.get("slots", [{}])[0],
     }
     planned = list(zip(plan.slot.flows, plan.decisions, strict=True))
-    tables = _joined(topology, planned, {**counts, "slots": [row]}, plan.loads)
+    tables = _joined(topology, planned, {**counts, "slots": [row]}, plan.loads, actual)
     return _result(topology, given or plan.slot, tables, planned, last, split_chains)
 
 
@@ -122,7 +123,9 @@ def program_result(topology: Topology, number: int, counts: Tables) -> SlotResul
     return _result(topology, Slot(number, ()), tables, [])
 
 
-def saved_result(topology: Topology, given: Slot, entry: Document) -> SlotResult:
+def saved_result(
+    topology: Topology, given: Slot, entry: Document, actual: Slot | None = None
+) -> SlotResult:
     """The tables of a slot's entry of result.json, whichever release saved it."""
     counts = imported(entry)
     if "metrics" not in entry:
@@ -143,7 +146,7 @@ def saved_result(topology: Topology, given: Slot, entry: Document) -> SlotResult
         counts["routes"] += _unmeasured_routes(decisions, last, counts["events"])
     left = degraded(topology, _parts(row.get("failed_parts", ()), topology))
     planned = list(zip(flows, decisions, strict=True))
-    tables = _joined(topology, planned, counts, loads_of(left, flows, decisions))
+    tables = _joined(topology, planned, counts, loads_of(left, flows, decisions), actual)
     is_split = any("function_hops" in each for each in entry["flows"])
     return _result(topology, given, tables, planned, last, is_split)
 
@@ -189,10 +192,14 @@ def _result(
     return SlotResult(topology, given, tables, planned, last, split_chains)
 
 
-def _joined(topology: Topology, planned: Planned, counts: Tables, loads: PlannedLoads) -> Tables:
+def _joined(
+    topology: Topology, planned: Planned, counts: Tables, loads: PlannedLoads, actual: Slot | None
+) -> Tables:
     """The counts beside the plan. Where nothing was counted, the rows are the plan's own."""
     [row], seen = counts["slots"], {each["id"]: each for each in counts.get("flows", ())}
     failed = row.get("failed_parts", ())
+    for flow in actual.flows if actual else ():
+        seen[flow.id] = seen.get(flow.id, {}) | {"actual_mbps": flow.rate_mbps}
     links = counts.get("links") or [
         {"from": a, "to": b, "planned_mbps": mbps} for (a, b), mbps in loads.link_mbps.items()
     ]
@@ -241,7 +248,7 @@ def _routes(planned: Planned, counts: Iterable[Row]) -> Iterator[Row]:
         by_flow[each["flow"]].append(each)
     for flow, decision in planned:
         own, ways = by_flow.get(flow.id, []), decision.all_routes
-        if not own or own[0].get("from_s"):
+        if not own or own[0].get("from_s", 0) > 0:
             own = [{}] * len(ways) + own
         for at, cells in enumerate(own):
             way = cells.get("way") or ways[at]

@@ -1,10 +1,10 @@
-"""A slot's failures, repairs and new plans, in words."""
+"""A slot's failures, repairs, surges and new plans, in words."""
 
 import math
 from collections.abc import Iterator
 
 from p4steer.results.tables import Row, SlotResult
-from p4steer_base.phrases import duration, figure, listed, percent
+from p4steer_base.phrases import counted, duration, figure, listed, percent
 
 
 def incidents(slot: SlotResult) -> list[Row]:
@@ -32,6 +32,9 @@ def event_verb(event: Row) -> str:
 
 
 def event_text(event: Row) -> str:
+    if event["kind"] == "surge":
+        flow, _, factor = event["what"].rpartition("=")
+        return f"{flow} went to {factor} times its rate at {figure(event['time_s'])} s"
     if event["kind"] == "plan":
         return f"a new plan moved {event['what']} at {figure(event['time_s'])} s"
     return f"{part_name(event['what'])} {event_verb(event)}"
@@ -41,6 +44,29 @@ def step_edges_s(slot: SlotResult) -> list[float]:
     """The start of each step of its timeline, and the end of the last."""
     last = slot.timeline[-1]
     return [*(each["time_s"] for each in slot.timeline), last["time_s"] + last["step_s"]]
+
+
+def replanning(slot: SlotResult) -> Iterator[str]:
+    """What the root did about the rates that it measured, and when the loss ended."""
+    if (count := slot.row.get("replanning_plans")) == 0:
+        yield "The root measured the flows, and kept its plan."
+    elif count:
+        times = [each["time_s"] for each in slot.events if each["kind"] == "plan"][-count:]
+        when = listed(
+            dict.fromkeys(f"at {figure(e)} s" if e >= 0 else "in the warm-up" for e in times)
+        )
+        writes = counted(slot.row["replanning_rule_writes"], "rule write")
+        yield (
+            f"The root made {counted(count, 'new plan')}, {when}, which moved "
+            f"{percent(slot.row['replanning_moved'])} of the traffic with {writes}."
+        )
+    losing = [each for each in slot.timeline if each.get("lost")]
+    if (
+        count
+        and losing
+        and (end_s := losing[-1]["time_s"] + losing[-1]["step_s"]) < slot.row["duration_s"]
+    ):
+        yield f"No packet that was sent after {figure(end_s)} s was lost."
 
 
 def recovery(slot: SlotResult) -> Iterator[str]:

@@ -11,7 +11,7 @@ from statistics import fmean
 
 from control_plane.planning.model.plan import TOLERANCE
 from p4steer.results.tables import Row, SlotResult
-from p4steer.views.events import event_text, failures, incidents, part_name, recovery
+from p4steer.views.events import event_text, failures, incidents, part_name, recovery, replanning
 from p4steer.views.program_findings import program_findings
 from p4steer.views.queues import (
     dropping,
@@ -120,7 +120,7 @@ def severity(slot: SlotResult) -> tuple[bool, float, bool, float, float]:
     missing += 0 if is_all_sent_again(slot) else row.get("loss") or 0
     missing += tcp["unfinished"] / count_of(tcp) if tcp else 0
     slowdown = (tcp and tcp["slowdown_p99"]) or 0
-    peak = top["utilisation"] if top else 0
+    peak = (not slot.is_measured and row.get("actual_peak")) or (top["utilisation"] if top else 0)
     return row.get("passed") is False, missing, bool(failures(slot)), slowdown, peak
 
 
@@ -138,8 +138,19 @@ def moves(slots: Sequence[SlotResult], max_moved: float | None) -> Iterator[str]
         yield f"More than --max-moved {max_moved:g} moved in {_slots(over, slots)}."
 
 
+def price_of_forecasts(slots: Sequence[SlotResult]) -> Iterator[str]:
+    rows = [each.row for each in slots if each.row.get("least_actual_peak")]
+    if rows:
+        mean = fmean(each["actual_peak"] / each["least_actual_peak"] for each in rows)
+        yield (
+            f"At the actual rates, a slot's peak was on average {figure(mean, 4)} times the bound "
+            "for a planner that knew them."
+        )
+
+
 def has_trouble(slot: SlotResult) -> bool:
     is_missing = slot.row.get("lost") or completion_of(slot).get("unfinished")
+    is_missing = is_missing or (not slot.is_measured and (slot.row.get("actual_peak") or 0) > 1)
     is_missing = is_missing or any(e["dropped"] or e["unsent"] for e in slot.switches)
     return bool(is_missing or rejections(slot) or failures(slot) or overfull(slot))
 
@@ -149,8 +160,8 @@ def headline(slot: SlotResult) -> str:
     row, parts = slot.row, []
     if not slot.has_plan:
         return next(program_findings(slot), "Nothing was sent.")
-    if incidents(slot):
-        parts.append(listed(map(event_text, incidents(slot))))
+    if caused := [each for each in slot.events if each["kind"] != "plan"]:
+        parts.append(listed(map(event_text, caused)))
     if tcp := completion_of(slot):
         parts.append(times_clause(tcp))
     if slot.is_measured and (row["lost"] or not tcp):
@@ -164,7 +175,8 @@ def headline(slot: SlotResult) -> str:
         parts.append(f"rejected {rejected:,} of {flows}" if rejected else f"accepted all {flows}")
     if (top := fullest(slot)) and not (dropping(slot) or lossy(slot) or incidents(slot)):
         parts.append(f"{name_of(top)} is the fullest, at {percent(top['utilisation'])}")
-    return f"{capitalised('; '.join(parts))}."
+    text = f"{'; '.join(parts)}."
+    return text if caused and caused[0]["kind"] == "surge" else capitalised(text)
 
 
 def details(slot: SlotResult) -> list[str]:
@@ -179,7 +191,9 @@ def explanations(slot: SlotResult) -> list[str]:
     down = [part_name(each) for each in slot.row.get("failed_parts", ())]
     return [
         *([f"Planned without {listed(down)}."] if down else []),
+        *_departure(slot),
         *recovery(slot),
+        *replanning(slot),
         *_some(list(rejections(slot).values()), _MOST_FLOWS, "more flow", "rejected"),
         *slowdowns(slot),
         *_drops(slot),
@@ -256,8 +270,8 @@ def measurements(slot: SlotResult) -> Iterator[str]:
         )
     if row.get("counters_exact") is False:
         yield (
-            "With a failure, a repair or no pause, requests and functions' counts are not checked. "
-            "Links were checked against the packets' trails."
+            "With a new plan, a failure or no pause, requests and functions' counts are not "
+            "checked. Links were checked against the packets' trails."
         )
 
 
@@ -276,6 +290,13 @@ def rejections(slot: SlotResult) -> dict[str, str]:
         elif not after.accepted:
             found[after.id] = f"{after.id} is now rejected: {after.reason}."
     return found
+
+
+def _departure(slot: SlotResult) -> Iterator[str]:
+    if (peak := slot.row.get("actual_peak")) is not None:
+        least = slot.row.get("least_actual_peak")
+        bound = f"; even one that knew them has {percent(least)} or more" if least else ""
+        yield f"At the actual rates the plan's peak is {percent(peak)}{bound}."
 
 
 def _handover(row: Row) -> str:

@@ -110,6 +110,7 @@ def plot_queues(slot: SlotResult, axes: Axes) -> None:
 def plot_slots(rows: Sequence[Row], axes: Axes) -> None:
     series = {
         "peak, as planned": [row["peak"] for row in rows],
+        "peak, at the actual rates": [row.get("actual_peak") for row in rows],
         "flows rejected": [
             1 - row["accepted"] / row["flows"] if row["flows"] else 0 for row in rows
         ],

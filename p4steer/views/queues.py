@@ -98,6 +98,9 @@ def why_it_dropped(slot: SlotResult, queue: Row) -> str:
         at = "" if load == 1 else f"at {figure(load)} times the planned rates, "
         return f"{at}the plan gives it {percent(due)} of its {capacity}"
     victims = list(_victims(slot, queue))
+    departs = slot.row.get("actual_peak") or any(e["kind"] == "surge" for e in slot.events)
+    if departs and not slot.transfers:
+        return f"{used}, as flows did not keep to the forecast that gives it {percent(due)}"
     if any("finished" in counts for counts, _, _ in victims):
         return f"{used}, but TCP speeds up until a queue overflows"
     if is_busy and due < _BUSY * queue["utilisation"]:

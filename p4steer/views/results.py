@@ -5,6 +5,7 @@ from html import escape
 from typing import TYPE_CHECKING
 
 from p4steer.inputs.scenario import Scenario
+from p4steer.inputs.settings import Forecasting
 from p4steer.results.columns import PLAN_TABLES
 from p4steer.results.documents import FORMAT, Document, as_json
 from p4steer.results.folder import REPORT, RESULT, table_files
@@ -39,15 +40,17 @@ class Results:
         head: Document = {"format": FORMAT} | ({"backend": backend} if backend else {})
         head |= {"tables": list(PLAN_TABLES)} if backend else {}
         head |= {"algorithm": scenario.algorithm, "options": asdict(scenario.options)}
+        if scenario.forecasting != Forecasting():
+            head["forecasting"] = asdict(scenario.forecasting)
         return Results(scenario.planned_topology, head)
 
     def append(self, slot: SlotResult) -> SlotResult:
         self.by_slot[slot.number] = slot
         return slot
 
-    def add(self, slot: Slot, entry: Document) -> SlotResult:
+    def add(self, slot: Slot, entry: Document, actual: Slot | None = None) -> SlotResult:
         """Append the slot that an entry of result.json describes."""
-        return self.append(saved_result(self.topology, slot, entry))
+        return self.append(saved_result(self.topology, slot, entry, actual))
 
     @property
     def document(self) -> Document:
@@ -107,7 +110,7 @@ class Results:
 
     @property
     def events(self) -> "DataFrame":
-        """Each failure, repair and new plan."""
+        """Each failure, repair, surge and new plan."""
         return self._frame("events")
 
     @property

@@ -5,13 +5,14 @@ from pathlib import Path, PurePath
 
 from control_plane.planning.model.plan import Options
 from control_plane.planning.planner import topology_for
+from p4steer.inputs.forecasts import outlooks
 from p4steer.inputs.scenario import load_scenario
+from p4steer.inputs.settings import Forecasting
 from p4steer.results.documents import FORMAT, Document
 from p4steer.views.program_results import COMMAND, P4Results
 from p4steer.views.results import Results
 from p4steer_base.errors import InputError
 from traffic.flows.macroflow import Slot
-from traffic.flows.workloads import at_load
 
 _DOCUMENTS = ("result.json", "plan.json")
 
@@ -40,18 +41,21 @@ def _results(document: Document, path: Path) -> Results:
         raise InputError(f"{path}: has the format {document['format']!r}, and this reads {FORMAT}")
     if document.get("command") == COMMAND:
         results: Results = P4Results(document)
-        slots = {}
+        known = {}
     else:
         inputs = (path.with_name(name) for name in ("topology.json", "flows.csv"))
         scenario = load_scenario(*inputs, options=Options(seed=document["options"]["seed"]))
         results = Results(topology_for(scenario.topology, document["algorithm"]), document)
-        slots = {each.number: each for each in scenario.slots}
+        # A slot with no flows has no row in flows.csv, and adds nothing to a forecast.
+        case = Forecasting(**document.get("forecasting", {})), scenario.options.seed
+        every = outlooks(scenario.slots, *case, document.get("load", 1))
+        known = {each.expected.number: (each.expected, each.actual) for each in every}
     for entry in document["slots"]:
-        slot = at_load(slots.get(entry["slot"], Slot(entry["slot"], ())), document.get("load", 1))
+        slot, actual = known.get(entry["slot"], (Slot(entry["slot"], ()), None))
         if [each.id for each in slot.flows] != [each["id"] for each in entry.get("flows", ())]:
             raise ValueError(f"flows.csv has other flows in slot {slot.number}")
-        if slots and "metrics" not in entry:
+        if known and "metrics" not in entry:
             raise KeyError("metrics")
-        results.add(slot, entry)
+        results.add(slot, entry, actual)
     results.summary()  # So that a damaged file is found now.
     return results

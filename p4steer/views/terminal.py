@@ -69,6 +69,7 @@ class SlotPrinter:
     def conclude(self, results: Results) -> None:
         if len(slots := list(results.by_slot.values())) > 1:
             self.console.print(overview(slots), style="bold")
+            _print_some(self.console, list(findings.price_of_forecasts(slots)))
         if self.is_brief:
             max_moved = results.head["options"].get("max_moved")
             _print_some(self.console, list(findings.moves(slots, max_moved)))
@@ -159,11 +160,15 @@ def _planned_and_measured(slot: SlotResult) -> Table:
     if top and "measured_mbps" in top:
         shown["fullest"] = top
     furthest = max((e for e in queues(slot) if "measured_mbps" in e), key=off_plan, default=top)
-    if furthest and furthest != top and off_plan(furthest) > _OFF_PLAN:
+    # The planned loads are those of the first plan, so after another they are no yardstick.
+    is_replaced = any(each["kind"] == "plan" and each["time_s"] for each in slot.events)
+    if furthest and furthest != top and off_plan(furthest) > _OFF_PLAN and not is_replaced:
         shown["furthest from plan"] = furthest
     for title, queue in shown.items():
-        rates = (figure(mbps, 4) for mbps in (due_mbps(slot, queue), queue["measured_mbps"]))
-        table.add_row(f"Mbit/s at {name_of(queue)} ({title})", *rates)
+        due = "" if is_replaced else figure(due_mbps(slot, queue), 4)
+        table.add_row(
+            f"Mbit/s at {name_of(queue)} ({title})", due, figure(queue["measured_mbps"], 4)
+        )
     return table
 
 

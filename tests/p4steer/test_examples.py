@@ -123,3 +123,19 @@ def test_a_live_link_is_piped_to_tshark_with_our_dissector(live, tmp_path):
         finally:
             p4steer("down", cwd=tmp_path)
     assert shown.split() == b"8 1 1 0 0 0".split()
+
+
+def test_the_root_shares_out_iperf3_at_three_times_its_forecast(live, tmp_path):
+    live(*files_of("surge"), "--algorithm", "headroom", "--replan-every", 0.5, "--no-healing")
+
+    def route():
+        status = json.loads(p4steer("status", "--json", cwd=tmp_path).stdout)
+        assert not status["problems"]
+        return status["flows"][0]["route"]
+
+    assert route() == "office* cloud"
+    with iperf3_server(tmp_path, 5201):
+        iperf3(tmp_path, SERVER, "-u", "-P", 24, "-b", "125K", "-l", 1000, "-t", 6)
+    assert "% office* cloud" in route() and "% office* south cloud" in route()
+    rules = p4steer("rules", "--switch", "south", "--flow", "upload", "--json", cwd=tmp_path)
+    assert max(each["packets"] for each in json.loads(rules.stdout)) > 200

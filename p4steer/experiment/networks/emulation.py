@@ -98,7 +98,7 @@ class Emulation(Network):
         )
         sender.on_sent = lambda sent: progress(sent, frames.packets)
         gentle_s = max(_SHORTEST_FAILING_SLOT_S, frames.packets / GENTLE_PACKETS_A_SECOND)
-        stretch = gentle_s / pace.duration_s if timeline.events else serving_s
+        stretch = gentle_s / pace.duration_s if timeline.is_timed else serving_s
         paced_s = max(SHORTEST_SLOT_S, frames.packets / PACKETS_A_SECOND)
 
         async def play() -> None:
@@ -108,13 +108,14 @@ class Emulation(Network):
                 else:
                     await sender.play(_steady(times, max(1, frames.packets) / paced_s))
 
+        await timeline.begin_traffic(frames.bytes_a_second, stretch or 1)
         started = time.perf_counter()
         tallies = frames.receiver.tallies
         unfolding = timeline.unfold(lambda: deepcopy(tallies), stretch or 1)
         await testbed.guard(asyncio.gather(play(), unfolding))
         seconds, notes, setup = time.perf_counter() - started, [], None
-        if serving_s and timeline.events:
-            notes.append("set-up time is not measured in a slot with a failure or a repair")
+        if serving_s and timeline.is_timed:
+            notes.append("set-up time is not measured in a slot with events or --replan-every")
         elif serving_s:
             setup = setup_time(sender.latencies_s, frames.is_request, serving_s)
         served = (t for name, t in tallies.items() if name not in frames.rejected)

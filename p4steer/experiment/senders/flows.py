@@ -16,6 +16,7 @@ from traffic.flows.macroflow import Macroflow, Slot
 from traffic.packets.distribution import Histogram
 from traffic.packets.receiver import BucketCounts, Tally
 from traffic.simulation import Simulation
+from traffic.synthetic.timetable import Surges, stretches
 from traffic.transfers.arrivals import draw_size, transfer_count, transfer_sizes
 
 _PS_A_MS = PS_A_SECOND / 1e3
@@ -100,7 +101,12 @@ def datagram_counts(
 
 
 def drawn_transfers(
-    flow: Macroflow, simulation: Simulation, seed: str, phase: float, at_once: bool = False
+    flow: Macroflow,
+    simulation: Simulation,
+    seed: str,
+    phase: float,
+    at_once: bool = False,
+    surges: Surges = (),
 ) -> list[tuple[float, int]]:
     """Those of the warm-up and of the slot. The slot's first may start `at_once`."""
 
@@ -111,7 +117,11 @@ def drawn_transfers(
 
     sizes = transfer_sizes(flow)
     seconds, load, warm_up_s = simulation.duration_s, simulation.load, simulation.warm_up_s
-    transfers = drawn(max(1, transfer_count(flow, load, seconds)), seconds, "slot")
+    transfers: list[tuple[float, int]] = []
+    for start_s, length_s, factor in stretches(surges, seconds):
+        count = max(int(not transfers), transfer_count(flow, factor * load, length_s))
+        some = drawn(count, length_s, f"surge {start_s}" if start_s else "slot")
+        transfers += ((start_s + at_s, size) for at_s, size in some)
     if at_once:
         transfers[0] = 0.0, transfers[0][1]
     early_count = transfer_count(flow, simulation.warm_up_load or load, warm_up_s)

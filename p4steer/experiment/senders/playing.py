@@ -49,7 +49,9 @@ async def play_slot(
     async def observe() -> Observations:
         hand_on = timeline.has_ended.set if timeline.is_followed else None
         events = partial(timeline.unfold, senders.tallies)
-        return senders.observed(await play(senders.hosts, events, report, hand_on))
+        return senders.observed(
+            await play(senders.hosts, events, report, hand_on, timeline.begin_traffic)
+        )
 
     report()
     return await testbed.guard(observe())
@@ -59,7 +61,8 @@ async def in_background(testbed: AnyTestbed, senders: Senders) -> Background:
     """Start them. If they take over from a slot that has just ended, they are a Bridge."""
     if is_bridge := testbed.network.left_running is not None:
         senders.hosts.count_between(0, 0)
-    await testbed.guard(senders.hosts.warm_up())
+    await testbed.guard(senders.hosts.open())
+    await senders.hosts.warm_up()
     senders.hosts.start()
     return _Bridge(testbed, senders) if is_bridge else _Trial(testbed, senders)
 

@@ -46,19 +46,21 @@ class ScaledDatagrams(Datagrams):
         progress: Progress,
         timeline: Timeline,
     ) -> Observations:
+        surges = timeline.script.factors
+        flows = [_at_mean_rate(each, surges.get(each.flow.id, ())) for each in flows]
         own = {each.flow.id: each.flow for each in flows}
         scale, streams = scaled_streams(
             testbed.wiring, flows, testbed.fresh_ports(own.values()), seed
         )
-        total, times = sum(each.packets for each in streams), [timetable.evenly(streams, 1)]
-        if (serving_s := testbed.settings.seconds_a_slot) and not timeline.events:
+        total, times = sum(each.packets for each in streams), [timetable.evenly(streams, 1, surges)]
+        if (serving_s := testbed.settings.seconds_a_slot) and not timeline.is_timed:
             times = [
                 timetable.requests_at_random(streams, 1, seed),
                 timetable.after_requests(streams, 2 * GENTLE_PACKETS_A_SECOND * serving_s),
             ]
         # Around a failure, traffic crowds onto the links that are left.
         seconds = (
-            SHORTEST_SLOT_S if timeline.events else max(SHORTEST_SLOT_S, total / PACKETS_A_SECOND)
+            SHORTEST_SLOT_S if timeline.is_timed else max(SHORTEST_SLOT_S, total / PACKETS_A_SECOND)
         )
         await testbed.network.shape(scale / seconds)
         rejected = [each.flow.id for each in flows if not each.decision.accepted]
@@ -67,6 +69,7 @@ class ScaledDatagrams(Datagrams):
         frames = Frames(
             streams, receiver, times, total, rejected, lambda key: key[1] < own[key[0]].requests
         )
+        frames = replace(frames, bytes_a_second=scale)
         seen = await self._network.send(testbed, frames, self.simulation, progress, timeline)
         for name, flow in own.items():
             seen.tallies[name].microflows = self.simulation.microflows(flow)
@@ -87,6 +90,11 @@ class ScaledDatagrams(Datagrams):
         frames = Frames(streams, Receiver(streams), [timetable.evenly(streams, 1)])
         count_by_hash(frames.receiver.tallies, flows, plan_may_change=True)
         return await self._network.keep_sending(testbed, frames)
+
+
+def _at_mean_rate(each: LabelledFlow, surges: timetable.Surges) -> LabelledFlow:
+    mbps = each.flow.rate_mbps * timetable.mean_factor(surges, 1)
+    return replace(each, flow=replace(each.flow, rate_mbps=mbps))
 
 
 def scaled_streams(

@@ -1,7 +1,7 @@
 """Datagrams and TCP transfers at their true rates, sent by the simulator's compiled hosts."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -38,6 +38,7 @@ from traffic.simulation import Simulation
 from traffic.synthetic.layout import head_of
 from traffic.synthetic.scaled_rates import token_traffic
 from traffic.synthetic.streams import Stream, check_microflows
+from traffic.synthetic.timetable import Surges
 from traffic.synthetic.true_rates import at_true_rate, longest_request_s
 from traffic.transfers.arrivals import transfer_count, transfer_sizes
 from traffic.transfers.frames import as_tcp, check_replies, connections, segment_payload
@@ -105,16 +106,20 @@ class TrueRates(Datagrams):
         progress: Progress,
         timeline: Timeline,
     ) -> Observations:
-        senders = _senders(testbed, flows, self.simulation, seed, timeline.plan_may_change)
+        surges = timeline.script.factors
+        senders = _senders(testbed, flows, self.simulation, seed, timeline.plan_may_change, surges)
         seen = await play_slot(testbed, senders, progress, timeline)
-        return replace(seen, notes=tuple(self._off_their_rate(flows, seen)))
+        steady = [each for each in flows if each.flow.id not in surges]
+        return replace(seen, notes=tuple(self._off_their_rate(steady, seen)))
 
     async def in_background(self, testbed: AnyTestbed, flows: Sequence[LabelledFlow]) -> Background:
         """Unless it goes on from a slot, each TCP flow starts a transfer at once."""
         lasting = replace(self.simulation, duration_s=LONGEST_BACKGROUND_S, warm_up_s=0)
         seed = testbed.settings.seed, testbed.network.loop.now_ps
         at_once = testbed.network.left_running is None
-        return await in_background(testbed, _senders(testbed, flows, lasting, seed, True, at_once))
+        return await in_background(
+            testbed, _senders(testbed, flows, lasting, seed, True, {}, at_once)
+        )
 
     def trial_s(self, flows: int) -> float:
         """Each flow's first frame has been sent by the time that the others begin."""
@@ -137,6 +142,7 @@ def _senders(
     simulation: Simulation,
     seed: object,
     plan_may_change: bool,
+    surges: Mapping[str, Surges],
     at_once: bool = False,
 ) -> FlowSenders:
     """Each UDP flow's first microflow is admitted before anything else begins.
@@ -162,9 +168,12 @@ def _senders(
                 ports=found.ports,
                 replies=found.replies,
                 payload=segment_payload(testbed.wiring.topology, flow, own_seed, each.splits),
-                transfers=drawn_transfers(flow, simulation, own_seed, phase, at_once),
+                transfers=drawn_transfers(
+                    flow, simulation, own_seed, phase, at_once, surges.get(flow.id, ())
+                ),
             )
         else:
+            common["surges"] = surges.get(flow.id, ()) if each.decision.accepted else ()
             offers[flow.id] = _datagrams(testbed.wiring, each, simulation, own_seed, common)
     udp = [e.concurrent for e in offers.values() if e.name and isinstance(e, DatagramOffer)]
     settings = replace(host_settings(testbed, simulation), opening_s=len(udp) / max(1, sum(udp)))

@@ -8,7 +8,7 @@ from pathlib import Path
 from statistics import median
 from typing import TYPE_CHECKING
 
-from control_plane.errors import InvalidPlan
+from control_plane.planning.model.validator import checked_bound
 from control_plane.planning.placement import Score, SiteSearch, with_middleboxes
 from control_plane.planning.planner import SlotPlan
 from p4steer.inputs.failures import parse_outage
@@ -39,7 +39,6 @@ if TYPE_CHECKING:
 _FIRST_SLOTS, _MOST_ROUNDS = 3, 4
 # Plans of one slot differ by this much by chance.
 _NOISE = 1.01
-_ROUNDING = 1 + 1e-6
 _MOST_NAMED = 10
 
 
@@ -143,7 +142,7 @@ def place_middleboxes(
         document = head_of(scenario, what_if) | {
             "sites": list(after.sites),
             **after.score._asdict(),
-            "least_peak": _checked_bound(least_peak, after.score.peak),
+            "least_peak": checked_bound(least_peak, after.score.peak),
             "before": before.score._asdict(),
             "candidates": len(placer.candidates),
             "middleboxes": [
@@ -163,16 +162,6 @@ def place_middleboxes(
         if folder:
             folder.save(answer.files())
     return answer
-
-
-def _checked_bound(least_peak: float, peak: float) -> float:
-    """A bound may pass the peak of a real plan only in the last digits. More is no proof."""
-    if least_peak > peak * _ROUNDING:
-        raise InvalidPlan(
-            f"its peak of {peak:.8g} is below {least_peak:.8g}, the bound for any choice of sites; "
-            "this is a fault in p4steer"
-        )
-    return min(least_peak, peak)
 
 
 class _Placer:

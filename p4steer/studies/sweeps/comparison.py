@@ -9,6 +9,7 @@ from typing import Any
 from control_plane.planning.model.plan import Algorithm, Options
 from control_plane.planning.planner import check_algorithm, options_for, unused_options
 from p4steer.inputs.scenario import Scenario
+from p4steer.inputs.settings import Forecasting
 from p4steer.inputs.transports import with_transports
 from p4steer.inputs.user_algorithm import resolve_algorithm
 from p4steer.inputs.variants import split_variant
@@ -23,7 +24,7 @@ from traffic.flows.macroflow import Slot
 from traffic.flows.workloads import draw_slots, workload_of
 from traffic.simulation import Simulation
 
-DEFAULT_ALGORITHMS = ("rl_rfrd", "rdmar", "mat", "shortest", "ecmp", "joint", "headroom")
+DEFAULT_ALGORITHMS = ("rl_rfrd", "rdmar", "mat", "shortest", "ecmp", "greedy", "joint", "headroom")
 RUNS = 10
 _DRAWN_SLOTS_A_RUN = 2
 # Given to a comparison, each of these is for those of its algorithms that take it.
@@ -44,7 +45,11 @@ def algorithm_names(texts: Iterable[str]) -> list[str]:
 
 
 def comparison(
-    scenario: Scenario, names: Sequence[str], runs: int, slots: int | None
+    scenario: Scenario,
+    names: Sequence[str],
+    runs: int,
+    slots: int | None,
+    forecasting: Forecasting | None = None,
 ) -> Experiment:
     """Each slot of given flows is a run. Otherwise run r is drawn with the seed + r."""
     network, options = scenario.topology, scenario.options
@@ -58,12 +63,29 @@ def comparison(
             check_algorithm(algorithm, network, most)
     own = _own_options(algorithms, options)
     samples: list[Sequence[Slot]] = [[slot] for slot in scenario.slots]
+    forecasting = forecasting or Forecasting()
     if scenario.is_drawn:
         count = slots or _DRAWN_SLOTS_A_RUN
+        if forecasting.forecast != "known":
+            raise InputError(
+                f"--forecast {forecasting.forecast} needs a series of your own, since drawn slots "
+                "say nothing of each other"
+            )
         samples = [draw_slots(network, options.seed + run, count, most) for run in range(runs)]
-    elif any(each.get("max_moved") is not None for each in own.values()):
+    elif forecasting.forecast != "known" or any(
+        each.get("max_moved") is not None for each in own.values()
+    ):
         samples = [scenario.slots]  # Each slot's plan depends on the last.
-    return Experiment(network, samples, algorithms, options, levels(fewest, most), most, own=own)
+    return Experiment(
+        network,
+        samples,
+        algorithms,
+        options,
+        levels(fewest, most),
+        most,
+        own=own,
+        forecasting=forecasting,
+    )
 
 
 def with_packets(

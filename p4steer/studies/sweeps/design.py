@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from control_plane.planning.model.plan import Algorithm, Options
-from p4steer.inputs.settings import Dynamics, Setup
+from p4steer.inputs.settings import Dynamics, Forecasting, Setup
 from p4steer.studies.sweeps.tasks import Task
 from topologies.model import Topology
 from traffic.flows.macroflow import Slot
@@ -16,11 +16,11 @@ SIZE, OF_SIZE = "transfer_bytes", "_up_to_"
 """An axis that needs no tasks: a metric such as slowdown_p50_up_to_10000 is one of its points."""
 LIMIT = "load_limit"
 """Not an axis: its one point is the search for the highest load."""
-LOAD_PRECISION = 1.03
+LOAD_PRECISION = 1.01
 """That search ends within this factor of the highest load."""
 REDIRECT_RATIOS = (0.0, 0.1, 0.2, 0.4, 1.0)
 # These never redirect, so one plan serves for every redirect ratio.
-_STATIC = ("rdmar", "mat", "shortest", "ecmp")
+_STATIC = ("rdmar", "mat", "shortest", "ecmp", "greedy")
 _LEVELS = 5
 
 
@@ -60,6 +60,7 @@ class Experiment:
     own: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     setup: Setup = field(default_factory=Setup)
     dynamics: Dynamics = field(default_factory=Dynamics)
+    forecasting: Forecasting = field(default_factory=Forecasting)
 
     def tasks(self) -> Iterator[tuple[Point, Task]]:
         most = max(self.flow_counts)
@@ -97,7 +98,7 @@ class Experiment:
         if own.get("rate_blind") and self.simulation:
             options = replace(options, allow_overload=True)
         task = Task(self.topology, slots, name, algorithm, options, simulation=self.simulation)
-        return replace(task, setup=self.setup, dynamics=self.dynamics)
+        return replace(task, setup=self.setup, dynamics=self.dynamics, forecasting=self.forecasting)
 
 
 def levels(fewest: int, most: int, count: int = _LEVELS) -> list[int]:

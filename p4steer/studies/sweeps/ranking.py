@@ -40,6 +40,7 @@ _CRITERIA = (
         tie=LOAD_PRECISION,
     ),
     Criterion("loss", "loss at the planned rates", percent, "load"),
+    Criterion("actual_peak", "peak at the actual rates", percent, "actual_peak"),
     Criterion("peak", "peak", percent, "peak"),
 )
 

@@ -14,6 +14,7 @@ Columns = dict[str, tuple[str, float]]
 _PLANNED: Columns = {
     "accept_ratio": ("accepted, %", 100),
     "peak": ("peak, %", 100),
+    "actual_peak": ("actual peak, %", 100),
     "eta2": ("fullest link, %", 100),
     "eta1": ("imbalance, %", 100),
     "paper_objective": ("paper's objective", 1),
@@ -29,6 +30,11 @@ _TRANSFERS: Columns = {
     "slowdown_p99": ("p99 slowdown", 1),
     "unfinished": ("unfinished", 1),
 }
+_REPLANNING: Columns = {
+    "replanning_plans": ("new plans", 1),
+    "replanning_rule_writes": ("rule writes", 1),
+    "replanning_moved": ("moved, %", 100),
+}
 _MEASURED: Columns = {
     "loss": ("lost, %", 100),
     "delay_mean_ms": ("mean delay, ms", 1),
@@ -36,8 +42,10 @@ _MEASURED: Columns = {
     "response_ms": ("response, ms", 1),
     "recovery_s": ("recovery, ms", 1e3),
     "accepted_after": ("flows served after", 1),
+    **_REPLANNING,
 }
 _LIMITS: Columns = {"load_limit": ("load", 1), "carried_mbps": ("goodput, Mbit/s", 1)}
+_LIMITS |= _REPLANNING
 
 
 def summary_tables(experiment: Experiment, summary: Summary) -> dict[str, list[Row]]:

@@ -6,7 +6,7 @@ from functools import cache
 from pathlib import Path
 
 from control_plane.planning.model.plan import Algorithm, Decision, Options
-from p4steer.inputs.settings import Dynamics, Setup
+from p4steer.inputs.settings import Dynamics, Forecasting, Setup
 from p4steer.inputs.user_algorithm import UserAlgorithm
 from p4steer.studies.source import file_digest, module_digest, source_digest
 from p4steer_base.settings import Default
@@ -39,11 +39,12 @@ class Task:
     setup: Setup = field(default_factory=Setup)
     dynamics: Dynamics = field(default_factory=Dynamics)
     finds_limit: bool = False
+    forecasting: Forecasting = field(default_factory=Forecasting)
 
     def key(self) -> str:
         """A digest of all that the outcome depends on, our own source included."""
         parts: list[object] = [source_digest(), _digest(self.topology), self.options, self.shown]
-        parts += [self.algorithm, [slot.flows for slot in self.slots]]
+        parts += [self.algorithm, self.forecasting, self.slots]
         if isinstance(self.algorithm, UserAlgorithm):
             parts.append(module_digest(Path(self.algorithm.path)))
         if self.simulation:

@@ -31,7 +31,7 @@ def flows_of(slot: SlotResult) -> list[tuple[Document, dict[str, str]]]:
     for route in (each for each in slot.routes if each["way"].route):
         routes[route["flow"]].append(route)
     last, found = {each.id: each for each in slot.last}, []
-    cause = "the failure" if failures(slot) else "the repair" if incidents(slot) else "the slot"
+    cause = "the failure" if failures(slot) else "the repair" if incidents(slot) else "a new plan"
     for row in slot.flows:
         name, cells = (
             row["id"],
