@@ -40,6 +40,8 @@ class Schedule:
 
     The first change is the plan that the network starts with. With `lingers`, the faults that are
     left when the busy time ends stay until the network has settled around them.
+
+    With `surges`, the root plans again from its counters. Each is a time, a flow and its factor.
     """
 
     seed: int
@@ -50,6 +52,7 @@ class Schedule:
     jitter_s: float
     storms: tuple[tuple[float, float, float], ...]
     lingers: bool
+    surges: tuple[tuple[float, str, int], ...]
 
     @property
     def is_calm(self):
@@ -120,7 +123,12 @@ def draw_schedule(seed):
     )
     faults = () if is_calm else _faults(draw, topology, flat)
     jitter_s = draw.choice([0, 0, 0.001, 0.004])
-    return Schedule(seed, topology, flat, changes, faults, jitter_s, storms, draw.random() < 0.4)
+    lingers = draw.random() < 0.4
+    surges = tuple(
+        (draw.uniform(0, BUSY_S * 0.8), draw.choice(pool).id, draw.choice([1, 5, 12]))
+        for _ in range(draw.choice([0, 0, 2, 4]))
+    )
+    return Schedule(seed, topology, flat, changes, faults, jitter_s, storms, lingers, surges)
 
 
 def _network(draw):

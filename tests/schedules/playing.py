@@ -4,10 +4,10 @@ import asyncio
 import gc
 import random
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from unittest.mock import patch
 
-from control_plane.controllers.messages import ControllerSettings
+from control_plane.controllers.messages import WATCH, ControllerSettings, Watch
 from control_plane.controllers.root.update import Updater
 from control_plane.errors import ControlError
 from control_plane.p4runtime.client import connect
@@ -25,6 +25,8 @@ from topologies.outage import Part, degraded, ids_of
 from topologies.wiring import Wiring
 
 _LONGEST_S, _SETTLING_S, _LAST_PACKET_S = 20.0, 3.0, 0.1
+# To the root, the few packets of a surge fill the links.
+_WATCH = Watch(0.01, bytes_a_second=300)
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class Outcome:
     problems: list[str]
     delivered: int
     digest: str
+    new_plans: int
 
 
 def play_seed(seed):
@@ -49,22 +52,25 @@ def play_seed(seed):
             gc.collect(0)
             gc.enable()
     traffic = player.traffic
-    return Outcome(
-        traffic.problems[:3] + player.problems, traffic.delivered, traffic.digest.hexdigest()
-    )
+    problems = traffic.problems[:3] + player.problems
+    return Outcome(problems, traffic.delivered, traffic.digest.hexdigest(), player.new_plans)
 
 
 class _Player:
     def __init__(self, schedule):
         self._schedule, self._draw = schedule, random.Random(schedule.seed)
-        self.problems, self._began = [], None
+        self.problems, self._began, self.new_plans = [], None, 0
         self._turns, self._repairing = defaultdict(asyncio.Lock), asyncio.Event()
 
     def on_stray_error(self, _, context):
         self.problems.append(f"{context['message']}: {context.get('exception')!r}")
 
     async def run(self):
-        schedule, configure = self._schedule, Updater.configure
+        schedule, configure, install = self._schedule, Updater.configure, Updater.install
+
+        async def counted(updater, order, *arguments):
+            self.new_plans += order.moved is not None  # Only a plan for measured rates has it.
+            await install(updater, order, *arguments)
 
         async def watched(updater, configuration):
             for each in (each for each in configuration.plan if each.decision.accepted):
@@ -76,11 +82,14 @@ class _Player:
 
         # A short wait for lost packets is the harder case, and the quicker.
         settings = ControllerSettings(schedule.flat, True, seed=schedule.seed, quiet_s=0.05)
+        settings = replace(settings, replans=bool(schedule.surges), planning_s=0.003)
         opening = open_simulation(Wiring(schedule.topology), settings=settings, lag_s=self._lag_s)
         async with opening as self._testbed:
-            self.traffic = Traffic(self._testbed, schedule.seed)
-            with patch.object(Updater, "configure", watched):
+            self.traffic = Traffic(self._testbed, schedule.seed, schedule.surges)
+            with patch.multiple(Updater, configure=watched, install=counted):
                 await self._apply(schedule.changes[0])
+                if schedule.surges:
+                    await self._testbed.ask(WATCH, _WATCH)
                 await self._disturb()
 
     def _now(self):
@@ -184,13 +193,17 @@ class _Player:
         testbed, traffic, schedule = self._testbed, self.traffic, self._schedule
         if not await self._settle():
             return
+        if schedule.surges:
+            await testbed.ask(WATCH, None)
+            if not await self._settle():
+                return
         state, last, problems = await testbed.state(), schedule.changes[-1], []
         broken = frozenset(testbed.broken)
         working = [n for n in testbed.wiring.number if n not in ids_of(broken, "switch")]
         found = [rule for name in working for rule in await self._entries(name)]
         problems += map(str, differences(testbed.rulebook, state.plan, found, working, broken))
         # A plan may or may not know of a controller that has died since.
-        if not ids_of(broken, "controller"):
+        if not (ids_of(broken, "controller") or self.new_plans):
             left = degraded(testbed.wiring.topology, broken)
             wanted = plan_slot(left, Slot(0, last.flows), last.algorithm, last.options).decisions
             if tuple(each.decision for each in state.plan) != wanted:

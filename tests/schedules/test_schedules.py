@@ -30,6 +30,11 @@ def test_a_schedule(seed):
     assert outcome.delivered > 0
 
 
+def test_surges_lead_to_new_plans_beside_faults():
+    schedules = (draw_schedule(seed) for seed in range(40))
+    assert any(play_seed(e.seed).new_plans for e in schedules if e.surges and e.faults)
+
+
 def test_a_seed_replays_exactly_in_another_process():
     script = "from tests.schedules.playing import play_seed; print(play_seed(13).digest)"
     environment = os.environ | {"PYTHONHASHSEED": "1"}

@@ -21,10 +21,10 @@ _GAP_S = 0.001
 class Traffic(PythonHosts):
     """`trails` has, by flow and direction, each bucket's in each valid plan that a root sent."""
 
-    def __init__(self, testbed, seed):
+    def __init__(self, testbed, seed, surges=()):
         self._testbed, self._draw = testbed, random.Random(seed)
         super().__init__(testbed.network, ["all"], HostSettings(3600))
-        self._streams, self._sent = {}, []
+        self._streams, self._sent, self._surges = {}, [], sorted(surges)
         self.sending, self.trails = [], defaultdict(set)
         self.missing, self.problems, self.delivered = set(), [], 0
         self.excused = 0
@@ -46,10 +46,15 @@ class Traffic(PythonHosts):
             self.trails[each.flow.id, True].update((bucket, back) for bucket in buckets)
 
     async def run(self):
+        loop = asyncio.get_running_loop()
+        began = loop.time()
         while True:
-            await asyncio.sleep(self._draw.expovariate(1 / _GAP_S))
+            factors = {name: x for at_s, name, x in self._surges if began + at_s <= loop.time()}
+            await asyncio.sleep(self._draw.expovariate(sum(factors.values(), 1) / _GAP_S))
             if self.sending:
-                each = self._draw.choice(self.sending)
+                each = self._draw.choice(
+                    [e for e in self.sending for _ in range(3 * factors.get(e.flow.id, 0) or 1)]
+                )
                 self.send_one(each, each.flow.replies == "same" and self._draw.random() < 0.5)
 
     def send_one(self, each, is_reply=False):
