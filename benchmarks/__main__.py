@@ -21,6 +21,7 @@ from benchmarks.planners import (
 from benchmarks.questions import days_of_matrices, placement, published_optima
 from benchmarks.runs import whole_runs
 from benchmarks.scale import large_network
+from benchmarks.steering import steering
 from benchmarks.switches import switch_speed
 from benchmarks.tcp import tcp_against_ns3
 from p4steer_base.errors import unknown
@@ -31,6 +32,7 @@ SECTIONS = {
     "matrices": matrices,
     "hedging": hedging,
     "series": series,
+    "steering": steering,
     "planning": speed,
     "flows": many_flows,
     "limit": time_limits,
