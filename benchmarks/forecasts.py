@@ -112,18 +112,7 @@ def _scenarios(folder: Path, slots: int = _SCORED.stop) -> Iterator[tuple[str, S
                 slots=_A_DAY if name == "GEANT" else slots,
             ),
         )
-    links = np.loadtxt(folder / "Abilene", dtype=int, skiprows=2).tolist()
-    abilene = {
-        "controllers": [{"id": "c0", "capacity": 100_000}],
-        "switches": [
-            {"id": f"s{n}", "controller": "c0"} for n in sorted({row[1] for row in links})
-        ],
-        "links": [
-            {"a": f"s{a}", "b": f"s{b}", "capacity_mbps": kbps / 1000}
-            for _, a, b, _, kbps in links
-            if a < b
-        ],
-    }
+    abilene = folder / "Abilene"
     yield (
         "Abilene",
         p4steer.load_scenario(

@@ -11,6 +11,7 @@ from p4steer_base.errors import InputError, unknown
 from p4steer_base.text import opening
 from topologies.file_format import NotJson, read_document, topology_of
 from topologies.graphs import checked_graph
+from topologies.imports.cfr_rl import FIRST_WORD, read_cfr_rl
 from topologies.imports.hub import is_hub_name, read_hub
 from topologies.imports.node_link import is_node_link, read_node_link
 from topologies.imports.p4app import is_p4app, read_p4app
@@ -32,7 +33,7 @@ SIZED: dict[str, Callable[[int], Topology]] = {"fattree": fattree}
 FORMATS = (
     "the formats that are read are: "
     "ours in JSON, or in YAML in a .yaml file; GML; GraphML; SNDlib, native or XML; REPETITA; "
-    "node-link JSON; the P4 tutorials' topology.json; p4-utils' p4app.json"
+    "CFR-RL's; node-link JSON; the P4 tutorials' topology.json; p4-utils' p4app.json"
 )
 
 
@@ -52,6 +53,7 @@ IMPORTS: tuple[tuple[str, str, Callable[[Path, CapacityUnit], Sketch]], ...] = (
     (".graphml", _XML, _read_xml_network),
     (".sndlib", re.escape(FIRST_LINE), lambda path, _: read_sndlib(path)),
     (".graph", r"nodes\s+\d", lambda path, _: read_repetita(path)),
+    (".cfr-rl", FIRST_WORD, lambda path, _: read_cfr_rl(path)),
 )
 DEMAND_FORMATS: dict[str, Callable[[Path, Sequence[str], RateUnit], Sketch]] = {
     re.escape(FIRST_LINE): read_sndlib,

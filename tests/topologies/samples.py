@@ -129,3 +129,12 @@ def demands(scenario):
     return [
         (each.source, each.destination, each.rate_mbps, each.requests) for each in scenario.flows
     ]
+
+
+CFR_RL = """Node_num: 3\tEdge_num: 4
+Link_index\tSource\tDestination\tOSPF\tCapacity(kbps)
+0\t0\t2\t1\t8000
+1\t2\t0\t1\t8000
+2\t2\t1\t5\t2000
+3\t1\t2\t5\t2000
+"""

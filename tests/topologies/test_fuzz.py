@@ -44,6 +44,7 @@ SAMPLES = {
     "sndlib.txt": (samples.SNDLIB.replace("# A comment", "META ( unit = GBITPERSEC )"), None),
     "sndlib.xml": (samples.SNDLIB_XML, None),
     "repetita.graph": (samples.GRAPH, None),
+    "cfr-rl": (samples.CFR_RL, None),
     "node-link.json": (samples.NODE_LINK, None),
     "topology.json": (samples.TUTORIAL, None),
     "p4app.json": (samples.P4APP, None),

@@ -7,11 +7,22 @@ import pytest
 
 from control_plane.planning.model.plan import Options
 from control_plane.planning.planner import plan_slot
+from p4steer import plan
 from p4steer.inputs.scenario import load_scenario
 from p4steer_base.errors import InputError
 from tests.builders import load_topology
 from tests.commands import p4steer
-from tests.topologies.samples import DEMANDS, GML, GRAPH, GRAPHML, SNDLIB, YAML, demands, links
+from tests.topologies.samples import (
+    CFR_RL,
+    DEMANDS,
+    GML,
+    GRAPH,
+    GRAPHML,
+    SNDLIB,
+    YAML,
+    demands,
+    links,
+)
 from topologies.imports.hub import hub_names
 
 
@@ -162,3 +173,13 @@ def test_delays_come_from_the_file_or_the_map(tmp_path, name, text, delays_ms):
     (tmp_path / name).write_text(text)
     links = load_topology(str(tmp_path / name)).links
     assert [link.delay_ms for link in links] == pytest.approx(delays_ms, abs=0.01)
+
+
+def test_cfr_rl_s_links_give_its_matrices_their_capacities(tmp_path):
+    (tmp_path / "Net").write_text(CFR_RL)
+    (tmp_path / "NetTM").write_text("0 1000 0 0 0 0 0 0 0\n" * 2)
+    found = plan(tmp_path / "Net", tmp_path / "NetTM", rate_unit="kbit/s", no_chains=True)
+    assert (found.flows.route[0], found.slots.peak[0]) == ("s0 s2 s1", 0.5)
+    (tmp_path / "Net").write_text(CFR_RL.replace("Edge_num: 4", "Edge_num: 6"))
+    with pytest.raises(InputError, match="promises 6 edges, and the file has 4"):
+        plan(tmp_path / "Net")
