@@ -24,6 +24,7 @@ nav:
       - python.md
       - questions.md
       - comparing.md
+      - forecasts.md
       - live.md
       - dynamics.md
   - Concepts:

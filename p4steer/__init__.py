@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from data_plane.errors import Runaway as Runaway
     from p4steer.inputs.scenario import load_scenario as load_scenario
     from p4steer.inputs.settings import Dynamics as Dynamics
+    from p4steer.inputs.settings import Forecasting as Forecasting
     from p4steer.inputs.user_algorithm import State as State
     from p4steer.library import fits as fits
     from p4steer.library import plan as plan
@@ -37,7 +38,7 @@ _EXPORTS = {
     "control_plane.planning.model.plan": "Decision Options Route",
     "data_plane.errors": "Runaway",
     "p4steer.inputs.scenario": "load_scenario",
-    "p4steer.inputs.settings": "Dynamics",
+    "p4steer.inputs.settings": "Dynamics Forecasting",
     "p4steer.inputs.user_algorithm": "State",
     "p4steer.library": "fits plan plan_slot simulate",
     "p4steer.views.results": "Results",

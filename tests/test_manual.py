@@ -26,7 +26,7 @@ def _free_port():
 NAVIGATION = (ROOT / "mkdocs.yml").read_text()
 [HOW_TO] = [e["How-to guides"] for e in yaml.safe_load(NAVIGATION)["nav"] if "How-to guides" in e]
 PAGES = ["README.md", *(f"docs/{page}" for page in ("tutorial.md", *HOW_TO))]
-MOST_WORDS = 23_000
+MOST_WORDS = 24_000
 _FEW_TESTS = shlex.join(["pytest", "-q", str(ROOT / "tests/test_capped.py")])
 # What would take long is made small. Its output is then not compared with the page's.
 SMALLER = {
@@ -36,11 +36,11 @@ SMALLER = {
     },
     "docs/tcp.md": {
         "in italynet fattree;": "in italynet;",
-        "rdmar,rl_rfrd,ecmp,headroom --runs 8 --duration 0.5": "rdmar --runs 1 --duration 0.1",
+        "rdmar,rl_rfrd,ecmp,greedy,headroom --runs 8 --duration 0.5": "rdmar --runs 1 --duration 0.1",
     },
     "docs/comparing.md": {
-        "--duration 0.5 --warm-up-load 0.02": "--duration 0.02 --warm-up 0 --runs 1",
-        "rl_rfrd,ecmp,joint,headroom": "headroom",
+        "--duration 2 --warm-up-load 0.02": "--duration 0.02 --warm-up 0 --runs 1",
+        "rl_rfrd,ecmp,greedy,headroom": "headroom",
         "--loads 1,1.5,2,2.5,3,3.5": "--loads 1",
         "shortest --quick --scheduler": "shortest --runs 1 --slots 1 --scheduler",
         "8786": str(_free_port()),  # A scheduler of the user's own may have that one.
