@@ -36,7 +36,8 @@ SMALLER = {
     },
     "docs/tcp.md": {
         "in italynet fattree;": "in italynet;",
-        "rdmar,rl_rfrd,ecmp,greedy,headroom --runs 8 --duration 0.5": "rdmar --runs 1 --duration 0.1",
+        "rdmar,rl_rfrd,ecmp,greedy,headroom": "rdmar",
+        "--runs 8 --duration 0.5": "--runs 1 --duration 0.1",
     },
     "docs/comparing.md": {
         "--duration 2 --warm-up-load 0.02": "--duration 0.02 --warm-up 0 --runs 1",
