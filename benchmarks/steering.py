@@ -20,8 +20,8 @@ from traffic.simulation import Simulation
 
 _SEEDS, _WRONG = range(10), Forecasting(forecast_error=0.6)
 _ALGORITHMS = ("headroom", "greedy", "ecmp", "rl_rfrd")
-# The warm-up and the measured time. Fat-tree carries twenty times as many packets in a second.
-_PACES = ((italynet, 0.5, 0.5), (fattree, 0.4, 0.1))
+# The warm-up and the measured time. Fat-tree carries thirty times as many packets in a second.
+_PACES = ((italynet, 0.5, 0.5), (fattree, 0.3, 0.1))
 _TOLD = "headroom, told the actual rates"
 # Each metric's name in the output, and the factor that it is shown with.
 _SHOWN = {

@@ -80,7 +80,7 @@ def test_the_latest_release_s_folders_open_whole(name):
 def test_a_seeded_run_gives_the_figures_that_it_gave():
     """But for rates, which are now of what crossed within the slot, and without the probes."""
     folder = LATEST / "failure"
-    events = {"fail": "link:a,b@1:0.1", "repair": "link:a,b@1:0.25"}
+    events = {"fail": "link:a,b@1:0.1", "repair": "link:a,b@1:0.25", "planning_ms": 0}
     inputs = folder / "topology.json", folder / "flows.csv"
     now = p4steer.simulate(*inputs, algorithm="shortest", duration=0.4, warm_up=0.1, **events)
     timed = "seconds", "failure_planning_seconds"

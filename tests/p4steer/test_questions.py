@@ -111,7 +111,7 @@ def test_a_bound_above_the_peak_is_an_error_and_not_a_proof(monkeypatch):
         return p4steer.place(network("abc", {"b": "I"}), [flow("ac", "I", 40)], add=1).least_peak
 
     assert (least_peak(0.3), least_peak(0.4 + 1e-12)) == (0.3, 0.4)
-    with pytest.raises(p4steer.InvalidPlan, match=r"its peak of 0\.4 is below 0\.4001"):
+    with pytest.raises(p4steer.InvalidPlan, match=r"bound of 0\.4001 is above the 0\.4 "):
         least_peak(0.4001)
 
 

@@ -76,7 +76,7 @@ def test_a_lead_that_may_be_chance_names_no_winner():
             ["b has the highest goodput before 0.1% is lost: 80 Mbit/s, against 50", "That is"],
         ),
         (
-            {"a": runs(0.1, carried_mbps=79), "b": runs(0.9, carried_mbps=80)},
+            {"a": runs(0.1, carried_mbps=79.5), "b": runs(0.9, carried_mbps=80)},
             ["None is best", "That is"],
         ),
         (

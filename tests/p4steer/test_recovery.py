@@ -29,11 +29,12 @@ def run(runner):
 
 
 @pytest.mark.parametrize("what", KINDS)
-def test_a_failure_costs_under_50_virtual_ms_and_its_repair_restores_the_plan(run, what):
+def test_a_failure_costs_under_50_ms_beside_planning_and_its_repair_restores_the_plan(run, what):
     (first, failing), (_, repairing), (last, _) = run(
-        3, failures=(f"{what}@0",), repairs=(f"{what}@1",)
+        3, failures=(f"{what}@0",), repairs=(f"{what}@1",), planning_ms=20
     )
-    assert failing.seen.disruption.delivered_again_seconds < 0.05
+    planning_s = 0 if what.startswith(("controller", "freeze")) else 0.02
+    assert planning_s <= failing.seen.disruption.delivered_again_seconds < 0.05 + planning_s
     [repair] = repairing.seen.disruption.recoveries
     assert repair.is_repair and repair.recovery_seconds > 0
     assert repairing.packets.delivered == repairing.packets.sent

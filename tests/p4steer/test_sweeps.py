@@ -335,7 +335,7 @@ def test_a_comparison_under_a_capture_and_a_failure(tmp_path):
     assert done.returncode == 0, done.stderr
     once, twice = (row for row in rows(tmp_path / "o/slots.csv") if row["sweep"] == "load")
     assert 0 < float(once["loss"]) < float(twice["loss"]) < 0.5
-    assert (once["accepted_after"], float(once["recovery_s"]) < 0.05) == ("1", True)
+    assert (once["accepted_after"], 0.05 < float(once["recovery_s"]) < 0.1) == ("1", True)
     assert p4steer(*command, "--fail=middlebox:c", cwd=tmp_path).returncode == 0
     assert {row["accepted"] for row in rows(tmp_path / "o/slots.csv")} == {"0"}
 

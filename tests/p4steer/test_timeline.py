@@ -125,7 +125,7 @@ def test_drops_after_the_slot_have_steps_of_their_own():
 
 
 def test_a_failure_and_a_filter_give_one_figure_of_loss(filtering):
-    [row] = (results := filtering(fail="link:a,b@0:0.1")).rows("slots")
+    [row] = (results := filtering(fail="link:a,b@0:0.1", planning_ms=0)).rows("slots")
     assert_adds_up(results)
     assert row["filtered"] == row["sent"] // 50
     assert 0 < row["lost"] == row["failure_packets_lost"] < 30
@@ -252,7 +252,8 @@ def test_a_change_that_is_not_hitless_fails_the_verdict(monkeypatch):
         await install(updater, replace(order, hitless=False), outage)
 
     monkeypatch.setattr(Updater, "install", abruptly)
-    results = changing([flow("ad", rate=9)], [flow("ad", rate=12)])
+    # At even gaps, some packet is always under way.
+    results = changing([flow("ad", rate=9)], [flow("ad", rate=12)], arrivals="even")
     assert not results.passed and "were lost" in results.slot(0).row["mismatches"][0]
 
 

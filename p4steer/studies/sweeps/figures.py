@@ -89,13 +89,13 @@ CHARTS = (
     Chart("fig10_rule_utilisation", "The fullest rule table", FLOWS, _RULES),
     Chart("fig11_middlebox_utilisation", "The fullest middlebox", FLOWS, _MIDDLEBOXES),
     Chart("objective", "The paper's objective", FLOWS, Quantity("paper_objective", "Objective")),
+    Chart("peak", "The fullest link or middlebox", FLOWS, Quantity("peak", "Peak (%)", 100)),
     Chart(
         "actual_peak",
         "The fullest link or middlebox at the actual rates",
         FLOWS,
         Quantity("actual_peak", "Peak (%)", 100),
     ),
-    Chart("peak", "The fullest link or middlebox", FLOWS, Quantity("peak", "Peak (%)", 100)),
     Chart(
         "fig06_measured_response_time", "Controllers' response, measured", REDIRECT_RATIO, _MEASURED
     ),
