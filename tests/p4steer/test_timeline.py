@@ -254,7 +254,7 @@ def test_a_change_that_is_not_hitless_fails_the_verdict(monkeypatch):
     monkeypatch.setattr(Updater, "install", abruptly)
     # At even gaps, some packet is always under way.
     results = changing([flow("ad", rate=9)], [flow("ad", rate=12)], arrivals="even")
-    assert not results.passed and "were lost" in results.slot(0).row["mismatches"][0]
+    assert not results.passed and "were lost" in results.slot(1).row["mismatches"][0]
 
 
 def test_many_slots_with_no_pause_reuse_their_sources(monkeypatch):
