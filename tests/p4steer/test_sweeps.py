@@ -76,7 +76,8 @@ def test_each_point_of_the_paper_has_30_runs_and_600_slots():
 
 def test_reproduce_writes_every_figure_and_claim(tmp_path):
     done = p4steer("reproduce", "--quick", "--out", ".", cwd=tmp_path)
-    assert (done.returncode, "claims of the paper, we confirm" in done.stdout) == (0, True)
+    assert done.returncode == 0, done.stderr
+    assert "claims of the paper, we confirm" in done.stdout
     assert all((tmp_path / f"{chart.stem}.pdf").stat().st_size > 5000 for chart in CHARTS[:9])
     assert len(list(tmp_path.glob("*.pdf"))) == 9  # The other charts need packets.
     assert all(claim["change"] and claim["ci95"] for claim in rows(tmp_path / "claims.csv"))
