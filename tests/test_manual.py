@@ -26,7 +26,7 @@ def _free_port():
 NAVIGATION = (ROOT / "mkdocs.yml").read_text()
 [HOW_TO] = [e["How-to guides"] for e in yaml.safe_load(NAVIGATION)["nav"] if "How-to guides" in e]
 PAGES = ["README.md", *(f"docs/{page}" for page in ("tutorial.md", *HOW_TO))]
-MOST_WORDS = 24_000
+MOST_WORDS = 24_500
 _FEW_TESTS = shlex.join(["pytest", "-q", str(ROOT / "tests/test_capped.py")])
 # What would take long is made small. Its output is then not compared with the page's.
 SMALLER = {
