@@ -49,6 +49,7 @@ class Replanner:
         self._topology, self._settings = deployment.topology, deployment.settings
         self._book, self._loop = Rulebook(deployment.wiring()), asyncio.get_running_loop()
         self._updater, self._plan_around, self.watch = updater, plan_around, watch
+        self._neighbour = {(b, port): a for (b, a), port in self._book.wiring.port.items()}
         self._estimates: dict[Identity, RateEstimate] = {}
         self._believed: dict[Identity, tuple[float, float]] = {}
         """Each flow's rate and its error, when the plan in force was last weighed."""
@@ -78,11 +79,10 @@ class Replanner:
                 self._estimate(each.flow).add(
                     counted[key].bytes * mbps_a_byte, counted[key].packets
                 )
-        ends = {(b, port): a for (b, a), port in self._book.wiring.port.items()}
         self._link_mbps = tuple(
-            (ends[at], at[0], each.bytes * mbps_a_byte)
+            (self._neighbour[at], at[0], each.bytes * mbps_a_byte)
             for each in counted.values()
-            if (at := (each.rule.switch, each.rule.match.get("port"))) in ends
+            if (at := (each.rule.switch, each.rule.match.get("port"))) in self._neighbour
         )
         self.has_sample.set()
 
