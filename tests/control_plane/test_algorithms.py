@@ -99,6 +99,23 @@ def test_a_bound_above_the_result_is_an_error_unless_it_is_rounding():
         Prover(topology, slot.flows, options, wrong).solve()
 
 
+def test_opt_leaves_the_solver_no_weight_to_round(monkeypatch):
+    """It would round each by up to the tolerance of a proof, and so prove too high a bound."""
+    weights, solve = [], cp_model.CpSolver.solve
+
+    def noting(solver, model):
+        assert not model.proto.has_floating_point_objective()
+        weights.extend(model.proto.objective.coeffs)
+        return solve(solver, model)
+
+    monkeypatch.setattr(cp_model.CpSolver, "solve", noting)
+    topology = network("abd acd", domains="ab cd")
+    flows = slot_of(flow("ad", rate=60, requests=3), flow("ad", rate=30, requests=4)).flows
+    start = Solution(tuple(Decision(each.id, ("a", "b", "d")) for each in flows))
+    assert Prover(topology, flows, Options(omega=0.3), start).solve().proven
+    assert max(weights) > 1e6
+
+
 def test_opt_knows_of_a_proof_for_which_the_solver_gives_a_loose_bound():
     line = network("ab", {"a": "AD"}, "ab x y", rules=3, box_mbps=40)
     slot = slot_of(flow("ab", "DA", 12.5, 25, rules=3), flow("ab", "A", 12.5, 33))

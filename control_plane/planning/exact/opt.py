@@ -28,6 +28,9 @@ _WORKERS = 4
 # The share of the time limit that is kept back for building models and checking plans.
 _RESERVE = 0.06
 _POLL_S = 0.1
+# CP-SAT rounds fractional weights, and its optimum can then be off by more than a proof may be.
+# So it gets the objective in whole units, of at most this size.
+_UNIT = 1e-12
 
 
 def opt(topology: Topology, flows: Sequence[Macroflow], options: Options) -> Solution:
@@ -98,15 +101,19 @@ class Prover:
         self._bound = max(self._bound, least + (1 - omega) * self._least_eta2())
         if self._meets_bound():
             return
-        program, objective = self._as_good(least_spread)
-        program.model.minimize(objective)
-        _, bound = self._run(program.model, 1.0, program)
+        program = self._as_good(least_spread)
+        a_part = (1 - omega) / program.parts
+        units_a_part = math.ceil(a_part / _UNIT)
+        unit = a_part / units_a_part if a_part else _UNIT
+        units_a_request = math.floor(omega * a_request / unit)
+        program.model.minimize(units_a_request * program.spread + units_a_part * program.peak)
+        _, bound = self._run(program.model, 1.0, program, unit)
         if accepts_most:
             self._bound = max(self._bound, bound)
 
     def _fewest_hops(self) -> None:
         if self._left_s() > 0:
-            program, _ = self._as_good(0)
+            program = self._as_good(0)
             total = self._metrics.accepted_requests
             program.model.add(
                 program.spread <= round(self._metrics.eta1 * total / len(self._network.requests))
@@ -119,7 +126,7 @@ class Prover:
     def _spare_and_shorten(self) -> None:
         """At the lowest peak, the least on the fullest controller, then the least delay or hops."""
         if self._left_s() > 0:
-            program, _ = self._as_good(0)
+            program = self._as_good(0)
             model, fullest = program.model, program.fullest_controller(self._network.requests)
             model.minimize(fullest)
             finished, least = self._run(model, 0.1, program)
@@ -128,8 +135,8 @@ class Prover:
                 model.minimize(program.microseconds + program.hops)
                 self._run(model, 0.1, program)
 
-    def _as_good(self, least_spread: int) -> tuple[IntegerProgram, cp_model.LinearExpr]:
-        """The program of the plans that accept as much and are no worse, and its objective."""
+    def _as_good(self, least_spread: int) -> IntegerProgram:
+        """The program of the plans that accept as much and are no worse."""
         omega, metrics = self._omega, self._metrics
         a_request = len(self._network.requests) / metrics.accepted_requests
         eta1 = metrics.eta1 if self._meets_bound() else a_request * least_spread
@@ -143,9 +150,7 @@ class Prover:
         model.add(program.spread >= least_spread)
         rounding = 0 if program.is_exact else 2 * len(self._servable)
         model.add(program.peak <= math.floor(eta2 * program.parts + 1e-6) + rounding)
-        return program, omega * a_request * program.spread + (
-            1 - omega
-        ) / program.parts * program.peak
+        return program
 
     def _least_spread(self) -> int:
         """Of any assignment of flows to controllers, whatever the routes."""
@@ -180,20 +185,27 @@ class Prover:
         return program
 
     def _run(
-        self, model: cp_model.CpModel, share: float, program: IntegerProgram | None = None
+        self,
+        model: cp_model.CpModel,
+        share: float,
+        program: IntegerProgram | None = None,
+        unit: float = 1.0,
     ) -> tuple[bool, float]:
-        """Solve for a share of the time limit. Gives whether that finished, and the bound."""
+        """Solve for a share of the time limit. Gives whether that finished, and the bound.
+
+        The model's objective counts in this `unit`, and the bound does not.
+        """
         solver = cp_model.CpSolver()
         solver.parameters.max_time_in_seconds = max(0.0, min(self._left_s(), share * self._limit_s))
         solver.parameters.num_workers = _WORKERS
         solver.parameters.random_seed = self._options.seed % (1 << 31)
-        solver.parameters.absolute_gap_limit = PROOF_TOLERANCE / 10
+        solver.parameters.absolute_gap_limit = PROOF_TOLERANCE / 10 / unit
         solver.parameters.catch_sigint_signal = False
         status = _solve_interruptibly(solver, model)
         if status not in (cp_model.OPTIMAL, cp_model.FEASIBLE):
             return False, 0.0
         if program and program.forbid_overloads(solver):
-            return self._run(model, share, program)
+            return self._run(model, share, program, unit)
         if program:
             placed = [
                 each.decision(solver) for each in program.flows if solver.value(each.accepted)
@@ -202,11 +214,7 @@ class Prover:
             metrics, rank = self._measure(decisions)
             if rank < self._rank:
                 self._best, self._metrics, self._rank = decisions, metrics, rank
-        if status != cp_model.OPTIMAL:
-            return False, solver.best_objective_bound
-        # With fractional weights, CP-SAT's bound can be far below an optimum that it has proven.
-        least = solver.objective_value - solver.parameters.absolute_gap_limit
-        return True, max(least, solver.best_objective_bound)
+        return status == cp_model.OPTIMAL, unit * solver.best_objective_bound
 
     def _measure(self, decisions: Sequence[Decision]) -> tuple[Metrics, tuple[float, ...]]:
         """The plan's metrics, and its rank under the objective."""
