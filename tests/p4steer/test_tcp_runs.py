@@ -242,3 +242,24 @@ def test_a_queue_that_outgrows_the_memory_is_refused(tmp_path):
     )
     assert (done.returncode, "Traceback" in done.stderr) == (2, False), done.stderr
     assert "lower --load, queue_bytes or delay_ms" in done.stderr
+
+
+@pytest.mark.parametrize("transport", ["tcp", "udp"])
+def test_a_program_that_returns_its_frame_gives_the_figures_of_inspect(runner, tmp_path, transport):
+    (tmp_path / "p.py").write_text("def f(frame): return frame")
+
+    def figures(**function):
+        functions = {"fw": function, "zip": {"kind": "compress", "ratio": 0.6}}
+        box = {"capacity_mbps": 100, "functions": ["fw", "zip"]}
+        switches = [{"id": "a", "middlebox": box}, {"id": "z"}]
+        links = [["a", "z", "10 Mbps", "5 ms"]]
+        topology = {"functions": functions, "switches": switches, "links": links}
+        flows = [flow("az", rate=4, requests=10, transport=transport)]
+        scenario = load_scenario(topology, [replace(flows[0], chain=("fw", "zip"), ratio=0.6)])
+        results = runner.run(run_scenario(scenario, "simulator", allow_programs=True)).results
+        assert results.passed
+        return results.flows.iloc[0]
+
+    program = figures(kind="program", python="p.py:f", folder=str(tmp_path))
+    assert program.compare(figures(kind="inspect")).empty
+    assert program.frame_bytes == {"tcp": 1187, "udp": 500}[transport]

@@ -52,13 +52,18 @@ class Shaper:
             fixed = fixed or DEFAULT_FRAME_BYTES
         # It stands for the headers and the packet's number, which cannot be shaped.
         self._head = bytes(range(1, head_of(flow).length - ETHERNET_BYTES + 1))
-        self._is_guess = any(function.is_attached for function in self._chain)
+        # A program that declares no ratio and no undo is taken to leave a frame's size alone.
+        attached = [each for each in self._chain if each.is_attached]
+        self._is_guess = any(each.ratio != 1 or each.has_attached_undo for each in attached)
         self._all_sizes = range(max(MIN_FRAME_BYTES, head_of(flow).length), MAX_FRAME_BYTES + 1)
         if fixed and fixed not in self._all_sizes:
             raise ValueError(f"the headers of its match need frames of {self._all_sizes[0]} bytes")
-        if self._is_guess:  # A real compressor would find nothing to save in the smallest frames.
-            fixed = fixed or DEFAULT_FRAME_BYTES
         self._sizes = range(fixed, fixed + 1) if fixed else self._all_sizes
+        if attached and not any(self._fitting(self._sizes, _TOLERANCES[-1])):
+            self._is_guess = True  # No run is refused for a ratio that a program may yet change.
+        # A real compressor would find nothing to save in the smallest frames.
+        if self._is_guess and not fixed:
+            self._sizes = range(DEFAULT_FRAME_BYTES, DEFAULT_FRAME_BYTES + 1)
         for self._tolerance in _TOLERANCES:
             if smallest := next(self._fitting(self._sizes, self._tolerance), None):
                 self.smallest_frame_bytes = smallest
