@@ -177,6 +177,17 @@ def test_offloaded_tcp_comes_in_the_segments_that_a_card_would_send(path, versio
     assert [len(packet) for _, packet in cut] == list(map(len, expected))
 
 
+@pytest.mark.parametrize(("udp_length", "padding"), [(11, 0), (11, 15), (0, 0)])
+@pytest.mark.parametrize("version", [4, 6])
+def test_offloaded_udp_gets_its_lengths_and_checksums(path, version, udp_length, padding):
+    def ip(length=None):
+        four = IP(src=IP4.src, dst=IP4.dst, len=length)
+        return four if version == 4 else IPv6(src=IP6.src, dst=IP6.dst, plen=length)
+
+    offloaded = bytes(ip(0) / UDP(len=udp_length, chksum=7) / b"abc") + bytes(padding)
+    assert read(path, pcap([offloaded], RAW)) == ([(0, bytes(ip() / UDP() / b"abc"))], {})
+
+
 def test_padding_invents_no_ports(path):
     packets = [IP(src=IP4.src, dst=IP4.dst, id=n) / TCP() / bytes(99) for n in range(3)]
     found, _ = read(path, pcap(packets, RAW, snap=20))

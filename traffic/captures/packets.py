@@ -80,9 +80,12 @@ def _ip_packets(record: Record, versions: tuple[int, ...]) -> list[bytes]:
     if kept[0] >> 4 != version:
         raise _UnsendableError(MALFORMED)
     length = int.from_bytes(kept[2:4]) if version == 4 else least + int.from_bytes(kept[4:6])
-    is_tcp = _transport(kept)[::2] == (TCP, True)
+    protocol, _, is_whole = _transport(kept)
+    is_tcp, is_udp = is_whole and protocol == TCP, is_whole and protocol == UDP
     # Segmentation offload and jumbograms leave the length field at 0.
-    is_unstated = length == (0 if version == 4 else least) and (is_tcp or wire_bytes > HOST_MTU)
+    is_unstated = length == (0 if version == 4 else least) and (
+        is_tcp or is_udp or wire_bytes > HOST_MTU
+    )
     if (length := wire_bytes if is_unstated else length) > HOST_MTU and not is_tcp:
         raise _UnsendableError(TOO_LONG)
     if length < least:
@@ -92,7 +95,20 @@ def _ip_packets(record: Record, versions: tuple[int, ...]) -> list[bytes]:
     ):
         raise _UnsendableError(MALFORMED)
     packet = kept[:length] if length <= len(kept) else _padded(kept, length)
+    if is_unstated and is_udp:
+        return [_datagram(packet)]
     return _segments(packet) if is_unstated or length > HOST_MTU else [packet]
+
+
+def _datagram(packet: bytes) -> bytes:
+    """Offloaded UDP, with the lengths and checksums that a network card would fill in."""
+    _, at, _ = _transport(packet)
+    if at + 8 > len(packet):
+        raise _UnsendableError(MALFORMED)
+    stated = int.from_bytes(packet[at + 4 : at + 6])  # It leaves out a short frame's padding.
+    datagram = bytearray(packet[: at + stated] if stated >= 8 else packet)
+    datagram[at + 4 : at + 6] = (len(datagram) - at).to_bytes(2)
+    return _finished(datagram, UDP, at)
 
 
 def _segments(packet: bytes) -> list[bytes]:
@@ -120,16 +136,20 @@ def _segments(packet: bytes) -> list[bytes]:
             segment[at + 13] &= ~(_FIN | _PSH)
         if is_ipv4:
             identifier = (int.from_bytes(packet[4:6]) + number) % (1 << 16)
-            segment[2:6], segment[10:12] = (
-                len(segment).to_bytes(2) + identifier.to_bytes(2),
-                b"\0\0",
-            )
-            segment[10:12] = (-int.from_bytes(segment[:at]) % 0xFFFF).to_bytes(2)
-        else:
-            segment[4:6] = (len(segment) - 40).to_bytes(2)
-        _set_checksum(segment, TCP, at)
-        segments.append(bytes(segment))
+            segment[4:6] = identifier.to_bytes(2)
+        segments.append(_finished(segment, TCP, at))
     return segments
+
+
+def _finished(packet: bytearray, protocol: int, at: int) -> bytes:
+    """The packet with its IP length and its checksums set. Its transport header starts `at`."""
+    if packet[0] >> 4 == 4:
+        packet[2:4], packet[10:12] = len(packet).to_bytes(2), bytes(2)
+        packet[10:12] = (-int.from_bytes(packet[:at]) % 0xFFFF).to_bytes(2)
+    else:
+        packet[4:6] = (len(packet) - 40).to_bytes(2)
+    _set_checksum(packet, protocol, at)
+    return bytes(packet)
 
 
 def _padded(kept: bytes, length: int) -> bytes:
