@@ -194,17 +194,20 @@ def _with_list(entry: dict[str, Any], key: str) -> dict[str, Any]:
 
 
 def _link_with_keys(link: object) -> object:
-    """In a list such as [A, B, 1 Gbps, 10 ms], the units tell what each value is."""
+    """In a list such as [A, B, 1 Gbps, 10 ms], the units tell what each value is.
+
+    A link must have a capacity, so that is what a lone number without a unit is.
+    """
     if not isinstance(link, list) or len(link) < 2:
         return link
     entry = {"a": link[0], "b": link[1]}
     for value in link[2:]:
         unit = number_and_unit(str(value))[1]
-        key = "delay" if TIME.has_unit(unit) else "capacity" if RATE.has_unit(unit) else None
+        is_rate = not unit or RATE.has_unit(unit)
+        key = "delay" if TIME.has_unit(unit) else "capacity" if is_rate else None
         if key is None or key in entry:
-            return Unreadable(
-                "after its two switches, give a capacity and a delay with their units"
-            )
+            cause = "after its two switches, give a capacity and a delay with their units"
+            return entry | {"capacity": Unreadable(cause)}
         entry[key] = value
     return entry
 

@@ -156,3 +156,15 @@ def test_that_option_yields_to_a_stated_unit_and_says_so(saved, caplog):
 def test_a_tab_in_yaml_is_named():
     with pytest.raises(ValueError, match="line 2: not valid YAML: indent with spaces, not tabs"):
         parse_yaml("links:\n\t- [a, b, 1G]")
+
+
+def test_a_lone_number_in_a_short_link_is_its_capacity(saved, caplog):
+    [link] = load_topology(saved("n.yaml", "links: [[a, b, 100, 5 ms]]")).links
+    assert (link.capacity_mbps, link.delay_ms) == (100, 5)
+    assert "'capacity' has no unit, and is read as Mbit/s" in caplog.text
+    path = saved("n.yaml", "links: [[a, b, 100]]")
+    assert p4steer.load_scenario(path, capacity_unit="Gbps").topology.links[0].capacity_mbps == 1e5
+    with pytest.raises(InputError) as error:
+        load_topology(saved("n.yaml", "links: [[a, b, 100, 5]]"))
+    [problem] = error.value.problems
+    assert problem.endswith("give a capacity and a delay with their units")
