@@ -1,6 +1,8 @@
 """A P4 testbed for traffic-aware middlebox steering. docs/python.md describes these names."""
 
 from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -53,6 +55,21 @@ _EXPORTS = {
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 __all__ = sorted(_HOMES)
+_PACKAGES = ("control_plane", "data_plane", "p4src", "topologies", "traffic")
+
+
+def _refuse_shadows() -> None:
+    """Python looks beside a script first, so a user's traffic.py would hide our `traffic`."""
+    ours = Path(__file__).resolve().parent.parent
+    for name in _PACKAGES:
+        found = spec.origin if (spec := find_spec(name)) else None
+        if found and Path(found).resolve() != ours / name / "__init__.py":
+            raise ImportError(
+                f"{found} hides p4steer's own package {name!r}; give it another name", path=found
+            )
+
+
+_refuse_shadows()
 
 
 def __getattr__(name: str) -> Any:

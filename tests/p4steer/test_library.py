@@ -2,7 +2,9 @@
 
 import asyncio
 import json
+import os
 import signal
+import subprocess
 import sys
 import threading
 import time
@@ -255,3 +257,12 @@ def test_the_example_notebook_runs(tmp_path, monkeypatch):
     assert sum("image/png" in each for each in shown) == 4
     assert sum("<table" in each.get("text/html", "") for each in shown) == 3
     assert any("Lost" in each.get("text/html", "") for each in shown)
+
+
+@pytest.mark.parametrize("name", ["traffic", "topologies"])
+def test_a_user_s_file_that_hides_one_of_our_packages_is_named(tmp_path, name):
+    (tmp_path / f"{name}.py").touch()
+    (script := tmp_path / "study.py").write_text("import p4steer\np4steer.plan\n")
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    done = subprocess.run([sys.executable, script], env=environment, capture_output=True, text=True)
+    assert f"ImportError: {tmp_path / name}.py hides p4steer's own package" in done.stderr
