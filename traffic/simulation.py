@@ -40,7 +40,8 @@ class Simulation:
     transfer_bytes: str | None = setting(
         None,
         metavar="BYTES|FILE",
-        text="The size of a TCP transfer, or a file of sizes. Default: exponential sizes.",
+        text="The size of a TCP transfer, or a file of sizes, as FILE@packets if it counts those. "
+        "Default: exponential sizes.",
     )
     congestion_control: str = setting(DefaultText("cubic"), text="TCP's: cubic or reno.")
     warm_up_s: float = setting(

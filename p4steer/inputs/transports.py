@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 from data_plane.simulator.tcp.congestion import CONGESTION_CONTROLS
 from p4steer.inputs.scenario import Scenario
@@ -13,7 +12,7 @@ from traffic.flows.macroflow import Macroflow, Unstated
 from traffic.flows.match import TCP, parse_match
 from traffic.simulation import Simulation
 from traffic.transfers.arrivals import payload_mbps, with_requests
-from traffic.transfers.sizes import parse_transfer_bytes
+from traffic.transfers.sizes import parse_transfer_bytes, size_files
 
 _RATE_TOLERANCE = 0.05
 
@@ -45,8 +44,8 @@ def with_transports(scenario: Scenario, simulation: Simulation) -> Scenario:
     flows = [flow for slot in slots for flow in slot.flows]
     _warn_of_unused(flows, simulation)
     _warn_of_missed_rates(flows)
-    files = {Path(each.transfer_bytes) for each in flows if isinstance(each.transfer_bytes, str)}
-    return replace(scenario, slots=slots, files=(*scenario.files, *sorted(files)))
+    files = size_files(each.transfer_bytes for each in flows)
+    return replace(scenario, slots=slots, files=(*scenario.files, *files))
 
 
 def _warn_of_unused(flows: Sequence[Macroflow], simulation: Simulation) -> None:

@@ -13,6 +13,7 @@ from p4steer_base.settings import Default
 from topologies.model import Topology
 from traffic.flows.macroflow import Slot
 from traffic.simulation import Simulation
+from traffic.transfers.sizes import size_files
 
 Row = dict[str, int | float | None]
 
@@ -55,8 +56,8 @@ class Task:
 
     def _file_digests(self) -> list[str]:
         """Of what a simulation reads: a capture, transfer sizes, and middleboxes' Python."""
-        sizes = {flow.transfer_bytes for slot in self.slots for flow in slot.flows}
-        files = [self.setup.traffic, *sorted(Path(e) for e in sizes if isinstance(e, str))]
+        sizes = size_files(flow.transfer_bytes for slot in self.slots for flow in slot.flows)
+        files = [self.setup.traffic, *sizes]
         programs = (
             Path(function.folder or "", name.rpartition(":")[0])
             for function in self.topology.functions
