@@ -18,6 +18,7 @@ from topologies.imports.p4app import is_p4app, read_p4app
 from topologies.imports.repetita import read_repetita
 from topologies.imports.sketch import Demand, Sketch
 from topologies.imports.sndlib import FIRST_LINE, read_sndlib, read_sndlib_xml
+from topologies.imports.totem import ROOT_TAG, read_totem
 from topologies.imports.xml_text import read_xml, tag_of
 from topologies.imports.zoo import read_gml, read_graphml
 from topologies.model import Topology, document_of, topology_of_fields
@@ -46,7 +47,19 @@ def _read_xml_network(path: Path, unit: CapacityUnit) -> Sketch:
     raise _unknown_format(path, f"is XML that begins with <{tag_of(root):.40}>")
 
 
-_XML = r"<(\?xml|!--|!doctype|graphml|network)"
+def _read_xml_demands(path: Path, switches: Sequence[str], unit: RateUnit) -> Sketch:
+    root = read_xml(path)
+    if tag_of(root) == ROOT_TAG:
+        return read_totem(root, path, switches, unit)
+    if tag_of(root) == "network":
+        return read_sndlib_xml(root, path, switches, unit)
+    raise InputError(
+        f"{path}: is XML that begins with <{tag_of(root):.40}>; demands are read from SNDlib's "
+        f"<network> and TOTEM's <{ROOT_TAG}>"
+    )
+
+
+_XML = r"<(\?xml|!--|!doctype|graphml|network|trafficmatrixfile)"
 # Foreign formats, by a file's suffix and by a pattern for how it begins.
 IMPORTS: tuple[tuple[str, str, Callable[[Path, CapacityUnit], Sketch]], ...] = (
     (".gml", r"(#.*\n\s*)*(graph\s*\[|creator )", read_gml),
@@ -57,7 +70,7 @@ IMPORTS: tuple[tuple[str, str, Callable[[Path, CapacityUnit], Sketch]], ...] = (
 )
 DEMAND_FORMATS: dict[str, Callable[[Path, Sequence[str], RateUnit], Sketch]] = {
     re.escape(FIRST_LINE): read_sndlib,
-    _XML: lambda path, switches, unit: read_sndlib_xml(read_xml(path), path, switches, unit),
+    _XML: _read_xml_demands,
     r"demands\s+\d+\s+label\s": lambda path, switches, _: read_repetita(path, switches),
 }
 
@@ -123,7 +136,7 @@ def _read_json_or_yaml(path: Path, unit: CapacityUnit) -> Topology | Sketch:
 
 
 def is_demand_file(path: Path) -> bool:
-    """Whether it is SNDlib's or REPETITA's."""
+    """Whether it is SNDlib's, TOTEM's or REPETITA's."""
     return bool(re.match("|".join(DEMAND_FORMATS), opening(path)))
 
 

@@ -37,7 +37,7 @@ class CapacityUnit:
 
 
 class RateUnit:
-    """What --rate-unit says, for demands whose file states no unit. A reader sets `is_used`.
+    """What --rate-unit says, for rates whose file states no unit.
 
     Where it `is_required`, such a file is refused without it. Otherwise it counts in Mbit/s.
     """
@@ -52,3 +52,8 @@ class RateUnit:
                 "--rate-unit takes a unit such as bit/s, Mbit/s or byte/s, or a multiple such as "
                 f"2.5kbit/s, not {text!r:.40}"
             )
+
+    def use(self) -> float | None:
+        """Note that the unit was needed, and return its Mbit/s, or None if the user gave none."""
+        self.is_used = True
+        return self.mbps

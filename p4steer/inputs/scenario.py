@@ -116,8 +116,6 @@ def load_scenario(
     offered = busiest(series)
     if not (series or is_in_memory):
         offered = _demands(source, flows_file, given.demands, unit)
-    if unit.mbps and not unit.is_used:
-        raise InputError("--rate-unit is for --flows with matrices that state no unit of their own")
     network = complete(source, offered, options.seed) if isinstance(source, Sketch) else source
     if no_chains and not offered:
         raise InputError(
@@ -125,7 +123,7 @@ def load_scenario(
         )
     drawn_on = _without_middleboxes(network) if no_chains else network
     if is_in_memory:
-        chosen = flows_from(flows, network)[:slots]
+        chosen = flows_from(flows, network, unit)[:slots]
     elif series:
         chosen = slots_of_series(drawn_on, series, options.seed)
         if any(flow.chain for slot in chosen for flow in slot.flows):
@@ -133,9 +131,13 @@ def load_scenario(
     elif offered:
         chosen = (slot_of_demands(drawn_on, offered, options.seed),)
     elif flows_file:
-        chosen = read_flows(Path(flows_file), network)[:slots]
+        chosen = read_flows(Path(flows_file), network, unit)[:slots]
     else:
         chosen = draw_slots(network, options.seed, slots or 1)
+    if unit.mbps and not unit.is_used:
+        raise InputError("--rate-unit is for --flows whose rates state no unit of their own")
+    if not (offered or isinstance(given.demands, Default)):
+        warn("--demands has no effect: it is for matrices and other demands, and there are none")
     if slots and len(chosen) < slots:
         warn(f"--slots asks for {slots}, and the flows have only {len(chosen)}")
     if isinstance(planner := function or resolve_algorithm(name), str):

@@ -48,7 +48,7 @@ class Inputs:
         text="How many of the largest demands to take. A series keeps all unless this is given.",
     )
     rate_unit: str | None = setting(
-        None, metavar="UNIT", text="The unit of matrices that state none, such as bit/s."
+        None, metavar="UNIT", text="The unit of --flows' rates that have none, as bit/s."
     )
     no_chains: bool = setting(False, text="Draw no chains for matrices and other demands.")
     capacity_unit: str | None = setting(

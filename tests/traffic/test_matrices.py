@@ -1,6 +1,7 @@
 """Series of traffic matrices, in the layouts that they are published in."""
 
 import logging
+from itertools import pairwise
 
 import pytest
 
@@ -51,10 +52,99 @@ def xml(demands, unit="<unit>MBITPERSEC</unit>"):
         "c,b,a,from,total\n2,1,0,a,3\n0,0,3,b,3\n0,6,5,c,11\n",
         "c b a\n0 6 5\n0 0 3\n2 1 0\n",
         "b 0 3 0\na 1 0 2\nc 6 5 0\n",
+        "2020-05-01 00:05 0 1 2 3 0 0 5 6 0\n",
+        "t,p,q,r,s,u,v,w,x,y\n00:05,0,1,2,3,0,0,5,6,0\n",
+        "when,C->B,a_b,a to c,b-a,c:a,total\nnoon,6,1,2,3,5,17\n",
+        "x2_0;x2_1;x0_1;x0_2;x1_0\n5;6,0;1;2;3\n",
     ],
 )
 def test_a_matrix_is_read_row_by_row_without_its_diagonal(tmp_path, text):
     assert rates(load(tmp_path, text)) == [EXPECTED]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,OD_1-1,OD_1-2,OD_2-1,OD_2-2\n2020-05-01 00:00,0,30,5,0\n2020-05-01 00:05,0,40,5,0\n",
+        "0 0 0 0 0  30 28 29 27 31  5 6 6 4 5  0 0 0 0 0\n"
+        "0 0 0 0 0  40 38 39 37 41  5 6 6 4 5  0 0 0 0 0\n",
+    ],
+)
+@pytest.mark.parametrize("names", ["ab", "01", "12"])
+def test_a_table_of_pairs_and_abilene_s_five_numbers_a_pair(tmp_path, text, names):
+    there, back = "-".join(names), "-".join(names[::-1])
+    expected = [{there: 30, back: 5}, {there: 40, back: 5}]
+    assert rates(load(tmp_path, text, network(names))) == expected
+    with pytest.raises(InputError, match="line 1: the rates have no unit; give one with --rate-u"):
+        load(tmp_path, text, network(names), rate_unit=None)
+
+
+@pytest.mark.parametrize("text", ["0 40 0  0 0 0  0 0 0", "0 40 0\n0 0 0\n0 0 0"])
+@pytest.mark.parametrize(
+    ("names", "flow", "order"),
+    [("021", "0-1", "0, 1 and 2"), (["s0", "s2", "s1"], "s0-s2", "s0, s2 and s1")],
+)
+def test_switches_listed_out_of_order_get_a_warning_with_the_order_used(
+    tmp_path, caplog, text, names, flow, order
+):
+    topology = {"links": [[a, b, "1 Gbps"] for a, b in pairwise(names)]}
+    assert rates(load(tmp_path, text, topology)) == [{flow: 40}]
+    assert f"the rows and columns are taken as {order}." in caplog.text
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["Gbps,a,b\na,0,2\nb,0,0", "Rates (Gbit/s)\n0,2,0,0", "time,a-b (Gbps),b-a (Gbps)\n1:00,2,0"],
+)
+def test_a_title_or_header_may_state_the_unit(tmp_path, text):
+    for unit in (None, "Gbit/s"):
+        assert rates(load(tmp_path, text, network("ab"), rate_unit=unit)) == [{"a-b": 2000}]
+    with pytest.raises(InputError, match="and --rate-unit give the rates different units"):
+        load(tmp_path, text, network("ab"))
+
+
+def test_the_rate_unit_is_also_that_of_a_flows_table_s_bare_rates(tmp_path, caplog):
+    text = "source,destination,rate,actual\na,b,500,600\nb,c,2 Mbps,\n"
+    flows = load(tmp_path, text, rate_unit="kbit/s").flows
+    assert [(each.rate_mbps, each.actual_mbps) for each in flows] == [(0.5, 0.6), (2, None)]
+    table = [{"src": "a", "dst": "b", "rate": 500}]
+    assert rates(p4steer.load_scenario(LINE, table, rate_unit="kbit/s")) == [{"f0": 0.5}]
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("flows", [None, [{"src": "a", "dst": "b", "rate_mbps": 1}]])
+def test_a_number_of_demands_without_any_is_said_to_have_no_effect(caplog, flows):
+    p4steer.load_scenario(LINE, flows)
+    assert not caplog.text
+    p4steer.load_scenario(LINE, flows, demands=40)
+    assert "--demands has no effect" in caplog.text
+
+
+def test_a_matrix_of_zeros_is_still_a_slot_when_the_flows_are_saved(tmp_path):
+    scenario = load(tmp_path, "0 0 0 0\n0 1 0 0\n0 0 0 0\n", topology := network("ab"))
+    p4steer.plan(topology, scenario.slots, out=tmp_path / "out")
+    again = p4steer.load_scenario(topology, tmp_path / "out/flows.csv")
+    assert rates(again) == [{}, {"a-b": 1}, {}]
+
+
+def test_a_folder_has_a_slot_for_each_totem_matrix(tmp_path):
+    unit = '<units><unit type="delay" value="ms"/><unit type="bandwidth" value="kbps"/></units>'
+    text = (
+        f'<?xml version="1.0"?>\n<TrafficMatrixFile><info>{unit}</info><IntraTM ASID="7">\n'
+        '<src id="a"><dst id="a">9</dst><dst id="c">30000</dst></src></IntraTM></TrafficMatrixFile>'
+    )
+    (tmp_path / "tm-08-00.xml").write_text(text)
+    (file := tmp_path / "tm-08-15.xml").write_text(text.replace("30000", "500"))
+    assert rates(p4steer.load_scenario(LINE, tmp_path)) == [{"a-c": 30}, {"a-c": 0.5}]
+    for old, new, message in (
+        ('"c"', '"d"', "a to d: unknown node 'd'"),
+        ("TrafficMatrixFile", "domain", "is XML that begins with <domain>"),
+        (unit, "", "the rates have no unit"),
+    ):
+        file.write_text(text.replace(old, new))
+        with pytest.raises(InputError, match=message):
+            p4steer.load_scenario(LINE, file)
+    assert rates(p4steer.load_scenario(LINE, file, rate_unit="bit/s")) == [{"f0": 0.03}]
 
 
 def test_switches_may_be_named_by_numbers(tmp_path):
@@ -110,6 +200,9 @@ def test_made_up_requests_fill_no_controller(tmp_path):
         (",a,b,d\na,0,1,2\nb,3,0,0\nc,5,6,0\n", {}, "m: line 1: unknown switch 'd'"),
         (",a,b,c\na,0,1,2\na,3,0,0\nc,5,6,0\n", {}, "m: line 3: names the switch 'a' twice"),
         ("0;1,250;2\n3;0;0\n5;6;0\n", {}, "m: line 1: a to b: '1,250' is ambiguous"),
+        ("t,a-b,b-a\n1:00,2,3\nTotal,2,3\n", {}, "m: line 3: begins with 'Total', not a time"),
+        ("t,a-b,a_b\n1,2,3\n", {}, "m: line 1: names a pair of switches twice"),
+        ("t,a-b,b-a\n1,2,3\n2,2\n", {}, "m: line 3: has 2 cells, but the header has 3"),
         ("1 0 0 0 1 0 0 0 1\n", {}, "m: has no demands above 0 between different switches"),
         ("0 1 2 3 0 4 5 6 0\n", {"rate_unit": None}, "m: line 1: the rates have no unit"),
         ("0 1 2 3 0 4 5 6 0\n", {"rate_unit": "MB/s"}, "--rate-unit takes a unit such as"),

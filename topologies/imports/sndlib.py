@@ -118,9 +118,8 @@ def _unit(sketch: Sketch, place: str, name: str) -> float | None:
 
 def _unstated_unit(sketch: Sketch, demands: Sequence[str], given: RateUnit | None) -> float:
     """`demands` are their places in the file."""
-    if given and given.mbps:
-        given.is_used = True
-        return given.mbps
+    if given and (mbps := given.use()):
+        return mbps
     if given and given.is_required and demands:
         sketch.complain(demands[0], RateUnit.MISSING)
     return 1.0

@@ -4,7 +4,6 @@ import csv
 import io
 import itertools
 import re
-from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +14,7 @@ from p4steer_base.units import COUNT, FREQUENCY, number_and_unit
 from topologies.model import Topology
 from topologies.schema import LARGEST, checked_amount, checked_name
 from topologies.spelling import DESTINATION, SOURCE, Names, Vocabulary
+from topologies.unit_flags import RateUnit
 from traffic.flows.chain import chain_of
 from traffic.flows.macroflow import (
     MAX_FRAME_BYTES,
@@ -69,26 +69,36 @@ _WHOLE_RANGES = {
 }
 
 
-def read_flows(path: Path, topology: Topology) -> tuple[Slot, ...]:
-    """The slots in `path`, by rising number. An InputError lists what is wrong with the file."""
+def read_flows(path: Path, topology: Topology, unit: RateUnit | None = None) -> tuple[Slot, ...]:
+    """The slots in `path`, by rising number. An InputError lists what is wrong with the file.
+
+    `unit` is that of the rates that state none.
+    """
     sheet = read_sheet(path, HEADER, REQUIRED, [*topology.switch, *topology.function])
-    if not (sheet.rows or sheet.problems):
+    if not sheet.problems and all(cells.keys() == {"slot"} for _, cells in sheet.rows):
         raise InputError(f"{path}: has a header but no flows")
-    return slots_of(sheet, topology, f"{path}: line", path.parent)
+    return slots_of(sheet, topology, f"{path}: line", path.parent, unit)
 
 
-def slots_of(sheet: Sheet, topology: Topology, place: str, folder: Path) -> tuple[Slot, ...]:
-    """`place` and a row's number say where a problem is. The sheet's paths start from `folder`."""
+def slots_of(
+    sheet: Sheet, topology: Topology, place: str, folder: Path, unit: RateUnit | None = None
+) -> tuple[Slot, ...]:
+    """`place` and a row's number say where a problem is. The sheet's paths start from `folder`.
+
+    A row that has nothing but its slot stands for a slot with no flows.
+    """
+    unit = unit or RateUnit()
     problems = list(sheet.problems)
-    slots: dict[int, list[Macroflow]] = defaultdict(list)
+    slots: dict[int, list[Macroflow]] = {}
     first_line: dict[tuple[int, str], int] = {}
     slotted = any("slot" in cells for _, cells in sheet.rows)
-    parser = _CellParser(sheet, topology, folder)
+    parser = _CellParser(sheet, topology, folder, unit)
     for line, cells in sheet.rows:
         if len(problems) > _MOST_PROBLEMS:
             problems.append((line, "the rest of the file was not checked"))
             break
-        needed = ("slot", *REQUIRED) if slotted else REQUIRED
+        is_flow = cells.keys() != {"slot"}
+        needed = ("slot",) * slotted + REQUIRED * is_flow
         causes = [f"{column}: is empty" for column in needed if column not in cells]
         values: dict[str, Any] = {}
         for column, text in cells.items():
@@ -100,27 +110,28 @@ def slots_of(sheet: Sheet, topology: Topology, place: str, folder: Path) -> tupl
         if name and (first := first_line.setdefault((slot, name), line)) != line:
             earlier = f"{place.split()[-1]} {first}"
             causes.append(f"id: duplicate id {name!r} in slot {slot}, also on {earlier}")
-        if not causes:
+        flows = slots.setdefault(slot, [])
+        if is_flow and not causes:
             try:
-                slots[slot].append(_flow(topology, values, f"{place} {line}"))
+                flows.append(_flow(topology, values, f"{place} {line}"))
             except ValueError as error:
                 causes.append(f"ratio: {error}")
         problems += [(line, cause) for cause in causes]
     if problems:
         raise InputError(*(f"{place} {line}: {cause}" for line, cause in sorted(problems)))
-    for column in ("rate_mbps", "actual_mbps", "max_delay_ms"):
+    for column in ("max_delay_ms",) if unit.mbps else ("rate_mbps", "actual_mbps", "max_delay_ms"):
         texts = () if sheet.units.get(column) else sheet.cells(column)
         if not all(number_and_unit(cell)[1] for cell in texts):
-            unit = HEADER.measures[column].unit
-            warn(f"{sheet.place}: numbers with no unit are read as {unit}, as in a column {column}")
+            ours = HEADER.measures[column].unit
+            warn(f"{sheet.place}: numbers with no unit are read as {ours}, as in a column {column}")
     return tuple(Slot(number, _named(flows)) for number, flows in sorted(slots.items()))
 
 
 def format_flows(slots: Iterable[Slot], topology: Topology) -> str:
     """The file that `read_flows` reads back as `slots`."""
-    rows = [
-        {
-            "slot": slot.number,
+
+    def row(flow: Macroflow) -> dict[str, object]:
+        return {
             "id": guarded(flow.id),
             "source": guarded(flow.source),
             "destination": guarded(flow.destination),
@@ -138,10 +149,11 @@ def format_flows(slots: Iterable[Slot], topology: Topology) -> str:
             "transport": flow.transport,
             "transfer_bytes": flow.transfer_bytes,
         }
-        for slot in slots
-        for flow in slot.flows
+
+    rows = [
+        {"slot": slot.number} | cells for slot in slots for cells in [*map(row, slot.flows)] or [{}]
     ]
-    columns = [name for name in COLUMNS if name not in OPTIONAL or any(row[name] for row in rows)]
+    columns = [name for name in COLUMNS if name not in OPTIONAL or any(e.get(name) for e in rows)]
     text = io.StringIO()
     writer = csv.DictWriter(text, columns, extrasaction="ignore", lineterminator="\n")
     writer.writeheader()
@@ -150,8 +162,8 @@ def format_flows(slots: Iterable[Slot], topology: Topology) -> str:
 
 
 class _CellParser:
-    def __init__(self, sheet: Sheet, topology: Topology, folder: Path) -> None:
-        self._sheet, self._folder = sheet, folder
+    def __init__(self, sheet: Sheet, topology: Topology, folder: Path, unit: RateUnit) -> None:
+        self._sheet, self._folder, self._unit = sheet, folder, unit
         self._switches, self._functions = Names(topology.switch), Names(topology.function)
         self._slot_at = numbers_of_times(sheet.cells("slot"), sheet.place)
 
@@ -196,7 +208,13 @@ class _CellParser:
                 if (limit_ms := self._number(column, text)) < 0:
                     raise ValueError(f"must be 0 or more, not {text:.40}")
                 return limit_ms
-            case "rate_mbps" | "actual_mbps" | "ratio":
+            case "rate_mbps" | "actual_mbps":
+                is_bare = not (self._sheet.units.get(column) or number_and_unit(text)[1])
+                value = self._number(column, text)
+                if is_bare and (mbps := self._unit.use()):
+                    value = float(f"{value * mbps:.15g}")
+                return checked_amount(value)
+            case "ratio":
                 return checked_amount(self._number(column, text))
         value, (low, high) = self._number(column, text), _WHOLE_RANGES[column]
         if not value.is_integer() or not low <= value <= high:

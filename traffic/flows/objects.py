@@ -10,12 +10,13 @@ from typing import Any
 from p4steer_base.errors import InputError
 from p4steer_base.settings import Default
 from topologies.model import Topology
+from topologies.unit_flags import RateUnit
 from traffic.flows.file_format import COLUMNS, HEADER, REQUIRED, natural_ratio, slots_of
 from traffic.flows.macroflow import Macroflow, Slot, Unstated
 from traffic.flows.spreadsheet import sheet_of
 
 
-def flows_from(value: Any, topology: Topology) -> tuple[Slot, ...]:
+def flows_from(value: Any, topology: Topology, unit: RateUnit | None = None) -> tuple[Slot, ...]:
     """From a DataFrame, or a list of dicts, Macroflows or Slots. Rows count from 0."""
     if hasattr(value, "to_dict") and hasattr(value, "columns"):
         if len(set(value.columns)) < len(value.columns):
@@ -30,7 +31,8 @@ def flows_from(value: Any, topology: Topology) -> tuple[Slot, ...]:
             f"flows must be a DataFrame, a list of dicts or Macroflows, or a path, "
             f"not {value!r:.40}"
         )
-    if not (records := list(_records(value))):
+    records = list(_records(value))
+    if all(each.keys() == {"slot"} for each in records):
         raise InputError("flows: there are none")
     header = list(dict.fromkeys(key for record in records for key in record))
     rows = [
@@ -38,7 +40,7 @@ def flows_from(value: Any, topology: Topology) -> tuple[Slot, ...]:
         for number, record in enumerate(records)
     ]
     sheet = sheet_of("flows", [str(key) for key in header], rows, HEADER, REQUIRED)
-    return slots_of(sheet, topology, "flows: row", Path())
+    return slots_of(sheet, topology, "flows: row", Path(), unit)
 
 
 def with_ratios(flows: Sequence[Macroflow], topology: Topology) -> tuple[Macroflow, ...]:
@@ -54,7 +56,7 @@ def with_ratios(flows: Sequence[Macroflow], topology: Topology) -> tuple[Macrofl
 def _records(items: Iterable[object]) -> Iterator[Mapping[Any, object]]:
     for number, item in enumerate(items):
         if isinstance(item, Slot):
-            yield from ({"slot": item.number, **each} for each in _records(item.flows))
+            yield from ({"slot": item.number, **each} for each in [*_records(item.flows)] or [{}])
         elif isinstance(item, Macroflow):
             values = {each.name: getattr(item, each.name) for each in fields(item)}
             yield {
