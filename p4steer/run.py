@@ -239,6 +239,7 @@ class Run:
             learning=dynamics.feedback,
             dead_switches=dead_switches,
             outage=outage,
+            too_lossy=testbed.too_lossy,
             servable=await self._servable(plan, seen.disruption) if seen.disruption else 0,
         )
         if outlook.actual:
@@ -284,7 +285,7 @@ class Run:
         """If the root rejects flows: how many the algorithm serves around what really failed."""
         if all(each.accepted for each in disruption.decisions):
             return 0
-        left = degraded(self._testbed.wiring.topology, disruption.failed)
+        left = degraded(self._testbed.wiring.topology, disruption.failed | self._testbed.too_lossy)
         planner, options = self._scenario.planner, self._scenario.options
         again = await in_thread(plan_slot, left, plan.slot, planner, options)
         has_repair = any(each.is_repair for each in disruption.recoveries)

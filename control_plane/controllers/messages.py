@@ -33,7 +33,8 @@ class ControllerSettings:
     With `detect_failures`, it watches its parts and plans around those that fail. It then sends
     heartbeats every `round_s`, and probes too, but no more than `most_probes_a_second`. A
     controller that leaves a heartbeat unanswered for `silence_s` is frozen. Unless it is certain
-    that `links_exist`, a link is monitored only after it has answered one probe.
+    that `links_exist`, a link is monitored only after it has answered one probe. If `links_lose`
+    frames as the topology says, a link may miss as many more probes as that explains.
 
     When a plan is replaced, packets that no counter has seen for `quiet_s` longer than their route
     can take are given up for lost.
@@ -55,6 +56,7 @@ class ControllerSettings:
     quiet_s: float = 1.0
     replans: bool = False
     planning_s: float = 0.0
+    links_lose: bool = False
 
 
 @dataclass(frozen=True)

@@ -92,6 +92,7 @@ def judge(
     learning: bool = False,
     dead_switches: Collection[str] = (),
     outage: Outage = frozenset(),
+    too_lossy: Outage = frozenset(),
     servable: int = 0,
 ) -> Verdict:
     """The mismatches come causes first: rules, then flows, then controllers and links.
@@ -101,7 +102,7 @@ def judge(
     links' counts must agree with that. After a failure, at least `servable` flows are delivered.
 
     While `learning`, a flow that is not as predicted is a note, and links are held to its measured
-    rates. `outage` is what had failed when the slot was planned.
+    rates. `outage` is what had failed when the slot was planned, or was `too_lossy` to use.
     """
     topology = degraded(rulebook.wiring.topology, outage)
     evidence = own = Evidence(rulebook, flows, seen, seen.whole, dead_switches, learning)
@@ -110,6 +111,10 @@ def judge(
     verdict = _figures(topology, plan, flows, seen, own)
     guessed = {each.flow.id for each in flows if learning or evidence.has_real_sizes(each)}
     notes = [*seen.notes, *surprises(plan, seen, guessed)]
+    notes += (
+        f"link {','.join(each.ids)} loses most of its frames, so the controllers took it for dead"
+        for each in sorted(too_lossy)
+    )
     mismatches = [
         *_rule_problems(rulebook, seen),
         *(

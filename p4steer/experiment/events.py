@@ -69,13 +69,16 @@ def dealt_with(testbed: AnyTestbed, event: Event, condition: Condition) -> float
     """When the root did. While a switch is down, so are its links and its middlebox."""
     changed_at, part = dict(condition.changed_at), event.part
     switches = [Part("switch", (name,)) for name in part.ids if part.kind != "controller"]
-    avoided = condition.outage.intersection((part, *switches))
+    if part in testbed.too_lossy:
+        return _AT_ONCE
+    outage = condition.outage - testbed.too_lossy
+    avoided = outage.intersection((part, *switches))
     if event.action != "repair":
         return min((changed_at[each] for each in avoided), default=None)
     if part.kind == "link" and testbed.broken.intersection(switches):
         return _AT_ONCE
     # A switch is back once its links are, but for those that have failed themselves.
-    links = (e for e in condition.outage if e.kind == "link" and part.kind == "switch")
+    links = (e for e in outage if e.kind == "link" and part.kind == "switch")
     lagging = [
         link
         for link in links

@@ -12,6 +12,7 @@ from control_plane.controllers import messages
 from control_plane.controllers.cluster.rpc import Argument, Method
 from control_plane.controllers.cluster.transport import MemoryBus, Transport
 from control_plane.controllers.cluster.view import View
+from control_plane.controllers.local.probes import too_lossy
 from control_plane.controllers.messages import (
     Condition,
     Configuration,
@@ -223,6 +224,11 @@ class Testbed(Generic[Net]):
         await self.ask(messages.START, None)
         self._is_live = is_live
 
+    @property
+    def too_lossy(self) -> Outage:
+        """The links that the controllers take for dead, although nothing has broken them."""
+        return too_lossy(self.wiring.topology, self.settings)
+
     def count_filtered(self, flows: Iterable[LabelledFlow], tallies: dict[str, Tally]) -> None:
         """Move what programs have dropped into these flows' tallies. The simulator has done so."""
         for each in flows:
@@ -331,6 +337,7 @@ async def open_simulation(
         round_s=_SIMULATED_ROUND_S,
         most_probes_a_second=math.inf,
         silence_s=_SIMULATED_SILENCE_S,
+        links_lose=True,
     )
     topology, lag = wiring.topology, lag_s or (lambda: 0.0)
     bus, delays_s = MemoryBus(lag), {each.id: each.delay_ms / 1e3 for each in topology.controllers}

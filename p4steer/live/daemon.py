@@ -22,7 +22,7 @@ from control_plane.controllers.messages import (
 )
 from control_plane.errors import ControlError
 from control_plane.p4runtime.client import connect
-from data_plane.backends.catalogue import Backend
+from data_plane.backends.catalogue import Backend, has_netem
 from data_plane.emulation.network import Network
 from p4src.compiler import Program
 from p4steer.experiment.events import cause, dealt_with, settled
@@ -252,17 +252,20 @@ class Daemon:
 
 
 async def _keep(config: DaemonConfig) -> None:
+    is_shaped = config.shaping and config.backend.in_mininet
     async with open_testbed(
         config.wiring,
         config.backend,
         program=config.program,
         settings=ControllerSettings(
-            detect_failures=config.healing, replans=bool(config.replan_every_s)
+            detect_failures=config.healing,
+            replans=bool(config.replan_every_s),
+            links_lose=is_shaped and has_netem(),
         ),
         external_switches=config.external_switches,
         is_live=True,
     ) as testbed:
-        if config.shaping and config.backend.in_mininet:
+        if is_shaped:
             await testbed.network.shape(BYTES_A_MEGABIT)
         await Daemon(config, testbed).serve()
 

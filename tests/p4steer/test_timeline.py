@@ -145,6 +145,33 @@ def test_probes_are_in_no_counter():
     assert 30 < link["randomly_lost"] == results.slots.lost[0]
 
 
+@pytest.mark.parametrize("loss", [0.3, 0.5])
+def test_a_lossy_link_is_not_taken_for_dead_and_its_failure_is_still_noticed(loss):
+    results = on_square(square(loss=loss), fail="link:c,d@0:0.1")
+    [link] = results.rows("links")
+    assert results.passed and results.slots.lost[0] == link["randomly_lost"]
+    assert results.slots.lost[0] == pytest.approx(500 * loss, rel=0.15)
+    assert results.routes.route.tolist() == ["a b"]
+    failed = on_square(square(loss=loss), fail="link:a,b@0:0.1")
+    assert failed.passed and 0.1 < failed.events.settled_s[0] < 0.5
+
+
+@pytest.mark.parametrize(
+    ("loss", "events", "is_cut_off"),
+    [
+        (1, {"fail": "link:c,d@0:0.1"}, True),
+        (0.6, {"fail": "link:a,b@1:0.1", "repair": "link:a,b@1:0.5"}, False),
+        (0.6, {"fail": "switch:b@1:0.1", "repair": "switch:b@1:0.5"}, False),
+    ],
+)
+def test_a_link_that_loses_most_frames_is_dead_from_the_start(loss, events, is_cut_off):
+    results = on_square(square(loss=loss), slots=2, **events)
+    assert results.passed
+    assert "a,b loses most of its frames, so the controllers took it for dead" in repr(results)
+    assert results.routes.route[0] == "a d c b"
+    assert (results.slots.lost[0] > 0) == is_cut_off
+
+
 def test_the_loss_of_several_slots_is_said_to_be_their_sum():
     results = on_square(slots=4, load=8, duration=0.4)
     assert f"every slot lost {results.slots.lost.sum():,} packets in all" in repr(results)

@@ -12,6 +12,9 @@ from topologies.wiring import PROBE_ETHER_TYPE, Wiring
 
 # Counted in rounds and not in seconds, so that a controller that is itself held up blames no one.
 _MISSES, _MISSES_UNDER_TRAFFIC = 3, 40
+# The odds that random loss alone takes as many probes in a row as a link may miss.
+_FALSE_ALARM = 1e-9
+_MOST_LOSS = 0.5
 _PROBE_BITS, _LARGEST_SHARE_OF_A_LINK = 8 * 14, 0.05
 
 
@@ -29,6 +32,20 @@ def queueing_s(queue_bytes: int, capacity_mbps: float) -> float:
     return 8 * queue_bytes / (1e6 * capacity_mbps)
 
 
+def too_lossy(topology: Topology, settings: ControllerSettings) -> Outage:
+    """The links that are taken for dead throughout, since they lose most of their frames.
+
+    Their probes would go unanswered for so long that they would seem to fail again and again.
+    """
+    links = topology.links if settings.detect_failures and settings.links_lose else ()
+    return frozenset(Part("link", (each.a, each.b)) for each in links if each.loss > _MOST_LOSS)
+
+
+def _misses_by_chance(loss: float) -> float:
+    """How many probes in a row a link may miss. A probe and its answer can each be lost."""
+    return max(_MISSES, math.log(_FALSE_ALARM, loss * (2 - loss))) if loss else _MISSES
+
+
 class Prober:
     """Probes the links that list this switch first, and its middlebox. An answer revives a part."""
 
@@ -41,30 +58,38 @@ class Prober:
         control_s = 2 * max(each.delay_ms for each in topology.controllers) / 1e3
         self._parts: dict[int, Part] = {}
         self._unanswered: dict[int, float] = {}
-        self._limits: dict[int, float] = {}
+        self._silent_after: dict[int, float] = {}
+        self._overdue_after: dict[int, float] = {}
 
-        def watch(port: int, part: Part, travel_s: float, waiting_s: float) -> None:
+        def watch(port: int, part: Part, travel_s: float, waiting_s: float, loss: float) -> None:
             self._parts[port] = part
-            self._limits[port] = _MISSES_UNDER_TRAFFIC + waiting_s / self._round_s
+            self._silent_after[port] = misses = _misses_by_chance(loss * settings.links_lose)
+            queued = waiting_s / self._round_s
+            self._overdue_after[port] = max(misses, _MISSES_UNDER_TRAFFIC) + queued
             first = -(control_s + travel_s) / self._round_s if settings.links_exist else -math.inf
             self._unanswered[port] = math.inf if part in known else first
 
+        dead = too_lossy(topology, settings)
         for link in (each for each in topology.links if each.a == name):
             waiting_s = 2 * queueing_s(link.queue_bytes, link.capacity_mbps)
-            part = Part("link", (name, link.b))
-            watch(wiring.port[name, link.b], part, 2 * link.delay_ms / 1e3, waiting_s)
+            if (part := Part("link", (name, link.b))) not in dead:
+                watch(
+                    wiring.port[name, link.b], part, 2 * link.delay_ms / 1e3, waiting_s, link.loss
+                )
         if box := topology.switch[name].middlebox:
             waiting_s = queueing_s(box.queue_bytes, box.capacity_mbps)
-            watch(TO_HOST, Part("middlebox", (name,)), 0, waiting_s)
+            watch(TO_HOST, Part("middlebox", (name,)), 0, waiting_s, 0)
 
     @property
     def silent(self) -> list[Part]:
-        return [self._parts[port] for port, count in self._unanswered.items() if count > _MISSES]
+        return self._beyond(self._silent_after)
 
     @property
     def overdue(self) -> list[Part]:
-        counts = self._unanswered.items()
-        return [self._parts[port] for port, count in counts if count > self._limits[port]]
+        return self._beyond(self._overdue_after)
+
+    def _beyond(self, limits: dict[int, float]) -> list[Part]:
+        return [self._parts[at] for at, count in self._unanswered.items() if count > limits[at]]
 
     async def run(self) -> None:
         while self._parts:

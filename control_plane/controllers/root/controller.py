@@ -9,7 +9,7 @@ from control_plane.controllers import messages
 from control_plane.controllers.cluster.membership import Membership
 from control_plane.controllers.cluster.rpc import Caller, for_caller
 from control_plane.controllers.cluster.tasks import all_of
-from control_plane.controllers.local.probes import probe_round_s
+from control_plane.controllers.local.probes import probe_round_s, too_lossy
 from control_plane.controllers.messages import (
     Condition,
     Configuration,
@@ -78,7 +78,9 @@ class RootController:
     async def start(self, _: None) -> None:
         async with self._changing:
             await self._updater.configure(Configuration(is_starting=True))
-            await self._updater.configure(Configuration())
+            dead = too_lossy(self._topology, self._settings)
+            await self._updater.configure(Configuration(outage=dead))
+            self._note_avoided(dead)
 
     async def plan(self, planning: Planning) -> Planned:
         return await self._plan_around(self._updater.configuration.outage, planning)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from control_plane.controllers import messages
 from control_plane.controllers.cluster.membership import Membership
+from control_plane.controllers.local.probes import too_lossy
 from control_plane.controllers.messages import Deployment
 from topologies.outage import Outage, Part
 from topologies.wiring import LINK_MTU
@@ -21,6 +22,7 @@ class Diagnosis:
         self._topology, self._members = deployment.topology, members
         self._round_s = deployment.settings.round_s
         self._blamed = {part for part in known if part.kind != "controller"}
+        self._too_lossy = too_lossy(deployment.topology, deployment.settings)
         self._causes: dict[str, str] = {}
 
     def failed(self) -> dict[Part, str]:
@@ -40,7 +42,7 @@ class Diagnosis:
         expelled = (Part("controller", (name,)) for name in self._members.view.expelled)
         return {
             part: self._causes.get(part.ids[0], "") if part.kind == "switch" else ""
-            for part in sorted((*self._blamed, *expelled))
+            for part in sorted({*self._blamed, *self._too_lossy, *expelled})
         }
 
     def suspects(self) -> list[Part]:
