@@ -166,3 +166,53 @@ def test_tshark_follows_the_streams_and_counts_the_same_retransmissions(runner, 
     resent = [row for row in rows if row[3] or row[4]]
     assert len(resent) == sum(each.retransmitted for each in transfers(verdict)) > 10
     assert sum(int(row[6]) for row in rows) - sum(int(row[6]) for row in resent) == 12 * 100_001
+
+
+def losing(monkeypatch, length, numbers):
+    """Damage these, counted from 1, of the frames of this length, so that their host drops them."""
+    settings, count = true_rates.host_settings, Counter()
+
+    def damaging(frame):
+        count[len(frame)] += 1
+        return frame[:-1] if len(frame) == length and count[length] in numbers else frame
+
+    monkeypatch.setattr(
+        true_rates, "host_settings", lambda *given: replace(settings(*given), intercept=damaging)
+    )
+
+
+def after_losses(lab, size):
+    with pytest.raises(AssertionError, match="arrived corrupted"):
+        played(lab, tcp(size))
+    [transfer] = lab.seen.transfers["f"].transfers
+    return transfer.completion_ms, transfer.retransmitted, lab.seen.transfers["f"].timeouts
+
+
+@pytest.mark.parametrize(
+    ("lost", "most_ms"), [([7], 7), ([8], 8), ([9], 8), ([10], 13), ([8, 9, 10], 18)], ids=str
+)
+def test_a_loss_near_a_transfer_s_end_costs_round_trips_and_no_timeout(
+    simulated, monkeypatch, lost, most_ms
+):
+    losing(monkeypatch, 1514, lost)
+    completion_ms, *counts = after_losses(simulated(line(link={"delay_ms": 1})), 14_600)
+    assert 6 < completion_ms < most_ms
+    assert counts == [len(lost), 0]
+
+
+@pytest.mark.parametrize(
+    ("syns", "segments", "due_ms"), [(1, 10, 1004), (2, 1, 3003), (2, 10, 3009)]
+)
+def test_a_syn_that_is_lost_twice_leaves_a_window_of_one(
+    simulated, monkeypatch, syns, segments, due_ms
+):
+    """The window then doubles, so ten segments take four rounds."""
+    losing(monkeypatch, 66, range(1, syns + 1))
+    completion_ms, *_ = after_losses(simulated(line(link={"delay_ms": 1})), segments * 1460)
+    assert completion_ms == pytest.approx(due_ms + 0.6, abs=0.6)
+
+
+def test_after_a_lost_syn_the_timeout_is_three_seconds(simulated, monkeypatch):
+    losing(monkeypatch, 66, [1, 4])  # The SYN, and after it and its answer, the one segment.
+    completion_ms, *_ = after_losses(simulated(line(link={"delay_ms": 1})), 12)
+    assert completion_ms == pytest.approx(1000 + 3 + 3000, abs=1)

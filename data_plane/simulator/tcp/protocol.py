@@ -2,7 +2,8 @@
 
 Losses are found from selective acknowledgements (RFC 6675), and the window comes down by
 proportional rate reduction (RFC 6937). As in Linux, a lost retransmission is found from what was
-sent after it. Timeouts follow RFC 6298.
+sent after it. Near a transfer's end, two short timers stand in for the missing acknowledgements, as
+in RACK-TLP (RFC 8985). Timeouts follow RFC 6298.
 """
 
 from typing import Any
@@ -32,6 +33,7 @@ from data_plane.simulator.tcp.records import (
 _FIRST_WINDOW = 10
 _MS = 10**9
 _FIRST_TIMEOUT_PS, _LEAST_TIMEOUT_PS, _MOST_TIMEOUT_PS = 1000 * _MS, 200 * _MS, 60_000 * _MS
+_AFTER_LOST_SYN_PS, _LEAST_PROBE_PS = 3000 * _MS, 2 * _MS
 _ACK_DELAY_PS = 40 * _MS  # As in Linux.
 
 
@@ -44,7 +46,7 @@ def connect(address: int, segments: int, ring_bits: int, stack: Any) -> Any:
     c.on_ack, c.on_loss = stack.on_ack, stack.on_loss
     c.owes_syn, c.window, c.threshold = 1, _FIRST_WINDOW, MOST_WINDOW
     c.round_trip_ps, c.rto_ps = -1, _FIRST_TIMEOUT_PS
-    c.timeout_ps = c.delayed_ack_ps = NEVER
+    c.timeout_ps = c.probe_ps = c.delayed_ack_ps = NEVER
     return c
 
 
@@ -79,9 +81,11 @@ def take_segment(c: Any, now_ps: int, segment: Any) -> None:
     elif segment.kind == SYN:
         c.owes_syn_ack = 1
     elif segment.kind == SYN_ACK and c.state == CONNECTING:
-        c.state, c.rto_ps, c.timeout_ps, c.timed = OPEN, _FIRST_TIMEOUT_PS, NEVER, -1
+        c.state, c.rto_ps, c.timeout_ps, c.timed = OPEN, _AFTER_LOST_SYN_PS, NEVER, -1
         if not c.retransmitted:
             _learn_round_trip(c, now_ps - c.timed_ps)
+        elif c.retransmitted > 1:  # RFC 6928 forgives one lost SYN.
+            c.window = 1
 
 
 @inlined
@@ -92,16 +96,22 @@ def is_missing(c: Any, index: int) -> bool:
 
 @inlined
 def timer_ps(c: Any) -> int:
-    return int(min(c.timeout_ps, c.delayed_ack_ps))
+    return int(min(c.timeout_ps, c.probe_ps, c.delayed_ack_ps))
 
 
 @inlined
 def take_timers(c: Any, now_ps: int) -> None:
     if c.delayed_ack_ps <= now_ps:
         c.owes_ack, c.delayed_ack_ps = 1, NEVER
+    if c.probe_ps <= now_ps:
+        c.probe_ps, c.owes_probe = NEVER, not c.sacked
+        if c.sacked:  # What they overtook has had time to arrive.
+            _mark_lost(c, c.highest_sacked[0])
+            _adjust_window(c, now_ps, 0, False)
     if c.timeout_ps > now_ps:
         return
     c.timeouts += 1
+    c.probe_ps, c.owes_probe = NEVER, 0
     c.timeout_ps, c.rto_ps = NEVER, min(2 * c.rto_ps, _MOST_TIMEOUT_PS)
     if c.state == CONNECTING:
         c.owes_syn = 1
@@ -137,7 +147,9 @@ def _in_flight(c: Any) -> int:
 @inlined
 def _next_data(c: Any, now_ps: int) -> int:
     """The segment that the window allows, lost ones first; or -1."""
-    if c.state == CONNECTING or c.state == CLOSED or _in_flight(c) + 1 > c.window:
+    is_probe, c.owes_probe = c.owes_probe, 0
+    is_full = _in_flight(c) + 1 > c.window and not is_probe
+    if c.state == CONNECTING or c.state == CLOSED or is_full:
         return -1
     if c.resent < c.lost:
         index: int = max(c.resent_below, c.unacknowledged)
@@ -151,12 +163,33 @@ def _next_data(c: Any, now_ps: int) -> int:
         c.unsent += 1
         if c.timed < 0:
             c.timed, c.timed_ps = index, now_ps
+        if not (is_probe or c.sacked):
+            _set_probe(c, now_ps)
+    elif is_probe:
+        index, c.timed = c.unsent - 1, -1
+        c.retransmitted += 1
     else:
         return -1
     c.recovery_sent += 1
-    if c.timeout_ps == NEVER or index == c.unacknowledged:
+    if c.timeout_ps == NEVER or index == c.unacknowledged or is_probe:
         c.timeout_ps = now_ps + c.rto_ps
     return index
+
+
+@inlined
+def _set_probe(c: Any, now_ps: int) -> None:
+    """Start the wait for an overtaken segment, or else that for any acknowledgement at all.
+
+    After the first, the segment is lost. After the second, a tail-loss probe asks for an answer.
+    """
+    if c.state != OPEN or c.round_trip_ps < 0 or c.unacknowledged == c.unsent:
+        c.probe_ps = NEVER
+    elif c.sacked:
+        c.probe_ps = min(c.probe_ps, now_ps + int(c.round_trip_ps / 4))
+    else:
+        may_be_delayed = _in_flight(c) == 1 and c.unsent < c.segments
+        slack_ps = _LEAST_PROBE_PS + _ACK_DELAY_PS * may_be_delayed
+        c.probe_ps = now_ps + int(2 * c.round_trip_ps) + slack_ps
 
 
 @inlined
@@ -169,6 +202,8 @@ def _take_ack(c: Any, now_ps: int, segment: Any) -> None:
         else:
             delivered += _deliver(c, now_ps, c.unacknowledged)
         c.unacknowledged += 1
+    if not c.sacked and (is_progress or segment.block_count):
+        c.probe_ps, c.owes_probe = NEVER, 0
     if segment.block_count:
         delivered += _take_blocks(c, now_ps, segment)
     if is_progress:
@@ -177,6 +212,8 @@ def _take_ack(c: Any, now_ps: int, segment: Any) -> None:
         c.state = FINISHED
     else:
         _adjust_window(c, now_ps, delivered, is_progress)
+    if delivered or is_progress:
+        _set_probe(c, now_ps)
 
 
 @inlined

@@ -69,6 +69,7 @@ class Connection(ctypes.Structure):
         # The sender.
         ("state", c_int64),
         ("owes_syn", c_int64),
+        ("owes_probe", c_int64),
         ("window", c_double),
         ("threshold", c_double),
         ("unacknowledged", c_int64),  # The first that is.
@@ -91,6 +92,7 @@ class Connection(ctypes.Structure):
         ("variation_ps", c_double),
         ("rto_ps", c_int64),  # The retransmission timeout.
         ("timeout_ps", c_int64),
+        ("probe_ps", c_int64),  # When it next looks for a loss that too few segments have shown.
         ("retransmitted", c_int64),
         ("timeouts", c_int64),
         ("on_ack", c_int64),  # The entry points of its congestion control.
