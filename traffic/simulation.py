@@ -43,7 +43,7 @@ class Simulation:
         text="The size of a TCP transfer, or a file of sizes, as FILE@packets if it counts those. "
         "Default: exponential sizes.",
     )
-    congestion_control: str = setting(DefaultText("cubic"), text="TCP's: cubic or reno.")
+    congestion_control: str = setting(DefaultText("cubic"), text="TCP's: cubic, reno or dctcp.")
     warm_up_s: float = setting(
         DefaultNumber(0),
         flag="--warm-up",
@@ -52,6 +52,7 @@ class Simulation:
     warm_up_load: float | None = setting(
         None, text="The load during the warm-up, if not --load. A low one only opens microflows."
     )
+    ecn: bool = setting(False, text="Have TCP slow down when a switch marks its packets.")
 
     def __post_init__(self) -> None:
         sizes: object = self.transfer_bytes

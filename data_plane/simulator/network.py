@@ -190,7 +190,7 @@ class SimulatedNetwork:
             Transfers,  # Only TCP needs its compiled code.
         )
 
-        self.tcp = self.tcp or Transfers(self.world, self.sources, settings.congestion_control)
+        self.tcp = self.tcp or Transfers(self.world, self.sources, settings)
         self.tcp.request_s = settings.request_s
         return self.tcp
 

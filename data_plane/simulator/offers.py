@@ -104,3 +104,4 @@ class HostSettings:
     unfinished_s: float = 60.0
     opening_s: float | None = None
     intercept: Callable[[bytes], bytes] | None = None
+    ecn: bool = False

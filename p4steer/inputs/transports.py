@@ -15,10 +15,14 @@ from traffic.transfers.arrivals import payload_mbps, with_requests
 from traffic.transfers.sizes import parse_transfer_bytes, size_files
 
 _RATE_TOLERANCE = 0.05
+_FOR_TCP = ("--transfer-bytes", "--congestion-control", "--ecn")
 
 
-def with_transports(scenario: Scenario, simulation: Simulation) -> Scenario:
-    """Transfer sizes may change a flow's requests, so this comes before planning."""
+def with_transports(scenario: Scenario, simulation: Simulation, may_mark: bool = False) -> Scenario:
+    """Transfer sizes may change a flow's requests, so this comes before planning.
+
+    Only a user's own program `may_mark` packets for ECN.
+    """
     if simulation.congestion_control not in CONGESTION_CONTROLS:
         raise InputError(
             unknown("--congestion-control", simulation.congestion_control, CONGESTION_CONTROLS)
@@ -44,14 +48,14 @@ def with_transports(scenario: Scenario, simulation: Simulation) -> Scenario:
     flows = [flow for slot in slots for flow in slot.flows]
     _warn_of_unused(flows, simulation)
     _warn_of_missed_rates(flows)
+    if (simulation.ecn or simulation.congestion_control == "dctcp") and not may_mark:
+        warn("ECN slows no sender here: only a program of your own, under run-p4, marks packets")
     files = size_files(each.transfer_bytes for each in flows)
     return replace(scenario, slots=slots, files=(*scenario.files, *files))
 
 
 def _warn_of_unused(flows: Sequence[Macroflow], simulation: Simulation) -> None:
-    flags = [
-        f for f in given_flags(simulation) if f in ("--transfer-bytes", "--congestion-control")
-    ]
+    flags = [each for each in given_flags(simulation) if each in _FOR_TCP]
     if flags and not any(each.transport == "tcp" for each in flows):
         warn(f"{' and '.join(flags)} has no effect, since no flow is TCP; add --transport tcp")
     if sized := [each for each in flows if each.transfer_bytes and each.transport != "tcp"]:

@@ -50,7 +50,7 @@ async def measure(
 ) -> Tables:
     """`on_start` is called when the warm-up is over. What `counts` gives is counted from then."""
     pace = simulation.duration_s, simulation.warm_up_s, simulation.arrivals
-    settings = HostSettings(*pace, simulation.congestion_control, TRANSPORT_AT)
+    settings = HostSettings(*pace, simulation.congestion_control, TRANSPORT_AT, ecn=simulation.ecn)
     hosts = _LabHosts(network, list(offers.values()), settings)
     counted: dict[tuple[str, str], int] = {}
 

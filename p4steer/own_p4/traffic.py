@@ -52,7 +52,7 @@ def read_host_flows(
     except InputError as error:
         problems = (each.replace("unknown switch", "unknown host") for each in error.problems)
         raise InputError(*problems) from None
-    scenario = with_transports(Scenario(ends, slots, "", Options(), files), simulation)
+    scenario = with_transports(Scenario(ends, slots, "", Options(), files), simulation, True)
     for column, default in _PLANNERS_COLUMNS.items():
         every = (flow for slot in scenario.slots for flow in slot.flows)
         if flow := next((each for each in every if getattr(each, column) != default), None):

@@ -1,8 +1,9 @@
 """How long a transfer would have taken alone in the network.
 
 It is run again, by the same TCP, through empty copies of the queues that its own frames passed, at
-the lengths that they had there. Its controller is idle, and no link loses a frame by chance. A
-frame meets only earlier ones of its transfer, so its whole way is worked out when it is sent.
+the lengths that they had there. Its controller is idle, no link loses a frame by chance, and no
+switch marks one. A frame meets only earlier ones of its transfer, so its whole way is worked out
+when it is sent.
 """
 
 from typing import Any
@@ -125,6 +126,6 @@ def _under_way(stack: Any, direction: int, number: int) -> Any:
 @inlined
 def _copy(segment: Any, to: Any) -> None:
     to.kind, to.index, to.time_ps = segment.kind, segment.index, segment.time_ps
-    to.block_count = segment.block_count
+    to.block_count, to.ecn, to.flags = segment.block_count, segment.ecn, segment.flags
     for place in range(2 * segment.block_count):
         to.blocks[place] = segment.blocks[place]

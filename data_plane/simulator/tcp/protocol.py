@@ -3,7 +3,7 @@
 Losses are found from selective acknowledgements (RFC 6675), and the window comes down by
 proportional rate reduction (RFC 6937). As in Linux, a lost retransmission is found from what was
 sent after it. Near a transfer's end, two short timers stand in for the missing acknowledgements, as
-in RACK-TLP (RFC 8985). Timeouts follow RFC 6298.
+in RACK-TLP (RFC 8985). Timeouts follow RFC 6298, and ECN RFC 3168.
 """
 
 from typing import Any
@@ -12,16 +12,23 @@ from data_plane.simulator.compiled import bytes_at, call, fill_bytes, inlined
 from data_plane.simulator.records import NEVER
 from data_plane.simulator.tcp.records import (
     ACK,
+    CAPABLE,
     CLOSED,
     CONNECTING,
     CONNECTION_BYTES,
+    CWR,
     DATA,
+    EACH_MARK,
+    ECE,
     FINISHED,
     LAST_ACK,
+    MARKED,
     MOST_WINDOW,
+    NO_ECN,
     OPEN,
     RECEIVED,
     RECOVERING,
+    REDUCING,
     SACK_BLOCKS,
     SACKED,
     SYN,
@@ -43,7 +50,7 @@ def connect(address: int, segments: int, ring_bits: int, stack: Any) -> Any:
     fill_bytes(address, 0, CONNECTION_BYTES + (1 << ring_bits))
     c = connection_at(address)
     c.address, c.segments, c.ring_bits = address, segments, ring_bits
-    c.on_ack, c.on_loss = stack.on_ack, stack.on_loss
+    c.on_ack, c.on_loss, c.echo = stack.on_ack, stack.on_loss, stack.echo
     c.owes_syn, c.window, c.threshold = 1, _FIRST_WINDOW, MOST_WINDOW
     c.round_trip_ps, c.rto_ps = -1, _FIRST_TIMEOUT_PS
     c.timeout_ps = c.probe_ps = c.delayed_ack_ps = NEVER
@@ -53,28 +60,34 @@ def connect(address: int, segments: int, ring_bits: int, stack: Any) -> Any:
 @inlined
 def next_segment(c: Any, now_ps: int, segment: Any) -> bool:
     """Fill in what either end may send now, if there is anything."""
-    segment.index = segment.block_count = 0
+    segment.index = segment.block_count = segment.ecn = segment.flags = 0
     if c.owes_syn_ack:
-        segment.kind, c.owes_syn_ack = SYN_ACK, 0
+        segment.kind, segment.flags, c.owes_syn_ack = SYN_ACK, ECE * (c.echo != NO_ECN), 0
     elif c.owes_ack:
         segment.kind, segment.index, segment.block_count = ACK, c.expected, c.block_count
         for place in range(2 * c.block_count):
             segment.blocks[place] = c.blocks[place]
-        c.owes_ack, c.delayed_ack_ps = 0, NEVER
+        segment.flags, c.owes_ack, c.delayed_ack_ps = ECE * c.owes_ece, 0, NEVER
     elif c.owes_syn:
-        segment.kind, c.owes_syn = SYN, 0
+        segment.kind, segment.flags, c.owes_syn = SYN, (ECE | CWR) * (c.echo != NO_ECN), 0
         c.timed_ps, c.timeout_ps = now_ps, now_ps + c.rto_ps
     elif c.state == FINISHED:
         segment.kind, segment.index, c.state = LAST_ACK, c.segments, CLOSED
     else:
+        first_new = c.unsent
         segment.kind, segment.index = DATA, _next_data(c, now_ps)
+        if c.echo and segment.index == first_new:
+            segment.ecn, segment.flags, c.owes_cwr = CAPABLE, CWR * c.owes_cwr, 0
     return bool(segment.index >= 0)
 
 
 @inlined
 def take_segment(c: Any, now_ps: int, segment: Any) -> None:
     """Give a segment that has arrived to its end."""
+    if segment.kind <= SYN_ACK and not segment.flags & ECE:
+        c.echo = NO_ECN
     if segment.kind == DATA:
+        _take_mark(c, segment)
         _take_data(c, now_ps, segment.index)
     elif segment.kind == ACK and CONNECTING < c.state < FINISHED:
         _take_ack(c, now_ps, segment)
@@ -118,7 +131,7 @@ def take_timers(c: Any, now_ps: int) -> None:
         c.retransmitted += 1
         return
     if c.state == OPEN:
-        _shrink(c, now_ps, True)
+        _shrink(c, now_ps, TIMED_OUT)
     c.state, c.window, c.recovered_at = TIMED_OUT, 1, c.unsent
     c.resent, c.resent_below = 0, c.unacknowledged
     _mark_lost(c, c.unsent)
@@ -182,7 +195,7 @@ def _set_probe(c: Any, now_ps: int) -> None:
 
     After the first, the segment is lost. After the second, a tail-loss probe asks for an answer.
     """
-    if c.state != OPEN or c.round_trip_ps < 0 or c.unacknowledged == c.unsent:
+    if c.state > REDUCING or c.round_trip_ps < 0 or c.unacknowledged == c.unsent:
         c.probe_ps = NEVER
     elif c.sacked:
         c.probe_ps = min(c.probe_ps, now_ps + int(c.round_trip_ps / 4))
@@ -211,6 +224,7 @@ def _take_ack(c: Any, now_ps: int, segment: Any) -> None:
     if c.unacknowledged == c.segments:
         c.state = FINISHED
     else:
+        c.heard_mark = segment.flags & ECE
         _adjust_window(c, now_ps, delivered, is_progress)
     if delivered or is_progress:
         _set_probe(c, now_ps)
@@ -265,8 +279,9 @@ def _is_overtaken(c: Any) -> bool:
 
 @inlined
 def _adjust_window(c: Any, now_ps: int, delivered: int, is_progress: bool) -> None:
-    if c.state != OPEN and c.unacknowledged >= c.recovered_at:
-        if c.state == RECOVERING:
+    # A mark is echoed until the first segment after it arrives, with its CWR.
+    if c.state != OPEN and c.unacknowledged >= c.recovered_at + (c.state == REDUCING):
+        if c.state != TIMED_OUT:
             c.window, is_progress = c.threshold, False
         c.state = OPEN
     # A segment is lost once three later ones have arrived. When a recovery has nothing new to send,
@@ -275,14 +290,16 @@ def _adjust_window(c: Any, now_ps: int, delivered: int, is_progress: bool) -> No
     _mark_lost(c, c.highest_sacked[0 if is_at_end else 2])
     if c.resent and _is_overtaken(c):
         c.resent, c.resent_below = 0, c.unacknowledged
-    if c.state == OPEN and c.lost:
-        _shrink(c, now_ps, False)
-        c.state, c.recovered_at = RECOVERING, c.unsent
-        c.recovery_flight = c.unsent - c.unacknowledged
+    if c.state == OPEN and (c.lost or (c.heard_mark and is_progress)):
+        _shrink(c, now_ps, RECOVERING if c.lost else REDUCING)
+        c.recovered_at, c.recovery_flight = c.unsent, max(1, c.unsent - c.unacknowledged)
         c.recovery_delivered = c.recovery_sent = 0
-    c.may_grow = is_progress and c.state != RECOVERING
+    elif c.state == REDUCING and c.lost:  # The window comes down once for both.
+        c.state, c.recovered_at = RECOVERING, c.unsent
+    is_reducing = REDUCING <= c.state <= RECOVERING
+    c.may_grow = is_progress and not is_reducing
     call(c.on_ack, c.address, delivered, now_ps)
-    if c.state == RECOVERING:
+    if is_reducing:
         _reduce_in_proportion(c, delivered)
     elif is_progress:
         c.window = min(c.window, MOST_WINDOW)
@@ -299,8 +316,9 @@ def slow_start(c: Any, delivered: int) -> int:
 
 
 @inlined
-def _shrink(c: Any, now_ps: int, is_timeout: bool) -> None:
-    call(c.on_loss, c.address, int(is_timeout), now_ps)
+def _shrink(c: Any, now_ps: int, state: int) -> None:
+    c.state, c.owes_cwr = state, 1
+    call(c.on_loss, c.address, int(state == TIMED_OUT), now_ps)
     c.threshold = max(c.threshold, 2.0)
 
 
@@ -327,6 +345,15 @@ def _learn_round_trip(c: Any, sample_ps: int) -> None:
     # An acknowledgement that is delayed must not look like a loss, however steady the path is.
     rto_ps = int(c.round_trip_ps + max(4 * c.variation_ps, 2.0 * _ACK_DELAY_PS))
     c.rto_ps = min(max(rto_ps, _LEAST_TIMEOUT_PS), _MOST_TIMEOUT_PS)
+
+
+@inlined
+def _take_mark(c: Any, segment: Any) -> None:
+    """Decide whether the acknowledgements have ECE from now on. A change to it is sent at once."""
+    goes_on = c.owes_ece and c.echo != EACH_MARK and not segment.flags & CWR
+    owes_ece = int(c.echo != NO_ECN and (goes_on or segment.ecn == MARKED))
+    c.owes_ack |= owes_ece != c.owes_ece
+    c.owes_ece = owes_ece
 
 
 @inlined

@@ -15,8 +15,14 @@ STAMP_BYTES = 8
 
 # Kinds of segment. The receiver sends the odd ones. The last DATA and its ACK also carry a FIN.
 SYN, SYN_ACK, DATA, ACK, LAST_ACK = range(5)
-# A sender's states.
-CONNECTING, OPEN, RECOVERING, TIMED_OUT, FINISHED, CLOSED = range(6)
+# A sender's states. It is REDUCING its window after a mark, and RECOVERING after a loss.
+CONNECTING, OPEN, REDUCING, RECOVERING, TIMED_OUT, FINISHED, CLOSED = range(7)
+# The ECN field of an IP header says that a switch may mark the packet, or that one has.
+CAPABLE, MARKED = 2, 3
+# The TCP flags by which a receiver echoes a mark, and a sender says that it has slowed down.
+ECE, CWR = 0x40, 0x80
+# How a receiver echoes a mark: not at all, until a CWR (RFC 3168), or exactly (RFC 8257).
+NO_ECN, UNTIL_CWR, EACH_MARK = range(3)
 # The bits of a segment's mark: the first is the sender's, and the second the receiver's.
 SACKED, RECEIVED = 1, 2
 # A connection's traces are those of its SYN, its SYN_ACK, its first segment, and then its last.
@@ -31,6 +37,8 @@ class Segment(ctypes.Structure):
         ("index", c_int64),
         ("block_count", c_int64),
         ("blocks", c_int32 * (2 * SACK_BLOCKS)),  # The first of each, and one past its last.
+        ("ecn", c_int32),  # Of its IP header.
+        ("flags", c_int32),  # Only ECE and CWR.
         ("time_ps", c_int64),  # For a transfer that is alone, when it arrives.
     )
 
@@ -66,6 +74,7 @@ class Connection(ctypes.Structure):
         ("timer_place", c_int64),
         ("segments", c_int64),
         ("ring_bits", c_int64),
+        ("echo", c_int64),  # NO_ECN, unless both ends agree on another way.
         # The sender.
         ("state", c_int64),
         ("owes_syn", c_int64),
@@ -98,10 +107,13 @@ class Connection(ctypes.Structure):
         ("on_ack", c_int64),  # The entry points of its congestion control.
         ("on_loss", c_int64),
         ("may_grow", c_int64),
+        ("heard_mark", c_int64),  # Whether the latest acknowledgement had ECE.
+        ("owes_cwr", c_int64),
         ("memory", c_double * 8),
         # The receiver.
         ("owes_syn_ack", c_int64),
         ("owes_ack", c_int64),
+        ("owes_ece", c_int64),
         ("expected", c_int64),  # The first that is missing.
         ("none_from", c_int64),  # One past the highest that has come.
         ("delayed_ack_ps", c_int64),
@@ -126,6 +138,7 @@ class Stack(ctypes.Structure):
         ("ready", c_int64),
         ("on_ack", c_int64),
         ("on_loss", c_int64),
+        ("echo", c_int64),
         ("time_alone", c_int64),
         ("segment", c_int64),  # Room for one.
         ("alone", c_int64),  # Room for what alone.py needs.

@@ -22,7 +22,9 @@ from data_plane.simulator.counting import ends_of
 from data_plane.simulator.records import HEAD_AT, PAIR_BYTES, pair_at
 from data_plane.simulator.tcp.records import (
     ACK,
+    CWR,
     DATA,
+    ECE,
     LAST_ACK,
     SACK_BLOCKS,
     STAMP_BYTES,
@@ -31,6 +33,7 @@ from data_plane.simulator.tcp.records import (
 )
 
 _IP_AT, _IPV4_BYTES, _HEADER_BYTES, _PROTOCOL = 14, 20, 20, 6
+_IPV6_ECN_SHIFT = 4
 _FIN_FLAG, _SYN_FLAG, _ACK_FLAG = 1, 2, 16
 # After the segment size: a pad and the window scale 11, then two pads and "SACK permitted".
 _SIZE_OPTION, _OTHER_SYN_OPTIONS, SYN_OPTION_BYTES = 0x0204, 0x0103030B01010402, 12
@@ -79,10 +82,12 @@ def write_head(source: Any, row: Any, segment: Any, data: int) -> Any:
         total += _sum(source.body + stamp, payload - stamp)
     ip = data + _IP_AT
     if source.port_at == _IP_AT + _IPV4_BYTES:
+        bytes_at(ip)[1] |= segment.ecn
         put_number(ip + 2, 2, _IPV4_BYTES + header + payload)
         _put_checksum(ip + 10, _sum(ip, _IPV4_BYTES))
         total += _sum(ip + 12, 8)
     else:
+        bytes_at(ip)[1] |= segment.ecn << _IPV6_ECN_SHIFT
         put_number(ip + 4, 2, header + payload)
         total += _sum(ip + 8, 32)
     _put_checksum(tcp + 16, total)
@@ -93,7 +98,7 @@ def write_head(source: Any, row: Any, segment: Any, data: int) -> Any:
 def read_segment(source: Any, row: Any, data: int, length: int, segment: Any) -> bool:
     """Fill in what a frame says, if it can be of this transfer. `kind` comes as 1 for a reply."""
     tcp, is_reply = data + source.port_at, segment.kind
-    segment.index = segment.block_count = 0
+    segment.index = segment.block_count = segment.ecn = segment.flags = 0
     if length < source.head_bytes:
         return False
     options = (bytes_at(tcp)[12] >> 4 << 2) - _HEADER_BYTES
@@ -110,6 +115,14 @@ def read_segment(source: Any, row: Any, data: int, length: int, segment: Any) ->
         segment.kind = DATA if segment.index < segment_count(source, row) else LAST_ACK
     due = source.head_bytes + option_bytes(segment) + payload_bytes(source, row, segment)
     return bool(length == due)
+
+
+@inlined
+def read_ecn(source: Any, data: int, segment: Any) -> None:
+    """Fill in the bits that only hosts with ECN read. To the others, any that is set is damage."""
+    shift = _IPV6_ECN_SHIFT * (source.port_at != _IP_AT + _IPV4_BYTES)
+    segment.ecn = bytes_at(data + _IP_AT)[1] >> shift & 3
+    segment.flags = bytes_at(data + source.port_at)[13] & (ECE | CWR)
 
 
 @inlined
@@ -168,7 +181,7 @@ def _write_numbers(source: Any, row: Any, segment: Any, tcp: int) -> None:
             put_number(options + 4 + 4 * place, 4, _sequence(source, row, segment.blocks[place]))
     put_number(tcp + 4, 4, receivers if kind & 1 else senders)
     put_number(tcp + 8, 4, senders if kind & 1 else receivers)
-    bytes_at(tcp)[13] = flags
+    bytes_at(tcp)[13] = flags | segment.flags
 
 
 @inlined

@@ -50,6 +50,7 @@ from data_plane.simulator.tcp.segments import (
     is_as_written,
     option_bytes,
     payload_bytes,
+    read_ecn,
     read_segment,
     segment_count,
     write_head,
@@ -94,6 +95,8 @@ def receive(world_address: int, host: int, address: int) -> int:
     source, data = _source(world, row), address + FRAME_BYTES + packet.start
     segment.kind = is_reply = frame.source - row.source
     is_intact = read_segment(source, row, data, packet.end - packet.start, segment)
+    if is_intact and stack.echo:
+        read_ecn(source, data, segment)
     is_intact = is_intact and is_as_written(world, source, row, segment, data)
     pair = pair_at(ends_of(source, row.microflow)[0] + is_reply * source.pair_count * PAIR_BYTES)
     if not (count_arrival(world, frame, data, is_intact, host == pair.to_host) and row.connection):

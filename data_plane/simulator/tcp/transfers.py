@@ -10,14 +10,17 @@ import numpy as np
 
 from data_plane.simulator.clock import PS_A_SECOND
 from data_plane.simulator.compiled import address_of, entry_point
-from data_plane.simulator.offers import TransferOffer
+from data_plane.simulator.offers import HostSettings, TransferOffer
 from data_plane.simulator.records import EVENT_BYTES, World
 from data_plane.simulator.source_table import Owner, SourceTable
 from data_plane.simulator.tcp import alone, congestion, stack
 from data_plane.simulator.tcp.records import (
     CLOSED,
+    EACH_MARK,
+    NO_ECN,
     STAMP_BYTES,
     TRANSFER_BYTES,
+    UNTIL_CWR,
     Connection,
     Segment,
     Stack,
@@ -31,15 +34,17 @@ _ENTRY_POINTS = [entry_point(f, *_MODULES) for f in (stack.send, stack.receive, 
 
 
 @cache
-def _congestion_control(name: str) -> list[Any]:
+def _congestion_control(name: str) -> tuple[list[Any], bool]:
+    """Its entry points, and whether it needs an echo of each mark."""
     module = importlib.import_module(f"{congestion.__name__}.{name}")
-    return [entry_point(each, *_MODULES) for each in (module.on_ack, module.on_loss)]
+    entry_points = [entry_point(each, *_MODULES) for each in (module.on_ack, module.on_loss)]
+    return entry_points, getattr(module, "COUNTS_MARKS", False)
 
 
 class Transfers:
     """A transfer is known by the number of its row. Rows are dropped with their sources."""
 
-    def __init__(self, world: World, sources: SourceTable, congestion_control: str) -> None:
+    def __init__(self, world: World, sources: SourceTable, settings: HostSettings) -> None:
         self._world, self._sources, self._stack = world, sources, Stack()
         self.request_s: Mapping[str, float] = {}
         self._rows, self._first_row = np.zeros(0, np.dtype(Transfer)), 0
@@ -48,7 +53,9 @@ class Transfers:
         self._timers = memoryview(b"")
         own = self._stack
         own.segment, own.alone = self._new(ctypes.sizeof(Segment)), self._new(alone.ALONE_BYTES)
-        own.on_ack, own.on_loss = map(address_of, _congestion_control(congestion_control))
+        entry_points, counts_marks = _congestion_control(settings.congestion_control)
+        own.on_ack, own.on_loss = map(address_of, entry_points)
+        own.echo = EACH_MARK if counts_marks else UNTIL_CWR if settings.ecn else NO_ECN
         world.tcp = ctypes.addressof(own)
         world.tcp_send, world.tcp_receive, own.time_alone = map(address_of, _ENTRY_POINTS)
 

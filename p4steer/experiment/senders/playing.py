@@ -36,6 +36,7 @@ def host_settings(testbed: AnyTestbed, simulation: Simulation) -> HostSettings:
         _idle_request_s(testbed),
         patience_s=_PATIENCE_S + longest_request_s(topology),
         intercept=testbed.middleboxes.as_sent if may_rewrite else None,
+        ecn=simulation.ecn,
     )
 
 

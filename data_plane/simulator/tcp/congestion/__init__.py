@@ -4,9 +4,11 @@ A file has two functions, which are compiled, and get the address of a Connectio
 
 - `on_ack(address, delivered, now_ps)` sees each acknowledgement, and how many segments it newly
   covers. It raises `window` if the connection `may_grow`, which it may not while it recovers.
-- `on_loss(address, is_timeout, now_ps)` sets `threshold`: the window to recover to.
+- `on_loss(address, is_timeout, now_ps)` sets `threshold`: the window to recover to. With
+  ECN it is also called for a mark, once a round trip, and the `state` is then REDUCING.
 
-They may keep what they like in the connection's `memory`, which starts as zeros.
+They may keep what they like in the connection's `memory`, which starts as zeros. A file that sets
+`COUNTS_MARKS` always has ECN, and `heard_mark` then says if the acknowledged segments were marked.
 """
 
 import pkgutil
