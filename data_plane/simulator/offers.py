@@ -85,6 +85,7 @@ class TransferOffer(Offer):
 class HostSettings:
     """A frame is compared with the one that was sent from the offset `compared_from` on.
 
+    If that lies past a TCP segment's ports, only those and the checksum may differ in its header.
     It is counted by the two bytes at `trail_at`, unless that is 0. `request_s` says, by switch, how
     long an idle controller keeps a frame: a transfer would wait so long even if it were alone.
 

@@ -12,7 +12,7 @@ from data_plane.simulator.offers import HostSettings, Offer
 from data_plane.simulator.records import NEVER
 from data_plane.simulator.slot import play
 from p4steer.experiment.senders.flows import FlowSenders
-from p4steer.own_p4.traffic import TRANSPORT_AT
+from p4steer.own_p4.traffic import COMPARED_FROM
 from p4steer.results.counts import observed_rows, queue_cells
 from p4steer.results.documents import Row, Tables
 from traffic.flows.macroflow import Slot
@@ -50,7 +50,7 @@ async def measure(
 ) -> Tables:
     """`on_start` is called when the warm-up is over. What `counts` gives is counted from then."""
     pace = simulation.duration_s, simulation.warm_up_s, simulation.arrivals
-    settings = HostSettings(*pace, simulation.congestion_control, TRANSPORT_AT, ecn=simulation.ecn)
+    settings = HostSettings(*pace, simulation.congestion_control, COMPARED_FROM, ecn=simulation.ecn)
     hosts = _LabHosts(network, list(offers.values()), settings)
     counted: dict[tuple[str, str], int] = {}
 

@@ -34,8 +34,8 @@ from traffic.transfers.frames import ip_header, segment_payload, tcp_header
 TimedFrame = tuple[int, str, bytes]
 """Nanoseconds from the start, a host, and what it sends then."""
 
-TRANSPORT_AT = 34
-"""A program may rewrite the Ethernet and IPv4 headers, so hosts check a frame from here on."""
+TRANSPORT_AT, COMPARED_FROM = 34, 42
+"""A program may rewrite the Ethernet, IPv4 and UDP headers, and TCP's ports with its checksum."""
 LONGEST_CAPTURE_S = 3600
 _PLANNERS_COLUMNS = {"rules": 1, "replies": "shortest", "max_delay_ms": None, "actual_mbps": None}
 _NO_FUNCTIONS = Topology("", (), (), (), ())

@@ -28,7 +28,7 @@ def program_findings(slot: SlotResult) -> Iterator[str]:
         (slot.switches, "unsent", "{} went to a port with no link, or grew too long, at {}."),
         (dropping(slot), "dropped", "Full queues dropped {}, before {}."),
         (slot.links, "randomly_lost", "Lossy links lost {}, on {}."),
-        (slot.flows, "changed", "{} arrived changed past the IPv4 header, in {}."),
+        (slot.flows, "changed", "{} arrived changed or with a wrong checksum, in {}."),
         (slot.flows, "stray", "{} arrived twice or at another host, in {}."),
         (slot.switches, "packet_ins", "{} left by the CPU port, at {}."),
     ):

@@ -114,6 +114,7 @@ class Connection(ctypes.Structure):
         ("owes_syn_ack", c_int64),
         ("owes_ack", c_int64),
         ("owes_ece", c_int64),
+        ("reply_ends", c_uint32 * 3),  # The addresses and ports of the SYN as it came, swapped.
         ("expected", c_int64),  # The first that is missing.
         ("none_from", c_int64),  # One past the highest that has come.
         ("delayed_ack_ps", c_int64),
@@ -151,7 +152,7 @@ class Stack(ctypes.Structure):
 SEGMENT_BYTES, TRANSFER_BYTES, CONNECTION_BYTES = map(
     ctypes.sizeof, (Segment, Transfer, Connection)
 )
-TRACES_AT = Connection.traces.offset
+TRACES_AT, REPLY_ENDS_AT = Connection.traces.offset, Connection.reply_ends.offset
 segment_at, transfer_at, connection_at, stack_at = map(
     pointer_to, (Segment, Transfer, Connection, Stack)
 )

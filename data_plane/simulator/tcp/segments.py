@@ -33,7 +33,7 @@ from data_plane.simulator.tcp.records import (
 )
 
 _IP_AT, _IPV4_BYTES, _HEADER_BYTES, _PROTOCOL = 14, 20, 20, 6
-_IPV6_ECN_SHIFT = 4
+_ENDS_AT, _ENDS_BYTES, _IPV6_ECN_SHIFT = _IP_AT + 12, 12, 4
 _FIN_FLAG, _SYN_FLAG, _ACK_FLAG = 1, 2, 16
 # After the segment size: a pad and the window scale 11, then two pads and "SACK permitted".
 _SIZE_OPTION, _OTHER_SYN_OPTIONS, SYN_OPTION_BYTES = 0x0204, 0x0103030B01010402, 12
@@ -59,16 +59,19 @@ def payload_bytes(source: Any, row: Any, segment: Any) -> int:
 
 
 @inlined
-def write_head(source: Any, row: Any, segment: Any, data: int) -> Any:
+def write_head(source: Any, row: Any, segment: Any, data: int, ends: int) -> Any:
     """Write all but the body, which the checksum covers too, and give the frame's Pair.
 
-    `source` is that of the transfer's data. The pairs of its replies follow its own.
+    `source` is that of the transfer's data. The pairs of its replies follow its own. Unless
+    `ends` is 0, it points to the IPv4 addresses and the ports to write in place of the pair's.
     """
     pair, port = ends_of(source, row.microflow)
     is_reply, tcp = segment.kind & 1, data + source.port_at
     pair += is_reply * source.pair_count * PAIR_BYTES
     copy_bytes(data, pair + HEAD_AT, source.head_bytes)
     put_number(tcp + 2 * is_reply, 2, port)
+    if ends:
+        copy_bytes(data + _ENDS_AT, ends, _ENDS_BYTES)
     _write_numbers(source, row, segment, tcp)
     header, payload = _HEADER_BYTES + option_bytes(segment), payload_bytes(source, row, segment)
     bytes_at(tcp)[12] = header << 2
@@ -127,15 +130,34 @@ def read_ecn(source: Any, data: int, segment: Any) -> None:
 
 @inlined
 def is_as_written(world: Any, source: Any, row: Any, segment: Any, data: int) -> bool:
-    """Whether each byte, from `compared_from` on, is the one that this segment must have."""
-    write_head(source, row, segment, world.scratch)
-    skipped, payload = world.compared_from, payload_bytes(source, row, segment)
+    """Whether each byte, from `compared_from` on, is the one that this segment must have.
+
+    Its addresses and ports may have been translated, if its checksum is right for the new ones.
+    """
+    write_head(
+        source, row, segment, world.scratch, (data + _ENDS_AT) * may_translate(world, source)
+    )
+    skipped, payload = min(world.compared_from, source.port_at), payload_bytes(source, row, segment)
     stamp = min(payload, STAMP_BYTES)
     head = source.head_bytes + option_bytes(segment) + stamp
     return bool(
         compare_bytes(data + skipped, world.scratch + skipped, head - skipped) == 0
         and compare_bytes(data + head, source.body + stamp, payload - stamp) == 0
     )
+
+
+@inlined
+def may_translate(world: Any, source: Any) -> bool:
+    """Whether switches may rewrite a frame's IPv4 addresses and its ports, as a NAT does."""
+    return bool(world.compared_from > source.port_at)
+
+
+@inlined
+def swap_ends(data: int, to: int) -> None:
+    """Write the addresses and the ports of an answer to the frame at `data`."""
+    for at, size in ((0, 4), (8, 2)):
+        copy_bytes(to + at, data + _ENDS_AT + at + size, size)
+        copy_bytes(to + at + size, data + _ENDS_AT + at, size)
 
 
 @inlined

@@ -36,6 +36,7 @@ from data_plane.simulator.tcp.records import (
     CLOSED,
     CONNECTION_BYTES,
     DATA,
+    REPLY_ENDS_AT,
     SYN,
     SYN_ACK,
     TRACES_AT,
@@ -48,11 +49,13 @@ from data_plane.simulator.tcp.records import (
 )
 from data_plane.simulator.tcp.segments import (
     is_as_written,
+    may_translate,
     option_bytes,
     payload_bytes,
     read_ecn,
     read_segment,
     segment_count,
+    swap_ends,
     write_head,
 )
 
@@ -102,6 +105,8 @@ def receive(world_address: int, host: int, address: int) -> int:
     if not (count_arrival(world, frame, data, is_intact, host == pair.to_host) and row.connection):
         return 0
     c = connection_at(row.connection)
+    if segment.kind == SYN and may_translate(world, source):
+        swap_ends(data, c.address + REPLY_ENDS_AT)
     if frame.traced:
         _keep_trace(c, trace_of(c, segment), address)
     if segment.kind == DATA and is_missing(c, segment.index):
@@ -189,7 +194,8 @@ def _write_frame(world: Any, stack: Any, c: Any, segment: Any, buffer: int) -> i
     length = source.head_bytes + option_bytes(segment) + payload
     data = buffer + world.buffer_bytes - length
     copy_bytes(data + length - payload, source.body, payload)
-    pair = write_head(source, row, segment, data)
+    is_translated = segment.kind & 1 and may_translate(world, source)
+    pair = write_head(source, row, segment, data, c.address + REPLY_ENDS_AT if is_translated else 0)
     packet.end, packet.port = world.buffer_bytes - FRAME_BYTES, pair.port
     packet.start = packet.end - length
     frame.source, frame.microflow = row.source + (segment.kind & 1), c.row

@@ -8,6 +8,7 @@ from tests.commands import ROOT
 
 PROGRAMS = Path(__file__).parent / "programs"
 ROUTER, TOOLBOX = PROGRAMS / "router/main.p4", PROGRAMS / "toolbox/main.p4"
+CLASSES = PROGRAMS / "classes/main.p4"
 EXAMPLE = ROOT / "examples/early-drop"
 ANY = "0&&&0 0->0xffff"
 
