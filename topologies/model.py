@@ -104,6 +104,11 @@ class Topology:
         """The functions by id."""
         return {function.id: function for function in self.functions}
 
+    @property
+    def keeps_state(self) -> bool:
+        """Whether any of its functions is stateful."""
+        return any(function.keeps_state for function in self.functions)
+
     @cached_property
     def capacity_mbps(self) -> dict[tuple[str, str], float]:
         """The capacity of each direction of each link."""

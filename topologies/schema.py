@@ -23,6 +23,7 @@ MAX_SWITCHES, MAX_LINKS = 6000, 200_000
 # Sums and products of numbers in this range stay finite and keep their precision.
 SMALLEST, LARGEST = 1e-9, 1e12
 LONGEST_DELAY_MS = 10_000
+SHORTEST_IDLE_S, LONGEST_IDLE_S = 0.01, 1_000_000
 
 
 def checked_name(text: str) -> str:
@@ -126,6 +127,8 @@ class FunctionEntry(Entry):
     undo: PythonFunction | None = None
     command: list[Word] | None = Field(None, min_length=1)
     folder: Word | None = None
+    stateful: bool | None = None
+    idle_timeout_s: float | None = Field(None, ge=SHORTEST_IDLE_S, le=LONGEST_IDLE_S)
 
     @model_validator(mode="after")
     def _fits_its_kind(self) -> Self:

@@ -49,7 +49,8 @@ _CONTROLLER = Vocabulary({"id": "name", "capacity": "", "delay_ms": _DELAY}, cap
 _HOST = Vocabulary({"id": "name", "switch": "", "addresses": "address ip ips"})
 _FUNCTION = Vocabulary(
     dict.fromkeys(("ratio", "overhead_bytes", "protocol", "codec", "python", "undo"), "")
-    | {"id": "name", "kind": "type", "command": "", "folder": ""},
+    | {"id": "name", "kind": "type", "command": "", "folder": ""}
+    | {"stateful": "", "idle_timeout_s": "idle_timeout"},
     ratio=COUNT,
 )
 _WORKLOAD = Vocabulary(

@@ -16,6 +16,9 @@ class Function:
 
     A tunnel may follow a standard `protocol`, and a compressor use a real `codec`. A program is a
     `python` function, perhaps with an `undo`, or a `command`; their paths start from `folder`.
+
+    A `stateful` one must see all of a connection, which has ended once it has been silent for
+    `idle_timeout_s`. Where these are None, see `keeps_state` and the controllers' settings.
     """
 
     id: str
@@ -28,6 +31,13 @@ class Function:
     undo: str | None = None
     command: tuple[str, ...] = ()
     folder: str | None = None
+    stateful: bool | None = None
+    idle_timeout_s: float | None = None
+
+    @property
+    def keeps_state(self) -> bool:
+        """A program is taken to, unless it says otherwise."""
+        return self.kind == "program" if self.stateful is None else self.stateful
 
     @property
     def is_attached(self) -> bool:
