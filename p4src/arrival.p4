@@ -32,6 +32,7 @@ control Arrival(inout headers_t hdr, inout metadata_t meta, in standard_metadata
 
     apply {
         meta.arrival_length = (length_t)std.packet_length;
+        meta.arrival_us = std.ingress_global_timestamp;
         if (!hdr.tag.isValid()) {
             meta.stage = STAGE_DROP;
         } else if (hdr.packet_out.isValid()) {

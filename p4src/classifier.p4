@@ -122,8 +122,7 @@ control Classifier(inout headers_t hdr, inout metadata_t meta) {
                 }
             }
             if (is_shared) {
-                sharing.apply(hdr, meta, source6 | (bit<128>)source, source_port,
-                              destination6 | (bit<128>)destination, destination_port);
+                sharing.apply(hdr, meta);
             }
             // A label with its top bit set is that of a macroflow's replies, which make no request.
             hdr.tag.reported = hdr.tag.label[15:15];

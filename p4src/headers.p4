@@ -8,6 +8,8 @@ typedef bit<16> length_t;  // bytes
 typedef bit<24> ratio_t;   // in 65,536ths
 typedef bit<5> step_t;     // how many functions of its chain a frame has had
 typedef bit<40> microflow_t;
+typedef bit<16> connection_t;  // the top of a hash that both directions share
+typedef bit<16> site_t;    // the middleboxes of one flow's stateful functions
 typedef bit<4> stage_t;
 
 const port_t CPU_PORT = 510;
@@ -17,6 +19,7 @@ const port_t TO_HOST = 0;
 const port_t MIDDLEBOX_PORT = 0;
 const port_t LOOP_PORT = CPU_PORT;
 const label_t NO_MACROFLOW = 0;
+const site_t NO_SITE = 0;
 
 const bit<16> TYPE_IPV4 = 0x0800;
 const bit<16> TYPE_ARP = 0x0806;
@@ -40,6 +43,7 @@ const stage_t STAGE_DROP = 5;
 const stage_t STAGE_DECAPSULATE = 6;
 const stage_t STAGE_HAND_OFF = 7;
 const stage_t STAGE_ANSWER = 8;
+const stage_t STAGE_REMEMBER = 9;
 
 // Between switches the two MAC addresses hold the steering state, which so costs no bytes.
 // Without a macroflow, "microflow" is the address that shortest paths lead to.
@@ -228,6 +232,7 @@ struct metadata_t {
     @field_list(NEXT_PASS) bit<8> overhead;  // of the standard tunnel that the next pass takes off
     @field_list(NEXT_PASS) length_t arrival_length;
     @field_list(NEXT_PASS) length_t peak_length;
+    @field_list(NEXT_PASS) bit<48> arrival_us;  // a later pass has no timestamp of its own
     length_t length;  // as this pass has left it so far
     bit<1> from_host;
     bit<1> from_middlebox;
@@ -239,7 +244,8 @@ struct metadata_t {
 }
 
 #define NEEDS_ANOTHER_PASS(STAGE) \
-    (STAGE == STAGE_CHAIN || STAGE == STAGE_RESTORE || STAGE == STAGE_DECAPSULATE)
+    (STAGE == STAGE_CHAIN || STAGE == STAGE_RESTORE || STAGE == STAGE_DECAPSULATE || \
+     STAGE == STAGE_REMEMBER)
 #define IS_IP(TYPE) (TYPE == TYPE_IPV4 || TYPE == TYPE_IPV6)
 
 // One round of a hash: stirs 64 more bits into it.

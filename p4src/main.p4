@@ -14,6 +14,8 @@
 #include "probing.p4"
 #include "attachment.p4"
 #include "neighbours.p4"
+#include "connection.p4"
+#include "pinning.p4"
 #include "sharing.p4"
 #include "classifier.p4"
 #include "steering.p4"
@@ -39,6 +41,7 @@ control SteerIngress(inout headers_t hdr, inout metadata_t meta, inout standard_
     Middlebox() middlebox;
     Restorer() restorer;
     Undo() undo;
+    Remember() remember;
     Departure() departure;
 
     apply {
@@ -66,11 +69,15 @@ control SteerIngress(inout headers_t hdr, inout metadata_t meta, inout standard_
             }
         } else if (meta.stage == STAGE_CHAIN) {
             middlebox.apply(hdr, meta, std);
-        } else {
+        } else if (meta.stage != STAGE_REMEMBER) {
             restorer.apply(hdr, meta);
         }
         if (meta.stage == STAGE_LEAVE && meta.out_port == TO_HOST) {
             undo.apply(hdr, meta);
+        }
+        if ((meta.stage == STAGE_LEAVE && meta.out_port == TO_HOST) ||
+            meta.stage == STAGE_REMEMBER) {
+            remember.apply(hdr, meta);
         }
         departure.apply(hdr, meta, std);
     }

@@ -8,6 +8,7 @@ parser SteerParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
             (STAGE_CHAIN, _): chain_pass;
             (STAGE_RESTORE, _): restore_pass;
             (STAGE_DECAPSULATE, _): decapsulate_pass;
+            (STAGE_REMEMBER, _): arrival;
             (_, CPU_PORT): released;
             default: arrival;
         }

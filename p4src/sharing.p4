@@ -1,17 +1,22 @@
-// Picks the route of a shared flow's packet, by the bucket that a hash gives its microflow.
-//
-// The digest in the tag will not do: it is built to tell microflows apart, and so counts up with the
-// source port. This hash scatters them as chance would. It adds up the two ends, so that a reply has
-// the bucket of its request. traffic/flows/buckets.py works out the same at the hosts.
+// Picks the route of a packet whose flow is shared among routes, or has a stateful function.
+// A connection that is remembered keeps its site. Any other goes by its bucket: 8 bits of its hash.
 
-control Sharing(inout headers_t hdr, inout metadata_t meta, in bit<128> source,
-                in bit<16> source_port, in bit<128> destination, in bit<16> destination_port) {
+control Sharing(inout headers_t hdr, inout metadata_t meta) {
     direct_counter(CounterType.packets_and_bytes) share_counter;
 
+    Connection() hashing;
+    Recall() recall;
+
     bit<8> bucket = 0;
+    site_t chosen = NO_SITE;
 
     action take_route(label_t label) {
         hdr.tag.label = label;
+    }
+
+    action take_site(label_t label, site_t site) {
+        take_route(label);
+        chosen = site;
     }
 
     action no_route() {
@@ -23,25 +28,23 @@ control Sharing(inout headers_t hdr, inout metadata_t meta, in bit<128> source,
             hdr.tag.label: exact @name("label");
             bucket: ternary @name("bucket");
         }
-        actions = { take_route; no_route; }
+        actions = { take_route; take_site; no_route; }
         const default_action = no_route();
         counters = share_counter;
         size = SHARE_RULES;
     }
 
     apply {
-        bit<64> here = 0;
-        MIX(here, source[127:64]);
-        MIX(here, source[63:0]);
-        MIX(here, (bit<64>)source_port);
-        bit<64> there = 0;
-        MIX(there, destination[127:64]);
-        MIX(there, destination[63:0]);
-        MIX(there, (bit<64>)destination_port);
-        bit<64> both = 0;
-        MIX(both, here + there);
-        MIX(both, 0);
-        bucket = both[63:56];
-        share.apply();
+        connection_t connection;
+        bit<32> place;
+        hashing.apply(hdr, connection);
+        bucket = connection[15:8];
+        recall.apply(hdr, meta, connection, place, chosen);
+        if (chosen == NO_SITE) {
+            share.apply();
+        }
+        if (chosen != NO_SITE) {
+            connections.write(place, chosen ++ meta.arrival_us);
+        }
     }
 }

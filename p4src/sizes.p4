@@ -8,6 +8,8 @@ const bit<32> MACROFLOW_RULES = 2048;
 const bit<32> SHARE_RULES = 8192;
 const bit<32> CHAIN_STEPS = 8192;
 const bit<32> MICROFLOWS = 32768;
+// The register cells that remember connections. control_plane/rules/cells.py has the same number.
+const bit<32> CELLS = 65536;
 
 // BMv2 aborts when a frame outgrows the length that it arrived with by more than this, however
 // often it is recirculated.

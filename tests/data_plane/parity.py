@@ -91,6 +91,20 @@ def rules(draw):
     for bucket in range(0, 256, 16):
         key = {"label": 5, "bucket": (bucket, 0xF0)}
         yield entry("share", key, "take_route", 1, label=draw.choice(LABELS))
+    # A timeout is never or at once, since the two switches' clocks differ.
+    cells = {
+        "first": 7,
+        "count": draw.choice([1, 3, 3, 256]),
+        "idle_us": (draw.random() < 0.8) << 47,
+    }
+    yield entry("classify", {"destination": (4, 4)}, "join_shared", 106, label=6)
+    yield entry("cells", {"label": 6}, "use_cells", **cells)
+    for site, bucket in enumerate(range(0, 256, 64), 1):
+        key, label = {"label": 6, "bucket": (bucket, 0xC0)}, draw.choice(LABELS)
+        yield entry("share", key, "take_site", 1, label=label, site=site)
+        yield entry("keep", {"label": 6, "site": site}, "keep_route", 1, label=draw.choice(LABELS))
+    for label in LABELS[:2]:  # Other cells, since BMv2 may let a later frame overtake that pass.
+        yield entry("remember", {"label": label}, "note_site", **cells | {"first": 999, "site": 1})
     layers = [
         ("restore", {}),
         ("decapsulate", {"overhead": 24}),

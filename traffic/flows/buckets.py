@@ -1,6 +1,6 @@
 """The hash that sorts a shared flow's microflows into buckets, as the hosts work it out.
 
-It follows p4src/sharing.p4. Both ends of a microflow count alike, so a reply has the same bucket.
+It follows p4src/connection.p4. Both ends count alike, so a reply has the bucket of its request.
 """
 
 from functools import lru_cache
@@ -11,11 +11,16 @@ BUCKETS = 256
 _WORD, _FACTOR = (1 << 64) - 1, 0x9E3779B97F4A7C15
 
 
-@lru_cache(maxsize=1 << 14)
 def bucket_of(microflow: Microflow) -> int:
+    return connection_of(microflow) >> 56
+
+
+@lru_cache(maxsize=1 << 14)
+def connection_of(microflow: Microflow) -> int:
+    """The whole hash, of 64 bits. A microflow and its replies have the same."""
     source_port, destination_port = microflow.ports or (0, 0)
     ends = _end(microflow.source, source_port) + _end(microflow.destination, destination_port)
-    return _mixed(_mixed(ends & _WORD)) >> 56
+    return _mixed(_mixed(ends & _WORD))
 
 
 def _end(address: int, port: int) -> int:
