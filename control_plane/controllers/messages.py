@@ -7,12 +7,13 @@ from control_plane.controllers.cluster.view import View
 from control_plane.planning.model.feedback import FlowStatistics
 from control_plane.planning.model.plan import Decision, Options, Solution
 from control_plane.planning.paper.directing import Assignment, Directed
+from control_plane.planning.sites import Taken, without
 from control_plane.rules.labelling import LabelledFlow
 from control_plane.rules.rule import Change, Reading, Rule
 from p4src.compiler import Program
 from topologies.endpoints import Endpoints, cabling_of
 from topologies.model import Topology
-from topologies.outage import Outage, Part
+from topologies.outage import Outage, Part, degraded
 from topologies.wiring import Wiring
 from traffic.flows.macroflow import Macroflow
 from traffic.packets.distribution import Distribution
@@ -41,6 +42,9 @@ class ControllerSettings:
 
     If it `replans`, the root can be told to watch the flows' rates. Where planning takes no time on
     the clock, a plan that is made under traffic waits `planning_s`.
+
+    With `pinning`, a connection stays on its stateful middleboxes. It has ended once it has been
+    silent for `connection_idle_s`, unless its function has a timeout of its own.
     """
 
     flat: bool = False
@@ -57,6 +61,8 @@ class ControllerSettings:
     replans: bool = False
     planning_s: float = 0.0
     links_lose: bool = False
+    pinning: bool = True
+    connection_idle_s: float = 30.0
 
 
 @dataclass(frozen=True)
@@ -105,7 +111,8 @@ class Planning:
     """With `statistics`, the flows are planned as predicted from those, and not as declared.
 
     An `algorithm` that is not built in has the name that the testbed knows it by. If it
-    `is_controller`, it decides by itself when to change the plan, from what is `measured`.
+    `is_controller`, it decides by itself when to change the plan, from what is `measured`. The
+    routes that drain have `taken` some of the network.
     """
 
     flows: tuple[Macroflow, ...]
@@ -115,6 +122,11 @@ class Planning:
     outcomes: tuple[dict[str, float], ...] = ()
     is_controller: bool = False
     measured: Measured | None = None
+    taken: Taken = ()
+
+    def network(self, topology: Topology, outage: Outage) -> Topology:
+        """What is left to plan with."""
+        return without(degraded(topology, outage), self.taken)
 
 
 @dataclass(frozen=True)
@@ -219,6 +231,7 @@ class Condition:
     clock, that first became so or ceased to be for each part. `failed` is what it now takes to be
     out of order, with a cause where it knows one. It `is_settled` if it has nothing left to do.
     `problem` is what went wrong in its last recovery. It has made so many `writes` in its term.
+    `notice` says what its last change of plan had to wait for or leave undone.
     """
 
     view: View
@@ -230,6 +243,7 @@ class Condition:
     problem: str
     planning_seconds: float
     writes: int = 0
+    notice: str = ""
 
 
 @dataclass(frozen=True)
@@ -287,7 +301,7 @@ WRITE = Method[Update, None]("Write")
 READ = Method[Tables, Report]("Read")
 RESET_COUNTS = Method[None, None]("ResetCounts")
 # The local controllers'.
-DIRECT = Method[tuple[Assignment, Outage], Directed]("Direct")
+DIRECT = Method[tuple[Assignment, Outage, Taken], Directed]("Direct")
 CONFIGURE = Method[tuple[Sender, Configuration], Written]("Configure")
 FENCE = Method[Sender, None]("Fence")
 COUNT_TRAFFIC = Method[tuple[Part, ...], list[int]]("CountTraffic")

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from control_plane.errors import ControlError
@@ -10,11 +10,41 @@ from control_plane.planning.model.plan import Decision, Route
 from control_plane.rules.shares import UNDIVIDED, Division, divide
 from p4steer_base.errors import InputError
 from traffic.flows.addressing import last_bytes
+from traffic.flows.buckets import BUCKETS
 from traffic.flows.macroflow import Macroflow
 from traffic.flows.match import parse_match
 
 MAX_FLOWS_A_SLOT = 16384
 _BUILT_IN_ADDRESSES = "src=10.0.0.0/8 dst=10.0.0.0/8"
+
+
+@dataclass(frozen=True)
+class KeptRoute:
+    """A route that the plan no longer has, whose rules stay until no packet takes it.
+
+    `flow` is as those rules have it. `site` numbers the middleboxes of its stateful functions.
+    """
+
+    flow: Macroflow
+    route: Route
+    label: int
+    site: int
+
+
+@dataclass(frozen=True)
+class Pins:
+    """How a flow's connections are kept on their middleboxes; see p4src/pinning.p4.
+
+    It has so many `cells` at each end, from the `first_cells` on. `sites` has the number of the
+    site of each route of its decision. Once it `has_moved`, a cell may overrule a packet's bucket.
+    """
+
+    cells: int
+    first_cells: tuple[int, int]
+    idle_s: float
+    sites: tuple[int, ...] = ()
+    kept: tuple[KeptRoute, ...] = ()
+    has_moved: bool = False
 
 
 @dataclass(frozen=True)
@@ -25,7 +55,8 @@ class LabelledFlow:
     matches, a higher `rank` hides a lower. `earlier` are the matches that hide part of its own.
 
     A shared flow has a label for each of its routes, of which its own `label` is one, and a
-    `division` of its hash's buckets among them.
+    `division` of its hash's buckets among them. A flow with `pins` counts as shared even if it has
+    one route. Its own label is that of no route, and stays while routes come and go.
     """
 
     flow: Macroflow
@@ -37,6 +68,7 @@ class LabelledFlow:
     earlier: tuple[str, ...] = ()
     route_labels: tuple[int, ...] = ()
     division: Division = ()
+    pins: Pins | None = None
 
     @property
     def report_switch(self) -> str:
@@ -52,9 +84,40 @@ class LabelledFlow:
         return self.route_labels or (self.label,)
 
     @property
+    def kept(self) -> tuple[KeptRoute, ...]:
+        return self.pins.kept if self.pins else ()
+
+    @property
+    def draining(self) -> tuple[KeptRoute, ...]:
+        """For each site that gets no new connections, the kept route that its old ones take.
+
+        Any other kept route only has packets that were already on their way.
+        """
+        planned = self.pins.sites if self.pins else ()
+        return (*{e.site: e for e in reversed(self.kept) if e.site not in planned}.values(),)[::-1]
+
+    @property
+    def numbers(self) -> set[int]:
+        """Every label that it has, and the numbers of its sites, which are drawn like labels."""
+        kept = (number for each in self.kept for number in (each.label, each.site))
+        return {self.label, *self.labels, *(self.pins.sites if self.pins else ()), *kept}
+
+    @property
     def labelling(self) -> tuple[int, ...]:
-        """Its own label, and then the one that it gives to each bucket of its hash."""
-        return self.label, *(self.route_labels[number] for number in self.division)
+        """Its own label, the one that it gives to each bucket, and those of draining routes."""
+        draining = (each.label for each in self.draining)
+        return self.label, *(self.route_labels[number] for number in self.division), *draining
+
+    @property
+    def follows_hash(self) -> bool:
+        """Whether each packet takes the route of its bucket. A cell may span several buckets."""
+        pins = self.pins
+        return not pins or not (pins.has_moved or (pins.cells % BUCKETS and len({*pins.sites}) > 1))
+
+    @property
+    def routes(self) -> tuple[Route, ...]:
+        """Those of its decision, and then those that drain, with the share 0."""
+        return *self.decision.all_routes, *(each.route for each in self.draining)
 
     @property
     def splits(self) -> list[tuple[int, ...]]:
@@ -66,28 +129,30 @@ class LabelledFlow:
         """Each of its routes as an unshared flow, with that route's label."""
         if not self.is_shared:
             return (self,) if self.decision.accepted else ()
-        decisions = (
-            Decision(self.flow.id, e.route, e.middlebox_hop, e.report_hop, "", e.function_hops)
-            for e in self.decision.routes
-        )
-        return tuple(
-            replace(self, decision=decision, label=label, route_labels=(), division=())
-            for label, decision in zip(self.route_labels, decisions, strict=True)
-        )
+        routes = zip(self.decision.all_routes, self.route_labels, strict=True)
+        return tuple(self._branch(self.flow, route, label) for route, label in routes)
+
+    @property
+    def all_branches(self) -> tuple["LabelledFlow", ...]:
+        """Its branches, and one for each route that is kept."""
+        return *self.branches, *(self._branch(e.flow, e.route, e.label) for e in self.kept)
+
+    def _branch(self, flow: Macroflow, route: Route, label: int) -> "LabelledFlow":
+        decision = Decision.over(flow.id, [route])
+        unshared = replace(self, route_labels=(), division=(), pins=None)
+        return replace(unshared, flow=flow, decision=decision, label=label)
 
     def with_same_labels(self, flow: Macroflow, decision: Decision) -> "LabelledFlow | None":
         """The new flow and decision under these labels, or None if the routes' rules differ.
 
         Rates, shares and the reason of a rejection are in none of those.
         """
-        ours, theirs = (
-            (f.chain, f.ratio, f.frame_bytes, f.match, f.replies) for f in (self.flow, flow)
-        )
         old, new = (
-            [_way(each, len(flow.chain)) for each in d.all_routes]
+            [way_of(each, len(flow.chain)) for each in d.all_routes]
             for d in (self.decision, decision)
         )
-        if ours != theirs or Counter(old) != Counter(new):
+        is_alike = has_same_rules(self.flow, flow) and self.flow.match == flow.match
+        if not is_alike or Counter(old) != Counter(new):
             return None
         return replace(
             self,
@@ -98,7 +163,14 @@ class LabelledFlow:
         )
 
 
-def _way(route: Route, functions: int) -> tuple[tuple[str, ...], int, tuple[int, ...]]:
+def has_same_rules(one: Macroflow, other: Macroflow) -> bool:
+    """Whether a route's rules are the same for both."""
+    ours, theirs = ((f.chain, f.ratio, f.frame_bytes, f.replies) for f in (one, other))
+    return ours == theirs
+
+
+def way_of(route: Route, functions: int) -> tuple[tuple[str, ...], int, tuple[int, ...]]:
+    """All of a route that its rules depend on."""
     return route.route, route.report_hop, route.hops_of_functions(functions)
 
 
@@ -127,7 +199,7 @@ def label_flows(
     _check_count(flows, decisions)
     before = {each.flow.identity: each for each in current}
     last_byte = last_bytes(flows, {identity: each.last_byte for identity, each in before.items()})
-    free = _free_labels({label for each in installed for label in each.labels}, last_label)
+    free = free_labels(installed, last_label)
     generation = 1 + max((each.generation for each in installed), default=0)
     ranks, earlier = _ranks(flows), earlier_matches(flows)
     kept = {
@@ -173,7 +245,8 @@ def _check_count(flows: Sequence[Macroflow], decisions: Sequence[Decision]) -> N
             )
 
 
-def _free_labels(taken: set[int], last: int) -> Iterator[int]:
+def free_labels(installed: Iterable[LabelledFlow], last: int) -> Iterator[int]:
+    taken = {number for each in installed for number in each.numbers}
     turn = itertools.chain(range(last + 1, 2 * MAX_FLOWS_A_SLOT), range(1, last + 1))
     yield from (label for label in turn if label not in taken)
     raise ControlError("the plans that are in the switches have used up all labels")
@@ -212,6 +285,7 @@ def tombstones(old: Sequence[LabelledFlow], new: Sequence[LabelledFlow]) -> list
             rank=0,
             route_labels=(),
             division=(),
+            pins=None,
         )
         for each in old
         if each.flow.identity not in staying

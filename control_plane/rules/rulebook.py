@@ -7,10 +7,11 @@ import networkx as nx
 
 from control_plane.planning.model.plan import Decision, Route
 from control_plane.rules.functions import applying, undoing
-from control_plane.rules.labelling import LabelledFlow
+from control_plane.rules.labelling import KeptRoute, LabelledFlow
 from control_plane.rules.matching import host_key, match_key
 from control_plane.rules.rule import Rule, Value
 from control_plane.rules.shares import blocks_of
+from topologies.functions.kind import Action
 from topologies.outage import Outage, degraded
 from topologies.wiring import (
     HOST_SHIFT,
@@ -20,6 +21,7 @@ from topologies.wiring import (
     Wiring,
 )
 from traffic.flows.buckets import BUCKETS
+from traffic.flows.macroflow import Macroflow
 from traffic.flows.match import parse_match
 
 # These follow p4src/headers.p4.
@@ -30,7 +32,10 @@ _TRAIL_START, _TRAIL_FACTOR, _TRAIL_MASK = 1, 40503, 0xFFFF
 _OWN_PRIORITY, _ALIAS_PRIORITY, _REPLY_PRIORITY = 1, 2, 3
 _ANY_HOST_MASK = 0xFFFFFFFF ^ (MAX_HOSTS_A_SWITCH - 1) << HOST_SHIFT
 # The tables whose entries belong to a slot.
-SLOT_TABLES = ("classify", "share", "redirect", "admit", "direct", "chain", "owner", "undo")
+SLOT_TABLES = (
+    *("classify", "cells", "keep", "share", "redirect", "admit", "direct"),
+    *("chain", "owner", "undo", "remember"),
+)
 REPLY = 0x8000
 """Set in the label of a flow's replies."""
 _RANKS = 2048
@@ -119,9 +124,9 @@ class Rulebook:
             return []
         rules = []
         for way in [each, replies_of(each)] if each.flow.replies == "same" else [each]:
-            for branch in way.branches:
+            for branch in way.all_branches:
                 rules += self.route_rules(branch)
-            rules += (*self.share_rules(way), *self._owner_rules(way))
+            rules += (*self.share_rules(way), *self._owner_rules(way), *_pin_rules(way))
         return rules
 
     def route_rules(self, branch: LabelledFlow) -> list[Rule]:
@@ -134,18 +139,13 @@ class Rulebook:
 
         No two overlap, so new ones can be inserted before the old are deleted, in any order.
         """
-        return [
-            Rule(
-                each.flow.source,
-                "share",
-                {"label": each.label} | ({"bucket": (block.start, mask)} if mask else {}),
-                "take_route",
-                {"label": each.route_labels[number]},
-                priority=1 + mask.bit_count(),
-            )
-            for block, number in blocks_of(each.division)
-            for mask in [BUCKETS - len(block)]
-        ]
+        rules = []
+        for block, number in blocks_of(each.division):
+            route = {"label": each.route_labels[number]}
+            site = {"site": each.pins.sites[number]} if each.pins else {}
+            action = "take_site" if site else "take_route", route | site
+            rules.append(_bucket_rule(each, "share", {}, block, action))
+        return rules
 
     def hop_rule(self, each: LabelledFlow, hop: int) -> Rule:
         """The one rule that takes an unshared flow, or one branch, onward from a visit."""
@@ -232,6 +232,40 @@ class Rulebook:
         return self._trees[outage]
 
 
+def _bucket_rule(
+    each: LabelledFlow, table: str, match: dict[str, Value], block: range, action: Action
+) -> Rule:
+    """It hides the rule of any larger block of buckets."""
+    mask = BUCKETS - len(block)
+    match = {"label": each.label, **match} | ({"bucket": (block.start, mask)} if mask else {})
+    return Rule(each.flow.source, table, match, *action, priority=1 + mask.bit_count())
+
+
+def _pin_rules(each: LabelledFlow) -> Iterator[Rule]:
+    """Its cells, a route for each site that they may name, and the site of each route.
+
+    A site's first route gets the buckets that are for none of its others.
+    """
+    if not (pins := each.pins):
+        return
+    idle = {"count": pins.cells, "idle_us": round(pins.idle_s * 1e6)}
+    here, there = ({"first": first, **idle} for first in pins.first_cells)
+    yield Rule(each.flow.source, "cells", {"label": each.label}, "use_cells", here)
+    site_of = dict(zip(each.route_labels, pins.sites, strict=True))
+    site_of |= {route.label: route.site for route in pins.kept}
+    firsts = {site: label for label, site in reversed(site_of.items())}
+    blocks = [(range(BUCKETS), label) for label in firsts.values()]
+    for block, number in blocks_of(each.division):
+        if each.route_labels[number] not in firsts.values():
+            blocks.append((block, each.route_labels[number]))
+    for block, label in blocks:
+        action = "keep_route", {"label": label}
+        yield _bucket_rule(each, "keep", {"site": site_of[label]}, block, action)
+    for label, site in site_of.items() if each.flow.replies == "same" else ():
+        noted = there | {"site": site}
+        yield Rule(each.flow.destination, "remember", {"label": label}, "note_site", noted)
+
+
 def _joining(each: LabelledFlow, label: int) -> tuple[str, dict[str, int]]:
     if not each.decision.accepted:
         return "reject", {}
@@ -241,18 +275,25 @@ def _joining(each: LabelledFlow, label: int) -> tuple[str, dict[str, int]]:
 
 def replies_of(each: LabelledFlow) -> LabelledFlow:
     """Its replies, as a flow of their own. They need no admission, so all their rules direct."""
-    flow = each.flow
+    flow, pins = each.flow, each.pins
 
-    def back(way: Route) -> Route:
+    def back(flow: Macroflow, way: Route) -> Route:
         hops = (len(way.route) - 1 - hop for hop in way.hops_of_functions(len(flow.chain)))
         return Route(way.share, way.route[::-1], function_hops=tuple(hops)[::-1])
 
+    def reverse(flow: Macroflow) -> Macroflow:
+        ends = flow.destination, flow.source
+        return replace(flow, source=ends[0], destination=ends[1], chain=flow.chain[::-1])
+
+    kept = tuple(
+        KeptRoute(reverse(e.flow), back(e.flow, e.route), e.label | REPLY, e.site)
+        for e in each.kept
+    )
     return replace(
         each,
-        flow=replace(
-            flow, source=flow.destination, destination=flow.source, chain=flow.chain[::-1]
-        ),
-        decision=Decision(flow.id, routes=tuple(map(back, each.decision.all_routes))),
+        flow=reverse(flow),
+        decision=Decision(flow.id, routes=tuple(back(flow, e) for e in each.decision.all_routes)),
         label=each.label | REPLY,
         route_labels=tuple(label | REPLY for label in each.route_labels),
+        pins=pins and replace(pins, first_cells=pins.first_cells[::-1], kept=kept),
     )

@@ -30,6 +30,8 @@ class AttachedMiddleboxes:
         """By label, the packets that programs have dropped."""
         self.failures: dict[Place, str] = {}
         self.on_filtered: Callable[[], object] = lambda: None
+        self.on_passed: Callable[[Handoff, bytes | None], object] = lambda handoff, frame: None
+        """Gets each frame that a function has worked on, and what became of it."""
         self.send: Callable[[str, bytes], object] = lambda switch, tagged: None
         """Gives a frame back to a switch."""
         self._rewrites: OrderedDict[bytes, deque[bytes]] = OrderedDict()
@@ -123,6 +125,7 @@ class AttachedMiddleboxes:
         given = handoff.frame
         if (switch, function.id) in self.failures:
             return
+        self.on_passed(handoff, frame)
         if frame is None:
             self.filtered[handoff.label] += 1
             self.on_filtered()

@@ -6,6 +6,7 @@ from topologies.wiring import ETHERNET_BYTES
 
 # These follow tag_t and handoff_t in p4src/headers.p4.
 _LABEL, _INNER_TYPE, _FUNCTION, _FLAGS, _END = slice(8, 10), slice(14, 16), slice(16, 18), 18, 20
+_MICROFLOW = slice(1, 6)
 _WEST, _EAST = bytes.fromhex("020000000001"), bytes.fromhex("020000000002")
 
 
@@ -21,6 +22,11 @@ class Handoff(NamedTuple):
     @property
     def label(self) -> int:
         return int.from_bytes(self.tagged[_LABEL])
+
+    @property
+    def microflow(self) -> int:
+        """The digest of the packet's addresses and ports as it was sent."""
+        return int.from_bytes(self.tagged[_MICROFLOW])
 
     @property
     def function_mark(self) -> int:

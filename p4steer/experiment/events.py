@@ -21,7 +21,7 @@ async def cause(testbed: AnyTestbed, event: Event) -> Event:
     event = with_root_named(event, controllers.names, testbed.broken)
     testbed.events.append(event)
     if not is_repair:
-        testbed.broken = broken_after(event, testbed.broken)
+        testbed.set_broken(broken_after(event, testbed.broken))
     match event.part.kind, event.action:
         case "controller", "fail":
             await controllers.kill(event.part.ids[0])
@@ -36,7 +36,7 @@ async def cause(testbed: AnyTestbed, event: Event) -> Event:
         case _:
             await testbed.network.fail(event.part)
     if is_repair:
-        testbed.broken = broken_after(event, testbed.broken)
+        testbed.set_broken(broken_after(event, testbed.broken))
     return event
 
 

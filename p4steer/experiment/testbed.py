@@ -4,7 +4,7 @@ import asyncio
 import math
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -48,6 +48,7 @@ from data_plane.emulation.network import Network, start_network
 from data_plane.middleboxes.attached import AttachedMiddleboxes, attached_middleboxes
 from data_plane.middleboxes.ports import serving_ports
 from p4src.compiler import Program, compiled_program
+from p4steer.experiment.connections import ConnectionLog, Move
 from p4steer.experiment.controllers import ControllerProcesses, Controllers, ControllerTasks
 from p4steer.inputs.failures import Event
 from p4steer.inputs.user_algorithm import State
@@ -68,6 +69,15 @@ Net = TypeVar("Net", Network, "SimulatedNetwork")
 _POST_MORTEM_S = 1.0
 # In virtual time nothing is held up by the machine, so failures can be watched for closely.
 _SIMULATED_ROUND_S, _SIMULATED_SILENCE_S = 0.005, 0.02
+
+
+@dataclass(frozen=True)
+class OutageSpan:
+    """These `parts` were broken between two times of the event loop's clock."""
+
+    parts: Outage
+    since: float
+    until: float = math.inf
 
 
 class Testbed(Generic[Net]):
@@ -97,6 +107,10 @@ class Testbed(Generic[Net]):
         """What has been broken on purpose, and not repaired."""
         self.events: list[Event] = []
         """Every failure and repair so far."""
+        self.outages: list[OutageSpan] = []
+        """What was broken when."""
+        self.connections = ConnectionLog(self.rulebook, settings.connection_idle_s)
+        middleboxes.on_passed = self.connections.on_passed
         self.ports_used = 0
 
     @property
@@ -178,9 +192,8 @@ class Testbed(Generic[Net]):
             boxes = loads_of(topology, flows, seen.plan).middlebox_mbps
             algorithm = partial(algorithm, state=State(seen.time_s, seen.plan, links, boxes))
         try:
-            solved = await in_thread(
-                solve, degraded(topology, outage), flows, algorithm, planning.options
-            )
+            left = planning.network(topology, outage)
+            solved = await in_thread(solve, left, flows, algorithm, planning.options)
         except (AlgorithmFailed, InvalidPlan) as error:
             raise ControlError(str(error)) from None
         return Planned(*solved, outage)
@@ -193,6 +206,7 @@ class Testbed(Generic[Net]):
         )
         if not hitless:
             await self.ask(messages.RESET_COUNTS, None)
+            self.connections.forget()
         return await self.ask(
             messages.INSTALL, Installation(planning, plan.decisions, self.outage, hitless)
         )
@@ -232,8 +246,19 @@ class Testbed(Generic[Net]):
     def count_filtered(self, flows: Iterable[LabelledFlow], tallies: dict[str, Tally]) -> None:
         """Move what programs have dropped into these flows' tallies. The simulator has done so."""
         for each in flows:
-            for label in each.labels if each.flow.id in tallies else ():
+            for label in each.numbers if each.flow.id in tallies else ():
                 tallies[each.flow.id].filtered += self.middleboxes.filtered.pop(label, 0)
+
+    def set_broken(self, parts: set[Part]) -> None:
+        now, self.broken = asyncio.get_running_loop().time(), parts
+        self.outages[-1:] = [replace(each, until=now) for each in self.outages[-1:]]
+        self.outages.append(OutageSpan(frozenset(parts), now))
+
+    def moves(self, since: float, until: float) -> tuple[Move, ...]:
+        """The connections that changed middlebox between these times."""
+        if stays := getattr(self.network, "stays", None):
+            self.connections.add(stays.take())
+        return self.connections.moves(since, until)
 
     def fresh_ports(self, flows: Iterable[Macroflow]) -> int:
         """A first source port from which the flows' microflows are new to the switches."""

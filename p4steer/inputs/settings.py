@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from p4steer_base.errors import InputError
+from p4steer_base.errors import InputError, warn
 from p4steer_base.settings import DefaultCount, DefaultNumber, check_types, setting
 from traffic.simulation import check_load
 
@@ -23,6 +23,7 @@ _CONTINUOUS_IDLE_TIMEOUT_S = 2.0
 # Otherwise one does. A microflow's packets can be half a slot apart, and a slow machine stretches
 # the slot: an entry that expired between them would double the controllers' work.
 _SLOTTED_IDLE_TIMEOUT_S = 3600.0
+_CONNECTION_IDLE_S = 2.0
 _LONGEST_SLOT_S = 3600
 _MOST_SIGMA, _LONGEST_PLANNING_MS = 3, 10_000
 
@@ -171,6 +172,9 @@ class Dynamics:
     planning_ms: float = setting(
         DefaultNumber(50), text="The virtual time that a plan takes while traffic flows."
     )
+    no_pinning: bool = setting(
+        False, text="Let a new plan move connections between stateful middleboxes."
+    )
 
     def __post_init__(self) -> None:
         check_types(self)
@@ -189,6 +193,13 @@ class Dynamics:
     def holds_two_plans(self) -> bool:
         return self.continuous or bool(self.failures or self.replan_every_s)
 
+    def check_pinning(self, stateful: bool, may_change: bool) -> None:
+        """Warn if --no-pinning has no effect, given a `stateful` function and changes of plan."""
+        if self.no_pinning and not stateful:
+            warn("--no-pinning has no effect without a stateful function")
+        elif self.no_pinning and not may_change:
+            warn("--no-pinning has no effect without --fail, --continuous or --replan-every")
+
     def controller_settings(self, seed: int = 0) -> "ControllerSettings":
         from control_plane.controllers.messages import ControllerSettings  # Slow to import.
 
@@ -198,6 +209,8 @@ class Dynamics:
             *(self.flat, bool(self.failures), self.seconds_a_slot, idle_s),
             seed=seed,
             replans=bool(self.replan_every_s),
+            pinning=not self.no_pinning,
+            connection_idle_s=_CONNECTION_IDLE_S,
         )
 
     conduct = controller_settings  # Its released name.

@@ -14,7 +14,7 @@ if __name__ == "__main__":
     parser.add_argument("--jobs", type=int)
     given = parser.parse_args()
     seeds, failed, delivered = range(given.first, given.first + given.count), 0, 0
-    new_plans = 0
+    new_plans = kept = 0
     if given.count == 1:
         schedule = draw_schedule(given.first)
         print(*schedule.faults, f"storms {schedule.storms}", schedule.surges, sep="\n")
@@ -22,9 +22,10 @@ if __name__ == "__main__":
     with multiprocessing.get_context("spawn").Pool(given.jobs) as pool:
         for seed, outcome in zip(seeds, pool.imap(play_seed, seeds), strict=True):
             failed, delivered = failed + bool(outcome.problems), delivered + outcome.delivered
-            new_plans += outcome.new_plans
+            new_plans, kept = new_plans + outcome.new_plans, kept + outcome.kept
             for problem in outcome.problems:
                 print(f"seed {seed}: {problem}", flush=True)
     print(f"{failed} of {len(seeds)} schedules failed; {delivered:,} packets were checked")
     print(f"The root made {new_plans:,} plans for measured rates")
+    print(f"{kept:,} packets kept a middlebox that was draining")
     sys.exit(bool(failed))

@@ -42,6 +42,7 @@ class Schedule:
     left when the busy time ends stay until the network has settled around them.
 
     With `surges`, the root plans again from its counters. Each is a time, a flow and its factor.
+    In half of the topologies, the functions A and I are stateful.
     """
 
     seed: int
@@ -128,6 +129,10 @@ def draw_schedule(seed):
         (draw.uniform(0, BUSY_S * 0.8), draw.choice(pool).id, draw.choice([1, 5, 12]))
         for _ in range(draw.choice([0, 0, 2, 4]))
     )
+    if idle_s := draw.choice([0, 0, 0.06, 0.15]):
+        stateful = {"stateful": True, "idle_timeout_s": idle_s}
+        functions = (replace(e, **stateful) if e.id in "AI" else e for e in topology.functions)
+        topology = replace(topology, functions=tuple(functions))
     return Schedule(seed, topology, flat, changes, faults, jitter_s, storms, lingers, surges)
 
 

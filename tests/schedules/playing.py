@@ -37,6 +37,7 @@ class Outcome:
     delivered: int
     digest: str
     new_plans: int
+    kept: int
 
 
 def play_seed(seed):
@@ -53,7 +54,8 @@ def play_seed(seed):
             gc.enable()
     traffic = player.traffic
     problems = traffic.problems[:3] + player.problems
-    return Outcome(problems, traffic.delivered, traffic.digest.hexdigest(), player.new_plans)
+    digest, kept = traffic.digest.hexdigest(), traffic.connections.kept
+    return Outcome(problems, traffic.delivered, digest, player.new_plans, kept)
 
 
 class _Player:
@@ -78,6 +80,7 @@ class _Player:
                     schedule.topology, [each.flow], [each.decision], configuration.planning.options
                 ):
                     self.traffic.allow(each)
+            self.traffic.connections.note_configuration(configuration)
             await configure(updater, configuration)
 
         # A short wait for lost packets is the harder case, and the quicker.
@@ -197,17 +200,27 @@ class _Player:
             await testbed.ask(WATCH, None)
             if not await self._settle():
                 return
-        state, last, problems = await testbed.state(), schedule.changes[-1], []
+        state, last, problems = None, schedule.changes[-1], []
         broken = frozenset(testbed.broken)
         working = [n for n in testbed.wiring.number if n not in ids_of(broken, "switch")]
-        found = [rule for name in working for rule in await self._entries(name)]
+        while not state or state != await testbed.state():  # A drained route may go at any time.
+            await settled(testbed, [], _SETTLING_S)
+            state = await testbed.state()
+            is_still = (condition := await testbed.condition()).is_settled
+            found = [rule for name in working for rule in await self._entries(name)]
+            state = state if is_still and condition.version == state.version else None
         problems += map(str, differences(testbed.rulebook, state.plan, found, working, broken))
         # A plan may or may not know of a controller that has died since.
         if not (ids_of(broken, "controller") or self.new_plans):
             left = degraded(testbed.wiring.topology, broken)
             wanted = plan_slot(left, Slot(0, last.flows), last.algorithm, last.options).decisions
-            if tuple(each.decision for each in state.plan) != wanted:
+            plan = tuple(each.decision for each in state.plan)
+            if not broken and plan != wanted:
                 problems.append("the plan is not the algorithm's for the network as it is")
+            if not fits(left, last.flows, plan, last.options):
+                problems.append("the plan does not fit the network as it is")
+            if sum(each.accepted for each in plan) < sum(each.accepted for each in wanted):
+                problems.append("the plan accepts fewer flows than the algorithm's")
         served = [each for each in state.plan if each.decision.accepted]
         traffic.excused = 0 if schedule.is_calm else traffic.sent
         sending, traffic.sending = traffic.sending, []

@@ -7,15 +7,15 @@ from dataclasses import replace
 
 import pytest
 
-from control_plane.controllers.root import update
 from control_plane.controllers.root.update import Updater
-from control_plane.rules import rulebook
+from control_plane.rules import pinning, rulebook
 from control_plane.rules.labelling import label_flows
 from data_plane.switch.p4runtime.arbitration import Arbiter
 from tests.schedules.drawing import draw_schedule, sharing
 from tests.schedules.playing import play_seed
 
 CALM = [seed for seed in range(40) if draw_schedule(seed).is_calm]
+STATEFUL = [seed for seed in range(300) if draw_schedule(seed).topology.keeps_state]
 TAKEOVERS = [
     seed
     for seed in range(40)
@@ -33,6 +33,25 @@ def test_a_schedule(seed):
 def test_surges_lead_to_new_plans_beside_faults():
     schedules = (draw_schedule(seed) for seed in range(40))
     assert any(play_seed(e.seed).new_plans for e in schedules if e.surges and e.faults)
+
+
+def test_connections_stay_on_middleboxes_that_drain_beside_faults():
+    assert any(play_seed(seed).kept for seed in STATEFUL if draw_schedule(seed).faults)
+
+
+@pytest.mark.parametrize("table", ["keep", "remember"])
+def test_the_search_finds_a_connection_that_changes_middlebox(monkeypatch, table):
+    pin_rules = rulebook._pin_rules
+    monkeypatch.setattr(
+        rulebook, "_pin_rules", lambda each: (e for e in pin_rules(each) if e.table != table)
+    )
+    assert "a connection of" in problems_of(filter(answers_through_state, STATEFUL))
+
+
+def answers_through_state(seed):
+    first, *later = (schedule := draw_schedule(seed)).changes
+    answered = (e for e in first.flows if e.replies == "same" and {"A", "I"} & {*e.chain})
+    return schedule.is_calm and any(e in later[0].flows and e.requests < 40 for e in answered)
 
 
 def test_a_seed_replays_exactly_in_another_process():
@@ -54,7 +73,8 @@ def test_the_search_finds_rules_that_go_before_their_last_packet(monkeypatch):
         await updater.configure(replace(updater.configuration, retiring=(), staged=()))
 
     monkeypatch.setattr(Updater, "install", hasty)
-    assert " lost " in problems_of(CALM)
+    calm = (draw_schedule(seed) for seed in range(200) if draw_schedule(seed).is_calm)
+    assert " lost " in problems_of(each.seed for each in calm if not each.topology.keeps_state)
 
 
 def test_the_search_finds_replies_that_take_another_route(monkeypatch):
@@ -93,5 +113,5 @@ def test_the_search_finds_two_flows_with_one_label(monkeypatch):
     def all_alike(*arguments):
         return [replace(each, label=1) for each in label_flows(*arguments)]
 
-    monkeypatch.setattr(update, "label_flows", all_alike)
+    monkeypatch.setattr(pinning, "label_flows", all_alike)
     assert "arrived" in problems_of(CALM)

@@ -9,7 +9,8 @@ from dataclasses import replace
 from control_plane.rules.shares import UNDIVIDED
 from data_plane.simulator.offers import HostSettings
 from data_plane.simulator.python_hosts import PythonHosts
-from traffic.flows.buckets import bucket_of
+from tests.schedules.connections import Connections
+from traffic.flows.buckets import BUCKETS, bucket_of
 from traffic.flows.match import microflow_of
 from traffic.packets.receiver import FROM_ETHER_TYPE, TRAIL
 from traffic.synthetic.scaled_rates import token_traffic
@@ -30,6 +31,7 @@ class Traffic(PythonHosts):
         self.excused = 0
         """The frames before this number may have been lost to a fault."""
         self.digest = hashlib.sha256()
+        self.connections = Connections(testbed, asyncio.get_running_loop().time)
 
     @property
     def sent(self):
@@ -37,11 +39,13 @@ class Traffic(PythonHosts):
 
     def allow(self, each):
         book, chain = self._testbed.rulebook, each.flow.chain
-        for number, way in enumerate(each.decision.all_routes):
+        for number, way in enumerate(each.routes):
             hops = [len(way.route) - 1 - hop for hop in way.hops_of_functions(len(chain))]
             there = book.trail_of(way, chain)
             back = book.trail(way.route[::-1], hops[::-1], chain[::-1])
             buckets = [n for n, owner in enumerate(each.division or UNDIVIDED) if owner == number]
+            buckets = range(BUCKETS) if each.pins else buckets
+            self.connections.note_route(each.flow, way, (there, back))
             self.trails[each.flow.id, False].update((bucket, there) for bucket in buckets)
             self.trails[each.flow.id, True].update((bucket, back) for bucket in buckets)
 
@@ -64,10 +68,11 @@ class Traffic(PythonHosts):
             self._streams[key] = Stream(wiring, frames, each.last_byte, 0, each.earlier)
         sender, receiver, frame = self._streams[key].frame(number := len(self._sent))
         bucket = bucket_of(microflow_of(frame[14:]))  # A reply must go by that of its request.
+        ends = frame[26:38]
         if is_reply:
             swapped = frame[30:34] + frame[26:30] + frame[36:38] + frame[34:36]
             sender, receiver, frame = receiver, sender, frame[:26] + swapped + frame[38:]
-        self._sent.append((each.flow.id, is_reply, receiver, frame, bucket))
+        self._sent.append((each.flow.id, is_reply, receiver, frame, bucket, each.flow, ends))
         self.missing.add(number)
         self.send(sender, frame, 0, number)
 
@@ -76,7 +81,7 @@ class Traffic(PythonHosts):
 
     def receive(self, host, frame, _, tag):
         number = tag.number
-        name, is_reply, receiver, sent, bucket = self._sent[number]
+        name, is_reply, receiver, sent, bucket, flow, ends = self._sent[number]
         now = asyncio.get_running_loop().time()
         self.digest.update(repr((now, host, frame)).encode())
         self.delivered += 1
@@ -90,4 +95,6 @@ class Traffic(PythonHosts):
             if is_wrong:
                 which = "reply" if is_reply else "packet"
                 self.problems.append(f"at {now:.4f} s a {which} of {name} arrived {what}")
+        if problem := self.connections.problem(flow, ends, is_reply, tag.sent_ps / 1e12, way[1]):
+            self.problems.append(problem)
         self.missing.discard(number)

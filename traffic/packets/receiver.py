@@ -1,12 +1,12 @@
 """Checking every frame that reaches a host."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Protocol
 
 from topologies.wiring import ETHERNET_BYTES
-from traffic.flows.buckets import bucket_of
+from traffic.flows.buckets import bucket_of, connection_of
 from traffic.flows.match import Microflow, microflow_of
 from traffic.synthetic.streams import KnownSource, address_keys
 
@@ -39,7 +39,8 @@ class Tally:
     `trails` counts those that reached the right host intact, by the trail that they came with.
     Of those that were lost, the simulator knowingly `dropped` so many, and its queues' `counters`
     say why. Those that a program `filtered` are not lost.
-    Only a flow that is shared, or may come to be, needs `buckets`.
+    Only a flow that is shared, or may come to be, needs `buckets`. `on_delivered` gets the
+    hash and the trail of each packet that arrives.
     """
 
     sent: int = 0
@@ -53,6 +54,7 @@ class Tally:
     sent_bytes: int = 0
     microflows: int = 0
     counters: dict[str, int] = field(default_factory=dict)
+    on_delivered: Callable[[int, int], object] | None = field(default=None, compare=False)
 
     def count_sent(self, frame: bytes) -> None:
         self.sent += 1
@@ -69,6 +71,8 @@ class Tally:
         self.trails[trail] += 1
         if self.buckets:
             self.buckets.arrivals[bucket_of(microflow_of(frame[ETHERNET_BYTES:])), trail] += 1
+        if self.on_delivered:
+            self.on_delivered(connection_of(microflow_of(frame[ETHERNET_BYTES:])), trail)
 
     @property
     def delivered(self) -> int:

@@ -25,6 +25,7 @@ from control_plane.controllers.messages import (
 from control_plane.errors import Unavailable
 from control_plane.p4runtime.channel import Connector
 from control_plane.planning.paper.directing import Assignment, Directed, l_rd
+from control_plane.planning.sites import Taken, without
 from control_plane.rules.labelling import LabelledFlow
 from control_plane.rules.rule import Rule
 from control_plane.rules.rulebook import Rulebook
@@ -136,8 +137,10 @@ class LocalController:
                 raise each
         return [r for r in results if r is not None and not isinstance(r, BaseException)], (*ours,)
 
-    async def _direct(self, work: tuple[Assignment, Outage]) -> Directed:
-        return await asyncio.to_thread(l_rd, degraded(self._topology, work[1]), work[0])
+    async def _direct(self, work: tuple[Assignment, Outage, Taken]) -> Directed:
+        assignment, outage, taken = work
+        left = without(degraded(self._topology, outage), taken)
+        return await asyncio.to_thread(l_rd, left, assignment)
 
     async def _fence(self, sender: Sender) -> None:
         """From now on, an earlier root is refused."""
@@ -153,7 +156,7 @@ class LocalController:
         flows = (*opened, *configuration.staged)
         self._configuration, self._flow_rules = configuration, defaultdict(list)
         self._flows.clear()
-        self._flows.update((branch.label, branch) for each in flows for branch in each.branches)
+        self._flows.update((e.label, e) for each in flows for e in each.all_branches)
         for rule in (
             *(r for f in opened for r in book.opening(f)),
             *(r for f in flows for r in book.steering(f)),

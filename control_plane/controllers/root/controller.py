@@ -7,8 +7,7 @@ from dataclasses import replace
 
 from control_plane.controllers import messages
 from control_plane.controllers.cluster.membership import Membership
-from control_plane.controllers.cluster.rpc import Caller, for_caller
-from control_plane.controllers.cluster.tasks import all_of
+from control_plane.controllers.cluster.rpc import Caller
 from control_plane.controllers.local.probes import probe_round_s, too_lossy
 from control_plane.controllers.messages import (
     Condition,
@@ -25,23 +24,28 @@ from control_plane.controllers.messages import (
 )
 from control_plane.controllers.root.delegate import with_delegate
 from control_plane.controllers.root.diagnosis import Diagnosis
-from control_plane.controllers.root.replanning import Replanner
+from control_plane.controllers.root.replanning import Remarks, TrafficWatch
 from control_plane.controllers.root.store import Store
-from control_plane.controllers.root.update import Updater
-from control_plane.errors import ControlError, InvalidPlan, Unavailable
+from control_plane.controllers.root.update import DRAIN_POLL_S, Updater
+from control_plane.errors import ControlError, Unavailable
+from control_plane.planning.model.cancellation import in_thread
 from control_plane.planning.model.feedback import predict
 from control_plane.planning.model.moves import PreviousSlot
 from control_plane.planning.model.plan import Decision
-from control_plane.planning.model.validator import fits, validate
+from control_plane.planning.model.validator import validate
 from control_plane.planning.paper.directing import Assignment, Directed
 from control_plane.planning.paper.rl_rfrd import Delegate
 from control_plane.planning.planner import ALGORITHMS, find_algorithm, solve
+from control_plane.planning.recovering import leaving_alone, working
+from p4steer_base.phrases import duration
+from topologies.model import Topology
 from topologies.outage import Outage, Part, degraded
 
-_DRAIN_POLL_S = 0.03
 # A repair is acted on after this many probe rounds, so that a switch's links come back with it.
 _HOLD_DOWN_ROUNDS = 4
 _RETRY_S = 1.0
+# A later plan may keep a route that has a much shorter timeout.
+_LONGEST_SWEEP_S = 0.25
 
 
 class RootController:
@@ -57,7 +61,7 @@ class RootController:
         self._changing, self.is_ready = asyncio.Lock(), asyncio.Event()
         self._avoided: Outage = frozenset()
         self._changed_at: dict[Part, float] = {}
-        self._problem, self._planning_seconds = "", 0.0
+        self._remarks, self._planning_seconds = Remarks(), 0.0
 
     async def run(self) -> None:
         """Take over, and then keep the plan in step with what fails and what is repaired."""
@@ -72,7 +76,9 @@ class RootController:
                 tasks.create_task(self._examine())
                 tasks.create_task(self._heal())
             if self._settings.replans:
-                tasks.create_task(self._follow_traffic())
+                parts = self._updater, self._changing, self._plan_around, self._remarks
+                tasks.create_task(TrafficWatch(self._deployment, *parts).run())
+            tasks.create_task(self._sweep())
             await asyncio.Future()
 
     async def start(self, _: None) -> None:
@@ -86,19 +92,29 @@ class RootController:
         return await self._plan_around(self._updater.configuration.outage, planning)
 
     async def install(self, order: Installation) -> Installed:
-        """If a part has failed since the order was planned, it is planned again."""
-        updater = self._updater
-        async with self._changing:
-            before, outage = updater.writes, updater.configuration.outage
-            self._problem = ""
-            if self._is_outdated(order.outage, outage):
-                order = replace(
-                    await self._replanned(order.planning, order.decisions, outage),
-                    hitless=order.hitless,
+        """If a part has failed since the order was planned, it is planned again.
+
+        If the rule budgets leave no room to drain, it waits for two timeouts for the routes that
+        are kept already to go. Then it is refused, and the old plan stays.
+        """
+        updater, clock = self._updater, asyncio.get_running_loop().time
+        began, self._remarks.notice = clock(), ""
+        before, cause = await self._install_if_room(order)
+        while first := cause:
+            kept = [
+                each.pins.idle_s for each in updater.configuration.plan if each.pins and each.kept
+            ]
+            if not kept or clock() > began + 2 * max(kept):
+                raise ControlError(
+                    f"the new plan is refused, for want of room to drain: {cause}; "
+                    "raise that budget, or let connections break with --no-pinning"
                 )
-            await updater.install(order, outage)
+            await self.await_change(updater.configuration.version)
+            before, cause = await self._install_if_room(order)
+            waited = duration(clock() - began)
+            self._remarks.notice = f"the new plan waited {waited} for room to drain: {first}"
         while updater.is_draining:
-            await asyncio.sleep(_DRAIN_POLL_S)
+            await asyncio.sleep(DRAIN_POLL_S)
             async with self._changing:
                 await updater.drain()
         return Installed(updater.configuration.plan, updater.writes - before)
@@ -133,7 +149,8 @@ class RootController:
             changed_at=tuple(self._changed_at.items()),
             failed=tuple(failed.items()),
             is_settled=is_settled,
-            problem=self._problem,
+            problem=self._remarks.problem,
+            notice=self._remarks.notice,
             planning_seconds=self._planning_seconds,
             writes=updater.writes,
         )
@@ -173,67 +190,38 @@ class RootController:
                     if updater.has_started and is_due and self._needs_healing(outage):
                         await self._recover(outage)
                     elif updater.is_draining and loop.time() >= drain_at:
-                        drain_at = loop.time() + _DRAIN_POLL_S
+                        drain_at = loop.time() + DRAIN_POLL_S
                         await updater.drain()
                 except Unavailable:
                     pass  # Tried again once the controllers agree on who is in service.
                 except ControlError as error:
-                    self._problem, retry_at = str(error), loop.time() + _RETRY_S
+                    self._remarks.problem, retry_at = str(error), loop.time() + _RETRY_S
 
-    async def _follow_traffic(self) -> None:
-        """Serve each watch for as long as it is in the configuration, and drain what it leaves."""
+    async def _sweep(self) -> None:
+        """Take out each kept route once its connections have ended."""
         updater = self._updater
         while True:
-            if watch := updater.configuration.watch:
-                replanner = Replanner(self._deployment, updater, self._plan_around, watch)
-                work = all_of(self._measure(replanner), self._replan(replanner))
-                serving = asyncio.create_task(work)
-                try:
-                    while updater.configuration.watch == watch and not serving.done():
-                        await self._drain_or_wait()
-                    if serving.done():
-                        serving.result()
-                finally:
-                    serving.cancel()
-            else:
-                await self._drain_or_wait()
-
-    async def _drain_or_wait(self) -> None:
-        with suppress(TimeoutError):
-            await asyncio.wait_for(self._updater.has_changed.wait(), _DRAIN_POLL_S)
-            return
-        if self._updater.is_draining and not self._settings.detect_failures:  # Or healing does.
+            period_s = updater.idle_routes.period_s(updater.configuration.plan)
+            if period_s is None:
+                await updater.has_changed.wait()
+                continue
+            await asyncio.sleep(min(period_s, _LONGEST_SWEEP_S))
             async with self._changing:
-                await self._updater.drain()
+                with suppress(ControlError):  # The next round tries again.
+                    await updater.sweep()
 
-    async def _measure(self, replanner: Replanner) -> None:
-        loop = asyncio.get_running_loop()
-        while True:
-            due = loop.time() + replanner.watch.period_s
-            with suppress(ControlError):  # A controller is being replaced.
-                await replanner.measure()
-            await asyncio.sleep(due - loop.time())
-
-    async def _replan(self, replanner: Replanner) -> None:
-        """Planning holds no lock, so its plan is dropped if another has come meanwhile."""
+    async def _install_if_room(self, order: Installation) -> tuple[int, str]:
+        """Gives the writes before it, and why it was not installed if there is no room to drain."""
         updater = self._updater
-        while True:
-            await replanner.has_sample.wait()
-            replanner.has_sample.clear()
-            old = updater.configuration
-            try:
-                if order := await replanner.decide(old):
-                    await asyncio.shield(self._install_after(old, order))
-            except Unavailable:
-                pass  # Tried again once the controllers agree on who is in service.
-            except Exception as error:  # noqa: BLE001 - whatever it is, the old plan stays
-                self._problem = _could_not_plan(error)
-
-    async def _install_after(self, old: Configuration, order: Installation) -> None:
         async with self._changing:
-            now = self._updater.configuration
-            if (now.plan, now.outage, now.watch) == (old.plan, old.outage, old.watch):
-                await self._updater.install(replace(order, outage=old.planned_around), now.outage)
+            before, outage = updater.writes, updater.configuration.outage
+            self._remarks.problem = ""
+            if self._is_outdated(order.outage, outage):
+                again = await self._replanned(order.planning, order.decisions, order.outage, outage)
+                order = replace(again, hitless=order.hitless)
+            if not (cause := updater.shortage(order, outage)):
+                await updater.install(order, outage)
+        return before, cause
 
     def _needs_healing(self, outage: Outage) -> bool:
         configuration = self._updater.configuration
@@ -256,9 +244,12 @@ class RootController:
     async def _recover(self, outage: Outage) -> None:
         old = self._updater.configuration
         if old.planning and self._is_outdated(old.planned_around, outage):
-            self._problem = ""
-            order = await self._replanned(old.planning, [e.decision for e in old.plan], outage)
-            await self._updater.install(order, outage)
+            self._remarks.problem, earlier = "", [each.decision for each in old.plan]
+            order = await self._replanned(old.planning, earlier, old.planned_around, outage)
+            decisions, self._remarks.notice = self._updater.with_room(
+                old.planning, outage, order.decisions
+            )
+            await self._updater.install(replace(order, decisions=decisions), outage)
         else:
             await self._updater.configure(replace(old, outage=outage))
         self._note_avoided(outage)
@@ -269,28 +260,36 @@ class RootController:
         self._avoided = outage
 
     async def _replanned(
-        self, planning: Planning, earlier: Sequence[Decision], outage: Outage
+        self, planning: Planning, earlier: Sequence[Decision], around: Outage, outage: Outage
     ) -> Installation:
-        """If the algorithm fails, the `earlier` decisions that still work are kept."""
+        """The `earlier` decisions were planned `around` other failures.
+
+        Unless one of those is repaired, the decisions that still work stay as far as they can. So
+        they do if the algorithm fails.
+        """
         left, flows = degraded(self._topology, outage), predict(planning.flows, planning.statistics)
+        options = planning.options
         await asyncio.sleep(self._settings.planning_s)
         try:
             planned = await self._plan_around(outage, planning, PreviousSlot(flows, tuple(earlier)))
-            decisions, self._planning_seconds = planned.solution.decisions, planned.seconds
-            validate(left, flows, decisions, planning.options)
+            by_id, self._planning_seconds = (
+                {e.id: e for e in planned.solution.decisions},
+                planned.seconds,
+            )
+            validate(left, flows, planned.solution.decisions, options)
+            decisions = tuple(by_id[each.id] for each in flows)
+            if _only_fails(self._topology, around, outage):
+                decisions = await in_thread(leaving_alone, left, flows, earlier, decisions, options)
         except Unavailable:
             raise
         except Exception as error:  # noqa: BLE001 - whatever it is, the network must stay safe
-            self._problem = _could_not_plan(error)
-            options = replace(planning.options, redirect_ratio=1.0)
-            decisions = tuple(
-                decision
-                if fits(left, [flow], [decision], options)
-                else Decision(flow.id, reason="its route failed, and so did replanning")
-                for flow, decision in zip(flows, earlier, strict=True)
+            self._remarks.could_not_plan(error)
+            kept, reason = (
+                working(left, flows, earlier, options),
+                "its route failed, and so did replanning",
             )
-        by_id = {each.id: each for each in decisions}
-        return Installation(planning, tuple(by_id[f.id] for f in flows), outage, hitless=True)
+            decisions = tuple(kept.get(e.id) or Decision(e.id, reason=reason) for e in flows)
+        return Installation(planning, decisions, outage, hitless=True)
 
     async def _plan_around(
         self, outage: Outage, planning: Planning, previous: PreviousSlot | None = None
@@ -306,18 +305,19 @@ class RootController:
             members = self._members
             # Another stands in for a controller that the plan does not yet know to be dead.
             name = controller if controller in members.view.living else members.view.living[-1]
-            return members.call(name, messages.DIRECT, (assignment, outage))
+            return members.call(name, messages.DIRECT, (assignment, outage, planning.taken))
 
         def plan(delegate: Delegate) -> Planned:
             algorithm = find_algorithm(planning.algorithm, delegate)
             flows = predict(planning.flows, planning.statistics)
-            left = degraded(self._topology, outage)
+            left = planning.network(self._topology, outage)
             solved = solve(left, flows, algorithm, planning.options, previous, planning.outcomes)
             return Planned(*solved, outage)
 
         return await with_delegate(plan, direct)
 
 
-def _could_not_plan(error: Exception) -> str:
-    cause = str(error) if isinstance(error, InvalidPlan) else str(for_caller(error))
-    return f"the algorithm could not plan again: {cause}"
+def _only_fails(topology: Topology, before: Outage, now: Outage) -> bool:
+    """Whether nothing has come back. A switch that is blamed in place of its links is no repair."""
+    then, left = degraded(topology, before), degraded(topology, now)
+    return degraded(topology, before | now) == left != then

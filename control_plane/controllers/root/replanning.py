@@ -2,9 +2,12 @@
 
 import asyncio
 import math
-from collections.abc import Awaitable, Callable, Sequence
-from dataclasses import replace
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
+from control_plane.controllers.cluster.rpc import for_caller
+from control_plane.controllers.cluster.tasks import all_of
 from control_plane.controllers.messages import (
     Configuration,
     Deployment,
@@ -15,7 +18,8 @@ from control_plane.controllers.messages import (
     Watch,
 )
 from control_plane.controllers.root.rates import RateEstimate
-from control_plane.controllers.root.update import Updater
+from control_plane.controllers.root.update import DRAIN_POLL_S, Updater
+from control_plane.errors import ControlError, InvalidPlan, Unavailable
 from control_plane.planning.adapting import NEAR_CAPACITY, Plan, better_plan, peak_of
 from control_plane.planning.model.cancellation import in_thread
 from control_plane.planning.model.feedback import predict
@@ -36,11 +40,102 @@ _SILENT_SHARE = 0.05
 _CLOSE_PERIODS, _LONGEST_WAIT = 10, 64
 
 
+@dataclass
+class Remarks:
+    """What the root has to say of its last change of plan; see Condition."""
+
+    problem: str = ""
+    notice: str = ""
+
+    def could_not_plan(self, error: Exception) -> None:
+        cause = str(error) if isinstance(error, InvalidPlan) else str(for_caller(error))
+        self.problem = f"the algorithm could not plan again: {cause}"
+
+
+@dataclass(frozen=True)
+class TrafficWatch:
+    """Serves each watch while it is in the configuration. `changing` is held to change that."""
+
+    deployment: Deployment
+    updater: Updater
+    changing: asyncio.Lock
+    plan_around: PlanAround
+    remarks: Remarks
+
+    async def run(self) -> None:
+        updater = self.updater
+        while True:
+            if watch := updater.configuration.watch:
+                replanner = Replanner(self.deployment, updater, self.plan_around, watch)
+                work = all_of(self._measure(replanner), self._replan(replanner))
+                serving = asyncio.create_task(work)
+                try:
+                    while updater.configuration.watch == watch and not serving.done():
+                        await self._drain_or_wait()
+                    if serving.done():
+                        serving.result()
+                finally:
+                    serving.cancel()
+            else:
+                await self._drain_or_wait()
+
+    async def _drain_or_wait(self) -> None:
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self.updater.has_changed.wait(), DRAIN_POLL_S)
+            return
+        heals = self.deployment.settings.detect_failures  # Then healing drains.
+        if self.updater.is_draining and not heals:
+            async with self.changing:
+                await self.updater.drain()
+
+    async def _measure(self, replanner: "Replanner") -> None:
+        loop = asyncio.get_running_loop()
+        while True:
+            due = loop.time() + replanner.watch.period_s
+            with suppress(ControlError):  # A controller is being replaced.
+                await replanner.measure()
+            await asyncio.sleep(due - loop.time())
+
+    async def _replan(self, replanner: "Replanner") -> None:
+        """Planning holds no lock, so its plan is dropped if another has come meanwhile."""
+        while True:
+            await replanner.has_sample.wait()
+            replanner.has_sample.clear()
+            old = self.updater.configuration
+            try:
+                order = await replanner.decide(old)
+                if order or replanner.notice:
+                    self.remarks.notice = replanner.notice
+                if order:
+                    await asyncio.shield(self._install_after(old, order))
+            except Unavailable:
+                pass  # Tried again once the controllers agree on who is in service.
+            except Exception as error:  # noqa: BLE001 - whatever it is, the old plan stays
+                self.remarks.could_not_plan(error)
+
+    async def _install_after(self, old: Configuration, order: Installation) -> None:
+        async with self.changing:
+            now = self.updater.configuration
+            then, since = (
+                ([(e.flow, e.decision) for e in each.plan], each.outage, each.watch)
+                for each in (old, now)
+            )
+            if then != since:
+                return
+            if cause := self.updater.shortage(order, now.outage):
+                self.remarks.notice = f"a new plan was dropped, for want of room to drain: {cause}"
+            else:
+                await self.updater.install(replace(order, outage=old.planned_around), now.outage)
+
+
 class Replanner:
     """One watch over the flows. `measure` and `decide` run side by side, for as long as it lasts.
 
     The algorithm is asked only when some flow's rate has really changed since it was last asked. So
     steady traffic keeps its plan, even one that cannot carry it.
+
+    Routes that drain keep their rules and their measured traffic, and the algorithm gets the rest
+    of the network. It is asked again once one of them has gone.
     """
 
     def __init__(
@@ -58,13 +153,18 @@ class Replanner:
         self._link_mbps: tuple[tuple[str, str, float], ...] = ()
         self._began = self._read_at = self._changed_at = self._loop.time()
         self._changes_in_a_row = 0
+        self._kept_mbps: Mapping[int, float] = {}
+        self._in_the_way: set[int] = set()
+        """The labels of the routes that were kept when the algorithm was last asked."""
+        self.notice = ""
         self.has_sample = asyncio.Event()
 
     async def measure(self) -> None:
         """Take a sample of what each flow has offered at its first switch since the last call."""
         planning, now = self._updater.configuration.planning, self._loop.time()
         tables = ("classify", "port") if planning and planning.is_controller else ("classify",)
-        flows, report = self._updater.configuration.plan, await self._updater.read(tables)
+        flows = self._updater.configuration.plan
+        report = await self._updater.read((*tables, *["keep"] * any(e.draining for e in flows)))
         last, self._last = self._last, {each.rule.key: each for each in report.readings}
         seconds, self._read_at = now - self._read_at, now
         if not (last and seconds):
@@ -79,6 +179,11 @@ class Replanner:
                 self._estimate(each.flow).add(
                     counted[key].bytes * mbps_a_byte, counted[key].packets
                 )
+        self._kept_mbps = {
+            each.rule.parameters["label"]: max(0, each.bytes) * mbps_a_byte
+            for each in counted.values()
+            if each.rule.table == "keep"
+        }
         self._link_mbps = tuple(
             (self._neighbour[at], at[0], each.bytes * mbps_a_byte)
             for each in counted.values()
@@ -92,29 +197,46 @@ class Replanner:
         if not (old.planning and served):
             return None
         forecast = predict([each.flow for each in served], old.planning.statistics)
-        plan, left = tuple(each.decision for each in served), degraded(self._topology, old.outage)
+        plan, kept = tuple(e.decision for e in served), [k for e in served for k in e.kept]
         if plan != self._weighed:  # It was made for the forecast.
             self._weighed, self._believed = plan, {f.identity: (f.rate_mbps, 0) for f in forecast}
-        if not (old.planning.is_controller or self._has_news(forecast)):
+        labels, self.notice = {each.label for each in kept}, ""
+        if not (old.planning.is_controller or self._has_news(forecast, self._in_the_way - labels)):
             return None
+        self._in_the_way = labels
         flows, noise = self._believe(forecast)
         options = replace(old.planning.options, hedge=None)
-        planning = Planning(flows, old.planning.algorithm, options)
+        taken = tuple(
+            (replace(each.flow, rate_mbps=self._kept_mbps.get(each.label, 0.0)), each.route)
+            for each in kept
+        )
+        planning = Planning(flows, old.planning.algorithm, options, taken=taken)
         await asyncio.sleep(self._settings.planning_s)
         if old.planning.is_controller:
             time_s = (self._read_at - self._began) / self.watch.stretch
             planning = replace(planning, measured=Measured(time_s, plan, self._link_mbps))
-            new: Plan | None = await self._ask(old.outage, planning, plan)
+            new: Plan | None = self._with_room(old, await self._ask(old.outage, planning, plan))
         else:
             fresh = await self._accepting_all(old.outage, planning, plan)
+            left, fresh = (
+                planning.network(self._topology, old.outage),
+                fresh and self._with_room(old, fresh),
+            )
             new = await in_thread(better_plan, left, flows, plan, fresh, options, noise)
         if not new or new == plan:
             return None
         self._note_change(tuple(each for each in new if each.accepted))
-        by_id = {each.id: each for each in new}
-        decisions = tuple(by_id.get(each.flow.id, each.decision) for each in old.plan)
         moved = moved_share(flows, new, PreviousSlot(flows, plan))
-        return Installation(old.planning, decisions, old.outage, hitless=True, moved=moved)
+        return Installation(old.planning, _whole(old, new), old.outage, hitless=True, moved=moved)
+
+    def _with_room(self, old: Configuration, plan: Plan) -> Plan:
+        assert old.planning is not None
+        if [e.flow for e in self._updater.configuration.plan] != [e.flow for e in old.plan]:
+            return plan  # It will be dropped.
+        whole, self.notice = self._updater.with_room(old.planning, old.outage, _whole(old, plan))
+        return tuple(
+            e for e, before in zip(whole, old.plan, strict=True) if before.decision.accepted
+        )
 
     def _estimate(self, flow: Macroflow) -> RateEstimate:
         """TCP sends in transfers, whose number and sizes vary from one period to the next."""
@@ -124,13 +246,11 @@ class Replanner:
             self._estimates[flow.identity] = RateEstimate(noise)
         return self._estimates[flow.identity]
 
-    def _has_news(self, flows: Sequence[Macroflow]) -> bool:
+    def _has_news(self, flows: Sequence[Macroflow], drained: Collection[int]) -> bool:
         wait = min(2**self._changes_in_a_row - 4, _LONGEST_WAIT) * self.watch.period_s
         estimates = {flow.identity: self._estimate(flow) for flow in flows}
-        return self._loop.time() >= self._changed_at + wait and any(
-            each.is_known and each.differs_from(*self._believed[identity])
-            for identity, each in estimates.items()
-        )
+        differs = (e.is_known and e.differs_from(*self._believed[n]) for n, e in estimates.items())
+        return self._loop.time() >= self._changed_at + wait and (bool(drained) or any(differs))
 
     def _believe(self, forecast: Sequence[Macroflow]) -> tuple[tuple[Macroflow, ...], float]:
         """The flows at their likeliest rates, and the share by which a part's load may be off."""
@@ -153,7 +273,7 @@ class Replanner:
 
     async def _accepting_all(self, outage: Outage, planning: Planning, old: Plan) -> Plan | None:
         """The algorithm's plan. If the rates do not fit, it is asked for smaller ones that do."""
-        peak = peak_of(degraded(self._topology, outage), planning.flows, old)
+        peak = peak_of(planning.network(self._topology, outage), planning.flows, old)
         fitting = min(1.0, NEAR_CAPACITY / peak) if peak else 1.0
         for scale in dict.fromkeys((1.0, math.sqrt(fitting), fitting, fitting / 2)):
             flows = tuple(replace(e, rate_mbps=scale * e.rate_mbps) for e in planning.flows)
@@ -175,3 +295,9 @@ class Replanner:
         is_close = now - self._changed_at < (wait + _CLOSE_PERIODS) * self.watch.period_s
         self._changes_in_a_row = min(self._changes_in_a_row + 1, 8) if is_close else 1
         self._weighed, self._changed_at = plan, now
+
+
+def _whole(old: Configuration, served: Plan) -> Plan:
+    """With the old decisions of the flows that are rejected."""
+    by_id = {each.id: each for each in served}
+    return tuple(by_id.get(each.flow.id, each.decision) for each in old.plan)

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from control_plane.controllers import messages
 from control_plane.controllers.cluster.membership import Membership
@@ -16,16 +17,22 @@ from control_plane.controllers.messages import (
     Deployment,
     Installation,
     PlanChange,
+    Planning,
     Report,
     Tables,
 )
+from control_plane.controllers.root import draining
+from control_plane.controllers.root.draining import IdleRoutes
 from control_plane.controllers.root.store import Store
 from control_plane.errors import ControlError, Unavailable
 from control_plane.planning.model.moves import PreviousSlot, moved_share
-from control_plane.rules.labelling import LabelledFlow, label_flows, tombstones
+from control_plane.planning.model.plan import Decision
+from control_plane.rules.labelling import LabelledFlow, tombstones
+from control_plane.rules.pinning import Relabelling
 from control_plane.rules.rulebook import Rulebook, replies_of
-from topologies.outage import Outage
+from topologies.outage import Outage, degraded
 
+DRAIN_POLL_S = 0.03
 _LONGEST_TRANSIT_S = 10.0
 # Whoever follows the changes asks every round, and so misses none.
 _CHANGES_KEPT = 8
@@ -44,6 +51,9 @@ class Updater:
 
     A shared flow whose routes stay keeps its labels, and so its admitted microflows. Only its share
     rules change, and a packet finds a whole route by the old ones as by the new.
+
+    So does a pinned flow, whatever its routes; see rules/pinning.py. Its new routes are staged as
+    kept ones that no packet takes yet, and its old ones are kept until `sweep` finds them idle.
     """
 
     def __init__(self, deployment: Deployment, members: Membership, store: Store) -> None:
@@ -57,6 +67,7 @@ class Updater:
         """Set once the present configuration has been replaced."""
         self._inside: object = None
         self._deadline = 0.0
+        self.idle_routes = IdleRoutes(self._transit_s, self._settings.quiet_s)
 
     @property
     def has_started(self) -> bool:
@@ -97,6 +108,7 @@ class Updater:
         members, version = self._members, (self._term, self.configuration.version[1] + 1)
         self.configuration, self._inside = replace(configuration, version=version), None
         self.configured_view = None
+        self.idle_routes.follow(configuration.plan)
         self.has_changed.set()
         self.has_changed = asyncio.Event()
         if self._settings.detect_failures:
@@ -127,20 +139,48 @@ class Updater:
             tuple(label for report in reports for label in report.waiting),
         )
 
+    def relabel(
+        self, planning: Planning, outage: Outage, decisions: Sequence[Decision]
+    ) -> Relabelling:
+        """What these decisions would be in the switches, if they replaced the plan in force."""
+        old, settings = self.configuration, self._settings
+        return Relabelling(
+            *(degraded(self._topology, outage), planning.flows, decisions, old.plan),
+            *((*old.plan, *old.retiring, *old.staged), old.last_label, planning.options),
+            idle_s=settings.connection_idle_s if settings.pinning else None,
+        )
+
+    def shortage(self, order: Installation, outage: Outage) -> str:
+        """Why the order leaves no room to drain, or nothing if it does."""
+        if not (order.hitless and any(each.pins for each in self.configuration.plan)):
+            return ""
+        labelled = self.relabel(order.planning, outage, order.decisions)
+        return draining.shortage(degraded(self._topology, outage), labelled)
+
+    def with_room(
+        self, planning: Planning, outage: Outage, decisions: Sequence[Decision]
+    ) -> tuple[tuple[Decision, ...], str]:
+        """As much of a plan as leaves room to drain, and a sentence if that is not all of it."""
+        if not any(each.pins for each in self.configuration.plan):
+            return tuple(decisions), ""
+        relabel = partial(self.relabel, planning, outage)
+        return draining.holding_back(degraded(self._topology, outage), decisions, relabel)
+
     async def install(self, order: Installation, outage: Outage) -> None:
         """Stage and open a plan. If a switch refuses its rules, the old plan stays in force."""
         if not order.hitless:
-            await self.configure(Configuration(outage=self.configuration.outage))
-        old = self.configuration
-        installed = (*old.plan, *old.retiring, *old.staged)
-        new = tuple(
-            label_flows(order.planning.flows, order.decisions, old.plan, installed, old.last_label)
-        )
+            # Registers cannot be cleared, so the sites in their cells must not come up again.
+            old = self.configuration
+            has_cells = self._settings.pinning and self._topology.keeps_state
+            await self.configure(
+                Configuration(outage=old.outage, last_label=old.last_label * has_cells)
+            )
+        old, labelled = self.configuration, self.relabel(order.planning, outage, order.decisions)
+        new, last_label = labelled.within_budgets(), labelled.last_label
         now = {each.flow.identity: each for each in new}
         kept = {each.label for each in new}
         in_force = {each.label for each in old.plan}
         fresh = [each for each in new if each.label not in in_force]
-        last_label = fresh[-1].labels[-1] if fresh else old.last_label
         replaced = [each for each in old.plan if each.label not in kept]
         # A flow with a new match no longer hides all of its old one.
         hiding = [
@@ -158,7 +198,8 @@ class Updater:
             outage=outage,
         )
         try:
-            await self.configure(replace(old, staged=(*old.staged, *fresh), last_label=last_label))
+            widened, staged = tuple(map(labelled.widened, old.plan)), (*old.staged, *fresh)
+            await self.configure(replace(old, plan=widened, staged=staged, last_label=last_label))
             if order.hitless:
                 now_s, changed = asyncio.get_running_loop().time(), _changed(old.plan, new)
                 change = PlanChange(
@@ -180,23 +221,26 @@ class Updater:
         report = await self.read(("classify", "direct", "chain", "undo"))
         counts = defaultdict(int, {each.rule.key: each.packets for each in report.readings})
         accepted = [each for each in flows if each.decision.accepted]
-        branches = [branch for each in flows for branch in each.branches]
+        branches = [branch for each in flows for branch in each.all_branches]
         inside = [
             counts[first] - sum(counts[key] for key in last)
             for each in accepted
             for first, last in (self._ends(each) if old.retiring else self._reply_ends(each))
         ]
         if inside != self._inside or {each.label for each in branches} & {*report.waiting}:
-            transit_s = max(map(self._transit_s, branches), default=0.0)
+            transit_s = max((self._transit_s(e.decision.route) for e in branches), default=0.0)
             self._inside, self._deadline = inside, now + self._settings.quiet_s + transit_s
         if not any(inside) or now > self._deadline:
             answered = (each for each in old.retiring if self._reply_ends(each))
             staged = (*old.staged, *answered) if old.retiring else ()
-            changes = tuple(
-                each if staged or each.settled_at else replace(each, settled_at=now)
-                for each in old.changes
-            )
-            await self.configure(replace(old, retiring=(), staged=staged, changes=changes))
+            await self.configure(_settling(replace(old, retiring=(), staged=staged), now))
+
+    async def sweep(self) -> None:
+        """Remove the kept routes that have been idle for long enough."""
+        old, clock = self.configuration, asyncio.get_running_loop().time
+        asked_at, report = clock(), await self.read(draining.TABLES)
+        if (plan := self.idle_routes.without_idle(old.plan, report, asked_at, clock())) != old.plan:
+            await self.configure(_settling(replace(old, plan=plan), clock()))
 
     def _check_all(self, switches: Sequence[str]) -> None:
         if missing := self._topology.switch.keys() - switches:
@@ -221,9 +265,8 @@ class Updater:
         routes = map(self._rulebook.route_rules, replies_of(each).branches)
         return [(rules[0].key, [rule.key]) for rules in routes for rule in rules]
 
-    def _transit_s(self, each: LabelledFlow) -> float:
+    def _transit_s(self, route: Sequence[str]) -> float:
         """The longest that a packet can take from one end of its route to the other."""
-        route = each.decision.route
         hops = set(itertools.pairwise(route))
         links = (e for e in self._topology.links if hops & {(e.a, e.b), (e.b, e.a)})
         boxes = filter(None, (self._topology.switch[name].middlebox for name in route))
@@ -232,6 +275,14 @@ class Updater:
             sum(e.delay_ms / 1e3 + queueing_s(e.queue_bytes, e.capacity_mbps) for e in links)
             + sum(queueing_s(e.queue_bytes, e.capacity_mbps) for e in boxes),
         )
+
+
+def _settling(configuration: Configuration, now: float) -> Configuration:
+    """Its changes of plan are over `now`, if no old rule is left."""
+    if configuration.retiring or configuration.staged or any(e.kept for e in configuration.plan):
+        return configuration
+    changes = (replace(each, settled_at=each.settled_at or now) for each in configuration.changes)
+    return replace(configuration, changes=tuple(changes))
 
 
 def _changed(old: Sequence[LabelledFlow], new: Sequence[LabelledFlow]) -> tuple[LabelledFlow, ...]:
