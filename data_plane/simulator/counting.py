@@ -11,11 +11,14 @@ from data_plane.simulator.records import (
     COUNTS_BYTES,
     FIRST_BUCKET,
     HASH_BUCKETS,
+    LATEST_STAYS,
     PAIR_BYTES,
     SOURCE_BYTES,
+    STAY_BYTES,
     TRAILS,
     hash_counts_at,
     source_at,
+    stay_at,
     steps_at,
     tally_at,
 )
@@ -91,6 +94,8 @@ def count_arrival(world: Any, frame: Any, data: int, is_intact: bool, is_home: b
         if counts.steps:
             steps_at(counts.steps).delivered[_step_of(steps_at(counts.steps), frame.sent_ps)] += 1
         _count_delivered(world, counts, data, world.now_ps - frame.sent_ps)
+        if source.logged_as:
+            _log_stay(world, frame, source.logged_as, data)
         return True
     return False
 
@@ -112,6 +117,24 @@ def _count_delivered(world: Any, counts: Any, data: int, delay_ps: int) -> None:
 
 
 @inlined
+def _log_stay(world: Any, frame: Any, flow: int, data: int) -> None:
+    """Lengthen the latest Stay of the frame's connection and direction, or else begin one."""
+    connection, trail = _connection(data), np.int64(number_at(data + world.trail_at, 2))
+    latest, at = (
+        counts_at(world.latest_stays),
+        np.int64(connection) + frame.source & LATEST_STAYS - 1,
+    )
+    stay = stay_at(world.stays + latest[at] * STAY_BYTES)
+    is_same = stay.connection == connection and stay.trail == trail and stay.flow == flow
+    if latest[at] >= world.stay_count or not is_same:
+        latest[at], stay = world.stay_count, stay_at(world.stays + world.stay_count * STAY_BYTES)
+        stay.connection, stay.flow, stay.trail = connection, flow, trail
+        stay.first_ps = stay.last_ps = frame.sent_ps
+        world.stay_count += 1
+    stay.last_ps = max(stay.last_ps, frame.sent_ps)
+
+
+@inlined
 def delay_count_at(counts: Any, delay_ps: int) -> int:
     """The address of this delay's count in the histogram."""
     bucket = (np.float64(delay_ps).view(np.int64) >> BUCKET_SHIFT) - FIRST_BUCKET
@@ -126,7 +149,12 @@ def _mixed(word: Any) -> Any:
 
 @inlined
 def _hash_bucket(data: int) -> int:
-    """As p4src/sharing.p4 has it, for a frame with no IP options, extensions or fragments."""
+    return int(np.int64(_connection(data) >> np.uint64(56)))
+
+
+@inlined
+def _connection(data: int) -> Any:
+    """As p4src/connection.p4 has it, for a frame with no IP options, extensions or fragments."""
     is_ipv6 = bytes_at(data)[14] >> 4 == 6
     high, low, first, protocol_at = (8, 8, 22, 20) if is_ipv6 else (0, 4, 26, 23)
     protocol, ends = bytes_at(data)[protocol_at], np.uint64(0)
@@ -136,4 +164,4 @@ def _hash_bucket(data: int) -> int:
         port = number_at(data + first + 2 * (high + low) + 2 * end, port_bytes)
         mixed = _mixed(_mixed(number_at(address, high)) ^ number_at(address + high, low))
         ends += _mixed(mixed ^ port)
-    return int(np.int64(_mixed(_mixed(ends)) >> np.uint64(56)))
+    return _mixed(_mixed(ends))

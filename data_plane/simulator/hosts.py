@@ -49,6 +49,9 @@ class Hosts(Sources):
             source.pair_count, source.phase = len(offer.templates), (turn + 0.5) / len(offers)
             if offer.by_hash:
                 self.count_by_hash(index)
+            if offer.logged_as:
+                network.log_stays()
+                self.fields["logged_as"][index : index + len(names[turn])] = offer.logged_as
         for index, stream in self._streams.items():
             self._describe_stream(self.record(index), self.record(index + 1), stream)
         for index, datagrams in self._datagrams.items():

@@ -30,6 +30,7 @@ from data_plane.simulator.records import (
     UNTRACKED,
 )
 from data_plane.simulator.source_table import SourceTable
+from data_plane.simulator.stays import StayLog
 from data_plane.switch.compiler import abi
 from data_plane.switch.compiler.abi import Packet
 from data_plane.switch.compiler.layout import Layout
@@ -86,6 +87,7 @@ class SimulatedNetwork:
         self.left_running: object = None
         """The sources that the next ones take over from, if traffic never pauses."""
         self.tcp: Transfers | None = None
+        self.stays: StayLog | None = None
         self.held: dict[bytes, list[Tag]] = {}
         """The frames that are with a controller, by their bytes."""
         self.held_of = Counter[int]()
@@ -185,6 +187,9 @@ class SimulatedNetwork:
         self.world.intercepts = intercepts or (self.world.intercepts and not is_alone)
         self.schedule_sources(sources, {})
 
+    def log_stays(self) -> None:
+        self.stays = self.stays or StayLog(self.world, _EVENTS_A_TURN)
+
     def start_tcp(self, settings: HostSettings) -> "Transfers":
         from data_plane.simulator.tcp.transfers import (
             Transfers,  # Only TCP needs its compiled code.
@@ -219,6 +224,8 @@ class SimulatedNetwork:
         if self.child.has_ended:
             self.loop.skip_to(until_ps)
             return
+        if self.stays:
+            self.stays.make_room()
         try:
             self._run(until_ps, _EVENTS_A_TURN)
         except Exception as error:  # noqa: BLE001 - whoever watches the network gets it

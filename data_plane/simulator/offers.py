@@ -13,7 +13,7 @@ class Offer:
 
     They take the `templates` in turn, and then the source `ports`, which lie at `port_at`. With
     `by_hash`, its frames are also counted by their hash. A flow with no `name` has no goodput, and
-    is in no step's counts.
+    is in no step's counts. If it is `logged_as` a number, its arrivals go in the log of Stays.
     """
 
     name: str = ""
@@ -22,6 +22,7 @@ class Offer:
     ports: range
     series: Hashable = None
     by_hash: bool = False
+    logged_as: int = 0
 
     @property
     def frame_bytes(self) -> int:

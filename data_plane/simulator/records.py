@@ -35,6 +35,7 @@ FIRST_SESSION, REPLICA_LISTS = 1 << 16, 1 << 17
 HEAD_BYTES = 112
 TRAILS = 32
 HASH_BUCKETS = 256
+LATEST_STAYS = 1 << 18
 FOOTPRINTS_A_SOURCE, FOOTPRINT_LINES = 16, 63
 # A step of a trace is the number of a queue, above the length that the frame had there.
 TRACE_STEPS, STEP_BYTES, LENGTH_BITS = 64, 4, 12
@@ -171,6 +172,7 @@ class Source(ctypes.Structure):
         ("port_count", c_int64),
         ("has_checksum", c_int64),
         ("is_tcp", c_int64),
+        ("logged_as", c_int64),  # Its flow's number in the log of Stays, or 0 if it is in none.
         ("body", c_int64),
         ("body_bytes", c_int64),
         ("body_sum", c_int64),  # For TCP's checksum: of what follows a full segment's stamp.
@@ -225,6 +227,18 @@ class HashCounts(ctypes.Structure):
         ("packets", c_uint32 * HASH_BUCKETS),
         ("microflows", c_uint32 * HASH_BUCKETS),
         ("arrivals", c_uint32 * (HASH_BUCKETS * (TRAILS + 1))),
+    )
+
+
+class Stay(ctypes.Structure):
+    """Frames of one connection that arrived with one trail, and when they were sent."""
+
+    _fields_ = (
+        ("connection", c_uint64),
+        ("flow", c_int32),
+        ("trail", c_int32),
+        ("first_ps", c_int64),
+        ("last_ps", c_int64),
     )
 
 
@@ -289,6 +303,9 @@ class World(ctypes.Structure):
         ("compared_from", c_int64),
         ("trail_at", c_int64),  # Where a delivered frame has its trail, or 0 if it has none.
         ("scratch", c_int64),
+        ("stays", c_int64),  # See stays.py.
+        ("stay_count", c_int64),
+        ("latest_stays", c_int64),
         ("tcp", c_int64),  # The hosts' TCP: its state, when it next has work, and its entry points.
         ("tcp_due_ps", c_int64),
         ("tcp_send", c_int64),
@@ -299,6 +316,7 @@ class World(ctypes.Structure):
 QUEUE_BYTES, SOURCE_BYTES, COUNTS_BYTES, PAIR_BYTES, EVENT_BYTES = map(
     ctypes.sizeof, (Queue, Source, Counts, Pair, Event)
 )
+STAY_BYTES, stay_at = ctypes.sizeof(Stay), pointer_to(Stay)
 HEAD_AT, FOOTPRINT_BYTES = Pair.head.offset, ctypes.sizeof(Footprint)
 frame_at, packet_at, queue_at, switch_at, event_at, world_at = map(
     pointer_to, (Frame, Packet, Queue, Switch, Event, World)

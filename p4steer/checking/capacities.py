@@ -60,7 +60,7 @@ def exceeded_budgets(
     topology: Topology, flows: Sequence[LabelledFlow], seen: Measurement
 ) -> Iterator[str]:
     """An entry that steers a flow stands for as many rules as that flow declares."""
-    cost: dict[object, int] = {label: e.flow.rules for e in flows for label in e.labels}
+    cost: dict[object, int] = {e.label: e.flow.rules for f in flows for e in f.all_branches}
     used = Counter[str]()
     for rule in seen.rules:
         if rule.table in ("redirect", "direct") and not is_reply(rule):

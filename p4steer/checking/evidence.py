@@ -56,7 +56,7 @@ class Evidence:
         self._dead, self._is_learning = dead_switches, learning
         self._readings = {reading.rule.key: reading for reading in seen.readings}
         self._shared_bytes = Counter[int]()
-        for reading in (each for each in seen.readings if each.rule.action == "take_route"):
+        for reading in (each for each in seen.readings if each.rule.table in ("keep", "share")):
             self._shared_bytes[reading.rule.parameters["label"]] += reading.bytes
         self.branches = {each.flow.id: self._branches(each) for each in flows}
         """By flow. A rejected one has none."""
@@ -77,7 +77,7 @@ class Evidence:
 
     def route_results(self, each: LabelledFlow) -> Iterator[RouteResult]:
         name, branches = each.flow.id, self.branches[each.flow.id]
-        if len(periods := self._seen.periods[name]) > 1:
+        if len(periods := self._seen.periods[name]) > 1 or not each.follows_hash:
             yield from over_periods(self._rulebook, periods, self._tallies[name])
             return
         if not self._seen.is_exact:
@@ -108,7 +108,7 @@ class Evidence:
         unprocessed = {self._rulebook.trail_of(route, ()) for route in each.decision.all_routes}
         skipped = sum(tally.trails[trail] for trail in unprocessed) if each.flow.chain else 0
         skipped = min(skipped, result.misrouted)  # Two digests can collide.
-        way = "the planned route and chain" + " that their hash selects" * each.is_shared
+        way = "the planned route and chain" + " that their hash selects" * (len(each.labels) > 1)
         for count, what in (
             (0, "")
             if is_disturbed or is_rejected

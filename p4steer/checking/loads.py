@@ -156,7 +156,7 @@ def unconserved_links(
     for name, periods in seen.periods.items():
         tally, ways = seen.whole[name], defaultdict(list)
         for each in (period.flow for period in periods):
-            for way in each.decision.all_routes:
+            for way in each.routes:
                 ways[book.trail_of(way, each.flow.chain)].append(Counter(pairwise(way.route)))
         unknown = tally.sent - sum(tally.trails[trail] for trail in ways)
         for trail, alike in ways.items():  # Two ways may have the same trail.

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, product
 
 from control_plane.planning.model.plan import Route
 from control_plane.rules.rulebook import Rulebook
@@ -37,11 +37,10 @@ class RouteResult:
 
 
 def over_periods(book: Rulebook, periods: Sequence[Period], final: Tally) -> list[RouteResult]:
-    """For a flow that had several plans. The results add up to its `final` tally."""
+    """For a flow that had several plans, or is pinned. The results add up to its `final` tally."""
     tallies = [*(each.before or Tally(buckets=BucketCounts()) for each in periods), final]
     trails = [
-        [book.trail_of(way, each.flow.flow.chain) for way in each.flow.decision.all_routes]
-        for each in periods
+        [book.trail_of(way, each.flow.flow.chain) for way in each.flow.routes] for each in periods
     ]
 
     def arrivals(at: int, trail: int) -> int:
@@ -64,7 +63,7 @@ def over_periods(book: Rulebook, periods: Sequence[Period], final: Tally) -> lis
         ] or [(end.sent - start.sent, 0, 0)]
         whole = sum(delivered for _, delivered, _ in counts)
         times = period.from_s, periods[at + 1].from_s if periods[at + 1 :] else None
-        ways = zip(flow.decision.all_routes or [NO_ROUTE], counts, strict=True)
+        ways = zip(flow.routes or [NO_ROUTE], counts, strict=True)
         results.append(
             [
                 RouteResult(
@@ -76,11 +75,17 @@ def over_periods(book: Rulebook, periods: Sequence[Period], final: Tally) -> lis
     for earlier, later in pairwise(results):
         _settle(later, earlier)
         _settle(earlier, later)
+    if not all(each.flow.follows_hash for each in periods):
+        for takers, givers in product(results, repeat=2):
+            _settle(takers, givers)
     return [each for some in results for each in some if each.way.route or each.sent]
 
 
 def _settle(takers: list[RouteResult], givers: list[RouteResult]) -> None:
-    """The hosts were counted a moment before or after the change, so some `sent` are misplaced."""
+    """The hosts were counted a moment before or after the change, so some `sent` are misplaced.
+
+    So are those of a pinned connection that overruled its hash.
+    """
     for to in range(len(takers)):
         for of in range(len(givers)):
             taker, giver = takers[to], givers[of]

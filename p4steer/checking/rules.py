@@ -58,7 +58,7 @@ def differences(
         for rule in book.all_of(each)
         if rule.switch in switches
     }
-    reports = {(branch.report_switch, branch.label) for each in flows for branch in each.branches}
+    reports = {(e.report_switch, e.label) for each in flows for e in each.all_branches}
     for rule in found:
         if rule.table == "outage" and Part("middlebox", (rule.switch,)) in outage:
             continue  # It is how a middlebox is broken on purpose.

@@ -80,6 +80,6 @@ def _ways_back(
         return []
     if each.flow.replies == "same":
         back = replies_of(each)
-        return [(e.route, book.trail_of(e, back.flow.chain)) for e in back.decision.all_routes]
+        return [(e.route, book.trail_of(e, back.flow.chain)) for e in back.routes]
     route = book.shortest_path(each.flow.destination, each.flow.source, outage)
     return [(route, book.trail(route, None, ()))]

@@ -8,6 +8,7 @@ from control_plane.planning.planner import SlotPlan
 from control_plane.rules.labelling import LabelledFlow
 from control_plane.rules.rulebook import Rulebook
 from p4steer.checking.capacities import exceeded_budgets, overloaded_middleboxes
+from p4steer.checking.connections import Breakage, breakages, needless
 from p4steer.checking.evidence import Evidence, FlowResult
 from p4steer.checking.loads import (
     ControllerLoad,
@@ -71,6 +72,7 @@ class Verdict:
     handover: Handover | None = None
     middleboxes: tuple[MiddleboxLoad, ...] = ()
     routes: tuple[RouteResult, ...] = ()
+    broken: tuple[Breakage, ...] = ()
 
     @property
     def passed(self) -> bool:
@@ -110,17 +112,19 @@ def judge(
         own = Evidence(rulebook, flows, seen, seen.tallies, dead_switches, learning)
     verdict = _figures(topology, plan, flows, seen, own)
     guessed = {each.flow.id for each in flows if learning or evidence.has_real_sizes(each)}
-    notes = [*seen.notes, *surprises(plan, seen, guessed)]
+    notes = [*seen.notices, *seen.notes, *surprises(plan, seen, guessed)]
     notes += (
         f"link {','.join(each.ids)} loses most of its frames, so the controllers took it for dead"
         for each in sorted(too_lossy)
     )
+    broken = breakages(rulebook.wiring.topology, seen)
     mismatches = [
         *_rule_problems(rulebook, seen),
         *(
             f"function {name} at {switch} failed: {cause}"
             for (switch, name), cause in seen.failed_middleboxes.items()
         ),
+        *needless(broken),
         *(f"flow {each.flow.id}: {cause}" for each in flows for cause in evidence.problems(each)),
         *reply_problems(rulebook, flows, seen, outage),
     ]
@@ -156,7 +160,9 @@ def judge(
     if seen.unrecognised:
         mismatches.append(f"hosts got {counted(seen.unrecognised, 'packet')} of no flow")
     notes += unsettled(rulebook.wiring.topology, seen)
-    return replace(verdict, mismatches=tuple(mismatches), notes=tuple(notes), handover=handover)
+    return replace(
+        verdict, mismatches=tuple(mismatches), notes=tuple(notes), handover=handover, broken=broken
+    )
 
 
 def _rule_problems(rulebook: Rulebook, seen: Measurement) -> Iterator[str]:

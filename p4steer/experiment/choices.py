@@ -17,6 +17,7 @@ def choose_network(scenario: Scenario, setup: Setup, dynamics: Dynamics) -> Netw
     backend = choose_backend(setup.backend)
     if setup.pcap and not setup.out:
         warn("pcap has no effect without out, the folder that captures are saved in")
+    dynamics.check_pinning(scenario.topology.keeps_state, dynamics.holds_two_plans)
     check_backend(scenario, backend, setup.allow_programs)
     if backend is not SIMULATOR:
         return Emulation(backend)

@@ -1,6 +1,7 @@
 """Sending a slot's packets, and collecting what the switches, controllers and hosts saw."""
 
 import asyncio
+import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from control_plane.planning.model.feedback import FlowStatistics
 from control_plane.rules.labelling import LabelledFlow
 from control_plane.rules.rule import Reading, Rule, counted_between
 from control_plane.rules.rulebook import TABLES, Rulebook, is_standing
+from p4steer.experiment.connections import Move
 from p4steer.experiment.observations import Observations, Progress
 from p4steer.experiment.recovery import (
     Disruption,
@@ -22,14 +24,14 @@ from p4steer.experiment.recovery import (
     try_again,
 )
 from p4steer.experiment.routes import Period, periods_of
-from p4steer.experiment.testbed import AnyTestbed
+from p4steer.experiment.testbed import AnyTestbed, OutageSpan
 from p4steer.experiment.timeline import NewPlan, Timeline
 from p4steer.experiment.workloads.workload import Workload
 from p4steer.inputs.surges import Surge
 from topologies.outage import ids_of
 from traffic.simulation import BYTES_A_MEGABIT
 
-_COUNTED_TABLES = ("port", "classify", "share", "redirect", "direct", "chain", "undo")
+_COUNTED_TABLES = ("port", "classify", "keep", "share", "redirect", "direct", "chain", "undo")
 Counted = Mapping[tuple[object, ...], Reading]
 
 
@@ -65,11 +67,18 @@ class Measurement(Observations):
     """Whether other traffic ran into it, as it does when traffic never pauses."""
     failed_middleboxes: dict[tuple[str, str], str]
     """By switch and function, why it failed."""
+    moves: tuple[Move, ...] = ()
+    began_at: float = 0.0
+    """By the event loop's clock, and before any change of plan that led into it."""
+    outages: tuple[OutageSpan, ...] = ()
+    notices: tuple[str, ...] = ()
 
     @property
     def is_exact(self) -> bool:
         """Whether the flows' own rules have counted all of its packets, and no others."""
-        has_one_plan = all(len(each) == 1 for each in self.periods.values())
+        has_one_plan = all(
+            len(each) == 1 and each[0].flow.follows_hash for each in self.periods.values()
+        )
         return has_one_plan and not (self.is_disturbed or self.is_overlapped)
 
 
@@ -127,6 +136,7 @@ class Meter:
         tables = (*_COUNTED_TABLES, "admit") if workload.repeats_microflows else _COUNTED_TABLES
         self._first = self._at_start = (await testbed.read(*tables)).readings
         testbed.middleboxes.filtered.clear()
+        testbed.connections.begin(self.flows, timeline.has_changes)
         self._playing = asyncio.create_task(
             workload.play(testbed, self.flows, seed, progress, timeline)
         )
@@ -146,7 +156,8 @@ class Meter:
         self._count_filtered()
         if condition and self._writes is not None:
             self._writes = max(0, self._writes + condition.writes)
-        state = await testbed.state() if may_change else None
+        is_draining = any(each.kept for each in self.flows)
+        state = await testbed.state() if may_change or is_draining else None
         self._report = await testbed.read(*TABLES)
         self._counted = _counted(self._at_start, self._report.readings)
         self.statistics = () if timeline.events else tuple(self._statistics())
@@ -162,7 +173,8 @@ class Meter:
                 *(state.plan, state.outage, broken, loop.time(), testbed.root or "root"),
                 *(is_steady, undelivered, last.planning_seconds, last.problem),
             )
-        self._own_plans = len(timeline.plans)
+        self._own_plans, self._notices = len(timeline.plans), tuple(timeline.notices)
+        self._learn_routes()
 
     async def result(self) -> Measurement:
         testbed, timeline, report = self._testbed, self._timeline, self._report
@@ -172,7 +184,8 @@ class Meter:
             ports = (await testbed.read("port")).readings
         events, links = testbed.events[self._events_before :], self._links(ports)
         restarted = ids_of(self._was_broken | {each.part for each in events}, "switch")
-        happened = timeline.happened
+        happened, until = timeline.happened, self.end.at if timeline.is_followed else math.inf
+        self._learn_routes()
         return Measurement(
             **vars(seen),
             link_bytes={ends: each.bytes if each else 0 for ends, each in links.items()},
@@ -195,7 +208,15 @@ class Meter:
             is_disturbed=bool(events),
             is_overlapped=self._is_overlapped,
             failed_middleboxes=dict(testbed.middleboxes.failures),
+            moves=testbed.moves(timeline.since, until),
+            began_at=timeline.since,
+            outages=tuple(testbed.outages),
+            notices=self._notices,
         )
+
+    def _learn_routes(self) -> None:
+        for each in self._timeline.plans:
+            self._testbed.connections.learn(each.change.flows, each.change.at)
 
     async def _on_start(self) -> None:
         """Set aside what was counted before the slot's first second."""

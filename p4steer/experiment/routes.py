@@ -57,9 +57,10 @@ def count_by_hash(
 
 
 def traffic_by_route(book: Rulebook, each: LabelledFlow, tally: Tally) -> list[RouteTraffic]:
+    """One that drains comes last, and is no bucket's."""
     assert tally.buckets is not None
     counts, found = tally.buckets, []
-    for number, route in enumerate(each.decision.all_routes):
+    for number, route in enumerate(each.routes):
         buckets = [at for at, owner in enumerate(each.division or UNDIVIDED) if owner == number]
         trail = book.trail_of(route, each.flow.chain)
         found.append(
@@ -74,8 +75,14 @@ def traffic_by_route(book: Rulebook, each: LabelledFlow, tally: Tally) -> list[R
 
 
 def delivered_as_planned(book: Rulebook, tally: Tally, *plans: LabelledFlow) -> int:
-    """The packets that came by the route that one of their flow's `plans` has for their hash."""
+    """The packets that came by the route that one of their flow's `plans` has for their hash.
+
+    A pinned connection may overrule its hash, and take any route that the flow has.
+    """
     accepted = [each for each in plans if each.decision.accepted]
+    if not all(each.follows_hash for each in accepted):
+        ways = {book.trail_of(route, e.flow.chain) for e in accepted for route in e.routes}
+        return sum(tally.trails[trail] for trail in ways)
     trails = [[book.trail_of(r, e.flow.chain) for r in e.decision.all_routes] for e in accepted]
     if not any(each.is_shared for each in accepted):
         return sum(tally.trails[trail] for trail in {only for [only] in trails})

@@ -80,8 +80,10 @@ class Timeline:
         """Whether it matters when, within the slot, each packet is sent."""
         self.follows, self.is_followed = follows, is_followed
         self.has_changes = self.plan_may_change or since is not None
-        self._since = self._loop.time() if since is None else since
+        self.since = self._loop.time() if since is None else since
         self.happened: list[Happening] = []
+        self.notices: dict[str, None] = {}
+        """What the root said that its changes of plan had to wait for or leave undone."""
         self._plans: dict[object, NewPlan] = {}
         self._start, self._stretch, self._version = 0.0, 1.0, (0, 0)
         self._count: Count = dict
@@ -123,13 +125,15 @@ class Timeline:
     async def catch_up(self) -> Condition:
         """Note what the root has done so far."""
         condition = await self._testbed.condition()
+        if condition.notice:
+            self.notices[condition.notice] = None
         for each in self.happened:
             if not (each.is_undone or (each.dealt_with_at and self.has_ended.is_set())):
                 each.dealt_with_at = dealt_with(self._testbed, each.event, condition)
         if condition.version != self._version:
             state = await self._testbed.state()
             self._version = state.version
-            for change in (each for each in state.changes if each.at >= self._since):
+            for change in (each for each in state.changes if each.at >= self.since):
                 if known := self._plans.get(key := (change.at, change.version)):
                     known.change = change
                 else:

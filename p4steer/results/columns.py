@@ -66,6 +66,10 @@ _FILTERED = _packets("filtered", "Those that a middlebox's program dropped on pu
 _LOST = _packets("lost", "The others, for whatever cause")
 _MISROUTED = _packets("misrouted", "Arrived by another route or chain, or at another host")
 _GOODPUT = _mbps("goodput_mbps", "What arrived intact within the slot or the step")
+_CONNECTIONS = (
+    _count("connections_moved", "Those whose packets passed one function at two middleboxes"),
+    _count("connections_broken", "Those of them whose function is stateful"),
+)
 _PLANNED = _mbps("planned_mbps", "The rate that the plan took it to have")
 _FLOW = _text("flow", "The flow's id")
 _WAY = (
@@ -172,6 +176,7 @@ _RUN = (
     ),
     *_within("setup_time", *_SETUP_TIME, prefix="setup_time_"),
     *_within("failure", *_FAILURE, prefix="failure_"),
+    *(*_CONNECTIONS, _detail("breakages")),
     _detail("rule_entries", key="entries.rules"),
     _detail("admitted_microflows", key="entries.microflows"),
 )
@@ -222,6 +227,7 @@ TABLES = {
         _text("transport", "Under `run-p4`: udp or tcp"),
         _packets("changed", "Under `run-p4`: changed past the IPv4 header"),
         _packets("stray", "Under `run-p4`: arrived twice, or at another host"),
+        *_CONNECTIONS,
     ),
     "routes": _table(
         "route of every plan that was in force. A flow's rows add up to the flow, so one with no "

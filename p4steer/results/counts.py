@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 
 from data_plane.simulator.history import QueueHistory
+from p4steer.checking.connections import moved_connections
 from p4steer.checking.verdict import Verdict
 from p4steer.experiment.observations import Observations
 from p4steer.experiment.timeline import NewPlan
@@ -72,6 +73,12 @@ def verdict_rows(flows: Sequence[Macroflow], verdict: Verdict, slot_s: float) ->
     seen, counts = verdict.seen, observed_rows(verdict.seen)
     counts["slots"][0] |= _verdict_cells(verdict)
     statistics = {e.flow.id: {"rate_mbps": e.rate_mbps, "ratio": e.ratio} for e in seen.statistics}
+    moved = moved_connections(seen.moves)
+    for cells in counts["flows"]:
+        broken = sum(each.connections for each in verdict.broken if each.flow == cells["id"])
+        cells |= {"connections_moved": moved[cells["id"]], "connections_broken": broken}
+    for name in ("connections_moved", "connections_broken"):
+        counts["slots"][0][name] = sum(cells[name] for cells in counts["flows"])
     for cells, flow, result in zip(counts["flows"], flows, verdict.flows, strict=True):
         cells |= vars(result) | {"planned_ratio": flow.ratio} | statistics.get(flow.id, {})
     counts["links"] = [
@@ -115,6 +122,8 @@ def _verdict_cells(verdict: Verdict) -> Row:
         plans = [each.change for each in seen.new_plans if not each.is_handover]
         row |= {"replanning_plans": len(plans), "replanning_rule_writes": seen.rule_writes}
         row["replanning_moved"] = rounded(sum(each.moved for each in plans))
+    if verdict.broken:
+        row["breakages"] = [vars(each) for each in verdict.broken]
     if seen.capture:
         row["skipped"] = seen.capture.skipped
     if seen.failed_middleboxes:

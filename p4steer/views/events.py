@@ -1,10 +1,18 @@
 """A slot's failures, repairs, surges and new plans, in words."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 
 from p4steer.results.tables import Row, SlotResult
 from p4steer_base.phrases import counted, duration, figure, listed, percent
+
+_WHY_BROKEN = {
+    "failed": "the middlebox had failed",
+    "cut off": "the middlebox could not be reached",
+    "interrupted": "the flow had been rejected, or given another chain",
+    "new plan": "a new plan moved the flow, and nothing pinned it there",
+}
 
 
 def incidents(slot: SlotResult) -> list[Row]:
@@ -92,3 +100,15 @@ def recovery(slot: SlotResult) -> Iterator[str]:
             yield "Some flows that are still served arrived again only after the slot had ended."
         else:
             yield f"Every flow that is still served arrived again {since}."
+
+
+def broken_connections(slot: SlotResult) -> Iterator[str]:
+    """Why connections lost their stateful middlebox, with a sentence for each cause."""
+    by_cause = defaultdict(list)
+    for each in slot.row.get("breakages", ()):
+        by_cause[each["cause"]].append(each)
+    for cause, some in by_cause.items():
+        count = counted(sum(each["connections"] for each in some), "connection")
+        where = listed(dict.fromkeys(f"{each['function']} at {each['at']}" for each in some))
+        flows = listed(dict.fromkeys(each["flow"] for each in some))
+        yield f"{count} of {flows} broke on leaving the stateful {where}: {_WHY_BROKEN[cause]}."

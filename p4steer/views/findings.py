@@ -11,7 +11,15 @@ from statistics import fmean
 
 from control_plane.planning.model.plan import TOLERANCE
 from p4steer.results.tables import Row, SlotResult
-from p4steer.views.events import event_text, failures, incidents, part_name, recovery, replanning
+from p4steer.views.events import (
+    broken_connections,
+    event_text,
+    failures,
+    incidents,
+    part_name,
+    recovery,
+    replanning,
+)
 from p4steer.views.program_findings import program_findings
 from p4steer.views.queues import (
     dropping,
@@ -80,6 +88,9 @@ def overview(slots: Sequence[SlotResult]) -> str:
     if broken := [each for each in slots if failures(each)]:
         parts = dict.fromkeys(part_name(e["what"]) for each in broken for e in failures(each))
         clauses.append(f"{listed(parts)} failed in {_slots(broken, slots)}")
+    if broke := [each for each in slots if each.row.get("connections_broken")]:
+        count = counted(sum(each.row["connections_broken"] for each in broke), "connection")
+        clauses.append(f"{_slots(broke, slots)} broke {count}{' in all' * bool(broke[1:])}")
     if stuck := [each for each in slots if completion_of(each).get("unfinished")]:
         clauses.append(f"{_slots(stuck, slots)} left TCP transfers unfinished")
     elif tails := [whole["completion_p99_ms"] for e in slots if (whole := completion_of(e))]:
@@ -119,6 +130,7 @@ def severity(slot: SlotResult) -> tuple[bool, float, bool, float, float]:
     missing = len(rejections(slot)) / max(1, len(slot.flows))
     missing += 0 if is_all_sent_again(slot) else row.get("loss") or 0
     missing += tcp["unfinished"] / count_of(tcp) if tcp else 0
+    missing += (row.get("connections_broken") or 0) / max(1, row.get("accepted_requests") or 0)
     slowdown = (tcp and tcp["slowdown_p99"]) or 0
     peak = (not slot.is_measured and row.get("actual_peak")) or (top["utilisation"] if top else 0)
     return row.get("passed") is False, missing, bool(failures(slot)), slowdown, peak
@@ -151,6 +163,7 @@ def price_of_forecasts(slots: Sequence[SlotResult]) -> Iterator[str]:
 def has_trouble(slot: SlotResult) -> bool:
     is_missing = slot.row.get("lost") or completion_of(slot).get("unfinished")
     is_missing = is_missing or (not slot.is_measured and (slot.row.get("actual_peak") or 0) > 1)
+    is_missing = is_missing or slot.row.get("connections_broken")
     is_missing = is_missing or any(e["dropped"] or e["unsent"] for e in slot.switches)
     return bool(is_missing or rejections(slot) or failures(slot) or overfull(slot))
 
@@ -162,6 +175,8 @@ def headline(slot: SlotResult) -> str:
         return next(program_findings(slot), "Nothing was sent.")
     if caused := [each for each in slot.events if each["kind"] != "plan"]:
         parts.append(listed(map(event_text, caused)))
+    if broken := row.get("connections_broken"):
+        parts.append(f"broke {counted(broken, 'connection')}")
     if tcp := completion_of(slot):
         parts.append(times_clause(tcp))
     if slot.is_measured and (row["lost"] or not tcp):
@@ -190,6 +205,7 @@ def explanations(slot: SlotResult) -> list[str]:
         return list(program_findings(slot))[1:]
     down = [part_name(each) for each in slot.row.get("failed_parts", ())]
     return [
+        *broken_connections(slot),
         *([f"Planned without {listed(down)}."] if down else []),
         *_departure(slot),
         *recovery(slot),

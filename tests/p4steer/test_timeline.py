@@ -34,6 +34,7 @@ def filtering(tmp_path):
     """The square, with a middlebox at a that drops every fiftieth packet."""
     (tmp_path / "wall.py").write_text(FIREWALL)
     wall = {"id": "wall", "kind": "program", "python": f"{tmp_path}/wall.py:firewall"}
+    wall["stateful"] = False
     topology = square() | {"functions": [wall]}
     topology["switches"][0]["middlebox"] = {"capacity_mbps": 10, "functions": ["wall"]}
     return lambda **settings: on_square(

@@ -81,6 +81,9 @@ class Capture(Workload):
     ) -> Observations:
         traffic = CapturedTraffic(testbed.wiring, [each.flow for each in flows], with_replies=True)
         count_by_hash(traffic.tallies, flows, timeline.plan_may_change)
+        back = {name: traffic.tallies[each.flow.id] for name, each in traffic.replies.items()}
+        for tallies in (traffic.tallies, back):
+            testbed.connections.follow(tallies, flows)
         rejected = [each.flow.id for each in flows if not each.decision.accepted]
         rejected += [traffic.replies[name].flow.id for name in rejected if name in traffic.replies]
         frames = Frames(
@@ -116,6 +119,7 @@ class Capture(Workload):
             testbed.wiring, [each.flow for each in flows], [each.earlier for each in flows]
         )
         count_by_hash(traffic.tallies, flows, plan_may_change=True)
+        testbed.connections.follow(traffic.tallies, flows)
         once = replace(self._playback, duration_s=None, warm_up_s=0)
         first = traffic.sample(once, TRIAL_PACKETS_A_FLOW)
         endless, lead_s = replace(once, duration_s=math.inf), 1 / BACKGROUND_PACKETS_A_SECOND
@@ -150,7 +154,7 @@ def _replies(
     for each in flows:
         if (feed := traffic.replies.get(each.flow.id)) and feed.packets:
             tally, filtered = traffic.tallies[feed.flow.id], testbed.middleboxes.filtered
-            tally.filtered += sum(filtered.pop(label | REPLY, 0) for label in each.labels)
+            tally.filtered += sum(filtered.pop(label | REPLY, 0) for label in each.numbers)
             yield each.flow.id, Replies("replies", tally, ETHERNET_BYTES + HOST_MTU)
 
 

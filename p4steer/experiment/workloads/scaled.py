@@ -66,6 +66,7 @@ class ScaledDatagrams(Datagrams):
         rejected = [each.flow.id for each in flows if not each.decision.accepted]
         receiver = Receiver(streams)
         count_by_hash(receiver.tallies, flows, timeline.plan_may_change)
+        testbed.connections.follow(receiver.tallies, flows)
         frames = Frames(
             streams, receiver, times, total, rejected, lambda key: key[1] < own[key[0]].requests
         )
@@ -89,6 +90,7 @@ class ScaledDatagrams(Datagrams):
         streams = [small_frames(testbed.wiring, each, first_port, packets) for each in thinned]
         frames = Frames(streams, Receiver(streams), [timetable.evenly(streams, 1)])
         count_by_hash(frames.receiver.tallies, flows, plan_may_change=True)
+        testbed.connections.follow(frames.receiver.tallies, flows)
         return await self._network.keep_sending(testbed, frames)
 
 

@@ -157,6 +157,7 @@ def _senders(
             "name": flow.id * each.decision.accepted,
             "series": flow.identity,
             "by_hash": needs_hash(each, plan_may_change),
+            "logged_as": testbed.connections.number_of(each),
         }
         if flow.transport == "tcp" and each.decision.accepted:
             found = connections(testbed.wiring, flow, each.last_byte, each.earlier)

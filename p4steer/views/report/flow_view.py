@@ -104,6 +104,8 @@ def _measured_cells(row: Row) -> dict[str, str]:
         if count_of(row):
             cells["Transfers"] = f"{count_of(row):,}"
             cells["Median"], cells["99%"] = time_text(row, "p50"), time_text(row, "p99")
+        if row.get("connections_broken"):
+            cells["Broken connections"] = f"{row['connections_broken']:,}"
     return cells
 
 
@@ -122,6 +124,7 @@ def _route(topology: Topology, flow: Macroflow, mbps: float, row: Row, among: in
     visits = list(_visits(topology, flow, way, mbps * (way.share if share is None else share)))
     report, label = row["report_switch"], percent(way.share)
     shares, controller = f"{label} planned" * (among > 1), topology.switch[report].controller
+    shares = shares if way.share else "draining, for old connections"
     if share is not None:
         shares += f", {percent(share)} measured"
         label = percent(share) + f" (plan {label})" * (among <= _MOST_LONG_LABELS)
