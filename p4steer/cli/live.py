@@ -33,7 +33,7 @@ _STATUS_TIMEOUT_S = 3.5
 def up(
     inputs: Annotated[Inputs, Without("slots")],
     setup: Annotated[Setup, Only("backend allow_programs")],
-    dynamics: Annotated[Dynamics, Only("replan_every_s")],
+    dynamics: Annotated[Dynamics, Only("replan_every_s no_pinning")],
     options: Options,
     switches: Annotated[
         Path | None, typer.Option(help="Drive the switches that this file lists.")

@@ -15,7 +15,6 @@ from control_plane.controllers import messages
 from control_plane.controllers.cluster.rpc import serving
 from control_plane.controllers.messages import (
     Condition,
-    Configuration,
     ControllerSettings,
     Installation,
     Requests,
@@ -53,6 +52,7 @@ class DaemonConfig:
     shaping: bool
     healing: bool
     replan_every_s: float | None = None
+    pinning: bool = True
 
 
 class Daemon:
@@ -62,7 +62,7 @@ class Daemon:
         self._endpoints = config.external_switches or {
             name: testbed.network.endpoint(name) for name in config.wiring.number
         }
-        self._published: Configuration | None = None
+        self._published: tuple[tuple[int, int], str] | None = None
         self._stopping, self._sending = asyncio.Event(), asyncio.Lock()
         self._changing, self._publishing = asyncio.Lock(), asyncio.Lock()
 
@@ -99,7 +99,8 @@ class Daemon:
 
     async def _follow(self) -> None:
         """Keep the folder's state in step with what the controllers do by themselves."""
-        while self._config.healing or self._config.replan_every_s:
+        config = self._config
+        while config.healing or config.replan_every_s or config.wiring.topology.keeps_state:
             await asyncio.sleep(_FOLLOW_S)
             with suppress(ControlError, OSError):  # No root answers, or the folder has gone.
                 if self._config.healing:
@@ -120,7 +121,7 @@ class Daemon:
         async with self._publishing:
             config, plan = self._config, self._plan
             condition = await self._testbed.condition()
-            if not self._published or self._published.version != condition.version:
+            if self._published != (condition.version, condition.notice):
                 now = await self._testbed.state()
                 live = state.Live(
                     config.backend.name,
@@ -132,11 +133,12 @@ class Daemon:
                     plan.algorithm,
                     plan.options,
                     now.outage,
+                    condition.notice,
                 )
                 scratch = config.folder / f".{state.STATE_FILE}"
                 scratch.write_bytes(_LIVE.dump_json(live))
                 scratch.replace(config.folder / state.STATE_FILE)
-                self._published = now
+                self._published = now.version, condition.notice
         return condition
 
     async def _apply(self, plan: state.NewPlan) -> int:
@@ -261,6 +263,7 @@ async def _keep(config: DaemonConfig) -> None:
             detect_failures=config.healing,
             replans=bool(config.replan_every_s),
             links_lose=is_shaped and has_netem(),
+            pinning=config.pinning,
         ),
         external_switches=config.external_switches,
         is_live=True,

@@ -6,7 +6,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from fractions import Fraction
 
-from control_plane.rules.labelling import LabelledFlow
+from control_plane.planning.model.plan import Decision
+from control_plane.rules.labelling import KeptRoute, LabelledFlow
 from control_plane.rules.rule import Reading
 from p4steer.checking.rules import Difference
 from p4steer.live.observing import Observation, TraceStep, function_sizes
@@ -48,6 +49,11 @@ def show_status(live: Live, status: Status, json: bool) -> None:
             "failed": [str(part) for part, _ in condition.failed] if condition else None,
             "settled": bool(condition and condition.is_settled),
             "problems": problems,
+            "draining": [
+                {"flow": each.flow.id, "route": route_text(_decision(route))}
+                for each in live.flows
+                for route in each.draining
+            ],
         }
         sys.stdout.write(as_json(document | lists | silent | health))
         return
@@ -59,8 +65,8 @@ def show_status(live: Live, status: Status, json: bool) -> None:
         "flow requests so far: " + ", ".join(f"{name} {count}" for name, count in requests.items())
     )
     print_rows(flows)
-    for problem in problems:
-        print(problem)
+    for line in (*problems, *_draining(live)):
+        print(line)
 
 
 def _problems(status: Status) -> Iterator[str]:
@@ -91,6 +97,21 @@ def show_changes(before: Live, after: Live) -> None:
         if old.get(name) != new.get(name)
     ]
     print_rows(rows, "No flow has changed its route.")
+    for line in _draining(after):
+        print(line)
+
+
+def _draining(live: Live) -> Iterator[str]:
+    for each in live.flows:
+        for route in each.draining:
+            way = route_text(_decision(route))
+            yield f"the old connections of {each.flow.id} keep their middlebox, by {way}"
+    if live.notice:
+        yield live.notice
+
+
+def _decision(kept: KeptRoute) -> Decision:
+    return Decision.over(kept.flow.id, [kept.route])
 
 
 def show_rules(inspector: Inspector, readings: Sequence[Reading], json: bool) -> None:
@@ -171,7 +192,7 @@ def show_replay(live: Live, each: LabelledFlow, seen: Observation, json: bool) -
     for reason, count in seen.replayed.skipped.items():
         print(f"Left out of the capture: {packets_that_are(count, reason)}.")
     print(_sentence(each, seen))
-    if each.is_shared:
+    if len(each.routes) > 1:
         print_rows(_route_rows(each, seen))
     if ratio:
         print_rows(rows)
@@ -187,15 +208,13 @@ def _route_rows(each: LabelledFlow, seen: Observation) -> list[dict[str, object]
     total = max(1, sum(traffic.bytes for traffic in routes))
     return [
         {
-            "route": f"{number}: {route_text(branch.decision)}",
+            "route": f"{number}: {route_text(Decision.over(each.flow.id, [planned]))}",
             "planned_share": percent(planned.share),
             "sent_share": percent(traffic.bytes / total),
             "microflows": traffic.microflows,
             "delivered": traffic.delivered,
         }
-        for number, (branch, planned, traffic) in enumerate(
-            zip(each.branches, each.decision.routes, routes, strict=False), 1
-        )
+        for number, (planned, traffic) in enumerate(zip(each.routes, routes, strict=False), 1)
     ]
 
 
@@ -215,7 +234,7 @@ def _sentence(each: LabelledFlow, seen: Observation) -> str:
     if not each.decision.accepted:
         return f"{start}. The flow is rejected: {each.decision.reason}."
     filtered = f" Programs filtered out {replayed.filtered}." if replayed.filtered else ""
-    way = "route and chain" + " that their hash selects" * each.is_shared
+    way = "route and chain" + " that their hash selects" * (len(each.labels) > 1)
     return f"{start}, {replayed.by_plan} by the planned {way}.{filtered}"
 
 

@@ -47,6 +47,7 @@ def start(
     program = compiled_program()
     dynamics = dynamics or Dynamics()
     Emulation(backend).controller_settings(scenario.topology, dynamics, 0)  # It checks the period.
+    dynamics.check_pinning(scenario.topology.keeps_state, may_change=True)
     wiring = _checked_wiring(scenario, program, backend, 1 + dynamics.holds_two_plans)
     if backend.in_mininet:
         check_live_addresses(wiring)
@@ -94,6 +95,7 @@ def start(
                     shaping,
                     healing,
                     dynamics.replan_every_s,
+                    not dynamics.no_pinning,
                 ),
                 daemon.stdin,
             )

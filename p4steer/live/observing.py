@@ -111,8 +111,9 @@ def trace_events(live: state.Live, flow: str, seen: Observation) -> Iterator[Tra
         what = "is dropped: its flow is rejected" if hit.rule.action == "reject" else "is labelled"
         yield TraceStep(switch, what, str(hit.rule), hit.bytes, hit.bytes)
         switch = None if hit.rule.action == "reject" else switch
-    if switch and (hit := take(switch, "share")):
-        what = f"is sent {inspector.meaning(hit.rule)}, for its hash"
+    if switch and (hit := take(switch, "keep", "share")):
+        why = "for its hash" if hit.rule.table == "share" else "which its cell remembers"
+        what = f"is sent {inspector.meaning(hit.rule)}, {why}"
         yield TraceStep(switch, what, str(hit.rule), hit.bytes, hit.bytes)
     while switch:
         hit, extra = take(switch, "redirect", "direct", step=functions_done), 0

@@ -18,9 +18,11 @@ class Inspector:
         self._live, self._book = live, live.rulebook
         self.tables = [table.alias for table in schema_of(live.program).tables]
         wiring, self._working = self._book.wiring, set(live.working_switches)
-        self._flow_by_label = {label: e.flow.id for e in live.flows for label in e.labels}
+        self._flow_by_label = {label: e.flow.id for e in live.flows for label in e.numbers}
         self._route_by_label = {
-            label: number for e in live.flows for number, label in enumerate(e.route_labels, 1)
+            branch.label: number
+            for each in live.flows
+            for number, branch in enumerate(each.all_branches if each.is_shared else (), 1)
         }
         self._flow_by_key = {
             rule.key: e.flow.id for e in live.flows for rule in self._book.opening(e)
@@ -61,7 +63,7 @@ class Inspector:
 
     def route_of(self, rule: Rule) -> int | None:
         """Which route of a shared flow it belongs to or leads to, counted from 1."""
-        if rule.table in ("classify", "owner"):
+        if rule.table in ("classify", "cells", "owner"):
             return None
         label = rule.parameters.get("label", rule.match.get("label"))
         return self._route_by_label.get(label & ~REPLY) if isinstance(label, int) else None
@@ -76,7 +78,7 @@ class Inspector:
         """The names behind a rule's numbers."""
         if "function" in rule.parameters:
             return f"function {self._function.get(rule.parameters['function'], '?')}"
-        if rule.table == "share":
+        if rule.table in ("keep", "share"):
             return f"by route {self.route_of(rule) or '?'}"
         word, port = (
             ("from", rule.match["port"])

@@ -37,7 +37,7 @@ class Live:
     """`topology` has its hosts, and `address` is where the daemon of the network listens.
 
     `flows` are the plan in force, which `algorithm` made with `options`. The switches are set up to
-    avoid `outage`.
+    avoid `outage`. `notice` says what the last change of plan had to wait for or leave undone.
     """
 
     backend: str
@@ -49,6 +49,7 @@ class Live:
     algorithm: str
     options: Options
     outage: Outage
+    notice: str = ""
 
     @property
     def working_switches(self) -> list[str]:
