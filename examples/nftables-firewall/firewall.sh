@@ -15,7 +15,7 @@ table inet firewall {
     chain forward {
         type filter hook forward priority 0; policy drop;
         ct state established,related accept
-        iifname "in0" tcp dport 5201 accept
+        iifname "in0" tcp dport 5201 tcp flags & (syn | ack) == syn accept
     }
 }
 RULES

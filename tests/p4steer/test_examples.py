@@ -4,10 +4,12 @@ import json
 import select
 import shutil
 import subprocess
+import time
 from contextlib import contextmanager
 
 import psutil
 import pytest
+import yaml
 
 from data_plane.backends.catalogue import admin_path
 from tests.commands import P4STEER, ROOT, p4steer
@@ -139,3 +141,64 @@ def test_the_root_shares_out_iperf3_at_three_times_its_forecast(live, tmp_path):
     assert "% office* cloud" in route() and "% office* south cloud" in route()
     rules = p4steer("rules", "--switch", "south", "--flow", "upload", "--json", cwd=tmp_path)
     assert max(each["packets"] for each in json.loads(rules.stdout)) > 200
+
+
+BY_THE_SPARE = """
+from p4steer import Decision
+
+def plan(topology, flows, options):
+    return [Decision("outbound", ("office", "hub", "spare", "cloud"), 2)]
+"""
+
+
+@pytest.mark.parametrize("pinning", [True, False])
+def test_one_iperf3_connection_outlives_a_failure_a_repair_and_an_apply(live, tmp_path, pinning):
+    folder = ROOT / "examples/nftables-firewall"
+    network = yaml.safe_load((folder / "network.yaml").read_text())
+    network["functions"]["firewall"]["folder"] = str(folder)
+    office, gateway, _ = network["switches"]
+    network["switches"] += [office | {"id": "hub"}, gateway | {"id": "spare"}]
+    for a, b in map(str.split, ("office hub", "hub spare", "spare cloud", "spare gateway")):
+        network["links"].append({"a": a, "b": b, "capacity_mbps": 5})
+    (tmp_path / "network.json").write_text(json.dumps(network))
+    (tmp_path / "spare.py").write_text(BY_THE_SPARE)
+    files = "--topology", "network.json", "--flows", folder / "flows.csv"
+    live(*files, "--algorithm", "shortest", *["--no-pinning"] * (not pinning))
+
+    def passed(switch):
+        """The packets that this firewall has given back, of the flow and of its replies."""
+        rules = p4steer("rules", "--table", "port", "--switch", switch, "--json", cwd=tmp_path)
+        return next(e["packets"] for e in json.loads(rules.stdout) if "middlebox" in e["meaning"])
+
+    def goes_on():
+        """TCP may have backed off for some seconds."""
+        before, deadline = passed("gateway"), time.monotonic() + (40 if pinning else 2)
+        while passed("gateway") < before + 40:
+            if time.monotonic() > deadline:
+                return False
+        return True
+
+    client = [*P4STEER, "host", "client", "--", "iperf3", "-c", SERVER, "-t", "200", "-b", "400K"]
+    client += ["-l", "1000"]
+    with iperf3_server(tmp_path, 5201), subprocess.Popen(client, cwd=tmp_path) as sending:
+        try:
+            while passed("gateway") < 40:
+                assert sending.poll() is None
+            failed = p4steer("fail", "link:office,gateway", cwd=tmp_path).stdout
+            assert ("keep their middlebox, by office* hub spare [gateway]" in failed) == pinning
+            assert goes_on() == pinning
+            if pinning:
+                for change in ("repair link:office,gateway", "apply --algorithm spare.py:plan"):
+                    assert p4steer(*change.split(), cwd=tmp_path).returncode == 0
+                    assert goes_on()
+                status = json.loads(p4steer("status", "--json", cwd=tmp_path).stdout)
+                assert status["draining"] == [
+                    {"flow": "outbound", "route": "office* [gateway] cloud"}
+                ]
+                assert sending.poll() is None
+                assert "[spare]" in status["flows"][0]["route"]
+                assert p4steer("rules", "--diff", cwd=tmp_path).returncode == 0
+            assert passed("spare") == 0
+        finally:
+            for each in (*psutil.Process(sending.pid).children(), sending):
+                each.kill()
