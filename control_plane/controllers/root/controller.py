@@ -206,9 +206,8 @@ class RootController:
                 await updater.has_changed.wait()
                 continue
             await asyncio.sleep(min(period_s, _LONGEST_SWEEP_S))
-            async with self._changing:
-                with suppress(ControlError):  # The next round tries again.
-                    await updater.sweep()
+            with suppress(ControlError):  # The next round tries again.
+                await updater.sweep(self._changing)
 
     async def _install_if_room(self, order: Installation) -> tuple[int, str]:
         """Gives the writes before it, and why it was not installed if there is no room to drain."""

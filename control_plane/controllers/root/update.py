@@ -235,12 +235,20 @@ class Updater:
             staged = (*old.staged, *answered) if old.retiring else ()
             await self.configure(_settling(replace(old, retiring=(), staged=staged), now))
 
-    async def sweep(self) -> None:
-        """Remove the kept routes that have been idle for long enough."""
-        old, clock = self.configuration, asyncio.get_running_loop().time
+    async def sweep(self, changing: asyncio.Lock) -> None:
+        """Remove the kept routes that have been idle for long enough, holding the lock for that."""
+        clock = asyncio.get_running_loop().time
         asked_at, report = clock(), await self.read(draining.TABLES)
-        if (plan := self.idle_routes.without_idle(old.plan, report, asked_at, clock())) != old.plan:
-            await self.configure(_settling(replace(old, plan=plan), clock()))
+
+        def swept() -> Configuration | None:
+            old = self.configuration
+            plan = self.idle_routes.without_idle(old.plan, report, asked_at, clock())
+            return None if plan == old.plan else _settling(replace(old, plan=plan), clock())
+
+        if swept():
+            async with changing:
+                if configuration := swept():
+                    await self.configure(configuration)
 
     def _check_all(self, switches: Sequence[str]) -> None:
         if missing := self._topology.switch.keys() - switches:
