@@ -14,12 +14,13 @@ class RateEstimate:
     """The mean of the samples since the rate last changed.
 
     A sample's noise, as a share of the rate, is the largest of three: that of counting packets
-    that come at random, the `expected_noise`, and what successive samples have shown.
+    that come at random, the `expected_noise`, and what successive samples have shown. The expected
+    noise is that at `forecast_mbps`. A higher rate has more transfers, which vary less.
     """
 
-    def __init__(self, expected_noise: float = 0.0) -> None:
+    def __init__(self, expected_noise: float = 0.0, forecast_mbps: float = math.inf) -> None:
         self._samples = deque[float](maxlen=_MOST_SAMPLES)
-        self._expected, self._learned = max(_LEAST_NOISE, expected_noise) ** 2, 0.0
+        self._expected, self._forecast_mbps, self._learned = expected_noise**2, forecast_mbps, 0.0
         self._packet_mbps, self._last = 0.0, math.nan
 
     @property
@@ -55,7 +56,8 @@ class RateEstimate:
         self._last = mbps
 
     def _noise_mbps(self, mbps: float) -> float:
-        share = max(self._expected, self._learned)
+        expected = self._expected / max(1, mbps / self._forecast_mbps)
+        share = max(_LEAST_NOISE**2, expected, self._learned)
         return math.sqrt(max(share * mbps**2, self._packet_mbps * max(mbps, self._packet_mbps)))
 
 

@@ -243,7 +243,7 @@ class Replanner:
         if flow.identity not in self._estimates:
             transfers = flow.requests * self.watch.period_s / self.watch.stretch
             noise = math.sqrt(2 / max(1, transfers)) if flow.transport == "tcp" else 0.0
-            self._estimates[flow.identity] = RateEstimate(noise)
+            self._estimates[flow.identity] = RateEstimate(noise, flow.rate_mbps)
         return self._estimates[flow.identity]
 
     def _has_news(self, flows: Sequence[Macroflow], drained: Collection[int]) -> bool:
