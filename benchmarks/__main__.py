@@ -5,6 +5,7 @@ import platform
 import sys
 
 from benchmarks.bottleneck import bottleneck
+from benchmarks.connections import cost_of_pinning, many_connections, surge_on_firewalls
 from benchmarks.dynamics import recovery, setup_times
 from benchmarks.forecasts import hedging, series
 from benchmarks.live import shaped_link
@@ -33,6 +34,9 @@ SECTIONS = {
     "hedging": hedging,
     "series": series,
     "steering": steering,
+    "firewalls": surge_on_firewalls,
+    "pinning": cost_of_pinning,
+    "connections": many_connections,
     "planning": speed,
     "flows": many_flows,
     "limit": time_limits,

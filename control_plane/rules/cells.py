@@ -12,7 +12,7 @@ from traffic.flows.macroflow import Macroflow
 CELLS = 65536
 """Those of one switch, as in p4src/sizes.p4."""
 # With so many cells for each live connection, few new ones land in a cell that is in use.
-_CELLS_A_CONNECTION, _FEWEST_WANTED = 16, 1024
+_CELLS_A_CONNECTION, _FEWEST_WANTED = 16, 4096
 
 
 class Cells:

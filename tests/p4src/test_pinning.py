@@ -148,3 +148,36 @@ def test_the_cells_of_a_slot_before_do_not_steer_the_next(lab):
         talker = Talker(lab, "F", shared((0.996, first, 2), (0.004, second, 2)))
         sites.append(talker.send(1))
     assert sites == ["c", "x"]
+
+
+NAT = """
+def translate(frame):
+    at = 36 if frame[5] == 1 else 34
+    return frame[:at] + bytes([frame[at] ^ 0x40]) + frame[at + 1 :]
+"""
+
+
+def test_replies_to_a_translated_port_find_the_nat_that_translated_it(labs, backend, tmp_path):
+    (tmp_path / "nat.py").write_text(NAT)
+    nat = Function("N", "program", python="nat.py:translate", folder=str(tmp_path))
+    switches = (
+        replace(each, middlebox=Middlebox(1000, ("N",)) if each.id in "cx" else None)
+        for each in NETWORK.switches
+    )
+    lab = labs(replace(NETWORK, functions=(nat,), switches=tuple(switches)), backend)
+    each = replace(flow("ae", replies="same", match="dst=198.51.100.20"), chain=("N",))
+    lab.install([each], [shared((0.5, "abcde", 2), (0.5, "abxde", 2))], max_routes=2)
+    site_of = {
+        lab.rulebook.trail(way, 2, "N"): route[2]
+        for route in ("abcde", "abxde")
+        for way in (route, route[::-1])
+    }
+    sites = []
+    for port in PORTS:
+        packet = IP(src="192.0.2.10", dst="198.51.100.20") / TCP(sport=port, dport=443)
+        there = lab.exchange("a1", framed(packet), "e1", accept=lambda e: e[23] == 6)
+        answer = IP(src="198.51.100.20", dst="192.0.2.10") / TCP(sport=443, dport=port ^ 0x4000)
+        back = lab.exchange("e1", framed(answer), "a1", accept=lambda e: e[23] == 6)
+        assert (there[34:36], back[36:38]) == ((port ^ 0x4000).to_bytes(2), port.to_bytes(2))
+        sites.append("".join(site_of[int.from_bytes(frame[TRAIL])] for frame in (there, back)))
+    assert set(sites) == {"cc", "xx"}
