@@ -12,6 +12,7 @@ from p4steer.inputs.failures import parse_outage
 from p4steer.inputs.forecasts import Outlook
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.settings import WhatIf
+from p4steer.inputs.unused import warn_if_planned_once
 from p4steer.results.columns import PLAN_TABLES
 from p4steer.results.folder import ResultsFolder
 from p4steer.results.tables import SlotResult, slot_result
@@ -63,6 +64,7 @@ def plan_scenario(
     if problems := unproducible(scenario.topology, scenario.flows):
         warn(f"this can be planned but not run: {problems[0]}")
     outage, count = parse_outage(what_if.failures, scenario.planned_topology), len(scenario.slots)
+    warn_if_planned_once(scenario.options, count, outage)
     results, split_chains = Results.of(scenario), scenario.options.split_chains
     if what_if.load != 1:
         results.head["load"] = what_if.load

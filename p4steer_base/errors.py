@@ -1,6 +1,7 @@
 """The error that a user can fix: bad input or a missing requirement."""
 
 import logging
+from collections import Counter
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -23,6 +24,17 @@ class InputError(Exception):
 def warn(message: str) -> None:
     """Tell the user of something that was assumed or left out. By default it goes to stderr."""
     logging.getLogger("p4steer").warning("warning: %s", message)
+
+
+def warn_only_once() -> None:
+    """For a command and its workers, which may come upon one thing in each of many plans."""
+    seen = Counter[str]()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        seen[message := record.getMessage()] += 1
+        return seen[message] == 1
+
+    logging.getLogger("p4steer").addFilter(is_new)
 
 
 def nearest(name: str, known: Iterable[str]) -> str | None:

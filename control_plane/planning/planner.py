@@ -29,7 +29,7 @@ class BuiltIn:
     One that `delegates` has the running local controllers do their part. It can lower any of its
     `objectives`, of which the first is its default. It shares a flow among `routes` unless it is
     told a number, and never if that is None. It `uses` those of the _OPTIONAL options. One that
-    uses `hedge` also takes outcomes.
+    uses `hedge` also takes outcomes. One that `redirects` may report a flow past its source.
     """
 
     module: str
@@ -41,6 +41,7 @@ class BuiltIn:
     why_unshared: str = "it gives each flow one route"
     limits_moves: bool = False
     uses: tuple[str, ...] = ()
+    redirects: bool = True
 
 
 # Any algorithm may be given these, though few of them act on each.
@@ -59,11 +60,11 @@ _HEDGES = (*_SEARCHES, "hedge")
 
 ALGORITHMS = {
     "rl_rfrd": BuiltIn("control_plane.planning.paper.rl_rfrd", delegates=True, uses=_ROUNDS),
-    "rdmar": BuiltIn(_BASELINES, delegates=True, uses=_ROUNDS),
-    "mat": BuiltIn(_BASELINES, one_controller=True),
-    "shortest": BuiltIn(_BASELINES),
-    "ecmp": BuiltIn("control_plane.planning.ecmp", routes=8),
-    "greedy": BuiltIn("control_plane.planning.greedy"),
+    "rdmar": BuiltIn(_BASELINES, delegates=True, uses=_ROUNDS, redirects=False),
+    "mat": BuiltIn(_BASELINES, one_controller=True, redirects=False),
+    "shortest": BuiltIn(_BASELINES, redirects=False),
+    "ecmp": BuiltIn("control_plane.planning.ecmp", routes=8, redirects=False),
+    "greedy": BuiltIn("control_plane.planning.greedy", redirects=False),
     "opt": BuiltIn(
         "control_plane.planning.exact.opt",
         most_flows_by_links=100_000,
@@ -174,6 +175,10 @@ def unused_options(algorithm: str | Algorithm, options: Options) -> list[str]:
     return unused
 
 
+def redirects(algorithm: str | Algorithm) -> bool:
+    return _entry_of(algorithm)[0].redirects
+
+
 def _entry_of(algorithm: str | Algorithm) -> tuple[BuiltIn, str]:
     if isinstance(algorithm, str) and algorithm in ALGORITHMS:
         return ALGORITHMS[algorithm], algorithm
@@ -216,7 +221,7 @@ def plan_slot(
     slot: Slot,
     algorithm: str | Algorithm = "rl_rfrd",
     options: Options | None = None,
-    previous: SlotPlan | None = None,
+    previous: SlotPlan | PreviousSlot | None = None,
     outcomes: Sequence[Rates] = (),
 ) -> SlotPlan:
     """Plan one slot. Raises InvalidPlan if the algorithm breaks a rule of the problem.
@@ -230,7 +235,7 @@ def plan_slot(
         topology_for(topology, algorithm),
         options_for(algorithm, options or Options(), hedged=bool(outcomes)),
     )
-    before = previous.as_previous if previous else None
+    before = previous.as_previous if isinstance(previous, SlotPlan) else previous
     function = find_algorithm(algorithm)
     solution, seconds = solve(topology, slot.flows, function, options, before, outcomes)
     return checked_plan(topology, slot, solution, options, seconds, before)

@@ -26,8 +26,10 @@ from data_plane.switch.file_ports import attach_files
 from data_plane.switch.p4runtime.server import serving
 from data_plane.switch.pipeline import LOG
 from data_plane.switch.switch import EmbeddedSwitch
-from p4steer_base.errors import InputError
+from p4steer_base.errors import InputError, warn
 from p4steer_base.text import read_bytes
+
+_TLS_FLAGS = ("cert", "key", "cacert", "with-client-auth")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -65,6 +67,8 @@ async def serve_switch(arguments: argparse.Namespace) -> None:
     if arguments.cpu_port == 0 or not 0 <= arguments.device_id < 1 << 64:
         raise InputError("the CPU port must not be 0, and the device id must not be negative")
     switch = EmbeddedSwitch(str(arguments.device_id), arguments.device_id, arguments.cpu_port)
+    if arguments.json and arguments.no_p4:
+        warn(f"--no-p4 has no effect, since the switch is given {arguments.json}")
     if arguments.json:
         config = p4r.ForwardingPipelineConfig(p4_device_config=read_bytes(arguments.json))
         try:
@@ -106,8 +110,15 @@ def _interfaces(texts: Sequence[str]) -> dict[int, str]:
 
 
 def _tls_context(arguments: argparse.Namespace) -> ssl.SSLContext | None:
+    given = [
+        name for name in _TLS_FLAGS if vars(arguments)[f"grpc_server_{name.replace('-', '_')}"]
+    ]
     if not arguments.grpc_server_ssl:
+        for name in given:
+            warn(f"--grpc-server-{name} has no effect without --grpc-server-ssl")
         return None
+    if "cacert" in given and "with-client-auth" not in given:
+        warn("--grpc-server-cacert has no effect without --grpc-server-with-client-auth")
     if not (arguments.grpc_server_key and arguments.grpc_server_cert):
         raise InputError("--grpc-server-ssl needs --grpc-server-cert and --grpc-server-key")
     if arguments.grpc_server_with_client_auth and not arguments.grpc_server_cacert:

@@ -14,6 +14,7 @@ from data_plane.child import preloading, use_library_settings
 from p4steer import __version__
 from p4steer.cli import live, own_p4, questions, setup, slots, sweeps
 from p4steer.cli.parameters import Command, command
+from p4steer_base.errors import warn_only_once
 
 _CHILDREN = (
     "control_plane.controllers",
@@ -77,6 +78,7 @@ app.command(context_settings=_PASS_THROUGH, add_help_option=False)(command(setup
 
 def main() -> None:
     use_library_settings()
+    warn_only_once()
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

@@ -69,6 +69,8 @@ def down(
     """Stop a network that `up` started."""
     from p4steer.live.lifecycle import stop
 
+    if folder and out not in (folder, DEFAULT_FOLDER):
+        raise InputError(f"--out names {out}, and the argument {folder}; give one folder")
     folder = folder or out
     print(f"The network in {folder} is down" if stop(folder) else f"No network was up in {folder}")
 

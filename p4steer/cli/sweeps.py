@@ -17,7 +17,7 @@ from p4steer.studies.settings import (
     check_count,
     refuse_without_packets,
 )
-from p4steer_base.errors import InputError, unknown
+from p4steer_base.errors import InputError, unknown, warn
 from p4steer_base.settings import given_flags
 from traffic.simulation import Simulation
 
@@ -65,6 +65,8 @@ def compare(
     scenario = replace(load_scenario(**given, options=Options(seed=options.seed)), options=options)
     if not scenario.is_drawn:  # Which checks that there are earlier slots to forecast from.
         scenario = replace(scenario, forecasting=forecasting)
+        if sweeping.runs:
+            warn("--runs has no effect: it is for drawn flows, and each of these slots is a run")
     experiment = comparison(scenario, algorithm_names(algorithm or ()), runs, slots, forecasting)
     experiment = with_packets(replace(experiment, setup=setup), sweeping, pace, scenario.is_drawn)
     if experiment.simulation:

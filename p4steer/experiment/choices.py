@@ -9,6 +9,7 @@ from p4steer.experiment.workloads.capture import Capture
 from p4steer.experiment.workloads.workload import Workload
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.settings import Dynamics, Setup
+from p4steer.inputs.unused import warn_if_no_slot_follows, warn_if_planned_once
 from p4steer_base.errors import InputError, warn
 from traffic.simulation import Simulation
 
@@ -18,6 +19,8 @@ def choose_network(scenario: Scenario, setup: Setup, dynamics: Dynamics) -> Netw
     if setup.pcap and not setup.out:
         warn("pcap has no effect without out, the folder that captures are saved in")
     dynamics.check_pinning(scenario.topology.keeps_state, dynamics.holds_two_plans)
+    warn_if_no_slot_follows(dynamics, slots := len(scenario.slots))
+    warn_if_planned_once(scenario.options, slots, dynamics.failures or dynamics.replan_every_s)
     check_backend(scenario, backend, setup.allow_programs)
     if backend is not SIMULATOR:
         return Emulation(backend)
@@ -43,6 +46,8 @@ def check_backend(scenario: Scenario, backend: Backend, allow_programs: bool) ->
     """Raise an InputError if the backend cannot run the scenario, or may not run its programs."""
     if scenario.options.allow_overload and backend is not SIMULATOR:
         raise InputError("--allow-overload needs the queues of `run --backend simulator`")
+    if allow_programs and not any(each.kind == "program" for each in scenario.topology.functions):
+        warn("--allow-programs has no effect: the topology names no program")
     problems = []
     for each in scenario.topology.functions:
         program = each.python or shlex.join(each.command)

@@ -16,6 +16,7 @@ from control_plane.planning.planner import (
 )
 from p4steer.inputs.forecasts import Outlook, outlooks
 from p4steer.inputs.settings import DEFAULT_ALGORITHM, DEFAULT_DEMANDS, Forecasting, Inputs
+from p4steer.inputs.unused import warn_if_none_redirects
 from p4steer.inputs.user_algorithm import Checked, resolve_algorithm
 from p4steer.inputs.variants import apply_variant
 from p4steer_base.errors import InputError, warn
@@ -144,6 +145,7 @@ def load_scenario(
         check_algorithm(planner, network, max(len(slot.flows) for slot in chosen))
     for sentence in unused_options(planner, options):
         warn(sentence)
+    warn_if_none_redirects(options, [planner])
     files = tuple(Path(e) for e in (network_file, flows_file) if e and Path(e).is_file())
     is_drawn = not (is_in_memory or offered or flows_file)
     forecasting = forecasting or Forecasting()

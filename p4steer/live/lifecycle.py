@@ -9,6 +9,7 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+from control_plane.planning.model.moves import PreviousSlot
 from control_plane.planning.planner import SlotPlan, plan_slot, topology_for
 from data_plane.backends.catalogue import BACKENDS, EXTERNAL, Backend
 from data_plane.child import ProcessFailed
@@ -18,6 +19,7 @@ from p4steer.experiment.networks.emulation import Emulation
 from p4steer.experiment.preflight import check_live_addresses, checked_wiring
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.settings import Dynamics
+from p4steer.inputs.unused import warn_if_planned_once
 from p4steer.inputs.user_algorithm import UserAlgorithm
 from p4steer.live import state
 from p4steer.live.daemon import DaemonConfig
@@ -25,7 +27,7 @@ from p4steer.results.documents import as_json
 from p4steer.results.folder import ResultsFolder
 from p4steer.results.tables import slot_result
 from p4steer.views.results import Results
-from p4steer_base.errors import InputError
+from p4steer_base.errors import InputError, warn
 from topologies.endpoints import cabling_of, read_endpoints
 from topologies.outage import Outage, degraded
 from topologies.wiring import Wiring
@@ -51,6 +53,9 @@ def start(
     wiring = _checked_wiring(scenario, program, backend, 1 + dynamics.holds_two_plans)
     if backend.in_mininet:
         check_live_addresses(wiring)
+    if not (shaping or backend.in_mininet):
+        warn(f"--no-shaping has no effect: the backend {backend.name} shapes no link")
+    warn_if_planned_once(scenario.options, 1, healing or dynamics.replan_every_s)
     if not switches:
         warn_of_plain_links(scenario.topology, backend, shaping)
     if external_switches := switches and read_endpoints(switches, wiring):
@@ -131,7 +136,10 @@ def apply(scenario: Scenario, folder: Path) -> int:
     _checked_wiring(scenario, live.program, BACKENDS.get(live.backend, EXTERNAL), plans_at_once=2)
     results = ResultsFolder(folder, scenario, "plan.json")
     left = degraded(live.topology, live.outage)
-    plan = plan_slot(left, next(scenario.outlooks()).expected, scenario.planner, scenario.options)
+    old = PreviousSlot(tuple(e.flow for e in live.flows), tuple(e.decision for e in live.flows))
+    plan = plan_slot(
+        left, next(scenario.outlooks()).expected, scenario.planner, scenario.options, old
+    )
     writes = asyncio.run(live.ask(state.APPLY, _new_plan(scenario, plan, live.outage)))
     results.save(_plan_file(scenario, plan, live.outage))
     return writes

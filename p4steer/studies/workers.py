@@ -19,7 +19,7 @@ from typing import TypeVar
 from data_plane.child import ProcessFailed
 from p4steer.studies.settings import Workers
 from p4steer.studies.source import source_digest
-from p4steer_base.errors import InputError, warn
+from p4steer_base.errors import InputError, warn, warn_only_once
 
 # A worker takes a second or two to start, so less work than this is done sooner without one.
 _WORTH_WORKERS_S = 8.0
@@ -86,6 +86,7 @@ def _start_worker(watched: Connection) -> None:
         watched.poll(None)
         os._exit(0)
 
+    warn_only_once()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
 

@@ -14,6 +14,7 @@ from control_plane.planning.planner import SlotPlan
 from p4steer.inputs.failures import parse_outage
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.settings import WhatIf
+from p4steer.inputs.unused import warn_if_planned_once
 from p4steer.planning import plans
 from p4steer.results.documents import Document
 from p4steer.results.tables import Row, SlotResult, slot_result
@@ -173,6 +174,7 @@ class _Placer:
         self._scenario, self._workers = for_workers(scenario, workers), workers
         self._count, self._load = addition.add, what_if.load
         self.outage = parse_outage(what_if.failures, scenario.planned_topology)
+        warn_if_planned_once(scenario.options, len(scenario.slots), self.outage)
         self.box = _middlebox(scenario.topology, addition)
         free = (each.id for each in scenario.topology.switches if not each.middlebox)
         self.candidates = [each for each in free if each not in ids_of(self.outage, "switch")]

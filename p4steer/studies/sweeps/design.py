@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from control_plane.planning.model.plan import Algorithm, Options
+from control_plane.planning.planner import redirects
 from p4steer.inputs.settings import Dynamics, Forecasting, Setup
 from p4steer.studies.sweeps.tasks import Task
 from topologies.model import Topology
@@ -19,8 +20,6 @@ LIMIT = "load_limit"
 LOAD_PRECISION = 1.01
 """That search ends within this factor of the highest load."""
 REDIRECT_RATIOS = (0.0, 0.1, 0.2, 0.4, 1.0)
-# These never redirect, so one plan serves for every redirect ratio.
-_STATIC = ("rdmar", "mat", "shortest", "ecmp", "greedy")
 _LEVELS = 5
 
 
@@ -91,8 +90,10 @@ class Experiment:
     ) -> Task:
         own = self.own.get(name, {})
         options = replace(self.options, **own)
-        if algorithm in _STATIC or ratio is not None:
-            options = replace(options, redirect_ratio=0.0 if algorithm in _STATIC else ratio or 0.0)
+        if not redirects(algorithm):  # So one plan serves for every redirect ratio.
+            ratio = 0.0
+        if ratio is not None:
+            options = replace(options, redirect_ratio=ratio)
         if algorithm == "opt" and self.opt_time_limit_s:
             slots, options = slots[:1], replace(options, time_limit_s=self.opt_time_limit_s)
         if own.get("rate_blind") and self.simulation:
