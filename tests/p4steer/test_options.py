@@ -12,7 +12,7 @@ simulator, to worker processes or to the live network's daemon.
 import csv
 import io
 import re
-from contextlib import suppress
+from contextlib import redirect_stderr, redirect_stdout, suppress
 from dataclasses import fields, replace
 from functools import cache
 from itertools import chain
@@ -27,7 +27,6 @@ import pytest
 import typer
 from scapy.layers.inet import IP, UDP
 from scapy.layers.inet6 import IPv6
-from typer.testing import CliRunner
 
 from control_plane.controllers.root import controller as root
 from control_plane.planning import planner
@@ -48,7 +47,8 @@ from traffic.simulation import Simulation
 ECHO_OR_TIMING = re.compile(
     "|".join([".*seconds", "algorithm", *(each.name for each in fields(Simulation))])
 )
-COMMANDS = typer.main.get_command(app).commands
+CLI = typer.main.get_command(app)
+COMMANDS = CLI.commands
 NETWORK = """
 functions: {zip: {kind: compress, ratio: 0.5}, pad: {kind: encapsulate, ratio: 1.5}}
 controllers: [{id: west, capacity: 400}, {id: east, capacity: 400}]
@@ -344,19 +344,26 @@ def saves(command):
 
 
 def outcome(command, *flags):
-    given, out, logger = words_of(command, *flags), Path(mkdtemp(dir=".")), getLogger("p4steer")
+    given, out = words_of(command, *flags), Path(mkdtemp(dir="."))
     if saves(command):
         given["--out"] = ["--out", str(out.joinpath(*given.get("--out", [])[1:]))]
     handed_on.clear()
-    logger.addHandler(warnings := StreamHandler(io.StringIO()))
+    status, printed, said = invoke(command, *chain(*given.values()))
+    files = {str(e.relative_to(out)): contents(e, command) for e in out.rglob("*") if e.is_file()}
+    shown = printed.startswith("{") if saves(command) else printed
+    return Outcome(status, said, (shown, files, list(handed_on)))
+
+
+def invoke(*words):
+    """In this process. Gives the exit status, the output, and the errors and warnings."""
+    printed, said, logger = io.StringIO(), io.StringIO(), getLogger("p4steer")
+    logger.addHandler(warnings := StreamHandler(said))
     try:
-        done = CliRunner().invoke(app, [command, *chain(*given.values())], catch_exceptions=False)
+        with redirect_stdout(printed), redirect_stderr(said), pytest.raises(SystemExit) as end:
+            CLI.main(list(words))
     finally:
         logger.removeHandler(warnings)
-    shown = done.stdout.startswith("{") if saves(command) else done.stdout
-    files = {str(e.relative_to(out)): contents(e, command) for e in out.rglob("*") if e.is_file()}
-    found = (shown, files, list(handed_on))
-    return Outcome(done.exit_code, done.stderr + warnings.stream.getvalue(), found)
+    return end.value.code, printed.getvalue(), said.getvalue()
 
 
 def contents(file, command):
@@ -414,13 +421,13 @@ def test_an_option_that_changes_nothing_would_be_noticed(command):
 
 
 @pytest.mark.parametrize("command", ["switch"])
-def test_the_switch_says_which_of_bmv2_s_flags_have_no_effect(command, caplog):
+def test_the_switch_says_which_of_bmv2_s_flags_have_no_effect(command):
     """It parses its flags by itself. Those that are not tried here have tests of their own."""
     idle = ["--no-p4", "--grpc-server-with-client-auth"]
     idle += [f"--grpc-server-{name}=x.pem" for name in ("cert", "key", "cacert")]
     words = [command, str(EXAMPLE / "compiled/main.json"), *idle, "--grpc-server-addr=unix:no/sock"]
-    assert "cannot listen" in CliRunner().invoke(app, words).stderr
-    said = re.findall(r"--(\S+) has no effect", caplog.text)
+    assert "cannot listen" in (errors := invoke(*words)[2])
+    said = re.findall(r"--(\S+) has no effect", errors)
     others = (
         "json interface use-files log-console device-id cpu-port grpc-server-addr grpc-server-ssl"
     )
