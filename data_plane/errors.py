@@ -7,3 +7,7 @@ class SwitchFailed(Exception):
 
 class Runaway(SwitchFailed):
     """A frame looped or flooded beyond a limit, so the network was stopped."""
+
+
+class CallbackFailed(SwitchFailed):
+    """A function of the user's controller raised an exception, so the network was stopped."""

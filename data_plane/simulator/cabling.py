@@ -16,7 +16,10 @@ class Port(NamedTuple):
 
 @dataclass(frozen=True)
 class Channel:
-    """One direction of a link, with the queue before it. `loss` is its chance to drop a frame."""
+    """One direction of a link, with the queue before it. `loss` is its chance to drop a frame.
+
+    With several `priorities` there is a queue for each, and the discipline is `priority`.
+    """
 
     start: Port
     end: Port
@@ -25,6 +28,7 @@ class Channel:
     delay_ms: float = 0.0
     loss: float = 0.0
     discipline: str = "drop_tail"
+    priorities: int = 1
 
 
 @dataclass(frozen=True)

@@ -33,22 +33,30 @@ from data_plane.simulator.footprints import (
     note,
     note_host,
 )
-from data_plane.simulator.heap import close_gap, schedule
+from data_plane.simulator.heap import close_gap, hasten, schedule
 from data_plane.simulator.limits import MOST_COPIES, MOST_LINKS
 from data_plane.simulator.records import (
+    ARRIVED,
     ATTACHED,
+    BY_CHANCE,
+    BY_PROGRAM,
     CONTROLLER,
     FIRST_HOST,
     FIRST_SESSION,
     FRAME_BYTES,
     LENGTH_BITS,
+    LINK_DOWN,
+    NO_GROUP,
     PORTS,
     QUEUE_BYTES,
+    QUEUE_FULL,
     SOURCE_BYTES,
     STEP_BYTES,
+    SWITCH_DOWN,
     TRACE_STEPS,
     UNCOUNTED,
     UNPLUGGED,
+    UNSENT,
     UNTRACKED,
     event_at,
     frame_at,
@@ -74,8 +82,8 @@ from data_plane.switch.compiler.abi import (
 )
 
 # Why `advance` returned. From PACKET_IN on, the world describes the frame concerned.
-PAUSED, NO_BUFFER, HOSTS_FULL, CAPTURE_FULL = range(4)
-PACKET_IN, UNSETTLED, HANDOFF, DELIVERY, NO_BUFFER_FOR_COPIES, RUNAWAY = range(4, 10)
+PAUSED, NO_BUFFER, HOSTS_FULL, CAPTURE_FULL, ENDED = range(5)
+PACKET_IN, UNSETTLED, HANDOFF, DELIVERY, NO_BUFFER_FOR_COPIES, RUNAWAY = range(5, 11)
 RUN = -1
 """In place of an outcome: the frame has yet to go through the pipeline."""
 RECEIVE = -2
@@ -84,8 +92,8 @@ _BUSY_QUEUE_BYTES = 128
 """The part of its record that most frames read."""
 CAPTURE_HEADER_BYTES = 20
 """A captured frame follows its queue's number and a pcap record's header."""
-_may_join, _enqueue, _dequeue = (
-    one_of(disciplines, name) for name in ("admits", "enqueue", "dequeue")
+_may_join, _enqueue, _ready_ps, _dequeue = (
+    one_of(disciplines, name) for name in ("admits", "enqueue", "ready_ps", "dequeue")
 )
 
 
@@ -95,6 +103,23 @@ def _release(world: Any, address: int) -> None:
     if frame.source != UNTRACKED:
         source_of(world, frame).in_network -= 1
     frame.next, world.free = world.free, address
+
+
+@inlined
+def _note_end(world: Any, address: int, fate: int, at: int, is_wanted: bool) -> None:
+    """If it is wanted or followed, have Python see the frame before its buffer is used again."""
+    if is_wanted or packet_at(address + FRAME_BYTES).followed:
+        world.ended, world.fate, world.ended_at = address, fate, at
+
+
+@inlined
+def _discard(world: Any, switch: Any, address: int, fate: int) -> None:
+    """The switch loses the frame."""
+    switch.dropped += fate == BY_PROGRAM
+    switch.unsent += BY_PROGRAM < fate < SWITCH_DOWN
+    is_wanted = 0 < switch.explain_at <= switch.dropped + switch.unsent
+    _note_end(world, address, fate, switch.number, is_wanted)
+    _vanish(world, address)
 
 
 @inlined
@@ -120,6 +145,7 @@ def _is_lost(world: Any, queue: Any, address: int) -> bool:
     """Whether a frame that has been sent on a link fails to arrive."""
     frame = frame_at(address)
     if queue.is_down:
+        _note_end(world, address, LINK_DOWN, queue.number, False)
         _vanish(world, address)
         return True
     if not queue.is_lossy or uniform(queue) >= queue.loss:
@@ -127,6 +153,7 @@ def _is_lost(world: Any, queue: Any, address: int) -> bool:
     queue.randomly_lost += _is_counted(world, frame)
     if frame.source != UNTRACKED:
         counts_of(world, frame).randomly_lost += 1
+    _note_end(world, address, BY_CHANCE, queue.number, False)
     _release(world, address)
     return True
 
@@ -141,6 +168,7 @@ def _admits(world: Any, queue: Any, address: int, length: int) -> bool:
         queue.dropped_bytes += length
         if frame.source != UNTRACKED:
             counts_of(world, frame).dropped += 1
+        _note_end(world, address, QUEUE_FULL, queue.number, False)
         _release(world, address)
         return False
     queue.peak_bytes = max(queue.peak_bytes, ahead + length)
@@ -154,26 +182,34 @@ def _serve_at(world: Any, queue: Any, time_ps: int) -> None:
 
 
 @inlined
+def _turn_ps(world: Any, queue: Any) -> int:
+    """When the next of its waiting frames may leave."""
+    return int(max(world.now_ps, queue.busy_until_ps, _ready_ps(queue.discipline, queue)))
+
+
+@inlined
 def _wait(world: Any, queue: Any, address: int, length: int) -> None:
-    packet_at(address + FRAME_BYTES).enqueued_behind = queue.waiting
+    before_ps = _turn_ps(world, queue)
     _enqueue(queue.discipline, queue, address)
     if not queue.waiting:
-        _serve_at(world, queue, max(world.now_ps, queue.busy_until_ps))
+        _serve_at(world, queue, _turn_ps(world, queue))
+    elif _turn_ps(world, queue) < before_ps:
+        hasten(world, _turn_ps(world, queue), world.queue_count + queue.number)
     queue.waiting += 1
     queue.waiting_bytes += length
 
 
 @inlined
 def _next_waiting(world: Any, queue: Any) -> int:
-    """The waiting frame to send next, or 0 if the last is still being sent."""
-    if queue.busy_until_ps > world.now_ps:
-        _serve_at(world, queue, queue.busy_until_ps)
+    """The waiting frame to send next, or 0 if it is too early for any."""
+    if _turn_ps(world, queue) > world.now_ps:
+        _serve_at(world, queue, _turn_ps(world, queue))
         return 0
-    address: int = _dequeue(queue.discipline, queue)
+    address: int = _dequeue(queue.discipline, queue, world.now_ps)
     packet = packet_at(address + FRAME_BYTES)
     queue.waiting -= 1
     queue.waiting_bytes -= packet.end - packet.start
-    packet.dequeued_before = queue.waiting
+    packet.lookups = 0  # Other frames' have taken their place.
     if queue.waiting:
         _serve_at(world, queue, world.now_ps)
     return address
@@ -264,8 +300,7 @@ def _replicate(world: Any, switch_address: int, address: int, outcome: int) -> i
             multicast(world, switch_address, switch, address)
             _release(world, address)
         else:
-            switch.unsent += 1
-            _vanish(world, address)
+            _discard(world, switch, address, NO_GROUP)
     elif packet.session >= 0 and replica_count(switch, FIRST_SESSION + packet.session):
         if not world.free:
             return NO_BUFFER_FOR_COPIES
@@ -287,12 +322,14 @@ def _forward(world: Any, switch_address: int, address: int, outcome: int, served
     switch, packet = switch_at(switch_address), packet_at(address + FRAME_BYTES)
     note(packet, switch_address, 1)
     note(packet, switch.memory, 1)
+    fate = UNSENT
     while True:
         if _is_runaway(world, address):
             _hand_back(world, switch_address, address, outcome, served)
             return RUNAWAY
         if not switch.run:
             if not switch.is_host:
+                fate = SWITCH_DOWN
                 break
             if outcome == RUN:
                 outcome, packet.out_port = SENT, packet.port
@@ -304,7 +341,7 @@ def _forward(world: Any, switch_address: int, address: int, outcome: int, served
             if world.stops_runaways and packet.passes >= MAX_PASSES:
                 _hand_back(world, switch_address, address, outcome, served)
                 return RUNAWAY
-            switch.dropped += 1
+            fate = BY_PROGRAM
             break
         if outcome >= MULTICAST:
             reason = _replicate(world, switch_address, address, outcome)
@@ -318,28 +355,27 @@ def _forward(world: Any, switch_address: int, address: int, outcome: int, served
         if place >= 0:
             queue = queue_at(world.queues + place * QUEUE_BYTES)
             note(packet, world.queues + place * QUEUE_BYTES, _BUSY_QUEUE_BYTES)
-            if outcome == QUEUED:
+            # One that was cloned in egress has also left the waiting list.
+            has_turn = served == place or (packet.stage == EGRESS and outcome == SENT)
+            if outcome == QUEUED or (queue.discipline and outcome == SENT and not has_turn):
                 if _admits(world, queue, address, length):
                     _wait(world, queue, address, length)
                 return PAUSED
             if outcome == (LOOPED if queue.is_middlebox else SENT):
                 if queue.is_down or length > world.longest_frame:
-                    switch.unsent += 1
                     break
-                # One that was cloned in egress has also left the waiting list.
-                has_turn = served == place or (packet.stage == EGRESS and outcome == SENT)
                 if has_turn or _admits(world, queue, address, length):
                     _transmit(world, queue, address, length)
                 return PAUSED
         if outcome == SENT or outcome == RECEIVE:  # noqa: SIM109 - a tuple would be built
             if place > FIRST_HOST:
-                switch.unsent += 1
                 break
+            _note_end(world, address, ARRIVED, switch.number, False)
             _reach_host(world, FIRST_HOST - place, address)
             _release(world, address)
             return PAUSED
         outcome, served = RUN, UNPLUGGED
-    _vanish(world, address)
+    _discard(world, switch, address, fate)
     return PAUSED
 
 
@@ -349,6 +385,7 @@ def _leave_host(world: Any) -> int:
     address: int = world.free
     frame, packet = frame_at(address), packet_at(address + FRAME_BYTES)
     world.free, packet.stage, frame.links = frame.next, ARRIVAL, 0
+    packet.followed = NOTED * (frame.number < world.followed)
     frame.footprint = first_footprint(frame.source, frame.number)
     begin_hop(world, address, False)
     note_host(world, address, False)
@@ -404,6 +441,8 @@ def _advance(world_address: int, until_ps: int, most_events: int) -> int:
         end_hop(world)
         close_gap(world)
         first = event_at(world.events)
+        if world.fate:
+            return ENDED
         if reason != PAUSED or most_events == 0:
             return reason
         if world.pending:
@@ -423,6 +462,8 @@ def _advance(world_address: int, until_ps: int, most_events: int) -> int:
             world.now_ps, world.has_gap = first.time_ps, 1
             fetch_ahead(world)
             switch, address, served = _take_event(world, first.subject)
+            if served >= 0 and address and packet_at(address + FRAME_BYTES).stage != EGRESS:
+                outcome = SENT  # Its egress ran before it waited.
         else:
             world.now_ps = world.tcp_due_ps
             switch = call(world.tcp_send, world_address, world.free, 0)

@@ -30,13 +30,19 @@ def schedule(world: Any, time_ps: int, subject: int, record: int, footprint: int
         world.has_gap = 0
         here = _sifted_down(world, time_ps)
     else:
-        place = world.event_count
         world.event_count += 1
-        while place > 0 and event_in(world, (place - 1) >> 2).time_ps > time_ps:
-            _copy(event_in(world, (place - 1) >> 2), event_in(world, place))
-            place = (place - 1) >> 2
-        here = event_in(world, place)
+        here = _sifted_up(world, world.event_count - 1, time_ps)
     here.time_ps, here.subject, here.record, here.footprint = time_ps, subject, record, footprint
+
+
+@inlined
+def hasten(world: Any, time_ps: int, subject: int) -> None:
+    """Bring this subject's event forward, if it is later. That takes a search of the heap."""
+    close_gap(world)
+    for place in range(world.event_count):
+        if event_in(world, place).subject == subject and event_in(world, place).time_ps > time_ps:
+            here = _sifted_up(world, place, time_ps)
+            here.time_ps, here.subject, here.record, here.footprint = time_ps, subject, 0, 0
 
 
 @inlined
@@ -50,6 +56,15 @@ def close_gap(world: Any) -> None:
             here = _sifted_down(world, time_ps)
             _copy(last, here)
             here.time_ps = time_ps
+
+
+@inlined
+def _sifted_up(world: Any, place: int, time_ps: int) -> Any:
+    """Make room for an event of this time, at this place or nearer the first."""
+    while place > 0 and event_in(world, (place - 1) >> 2).time_ps > time_ps:
+        _copy(event_in(world, (place - 1) >> 2), event_in(world, place))
+        place = (place - 1) >> 2
+    return event_in(world, place)
 
 
 @inlined

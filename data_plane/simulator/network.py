@@ -92,10 +92,16 @@ class SimulatedNetwork:
         """The frames that are with a controller, by their bytes."""
         self.held_of = Counter[int]()
         """How many of each source those are."""
+        self.last_returned = b"", 0, _CONTROLLERS_OWN
+        """The latest of them to come back, when it did, and its tag."""
         self.hand_off: Callable[[str, bytes], Sequence[bytes] | None] = lambda switch, frame: None
         """Gives what a switch's attached middlebox makes of a frame, or None if it has failed."""
         self.on_arrival: Callable[[str, bytes], object] = lambda host, frame: None
         """Gets each frame that reaches a host, and is from none of the `sources`."""
+        self.on_step: Callable[[str, int, int], object] = lambda switch, address, outcome: None
+        """Gets a followed frame each time that it comes out of a pipeline."""
+        self.on_end: Callable[[int, int, int], object] = lambda fate, at, address: None
+        """Gets a followed frame as it ends at a node or a queue, and each loss to be explained."""
         self._host_at = {port or Port(h, _HOST_SIDE): h for h, port in cabling.hosts.items()}
         self.child = Task("the network", loop.create_future())
         """Ends with the error that has stopped the network."""
@@ -104,6 +110,7 @@ class SimulatedNetwork:
         self._node_at = {ctypes.addressof(record): name for name, record in self.nodes.items()}
         self._connections: dict[str, list[MemoryConnection]] = defaultdict(list)
         self._events: np.ndarray = np.empty(0, np.dtype(records.Event))
+        self._classes: dict[int, Sequence[records.TrafficClass]] = {}
         self._captures = Captures(self.world, folder)
         self._handlers = {
             engine.PACKET_IN: self._packet_in,
@@ -163,6 +170,17 @@ class SimulatedNetwork:
         a, b = part.ids
         for ends in ((a, b), (b, a)):
             self.queues[self.links.index(ends)].is_down = is_down
+
+    def classes_of(self, number: int, count: int) -> Sequence[records.TrafficClass]:
+        """Give the queue of this number so many priorities, unless it has them, and return them."""
+        if number not in self._classes:
+            queue, classes = self.queues[number], records.new_records(records.TrafficClass, count)
+            for name in ("waiting", "waiting_bytes", "waiting_head", "waiting_tail"):
+                setattr(classes[0], name, int(getattr(queue, name)))
+            records.as_array(classes)["depth"], self._classes[number] = -1, classes
+            queue.classes, queue.class_count = ctypes.addressof(classes), count
+            queue.discipline = DISCIPLINES.index("priority")
+        return self._classes[number]
 
     async def captures(self) -> dict[Ends, Path]:
         """The capture so far of each direction of each switch link that has carried frames."""
@@ -229,7 +247,7 @@ class SimulatedNetwork:
         try:
             self._run(until_ps, _EVENTS_A_TURN)
         except Exception as error:  # noqa: BLE001 - whoever watches the network gets it
-            self._stop(error)
+            self.stop(error)
 
     def load(self, switch: str, device: Device | None) -> None:
         """A frame in a queue may hold a program's state, which no other program can go on with."""
@@ -248,15 +266,21 @@ class SimulatedNetwork:
         pipeline.work_in(self._workspaces.setdefault(pipeline.layout, pipeline.workspace))
 
     def enter(self, switch: str, port: int, frame: bytes, tag: Tag = _NO_TAG) -> None:
-        """Hand a frame to a switch now, or to a host's link."""
+        """Hand a frame to a switch now, or to a host's link.
+
+        One of no source is followed if its tag has a number.
+        """
         if len(frame) <= LONGEST_FRAME and not self.child.has_ended:
             self.world.originals += 1
             try:
                 self._enter(switch, port, frame, tag)
             except Exception as error:  # noqa: BLE001 - whoever watches the network gets it
-                self._stop(error)
+                self.stop(error)
 
-    def _stop(self, error: Exception) -> None:
+    def stop(self, error: Exception) -> None:
+        """End the network with this error, unless it has ended."""
+        if self.child.has_ended:
+            return
         if isinstance(error, MemoryError):
             count = self.sources.fields["in_network"].sum()
             error = too_many(f"this run is out of memory with {count:,}")
@@ -264,7 +288,11 @@ class SimulatedNetwork:
         self.child.future.set_exception(error)
 
     def _enter(self, node: str, port: int, frame: bytes, tag: Tag) -> None:
-        self._give_back(node, self._buffers.put(frame, tag, port), engine.RUN, UNPLUGGED)
+        address = self._buffers.put(frame, tag, port)
+        if tag.number > 0 if tag.source == UNTRACKED else tag.number < self.world.followed:
+            packet_of(address).followed = abi.NOTED
+        self._give_back(node, address, engine.RUN, UNPLUGGED)
+        self._run(0, 0)
 
     def _cable(self, seed: int) -> None:
         cabling, nodes = self.cabling, self.nodes
@@ -291,18 +319,27 @@ class SimulatedNetwork:
             queue.delay_ps, queue.loss = round(each.delay_ms * 1e9), each.loss
             queue.is_middlebox, queue.is_lossy = number >= len(cabling.links), each.loss > 0
             queue.discipline = DISCIPLINES.index(each.discipline)
+            if each.priorities > 1 or each.discipline == "priority":
+                self.classes_of(number, each.priorities)
             if each.loss:
                 name = f"{seed}/{each.start.node}/{each.end.node}"
                 queue.random = random.Random(name + "'" * seeds[name]).getrandbits(64)
                 seeds[name] += 1  # Parallel links lose different frames.
 
     def _run(self, until_ps: int, most_events: int) -> None:
+        self._handle(engine.advance(self._address, until_ps, most_events))
+        while self.world.frame:  # Python has given one back.
+            self._handle(engine.advance(self._address, 0, 0))
+
+    def _handle(self, reason: int) -> None:
         world = self.world
-        reason = engine.advance(self._address, until_ps, most_events)
         self.loop.now_ps = world.now_ps
         if reason >= engine.PACKET_IN:
             address, world.frame = world.frame, 0
             self._handlers[reason](self._node_at[world.switch], address)
+        elif reason == engine.ENDED:
+            fate, world.fate = world.fate, 0
+            self.on_end(fate, world.ended_at, world.ended)
         elif reason == engine.NO_BUFFER:
             self._buffers.add()
         elif reason == engine.HOSTS_FULL and self.tcp:
@@ -312,6 +349,8 @@ class SimulatedNetwork:
 
     def _packet_in(self, node: str, address: int) -> None:
         switch, (data, tag) = self.switches[node], self._buffers.take(address)
+        if packet_of(address).followed:
+            self.on_end(records.TO_CPU, self.nodes[node].number, address)
         assert switch.device is not None
         message, payload = switch.device.packet_in(data)
         if tag.source != UNTRACKED:
@@ -321,6 +360,8 @@ class SimulatedNetwork:
                 self.held.setdefault(payload, []).append(tag)
                 self.held_of[tag.source] += 1
                 switch.reported.add(payload)
+        elif tag.number:
+            self.held.setdefault(payload, []).append(tag)
         switch.tell_primary(message)
 
     def _hand_off(self, node: str, address: int) -> None:
@@ -334,21 +375,25 @@ class SimulatedNetwork:
                 self._enter(node, self.cabling.attachments[node], each, tag)
 
     def _deliver(self, node: str, address: int) -> None:
-        port = _packet_at(address).out_port
+        port = packet_of(address).out_port
         host, (data, tag) = self._host_at[Port(node, port)], self._buffers.take(address)
         if tag.source == UNTRACKED:
+            if tag.number:
+                self.on_end(records.ARRIVED, self.nodes[node].number, address)
             self.world.unrecognised += 1
             self.on_arrival(host, data)
         elif checked := self.sources.owner_of(tag.source).intercept(host, data, tag):
-            _packet_at(address := self._buffers.put(checked, tag)).out_port = port
+            packet_of(address := self._buffers.put(checked, tag)).out_port = port
             self._give_back(node, address, engine.RECEIVE, UNPLUGGED)
 
     def _settle(self, node: str, address: int) -> None:
-        """Faults, digests and log messages go through Python."""
+        """Faults, digests, log messages and followed frames go through Python."""
         switch, world = self.switches[node], self.world
         assert switch.device is not None
         with switch.stopping_on_fault():
-            outcome = switch.device.pipeline.report(_packet_at(address), world.outcome)
+            outcome = switch.device.pipeline.report(packet_of(address), world.outcome)
+        if packet_of(address).followed:
+            self.on_step(node, address, outcome)
         self._give_back(node, address, outcome, world.queue)
 
     def _copy_again(self, node: str, address: int) -> None:
@@ -372,7 +417,6 @@ class SimulatedNetwork:
         world = self.world
         world.switch = ctypes.addressof(self.nodes[node])
         world.frame, world.outcome, world.queue = address, outcome, served
-        self._run(0, 0)
 
 
 class _Switch(EmbeddedSwitch):
@@ -417,14 +461,20 @@ class _Switch(EmbeddedSwitch):
         self._network.nodes[self.name].replicas = lists.address
 
     def packet_out(self, device: Device, packet: p4r.PacketOut) -> None:
-        held, payload = self._network.held, packet.payload
-        tag = tags.pop(0) if (tags := held.get(payload)) else _CONTROLLERS_OWN
-        self._network.held_of[tag.source] -= 1
+        """A controller that floods a frame sends it several times at once. Each is that frame."""
+        network, payload = self._network, packet.payload
+        if tags := network.held.get(payload):
+            network.last_returned = payload, network.world.now_ps, (tag := tags.pop(0))
+            network.held_of[tag.source] -= 1
+        else:
+            is_copy = network.last_returned[:2] == (payload, network.world.now_ps)
+            tag = network.last_returned[2] if is_copy else _CONTROLLERS_OWN
         if tags == []:
-            del held[payload]
+            del network.held[payload]
             self.reported.discard(payload)
-        self._network.enter(self.name, self.cpu_port, device.packet_out(packet), tag)
+        network.enter(self.name, self.cpu_port, device.packet_out(packet), tag)
 
 
-def _packet_at(address: int) -> Packet:
+def packet_of(address: int) -> Packet:
+    """The switch's part of the buffer at this address."""
     return Packet.from_address(address + FRAME_BYTES)

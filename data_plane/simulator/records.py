@@ -28,6 +28,10 @@ HOST_COUNTERS = (
     *("corrupted", "duplicated", "at_wrong_host", "filtered"),
 )
 PORTS = 512
+# How a frame ends: up to ARRIVED at a node, and from then on at a queue.
+BY_PROGRAM, UNSENT, NO_GROUP, SWITCH_DOWN, TO_CPU, ARRIVED, QUEUE_FULL, LINK_DOWN, BY_CHANCE = (
+    range(1, 10)
+)
 # Where a port leads, if not to the queue of that number: nowhere, Python, or a host.
 UNPLUGGED, CONTROLLER, ATTACHED, FIRST_HOST = -1, -2, -3, -4
 # A switch has a list of replicas for each multicast group, and after those for each clone session.
@@ -78,8 +82,8 @@ def _in_whole_lines(*fields: Any) -> tuple[Any, ...]:
 class Queue(ctypes.Structure):
     """One direction of a link, or a middlebox, which leads back into its own switch.
 
-    A frame whose egress has run is on the `wire` list, with the time that it will arrive. Only a
-    program whose egress must run later has frames `waiting`.
+    A frame whose egress has run is on the `wire` list, with the time that it will arrive. Frames
+    are `waiting` only if their egress must run later, or if they may leave in another order.
     """
 
     _fields_ = _in_whole_lines(
@@ -105,10 +109,23 @@ class Queue(ctypes.Structure):
         ("waiting_head", c_int64),
         ("waiting_tail", c_int64),
         ("from_switch", c_int64),
+        ("classes", c_int64),  # Under the discipline `priority`, its TrafficClass records.
         ("dropped_bytes", c_int64),
         ("loss", c_double),
         ("random", c_uint64),
         *((name, c_int64) for name in QUEUE_COUNTERS),
+        ("class_count", c_int32),
+    )
+
+
+class TrafficClass(ctypes.Structure):
+    """The frames of one priority that wait at a port."""
+
+    _fields_ = (
+        *((name, c_int64) for name in ("waiting", "waiting_bytes", "waiting_head", "waiting_tail")),
+        ("depth", c_int64),  # How many may wait, or -1 for as many as fit the queue's bytes.
+        ("gap_ps", c_int64),  # One over its rate, or 0 if it has none.
+        ("next_ps", c_int64),  # The earliest that its rate lets the next one leave.
     )
 
 
@@ -122,8 +139,9 @@ class Switch(ctypes.Structure):
     _fields_ = (
         ("run", c_int64),
         ("memory", c_int64),
-        ("number", c_int64),
-        ("is_host", c_int64),
+        ("number", c_int32),
+        ("is_host", c_int32),
+        ("explain_at", c_int64),  # Unless 0, Python sees the loss that brings its two counts here.
         ("replicas", c_int64),  # 0, or the lists' addresses. A list is a count, then its pairs.
         ("dropped", c_int64),  # By its program.
         ("unsent", c_int64),  # Those for a port with no link, or too long for one.
@@ -296,6 +314,10 @@ class World(ctypes.Structure):
         ("switch", c_int64),
         ("outcome", c_int64),
         ("queue", c_int64),
+        ("followed", c_int64),  # Python sees every step of each source's first so many frames.
+        ("fate", c_int64),  # Unless 0, the frame `ended` so, at the switch or queue `ended_at`.
+        ("ended", c_int64),
+        ("ended_at", c_int64),
         ("capture", c_int64),
         ("captured_bytes", c_int64),
         ("capture_room", c_int64),

@@ -27,6 +27,7 @@ _FAULTS = {
     abi.DIVISION_BY_ZERO: "its program divided by zero",
     abi.ENDLESS_PARSER: f"its parser went round a loop over {abi.MAX_PARSER_LOOPS:,} times",
 }
+_USUAL_CRCS = {16: (0x8005, 0, 0), 32: (0x04C11DB7, 0xFFFFFFFF, 0xFFFFFFFF)}
 _PLACEHOLDER = re.compile(r"\\([{}])|\{.*?\}")
 
 
@@ -35,9 +36,11 @@ class PipelineFault(Exception):
 
 
 class Pipeline:
-    def __init__(self, program_json: bytes, clock: Clock, seed: int = 0) -> None:
+    def __init__(
+        self, program_json: bytes, clock: Clock, seed: int = 0, features: abi.Features = abi.PLAIN
+    ) -> None:
         """Raises Unsupported, naming the construct, if the program needs what this switch lacks."""
-        self.code, self.clock = machine_code(program_json), clock
+        self.code, self.clock = machine_code(program_json, features), clock
         self.layout = layout = self.code.layout
         self.memory = Block(layout.memory_bytes)
         self.memory[abi.RANDOM_STATE] = seed
@@ -47,6 +50,8 @@ class Pipeline:
             {name: self._cells(each) for name, each in arrays.items()}
             for arrays in (layout.counters, layout.meters, layout.registers)
         )
+        for name, (_, bits) in layout.crcs.items():
+            self.set_crc(name, *_USUAL_CRCS[bits], True, True)
         self.groups: dict[int, Replicas] = {}
         self.sessions: dict[int, Replicas] = {}
         self.on_replicas: Callable[[dict[int, Replicas], int], object] = lambda known, number: None
@@ -61,6 +66,27 @@ class Pipeline:
     def work_in(self, workspace: Block) -> None:
         """Copies of one program can share a workspace, if no two of them run at once."""
         self.workspace, self.memory[abi.WORKSPACE] = workspace, workspace.address
+
+    def set_crc(
+        self,
+        name: str,
+        polynomial: int,
+        start: int,
+        xor: int,
+        reflects_in: bool,
+        reflects_out: bool,
+    ) -> None:
+        """The parameters of a custom CRC. It may reflect each byte of its input, and its result."""
+        (at, bits), memory = self.layout.crcs[name], self.memory
+        memory[at + abi.CRC_START], memory[at + abi.CRC_XOR] = start, xor
+        memory[at + abi.CRC_REFLECTS] = reflects_out
+        for byte in range(256):
+            remainder = byte << bits - 8
+            for _ in range(8):
+                remainder = (remainder << 1 ^ polynomial * (remainder >> bits - 1)) % (1 << bits)
+            memory[at + abi.CRC_TABLE + byte * abi.WORD] = remainder
+            reflected = int(f"{byte:08b}"[::-1], 2)
+            memory[at + abi.CRC_INPUTS + byte * abi.WORD] = reflected if reflects_in else byte
 
     def process(self, frame: bytes, port: int) -> list[tuple[int, bytes]]:
         """Each frame that leaves, with its port. Nothing waits in a queue."""

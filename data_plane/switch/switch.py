@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from finsy.proto import p4r
 
 from data_plane.errors import SwitchFailed
+from data_plane.switch.compiler.abi import PLAIN, Features
 from data_plane.switch.p4runtime.arbitration import Arbiter
 from data_plane.switch.p4runtime.device import Device
 from data_plane.switch.pipeline import Clock, PipelineFault
@@ -31,9 +32,9 @@ class EmbeddedSwitch:
         self.ports: dict[int, Callable[[bytes], object]] = {}
         """What sends a frame out of each port."""
 
-    def prepare(self, config: p4r.ForwardingPipelineConfig) -> Device:
+    def prepare(self, config: p4r.ForwardingPipelineConfig, features: Features = PLAIN) -> Device:
         """Raises Unsupported if it cannot run the program."""
-        return Device(config, self._clock, self._seed, self.tell_primary)
+        return Device(config, self._clock, self._seed, self.tell_primary, features)
 
     def commit(self, device: Device | None) -> None:
         self.device = device

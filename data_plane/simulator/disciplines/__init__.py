@@ -1,13 +1,14 @@
 """Queue disciplines, which say what a port admits and sends next. This loads no compiled code.
 
-Each file here is one, under its own name. Its three functions are compiled, and get a Queue:
+Each file here is one, under its own name. Its four functions are compiled, and get a Queue:
 
 - `admits(queue, address, length, ahead_bytes)` says whether the frame at that address may join.
 - `enqueue(queue, address)` puts it among the waiting frames.
-- `dequeue(queue)` takes out the frame to send next, and gives its address.
+- `ready_ps(queue)` is the earliest time at which it will let one of those go.
+- `dequeue(queue, now_ps)` takes out the frame to send next, and gives its address.
 
-Frames wait only if the switch runs their egress as they leave. Those whose egress has already run
-are sent in the order in which they were admitted.
+Under `drop_tail`, which must come first here, a frame whose egress has already run need not wait
+among them: its turn is known as soon as it is admitted.
 """
 
 import pkgutil

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from data_plane.simulator.records import frame_at
+from data_plane.simulator.records import FRAME_BYTES, frame_at, packet_at
 
 
 def admits(queue: Any, address: int, length: int, ahead_bytes: float) -> bool:
@@ -10,7 +10,7 @@ def admits(queue: Any, address: int, length: int, ahead_bytes: float) -> bool:
 
 
 def enqueue(queue: Any, address: int) -> None:
-    frame_at(address).next = 0
+    frame_at(address).next, packet_at(address + FRAME_BYTES).enqueued_behind = 0, queue.waiting
     if queue.waiting:
         frame_at(queue.waiting_tail).next = address
     else:
@@ -18,7 +18,12 @@ def enqueue(queue: Any, address: int) -> None:
     queue.waiting_tail = address
 
 
-def dequeue(queue: Any) -> int:
+def ready_ps(queue: Any) -> int:
+    return 0
+
+
+def dequeue(queue: Any, now_ps: int) -> int:
     address: int = queue.waiting_head
     queue.waiting_head = frame_at(address).next
+    packet_at(address + FRAME_BYTES).dequeued_before = queue.waiting - 1
     return address

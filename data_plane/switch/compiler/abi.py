@@ -11,6 +11,7 @@ there shows only in invalid headers, so switches that take turns can share one.
 """
 
 import ctypes
+from typing import NamedTuple
 
 HEADROOM_BYTES = 512
 """How much BMv2 lets a frame grow in one switch."""
@@ -35,6 +36,20 @@ OVERGROWN, ASSERTION_FAILED, BAD_INDEX, DIVISION_BY_ZERO, ENDLESS_PARSER = range
 CLONED, NOTED = 16, 32
 
 
+class Features(NamedTuple):
+    """What a switch is started with. Its program is compiled for these.
+
+    A packet whose priority names none of a port's `priority_queues` is dropped. A switch that
+    `keeps_lookups` leaves a record of each table that it applies, for lookups.py to read.
+    """
+
+    priority_queues: int = 1
+    keeps_lookups: bool = False
+
+
+PLAIN = Features()
+
+
 class Packet(ctypes.Structure):
     """`start`, `end`, `floor` and `payload` count bytes from this structure's own address.
 
@@ -50,8 +65,11 @@ class Packet(ctypes.Structure):
         ("floor", ctypes.c_int32),  # The lowest that `start` may become.
         ("port", ctypes.c_int32),
         ("out_port", ctypes.c_int32),
-        ("passes", ctypes.c_int32),
-        ("growth", ctypes.c_int32),  # By how much an OVERGROWN frame grew.
+        ("passes", ctypes.c_int16),
+        ("followed", ctypes.c_uint8),  # NOTED, if that is to be added to each of its outcomes.
+        ("priority", ctypes.c_uint8),
+        ("lookups", ctypes.c_uint16),  # How many of the workspace's are of this pass,
+        ("first_lookup", ctypes.c_uint16),  # and the first that is of the latest call.
         ("reads", ctypes.c_int64),
         ("group", ctypes.c_int32),
         ("session", ctypes.c_int32),
@@ -64,6 +82,7 @@ class Packet(ctypes.Structure):
         ("truncated", ctypes.c_int32),
         ("enqueued_behind", ctypes.c_int32),  # Frames in the queue when it joined.
         ("dequeued_before", ctypes.c_int32),  # And when it left.
+        ("growth", ctypes.c_int32),  # By how much an OVERGROWN frame grew.
         ("enqueued_ns", ctypes.c_int64),
     )
 
@@ -75,6 +94,13 @@ Run = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, ctypes.
 # the address of its workspace.
 RANDOM_STATE, NOTES_USED, WORKSPACE, FIRST_FREE = 0, 8, 16, 24
 NOTES_BYTES = 1 << 16
+
+# A lookup begins with a word that has the table's number, egress_spec before the action, and in
+# its lowest bit whether it was a hit. The address of the chosen action follows, and then the key.
+TABLE_SHIFT, PORT_SHIFT, CHOSEN_AT, LOOKUP_KEY_AT = 16, 1, 8, 16
+
+# A custom CRC has its parameters, then what each byte enters as, and then the table of remainders.
+CRC_START, CRC_XOR, CRC_REFLECTS, CRC_INPUTS, CRC_TABLE, CRC_BYTES = 0, 8, 16, 24, 2072, 4120
 
 # A table's place in that memory. An exact table has one hash table, and any other has an array of
 # groups, one for each mask in use, with the group that holds the best entry first.

@@ -49,6 +49,7 @@ class Control:
 
     def _run_default(self, table: Json) -> None:
         default = table["default_entry"]
+        self._keep_lookup(table, constant(0, 1))
         arguments = [Value.exactly(int(each, 16)) for each in default["action_data"]]
         self._run(table, self._layout.actions[default["action_id"]], arguments, constant(0, 1))
 
@@ -69,7 +70,8 @@ class Control:
         code, declaration = self._code, table.declaration
         place = code.at(code.switch_memory, table.offset)
         self._note_reads(place, code.at(place, abi.TABLE_BYTES - 1))
-        entry = code.inttoptr(self._found(table, place), POINTER)
+        key = self._key(table)
+        entry = code.inttoptr(self._found(table, place, key), POINTER)
         is_hit, chosen = code.not_(code.is_null(entry)), code.variable(64)
         with code.if_else(is_hit) as (hit, miss):
             with hit:
@@ -78,7 +80,10 @@ class Control:
                 code.set(chosen, code.ptrtoint(record, chosen.allocated_type))
             with miss:
                 code.set(chosen, code.read(place, abi.DEFAULT_ENTRY))
+                if table.profile:
+                    self._default_member(table, chosen)
         self._note_reads(record := code.inttoptr(code.get(chosen), POINTER))
+        self._keep_lookup(declaration, is_hit, code.get(chosen), key)
 
         def run(action: Json) -> None:
             sizes = table.parameter_bytes(action)
@@ -94,6 +99,24 @@ class Control:
             number: partial(run, action) for number, action in enumerate(table.actions)
         }
         code.choose(code.read(record, 0), cases, partial(self._run, declaration, None, [], is_hit))
+
+    def _keep_lookup(self, table: Json, is_hit: Ir, chosen: Ir = None, key: Ir = None) -> None:
+        code, layout = self._code, self._layout
+        if not layout.features.keeps_lookups:
+            return
+        count = code.get(self._primitives.lookups)
+        at = code.plus(code.times(count, layout.lookup_bytes), layout.lookups_offset)
+        number = next(n for n, (_, each) in enumerate(layout.applied) if each is table)
+        port = code.resized(code.resized(self._primitives.headers.standard("egress_spec"), 9), 64)
+        word = code.plus(code.shifted(port, abi.PORT_SHIFT), is_hit)
+        code.write(
+            lookup := code.at(code.workspace, at), 0, code.plus(word, number << abi.TABLE_SHIFT)
+        )
+        if key is not None:
+            code.write(lookup, abi.CHOSEN_AT, chosen)
+            code.write(lookup, abi.LOOKUP_KEY_AT, key, key.type.width)
+        code.set(self._primitives.lookups, code.plus(count, 1))
+        code.set_packet(lookups=code.plus(count, 1))
 
     def _note_reads(self, *pointers: Ir) -> None:
         code = self._code
@@ -131,16 +154,27 @@ class Control:
         index = code.urem(number, code.read(members, 0))
         return code.read_pointer(members, code.times(code.plus(index, 1), abi.WORD))
 
-    def _found(self, table: TableLayout, place: Ir) -> Ir:
-        """The address of the entry that matches, or 0."""
-        code = self._code
-        if not table.keys:
-            return constant(0)
-        key = constant(0, 8 * table.key_bytes)
+    def _default_member(self, table: TableLayout, chosen: Ir) -> None:
+        """A default entry begins with an action's number, or else with a list's address."""
+        code, default = self._code, self._code.inttoptr(self._code.get(chosen), POINTER)
+        with code.if_then(
+            code.icmp_signed(">", code.read(default, 0), constant(len(table.actions)))
+        ):
+            code.set(chosen, code.ptrtoint(self._member(table, default), chosen.allocated_type))
+
+    def _key(self, table: TableLayout) -> Ir:
+        code, key = self._code, constant(0, 8 * table.key_bytes)
         for part, declared in zip(table.keys, table.declaration["key"], strict=True):
             bits = self._expressions.bits({"type": "field", "value": declared["target"]}, part.bits)
             bits = code.masked(bits, int(declared["mask"] or "-1", 16))
             key = code.or_(key, code.shifted(code.resized(bits, key.type.width), part.shift))
+        return key
+
+    def _found(self, table: TableLayout, place: Ir, key: Ir) -> Ir:
+        """The address of the entry that matches, or 0."""
+        code = self._code
+        if not table.keys:
+            return constant(0)
         if table.is_indexed:
             index = code.least(key, code.read(place, abi.LAST_SLOT))
             slot = code.at(code.read_pointer(place, abi.SLOTS), code.times(index, abi.WORD))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
 
+from data_plane.switch.compiler import abi
 from data_plane.switch.compiler.builder import Builder, Ir, constant
 from data_plane.switch.compiler.errors import refuse
 from data_plane.switch.compiler.headers import Headers
@@ -17,7 +18,7 @@ class _Algorithm:
 
     step: Callable[[Builder, Ir, Ir, Ir], Ir]
     finish: Callable[[Builder, Ir], Ir] = lambda _, state: state
-    start: int = 0
+    start: Ir = 0
 
 
 def _reflected_crc(polynomial: int, code: Builder, state: Ir, byte: Ir, _: Ir) -> Ir:
@@ -50,7 +51,7 @@ _CRC32 = _Algorithm(
     lambda code, state: code.xor(state, constant(0xFFFFFFFF)),
     0xFFFFFFFF,
 )
-# P4Runtime cannot set a custom CRC's polynomial, so each stays as BMv2 starts it.
+# A custom CRC with no name, as a selector's, cannot be set, and so stays as BMv2 starts it.
 ALGORITHMS = {
     "crc16": _CRC16,
     "crc16_custom": _CRC16,
@@ -64,12 +65,32 @@ ALGORITHMS = {
 }
 
 
+def _custom_crc(code: Builder, offset: int, bits: int) -> _Algorithm:
+    """One whose parameters lie at this offset of the switch's memory."""
+    own = code.at(code.switch_memory, offset)
+
+    def step(_: Builder, state: Ir, byte: Ir, __: Ir) -> Ir:
+        byte = code.read(own, code.plus(code.shifted(byte, 3), abi.CRC_INPUTS))
+        row = code.masked(code.xor(byte, code.shifted(state, 8 - bits)), 0xFF)
+        remainder = code.read(own, code.plus(code.shifted(row, 3), abi.CRC_TABLE))
+        return code.masked(code.xor(remainder, code.shifted(state, 8)), (1 << bits) - 1)
+
+    def finish(_: Builder, state: Ir) -> Ir:
+        reflects = code.test(code.read(own, abi.CRC_REFLECTS), "!=", 0)
+        state = code.select(reflects, code.shifted(code.bitreverse(state), bits - 64), state)
+        return code.xor(state, code.read(own, abi.CRC_XOR))
+
+    return _Algorithm(step, finish, code.read(own, abi.CRC_START))
+
+
 def hashed(headers: Headers, calculation: Json, payload: tuple[Ir, Ir]) -> Ir:
     """The 64-bit result. `payload` is the address and the length of what the parser left."""
     code = headers.code
     if calculation["algo"] not in ALGORITHMS:
         refuse(f"the hash algorithm {calculation['algo']}")
     algorithm, state = ALGORITHMS[calculation["algo"]], code.variable(64)
+    if custom := headers.layout.crcs.get(calculation.get("name")):
+        algorithm = _custom_crc(code, *custom)
     buffers = [_gathered(headers, calculation["input"])]
     if any(part["type"] == "payload" for part in calculation["input"]):
         buffers.append(payload)

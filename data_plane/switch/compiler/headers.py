@@ -14,6 +14,9 @@ from data_plane.switch.compiler.layout import Field, Header, Layout, Stack, Vari
 # A longer header is copied in one piece.
 _MOST_BYTES_BY_WORDS = 24
 
+_STANDARD_HEADERS = ("standard_metadata", "intrinsic_metadata", "queueing_metadata")
+_REQUIRED = ("ingress_port", "packet_length", "instance_type", "egress_spec", "egress_port")
+
 
 class Headers:
     def __init__(self, code: Builder, layout: Layout) -> None:
@@ -46,12 +49,21 @@ class Headers:
             offset += each.saved_bits // 8
 
     def standard(self, name: str) -> Ir:
-        """A field of standard_metadata."""
-        return self.read(self.layout.headers["standard_metadata"], name).ir
+        """A field of standard_metadata. One that the program lacks is 0."""
+        header = self._home_of(name)
+        return self.read(header, name).ir if header else constant(0, 1)
 
     def set_standard(self, **values: Ir) -> None:
         for name, value in values.items():
-            self.write(self.layout.headers["standard_metadata"], name, value)
+            if header := self._home_of(name):
+                self.write(header, name, value)
+
+    def _home_of(self, name: str) -> Header | None:
+        """As on BMv2, an older compiler's output may lack a field, or have it in another header."""
+        headers = self.layout.headers
+        homes = (headers[each] for each in _STANDARD_HEADERS if each in headers)
+        usual = headers[_STANDARD_HEADERS[0]] if name in _REQUIRED else None
+        return usual or next((each for each in homes if name in each.fields), None)
 
     def any_valid(self, headers: Iterable[Header]) -> Ir:
         code, masks = self.code, dict[Variable, int]()

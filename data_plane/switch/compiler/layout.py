@@ -20,7 +20,9 @@ _MAX_INDEX_BITS = 10
 _MATCH_KINDS = ("exact", "lpm", "ternary", "optional", "range")
 _QUEUE_METADATA = (
     *("enq_timestamp", "enq_qdepth", "deq_timedelta", "deq_qdepth", "egress_global_timestamp"),
+    "qid",
 )
+_CUSTOM_CRC_BITS = {"crc16_custom": 16, "crc32_custom": 32}
 _STATEFUL = {
     *("count", "execute_meter", "register_read", "register_write", "log_msg", "assert", "assume"),
     *("modify_field_rng_uniform", "generate_digest"),
@@ -151,8 +153,8 @@ class TableLayout:
 
 
 class Layout:
-    def __init__(self, program: Json) -> None:
-        self.program = program
+    def __init__(self, program: Json, features: abi.Features = abi.PLAIN) -> None:
+        self.program, self.features = program, features
         for instance in program.get("extern_instances") or ():
             refuse(f"extern objects ({instance['name']}), which BMv2 loads as modules")
         self.actions = {action["id"]: action for action in program["actions"]}
@@ -160,6 +162,7 @@ class Layout:
         self.variable_bytes = self.workspace_bytes = 0
         self._lay_out_headers()
         self._lay_out_state()
+        self._lay_out_lookups()
         self.messages = list(dict.fromkeys(self._log_formats(program)))
         has_notes = self.messages or program.get("learn_lists")
         self.notes_offset = self._reserve(abi.NOTES_BYTES) if has_notes else 0
@@ -277,6 +280,11 @@ class Layout:
             for each in self.program.get("meter_arrays", ())
             if each.get("is_direct")
         }
+        self.crcs = {
+            each["name"]: (self._reserve(abi.CRC_BYTES), _CUSTOM_CRC_BITS[each["algo"]])
+            for each in self.program["calculations"]
+            if each["algo"] in _CUSTOM_CRC_BITS
+        }
         self.controls = {each["name"]: each for each in self.program["pipelines"]}
         # p4c wraps plain statements in tables that nobody can write to. Those have no memory.
         self.tables: dict[str, TableLayout] = {}
@@ -285,6 +293,15 @@ class Layout:
                 if table["key"] or not table.get("default_entry", {}).get("action_entry_const"):
                     offset = self._reserve(abi.TABLE_BYTES)
                     self.tables[table["name"]] = TableLayout(table, self, offset)
+
+    def _lay_out_lookups(self) -> None:
+        """A control has no loop, so a pass applies each table at most once."""
+        self.applied = [(name, t) for name, each in self.controls.items() for t in each["tables"]]
+        """Every table, with its control. A lookup names one by its place here."""
+        keys = (each.key_bytes for each in self.tables.values())
+        self.lookup_bytes = abi.LOOKUP_KEY_AT + max(keys, default=0)
+        count = natural(len(self.applied), MAX_BITS - 1) * self.features.keeps_lookups
+        self.lookups_offset = self._reserve_workspace(count * self.lookup_bytes)
 
     def _waits_between_ingress_and_egress(self) -> bool:
         """Egress runs at once unless it makes a difference when, or on how many copies, it runs."""

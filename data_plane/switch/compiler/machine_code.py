@@ -13,7 +13,7 @@ from typing import Any
 import llvmlite
 from llvmlite import binding as llvm
 
-from data_plane.switch.compiler.abi import ENTRY_POINT
+from data_plane.switch.compiler.abi import ENTRY_POINT, PLAIN, Features
 from data_plane.switch.compiler.errors import refusing_as
 from data_plane.switch.compiler.layout import Layout
 
@@ -31,11 +31,11 @@ class MachineCode:
 
 
 @lru_cache(maxsize=8)
-def machine_code(program_json: bytes) -> MachineCode:
+def machine_code(program_json: bytes, features: Features = PLAIN) -> MachineCode:
     """Raises Unsupported, with the cause, for a program that this switch cannot run."""
     with refusing_as("not a v1model program in BMv2's JSON"):
-        layout = Layout(json.loads(program_json))
-        file = _cache_file(program_json)
+        layout = Layout(json.loads(program_json), features)
+        file = _cache_file(repr(features).encode() + program_json)
         if (code := _cached(file)) is None:
             _store(file, code := _compiled(layout))
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())

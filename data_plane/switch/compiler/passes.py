@@ -45,8 +45,11 @@ class _Passes:
         stage, egress = code.of_packet("stage"), code.new_block()
         code.set(state.end, code.of_packet("end"))
         code.set(state.received, code.sub(code.get(state.end), code.of_packet("start")))
+        if self._layout.features.keeps_lookups:
+            state.flag(code.of_packet("followed"))
         if is_split:
             with code.if_then(code.test(stage, "==", abi.EGRESS)):
+                self._count_lookups_from(code.of_packet("lookups"))
                 self._dequeue()
                 code.go(egress)
             with code.if_then(code.test(stage, "==", abi.EGRESS_CLONE)):
@@ -93,6 +96,7 @@ class _Passes:
 
     def _ingress(self) -> None:
         code, headers, state = self._code, self._headers, self._state
+        self._count_lookups_from(0, priority=0)
         Control(state, "ingress").write()
         self._ask_for_clone(abi.INGRESS_CLONE, _INGRESS_CLONE)
         self._note_digest()
@@ -133,8 +137,16 @@ class _Passes:
             self._leave(abi.DROPPED)
 
     def _drop_for_priority(self) -> None:
-        """BMv2 has one queue a port unless it is started with more."""
-        self._drop_if(self._code.test(self._headers.standard("priority"), "!=", 0))
+        code, features = self._code, self._layout.features
+        priority = code.resized(self._headers.standard("priority"), 32)
+        if features != abi.PLAIN:
+            code.set_packet(priority=code.least(priority, features.priority_queues))
+        self._drop_if(code.test(priority, ">=", features.priority_queues))
+
+    def _count_lookups_from(self, count: Ir, **more: Ir) -> None:
+        if self._layout.features.keeps_lookups:
+            self._code.set(self._state.lookups, count)
+            self._code.set_packet(lookups=count, first_lookup=count, **more)
 
     def _count_pass(self) -> None:
         passes = self._code.of_packet("passes")
@@ -168,6 +180,7 @@ class _Passes:
                 state.flag(abi.CLONED)
 
     def _become_clone(self) -> None:
+        self._count_lookups_from(0)
         self._count_pass()
         for variable in self._headers.metadata:
             self._headers.set(variable, 0)
@@ -215,6 +228,7 @@ class _Passes:
             deq_timedelta=code.sub(now, joined),
             deq_qdepth=code.of_packet("dequeued_before"),
             egress_global_timestamp=now,
+            qid=headers.standard("priority"),
         )
 
     def _suspend(self) -> None:

@@ -30,6 +30,7 @@ class Primitives:
         self.payload, self.end, self.size, self.received = (new(64) for _ in range(4))
         self.recirculate, self.resubmit, self.clone, self.digest = (new(32) for _ in range(4))
         self.truncated, self.flags = new(32, -1), new(32)
+        self.lookups = new(64)
         self._calculations = {each["name"]: each for each in self.layout.program["calculations"]}
 
     def action(self, action: Json, arguments: Sequence[Value], on_exit: Ir) -> None:
@@ -225,8 +226,10 @@ class Primitives:
             code.increase(memory, abi.NOTES_USED, length)
             self.flag(abi.NOTED)
 
-    def flag(self, flag: int) -> None:
-        self.code.set(self.flags, self.code.or_(self.code.get(self.flags), constant(flag, 32)))
+    def flag(self, flag: Ir) -> None:
+        self.code.set(
+            self.flags, self.code.or_(self.code.get(self.flags), self.code.resized(flag, 32))
+        )
 
     def _random(self, low: Ir, high: Ir) -> Ir:
         """SplitMix64, scaled to the range."""

@@ -33,12 +33,13 @@ class Device:
         clock: Clock,
         seed: int = 0,
         send: Callable[[p4r.StreamMessageResponse], object] = lambda _: None,
+        features: abi.Features = abi.PLAIN,
     ) -> None:
         """Raises Unsupported if the program cannot be run. `send` takes its digests."""
         self.config = config = _shared_config(config.SerializeToString())
         self.digests = Digests(config.p4info, clock, send)
         with refusing_as("not a v1model program that fits its P4Info"):
-            self.pipeline = Pipeline(config.p4_device_config, clock, seed)
+            self.pipeline = Pipeline(config.p4_device_config, clock, seed, features)
             self._index()
         self.pipeline.on_digest = self.digests.learn
 
@@ -51,7 +52,7 @@ class Device:
         ):
             natural(sum(map(natural, widths)), _MOST_BITS_A_MESSAGE)
         actions = {action.preamble.id: action for action in info.actions}
-        self._tables = {
+        self.tables = {
             each.preamble.id: TableAccess(
                 each, actions, pipeline.tables[each.preamble.name], pipeline.clock
             )
@@ -59,7 +60,7 @@ class Device:
         }
         self._profiles = {}
         for each in (each for each in info.action_profiles if each.table_ids):
-            tables = [self._tables[number] for number in each.table_ids]
+            tables = [self.tables[number] for number in each.table_ids]
             self._profiles[each.preamble.id] = ActionProfile(each, tables[0].actions)
             for table in tables:
                 table.use_profile(self._profiles[each.preamble.id])
@@ -86,7 +87,7 @@ class Device:
         message = getattr(update.entity, kind)
         match kind:
             case "table_entry":
-                _by_id(self._tables, message.table_id).write(change, message)
+                _by_id(self.tables, message.table_id).write(change, message)
             case "packet_replication_engine_entry":
                 write_replication(self.pipeline, change, message)
             case "action_profile_member":
@@ -112,7 +113,7 @@ class Device:
 
     def take_entries_of(self, old: "Device") -> None:
         """Raises Refusal if one does not fit this program. Constant entries are not copied."""
-        constant = {number for number, table in old._tables.items() if table.info.is_const_table}
+        constant = {number for number, table in old.tables.items() if table.info.is_const_table}
         for change, kinds in (
             (p4r.Update.INSERT, ("action_profile_member", "action_profile_group", "table_entry")),
             (p4r.Update.MODIFY, ("meter_entry", "counter_entry")),
@@ -123,7 +124,7 @@ class Device:
                     self.write(p4r.Update(type=change, entity=entity))
 
     def idle_entries(self) -> list[p4r.TableEntry]:
-        ageing = (table for table in self._tables.values() if table.info.idle_timeout_behavior)
+        ageing = (table for table in self.tables.values() if table.info.idle_timeout_behavior)
         return [entry for table in ageing for entry in table.idle()]
 
     def packet_in(self, frame: bytes) -> tuple[p4r.StreamMessageResponse, bytes]:
@@ -185,7 +186,7 @@ class Device:
                 raise Refusal(Status.UNIMPLEMENTED, f"a {kind} cannot be read")
 
     def _table_entries(self, wanted: p4r.TableEntry) -> Iterator[p4r.TableEntry]:
-        for table in _one_or_all(self._tables, wanted.table_id).values():
+        for table in _one_or_all(self.tables, wanted.table_id).values():
             is_counted = wanted.HasField("counter_data") and table.has_counter
             is_metered = wanted.HasField("meter_config") and table.has_meter
             is_aged = wanted.HasField("time_since_last_hit")
@@ -204,7 +205,7 @@ class Device:
         if change != p4r.Update.MODIFY:
             raise invalid("a counter or a meter can only be modified")
         if kind.startswith("direct"):
-            table = _by_id(self._tables, message.table_entry.table_id)
+            table = _by_id(self.tables, message.table_entry.table_id)
             entry = table.existing(message.table_entry)
             return table.counter(entry) if "counter" in kind else table.meter(entry)
         if not (message.HasField("index") and _array_id(kind, message)):
@@ -214,7 +215,7 @@ class Device:
     def _direct_cells(
         self, kind: str, wanted: p4r.TableEntry
     ) -> Iterator[tuple[p4r.TableEntry, Cell]]:
-        for table in _one_or_all(self._tables, wanted.table_id).values():
+        for table in _one_or_all(self.tables, wanted.table_id).values():
             if not (table.has_counter if "counter" in kind else table.has_meter):
                 if wanted.table_id:
                     raise invalid(f"the table has no {kind}")

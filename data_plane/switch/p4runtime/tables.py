@@ -75,6 +75,16 @@ class TableAccess:
             table.add(match, entry)
         self._set_resources(entry, message)
 
+    def set_indirect_default(self, action: p4r.TableAction | None) -> None:
+        """A member or a group of its profile, as only BMv2's command line can set, or none."""
+        if not self.profile:
+            raise invalid(f"table {self._layout.name} has no action profile")
+        if action is None:
+            self.profile.detach(self._table.default)
+            self._table.reset_default()
+        else:
+            self.profile.attach(self._table.default, action)
+
     def existing(self, message: p4r.TableEntry) -> Entry:
         return self._existing(self._keys.decode(message))
 
