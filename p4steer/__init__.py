@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from control_plane.planning.model.plan import Decision as Decision
     from control_plane.planning.model.plan import Options as Options
     from control_plane.planning.model.plan import Route as Route
+    from data_plane.errors import CallbackFailed as CallbackFailed
     from data_plane.errors import Runaway as Runaway
     from p4steer.inputs.scenario import load_scenario as load_scenario
     from p4steer.inputs.settings import Dynamics as Dynamics
@@ -38,7 +39,7 @@ __version__ = "0.2.0"
 _EXPORTS = {
     "control_plane.errors": "AlgorithmFailed InvalidPlan",
     "control_plane.planning.model.plan": "Decision Options Route",
-    "data_plane.errors": "Runaway",
+    "data_plane.errors": "CallbackFailed Runaway",
     "p4steer.inputs.scenario": "load_scenario",
     "p4steer.inputs.settings": "Dynamics Forecasting",
     "p4steer.inputs.user_algorithm": "State",

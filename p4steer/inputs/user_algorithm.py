@@ -52,7 +52,7 @@ class UserAlgorithm:
 
     @property
     def takes_state(self) -> bool:
-        return _takes_state(_load(self))
+        return _takes_state(load_function(self))
 
     def __call__(
         self,
@@ -61,7 +61,7 @@ class UserAlgorithm:
         options: Options,
         state: State | None = None,
     ) -> list[Decision]:
-        function = _load(self)
+        function = load_function(self)
         try:
             with redirect_stdout(sys.stderr):  # Standard output may be for JSON alone.
                 items = _items(function(topology, flows, options, **_keywords(self, state)))
@@ -156,12 +156,13 @@ def resolve_algorithm(name: str) -> str | Algorithm:
     if not file.endswith(".py"):
         return name
     algorithm = UserAlgorithm(str(Path(file).absolute()), function, read_text(Path(file)))
-    _load(algorithm)
+    load_function(algorithm)
     return algorithm
 
 
 @cache
-def _load(algorithm: UserAlgorithm) -> Callable[..., Any]:
+def load_function(algorithm: UserAlgorithm) -> Callable[..., Any]:
+    """Run the user's file, and give the function from it. Raises InputError."""
     path = Path(algorithm.path)
     module = ModuleType(f"p4steer_user_{path.stem}")
     sys.modules[module.__name__] = module

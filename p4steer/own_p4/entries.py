@@ -12,8 +12,9 @@ from typing import Any
 
 from finsy.proto import p4i, p4r
 
+from data_plane.switch.compiler.layout import Key
 from data_plane.switch.p4runtime.values import encode
-from data_plane.switch.tables import prefix_mask
+from data_plane.switch.tables import Match, prefix_mask
 from p4steer.own_p4.addresses import MAC
 from p4steer_base.errors import unknown
 
@@ -22,6 +23,7 @@ Values = Mapping[str, Any] | Sequence[Any]
 HIGHEST_PRIORITY = (1 << 31) - 1
 
 _EXACT_FLOATS = 1 << 53
+_ADDRESS = re.compile("addr|ip|src|dst|source|dest|host|hop$|^[st]pa$", re.I)
 # For each kind of match that takes two values: what joins them in text, and an example.
 _PAIRS = {
     "lpm": ("/", "a value and its prefix length, such as 10.0.1.0/24"),
@@ -48,15 +50,18 @@ def declared(kind: str, name: object, parts: Iterable[Any]) -> Any:
     return named(kind, name, parts, lambda each: each.preamble.name)
 
 
-def number(value: object, bits: int, what: str) -> int:
-    """From a whole number, bytes, or the text of a number or of a MAC or IP address."""
+def number(value: object, bits: int, what: str, may_be_negative: bool = False) -> int:
+    """From a whole number, bytes, or the text of a number or of a MAC or IP address.
+
+    A negative one is given in two's complement.
+    """
     found = None
     if isinstance(value, list | tuple) and len(value) == 1:
         [value] = value
     if isinstance(value, Integral | IPv4Address | IPv6Address):
         found = int(value)
     elif isinstance(value, float):
-        found = int(value) if value.is_integer() and value < _EXACT_FLOATS else None
+        found = int(value) if value.is_integer() and abs(value) < _EXACT_FLOATS else None
     elif isinstance(value, bytes):
         found = int.from_bytes(value)
     elif isinstance(value, str) and MAC.fullmatch(value):
@@ -66,9 +71,33 @@ def number(value: object, bits: int, what: str) -> int:
             found = int(ip_address(value)) if re.search("[.:]", value) else int(value, 0)
     if found is None:
         raise ValueError(f"{what} must be a whole number or an address, not {value!r:.60}")
-    if not 0 <= found < 1 << bits:
+    if not -(1 << bits >> 1) * may_be_negative <= found < 1 << bits:
         raise ValueError(f"{what} has {bits} bits, and {value!r:.60} does not fit")
-    return found
+    return found % (1 << bits)
+
+
+def shown(name: str, bits: int, value: int) -> int | str:
+    """A field's value, as an address if its width and its name suggest one."""
+    if bits == 48 and not re.search("time|stamp", name, re.I):
+        return value.to_bytes(6).hex(":")
+    if bits in (32, 128) and _ADDRESS.search(name.rpartition(".")[2]):
+        return str(IPv4Address(value) if bits == 32 else IPv6Address(value))
+    return value
+
+
+def shown_match(key: Key, match: Match) -> int | str:
+    """One field of an entry's key, as `table_key` takes it."""
+    whole = (1 << key.bits) - 1
+    value, mask = (each >> key.shift & whole for each in (match.value, match.mask))
+    first, second = shown(key.name, key.bits, value), hex(mask)
+    if key.kind == "lpm":
+        second = str(match.prefix_length)
+    elif key.kind == "range":
+        own = (e for e in match.ranges if e[0] == whole << key.shift)
+        _, low, high = next(own, (0, 0, whole << key.shift))
+        first, second = low >> key.shift, str(high >> key.shift)
+    joint = _PAIRS.get(key.kind, _PAIRS["ternary"])[0]
+    return first if key.kind == "exact" else f"{first}{joint}{second}"
 
 
 def by_name(kind: str, owner: str, fields: Sequence[Any], values: Values) -> dict[str, Any]:
@@ -114,7 +143,7 @@ def action_of(info: p4i.P4Info, table: p4i.Table, name: object, values: Values) 
     for each in action.params:
         if each.name not in given:
             raise ValueError(f"the parameter {each.name} of {action.preamble.name} is missing")
-        value = number(given[each.name], each.bitwidth, f"the parameter {each.name}")
+        value = number(given[each.name], each.bitwidth, f"the parameter {each.name}", True)
         message.params.add(param_id=each.id, value=encode(value))
     return message
 
@@ -133,17 +162,17 @@ def _match(field: p4i.MatchField, given: object) -> dict[str, Any] | None:
         if not mask:
             return None
     if kind not in _PAIRS:
-        return {"value": encode(number(given, bits, what))}
+        return {"value": encode(number(given, bits, what, True))}
     pair = given.split(_PAIRS[kind][0]) if isinstance(given, str) else given
     if not (isinstance(pair, list | tuple) and len(pair) == 2):
         raise ValueError(f"{what} is {kind}, and takes {_PAIRS[kind][1]}, not {given!r:.60}")
-    value = number(pair[0], bits, what)
+    value = number(pair[0], bits, what, True)
     if kind == "lpm":
         if (length := number(pair[1], 32, "a prefix length")) > bits:
             raise ValueError(f"{what} has {bits} bits, and a prefix of {length} does not fit")
         prefix = encode(value & prefix_mask(bits, length))
         return {"value": prefix, "prefix_len": length} if length else None
-    second = number(pair[1], bits, what)
+    second = number(pair[1], bits, what, True)
     if kind == "ternary":
         return {"value": encode(value & second), "mask": encode(second)} if second else None
     is_whole = (value, second) == (0, (1 << bits) - 1)

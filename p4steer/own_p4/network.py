@@ -1,13 +1,12 @@
 """A simulated network of switches that run a user's program, driven from Python."""
 
 import asyncio
-import heapq
 import itertools
 import math
 import tempfile
 import weakref
-from collections import Counter, deque
-from collections.abc import Coroutine, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Coroutine, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, replace
 from functools import partial
@@ -15,19 +14,21 @@ from numbers import Real
 from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, Any, Self, SupportsBytes
 
-from data_plane.simulator.cabling import HOST_PORT
+from data_plane.errors import Runaway
 from data_plane.simulator.clock import PS_A_SECOND, VirtualLoop
 from data_plane.simulator.limits import LONGEST_RUN_S
 from p4steer.library import lists_settings, settings_of
 from p4steer.own_p4.addresses import Host
+from p4steer.own_p4.agenda import Agenda, checked_callback
 from p4steer.own_p4.entry_files import RuntimeJson, run_commands
 from p4steer.own_p4.programs import programs_of
-from p4steer.own_p4.settings import NetworkSettings
-from p4steer.own_p4.switch import MOST_KEPT, P4Switch, checked_frame
+from p4steer.own_p4.settings import NetworkSettings, Script
+from p4steer.own_p4.switch import P4Switch
 from p4steer.own_p4.topology import read_lab
 from p4steer.results.documents import Document, Tables
 from p4steer.results.folder import REPORT, RESULT, ResultsFolder, table_files
 from p4steer.results.tables import program_result
+from p4steer.views.program_findings import told
 from p4steer.views.program_results import COMMAND, P4Results
 from p4steer.views.recorder import Recorder
 from p4steer_base.errors import InputError, unknown, warn
@@ -38,10 +39,14 @@ from traffic.flows.macroflow import Slot
 from traffic.simulation import Simulation
 
 if TYPE_CHECKING:
+    from networkx import DiGraph
+    from pandas import DataFrame
+
+    from p4steer.inputs.failures import Action
     from p4steer.inputs.scenario import FlowsLike
     from p4steer.own_p4.traffic import TimedFrame
 
-_STEP_PS = PS_A_SECOND // 1000
+_SHORTEST_PERIOD_S, _LINES_OF_A_LOOP = 1e-6, 20
 _FOR_CAPTURES_TOO = ("--duration", "--load")
 
 
@@ -54,7 +59,7 @@ class P4Network:
 
         `program` is a .p4 file, or p4c's JSON with its P4Info beside it. `topology` is a
         topology.json of the P4 tutorials or a p4app.json, or the same as a dict. Time is virtual,
-        and passes only in `run` and `simulate`. Bad input raises InputError.
+        and passes only in `run`, `simulate`, `trace` and `ping`. Bad input raises InputError.
         """
         [self.settings] = settings_of(settings, NetworkSettings)
         source = topology if isinstance(topology, Mapping) else _path("topology", topology)
@@ -80,6 +85,10 @@ class P4Network:
 
         # This loads compiled code, which a mistake in the files above need not wait for.
         from data_plane.simulator.network import SimulatedNetwork
+        from p4steer.own_p4.failures import Failures
+        from p4steer.own_p4.hosts import LabHosts
+        from p4steer.own_p4.measurement import Bench
+        from p4steer.own_p4.tracing import Tracer
 
         resources, self._loop = ExitStack(), VirtualLoop()
         resources.callback(self._loop.close)
@@ -88,12 +97,14 @@ class P4Network:
         folder = Path(resources.enter_context(scratch())) if self.settings.pcap else None
         self._network = SimulatedNetwork(lab.cabling, self._loop, self.settings.seed, folder)
         self._network.world.stops_runaways = True
-        self._counts = Counter[tuple[str, str]]()
-        self._arrived = {name: deque[tuple[int, bytes]](maxlen=MOST_KEPT) for name in lab.hosts}
-        self._network.on_arrival = self._note_arrival
-        self._timetable: list[tuple[int, int, str, bytes]] = []
-        self._order = itertools.count()
-        self._switches = {n: P4Switch(e, programs[n]) for n, e in self._network.switches.items()}
+        self._agenda = agenda = Agenda(self._network, self.settings.controller_delay_ms)
+        self._switches = {
+            name: P4Switch(self._network, name, programs[name], each.priority_queues, agenda)
+            for name, each in lab.switches.items()
+        }
+        self._hosts = LabHosts(self._network, lab.hosts, agenda, self.settings.answering)
+        watchers = Tracer(self._network, self._switches, lab.hosts), Failures(self._network)
+        self._bench = Bench(self._network, agenda, self._switches, self._hosts, *watchers)
         problems: list[str] = []
         for name, switch in self._switches.items():
             try:
@@ -117,7 +128,7 @@ class P4Network:
         self._close()
 
     def switch(self, name: str) -> P4Switch:
-        """For its entries, counters, registers, digests and packet-ins."""
+        """For its entries, counters, registers, queues and callbacks."""
         if name not in self._switches:
             raise InputError(unknown("switch", str(name), self._switches))
         return self._switches[name]
@@ -127,6 +138,30 @@ class P4Network:
         if name not in self._lab.hosts:
             raise InputError(unknown("host", str(name), self._lab.hosts))
         return self._lab.hosts[name]
+
+    @property
+    def switches(self) -> dict[str, P4Switch]:
+        return dict(self._switches)
+
+    @property
+    def hosts(self) -> dict[str, Host]:
+        return dict(self._lab.hosts)
+
+    def graph(self) -> "DiGraph[str]":
+        """The hosts, the switches and the links that now work, for NetworkX.
+
+        An edge has the `port` that it leaves by, `mbps` and `delay_ms`. Of parallel links, it is
+        the last that works.
+        """
+        from networkx import DiGraph
+
+        graph: DiGraph[str] = DiGraph()
+        graph.add_nodes_from(self._network.nodes)
+        for e, queue in zip(self._lab.cabling.links, self._network.queues, strict=True):
+            if not queue.is_down:
+                cells = {"port": e.start.number, "mbps": e.mbps, "delay_ms": e.delay_ms}
+                graph.add_edge(e.start.node, e.end.node, **cells)
+        return graph
 
     @property
     def time_s(self) -> float:
@@ -139,40 +174,91 @@ class P4Network:
         """
         sender, due_ps = self.host(host), self._later_ps("after_s", after_s)
         is_one = isinstance(packets, SupportsBytes | str) or not hasattr(packets, "__iter__")
-        frames = [self._frame(sender, each) for each in ([packets] if is_one else packets)]
+        frames = [self._hosts.frame(sender, each) for each in ([packets] if is_one else packets)]
         for frame in frames:
-            heapq.heappush(self._timetable, (due_ps, next(self._order), host, frame))
+            self._agenda.count_write(is_packet=True)
+            self._hosts.send(host, frame, due_ps, self._agenda.calling or "send")
 
     def run(self, seconds: float | None = None) -> None:
         """Let time pass: by default, until no packet is left to send or under way.
 
-        Raises Runaway if a packet loops or floods for ever.
+        If periodic callbacks keep sending packets, that ends a second after the last of `send`.
+        Raises Runaway if a packet loops or floods for ever, and CallbackFailed if a callback fails.
         """
-        from data_plane.simulator.records import NEVER
-
-        if seconds is not None:
+        if seconds is None:
+            self._run_until_quiet(with_sends=True)
+        else:
             self._run_until(self._later_ps("seconds", seconds))
-            return
-        self._run_until(self._loop.now_ps)
-        while self._timetable or self._network.next_event_ps != NEVER:
-            due_ps = self._timetable[0][0] if self._timetable else NEVER
-            self._run_until(min(due_ps, self._network.next_event_ps) + _STEP_PS)
 
     def received(self, host: str) -> list[Any]:
         """The packets from `send` that have reached a host since the last call, as scapy's.
 
         Each has its `time`, and its very bytes in `original`.
         """
-        from scapy.layers import inet, inet6, l2  # noqa: F401 - importing a layer has it dissected
+        return self._hosts.received(self.host(host).name)
 
-        arrived, packets = self._arrived[self.host(host).name], []
-        while arrived:
-            time_ps, frame = arrived.popleft()
-            packets.append(l2.Ether(frame))
-            packets[-1].time = time_ps / PS_A_SECOND
-        return packets
+    def trace(self, host: str, packet: Any) -> "DataFrame":
+        """Send a packet, wait for it and its copies, and give a row for each table that they met.
 
-    @lists_settings(Simulation)
+        The DataFrame prints as a story, which ends at a host or with why the packet was dropped.
+        """
+        from p4steer.views.program_trace import Trace
+
+        frame, now_ps = self._hosts.frame(self.host(host), packet), self._loop.now_ps
+        self._check_may_run()
+        number, story = self._bench.tracer.begin(host, now_ps)
+        self._hosts.send(host, frame, now_ps, "send", number)
+        try:
+            self._run_until_quiet()
+        except Runaway as error:
+            error.add_note("\n".join(["Its story began:", *told(story[:_LINES_OF_A_LOOP])]))
+            raise
+        finally:
+            self._bench.tracer.forget()
+        return Trace.of(story)
+
+    def ping(self, a: str, b: str, timeout_s: float = 1.0) -> float | None:
+        """The round trip in ms of an echo request from host `a` to `b`, or None with no reply.
+
+        As on Linux, a host ignores a frame with another's MAC address or a wrong checksum.
+        """
+        sender, receiver = self.host(a), self.host(b)
+        if a == b:
+            raise InputError(f"a ping needs two hosts, and this has {a} twice")
+        self._check_may_run()
+        start_ps, until_ps = self._loop.now_ps, self._later_ps("timeout_s", timeout_s)
+        ping = self._hosts.start_ping(sender, receiver)
+        try:
+            self._run_until_quiet()
+            if ping.answered_ps is None and self._loop.now_ps < until_ps:
+                self._run_until(until_ps)
+        finally:
+            self._hosts.ping = None
+        if ping.answered_ps is None or ping.answered_ps > until_ps:
+            return None
+        return 1000 * (ping.answered_ps - start_ps) / PS_A_SECOND
+
+    def ping_all(self, timeout_s: float = 1.0) -> dict[tuple[str, str], float | None]:
+        """What `ping` gives from each host to each other, one after another."""
+        pairs = itertools.permutations(self._lab.hosts, 2)
+        return {(a, b): self.ping(a, b, timeout_s) for a, b in pairs}
+
+    def every(self, seconds: float, callback: Callable[[], object]) -> None:
+        """Call this each time that so much virtual time has passed, from now on."""
+        period_ps = self._later_ps("a period", seconds) - self._loop.now_ps
+        if seconds < _SHORTEST_PERIOD_S:
+            raise InputError(f"a period must be at least {_SHORTEST_PERIOD_S:g} s, not {seconds}")
+        self._agenda.every(period_ps, checked_callback(callback))
+
+    def fail(self, part: str) -> None:
+        """Break "link:s1,s2" or "switch:s1" now. A switch keeps its entries for its repair."""
+        self._cause(part, "fail")
+
+    def repair(self, part: str) -> None:
+        """Undo `fail`."""
+        self._cause(part, "repair")
+
+    @lists_settings(Simulation, Script)
     def simulate(
         self,
         flows: "FlowsLike | None" = None,
@@ -187,9 +273,9 @@ class P4Network:
         that the host sends in each slot. Nothing is saved without `out`.
         """
         from p4steer.own_p4 import traffic
-        from p4steer.own_p4.measurement import measure
 
-        [simulation] = settings_of(settings, Simulation)
+        simulation, script = settings_of(settings, Simulation, Script)
+        self._check_may_run()
         simulation.check_warm_up()
         sends = traffic.parse_sends([send] if isinstance(send, str) else send, self._lab.hosts)
         slots: Sequence[Slot] = [Slot(0, ())]
@@ -200,6 +286,10 @@ class P4Network:
             warn(f"{' and '.join(unused)} has no effect without --flows")
         frames, simulation = _within_slot(traffic.captured_frames(sends), simulation)
         self._later_ps("the slots", len(slots) * (simulation.warm_up_s + simulation.duration_s))
+        numbers = [each.number for each in slots]
+        timed = self._bench.failures.timed(
+            script.fail, script.repair, numbers, simulation.duration_s
+        )
         results, links = P4Results(self._head()), self._link_names()
         inputs = [*self._inputs, *files, *(path for _, path in sends)]
         folder, names = None, [REPORT, *table_files(results.tables)]
@@ -207,11 +297,6 @@ class P4Network:
             folder = ResultsFolder(
                 _path("out", out), None, RESULT, names, inputs=inputs, links=links, command=COMMAND
             )
-
-        def send_captures() -> None:
-            for after_ps, host, frame in frames:
-                due_ps = self._loop.now_ps + after_ps
-                heapq.heappush(self._timetable, (due_ps, next(self._order), host, frame))
 
         def captures() -> dict[tuple[str, str], Path]:
             return self.captures() if self.settings.pcap else {}
@@ -221,8 +306,9 @@ class P4Network:
             with recorder.holding_folder(), recorder.saving():
                 for slot in slots:
                     offers = traffic.offers_of(self._lab, slot, simulation, self.settings.seed)
-                    work = measure(
-                        self._network, slot, offers, simulation, send_captures, self._so_far
+                    events = [each for each in timed if each.slot == slot.number]
+                    work = self._bench.measure(
+                        slot, offers, frames, simulation, events, script.trace
                     )
                     counts = run_blocking(self._watched(work), self._loop)
                     recorder.add(program_result(results.topology, slot.number, counts), captures())
@@ -264,33 +350,11 @@ class P4Network:
             ],
         }
 
-    def _so_far(self) -> dict[tuple[str, str], int]:
-        counts = {(h, k): self._counts[h, k] for h in self._lab.hosts for k in ("sent", "received")}
-        for name, switch in self._switches.items():
-            record = self._network.nodes[name]
-            own = {"dropped": record.dropped, "unsent": record.unsent} | switch.counts
-            counts |= {(name, what): count for what, count in own.items()}
-        return counts
-
-    def _frame(self, sender: Host, packet: Any) -> bytes:
-        """scapy would ask this machine's own network for the addresses that a packet lacks."""
-        if hasattr(packet, "getlayer"):
-            from scapy.layers.inet import IP
-            from scapy.layers.l2 import Ether
-
-            packet = packet.copy() if packet.name in ("Ethernet", "802.3") else Ether() / packet
-            if (ip := packet.getlayer(IP)) is not None:
-                ip.fields.setdefault("src", sender.ip)
-            packet.fields.setdefault("src", sender.mac)
-            if "dst" not in packet.fields:
-                to = str(ip.dst) if ip is not None else ""
-                owners = (each for each in self._lab.hosts.values() if each.ip == to)
-                packet.dst = sender.next_hop_mac(to, next(owners, None))
-        return checked_frame(packet)
-
-    def _note_arrival(self, host: str, frame: bytes) -> None:
-        self._counts[host, "received"] += 1
-        self._arrived[host].append((self._network.world.now_ps, frame))
+    def _cause(self, part: str, action: "Action") -> None:
+        try:
+            self._bench.failures.cause(self._bench.failures.event(part, action))
+        except ValueError as error:
+            raise InputError(str(error)) from None
 
     def _later_ps(self, what: str, seconds: object) -> int:
         if not (isinstance(seconds, Real) and 0 <= float(seconds) <= LONGEST_RUN_S - self.time_s):
@@ -304,29 +368,27 @@ class P4Network:
             self._network.child.future.result()
 
     def _run_until(self, until_ps: int) -> None:
-        self._check()
+        self._check_may_run()
         while True:
-            self._advance(until_ps)
+            self._agenda.advance(until_ps)
             self._check()
-            due = self._timetable and self._timetable[0][0] <= until_ps
+            due = self._agenda.is_due(until_ps)
             if self._loop.now_ps >= until_ps and self._network.next_event_ps > until_ps and not due:
                 return
 
-    def _advance(self, until_ps: int) -> None:
-        """Send what is due, and run towards this time until Python is needed again."""
-        from data_plane.simulator.buffers import Tag
+    def _run_until_quiet(self, with_sends: bool = False) -> None:
+        self._check_may_run()
+        for until_ps in self._agenda.until_quiet(with_sends):
+            self._run_until(until_ps)
 
-        network, timetable = self._network, self._timetable
-        while timetable and timetable[0][0] <= network.world.now_ps:
-            _, _, host, frame = heapq.heappop(timetable)
-            self._counts[host, "sent"] += 1
-            network.world.packet_hops += 1
-            network.enter(host, HOST_PORT, frame, Tag(network.world.now_ps))
-        network.advance(min(until_ps, timetable[0][0]) if timetable else until_ps)
+    def _check_may_run(self) -> None:
+        if self._agenda.calling:
+            raise InputError("a callback cannot let time pass; it can `send` a packet")
+        self._check()
 
     async def _watched(self, work: Coroutine[Any, Any, Tables]) -> Tables:
         """Await `work`, unless the network stops first."""
-        task, self._loop.advance = asyncio.create_task(work), self._advance
+        task, self._loop.advance = asyncio.create_task(work), self._agenda.advance
         try:
             either: list[asyncio.Future[Any]] = [task, self._network.child.future]
             await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)

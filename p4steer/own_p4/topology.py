@@ -11,11 +11,21 @@ from typing import Any, NoReturn
 
 from data_plane.simulator.cabling import HOST_PORT, Cabling, Channel, Port
 from data_plane.simulator.limits import LONGEST_QUEUE_S
-from p4steer.own_p4.addresses import MAC, STRATEGIES, Host, assigned, neighbours, plain_mac
+from p4steer.own_p4.addresses import (
+    MAC,
+    STRATEGIES,
+    Host,
+    assigned,
+    in_turn,
+    neighbours,
+    of_old_tutorial,
+    plain_mac,
+)
 from p4steer.own_p4.settings import (
     LAST_PORT,
     LEAST_MBPS,
     MOST_MBPS,
+    MOST_PRIORITIES,
     MOST_QUEUE_BYTES,
     NetworkSettings,
 )
@@ -28,18 +38,17 @@ from traffic.flows.macroflow import MAX_FRAME_BYTES
 
 _CPU_BRIDGE = LinkEnd("sw-cpu", 0, "2", "", {})
 _NOUNS = {dict: "an object with keys", list: "a list", str: "text", int: "a whole number"}
+_AUTO_ARP = "auto_arp_tables"
+_OLD_NAME = re.compile(r"[hs](1?[0-9]?[0-9]|2[0-4][0-9])")
 _NOT_RUN = "is not run; send traffic with --flows or --send, and control switches from Python"
-_ONE_QUEUE = "has no effect: a port has one queue, and drops a packet whose priority is not 0"
 _IGNORED = {
     "tasks_file": _NOT_RUN,
     "exec_scripts": _NOT_RUN,
-    "priority_queues": _ONE_QUEUE,
-    "priority_queues_num": _ONE_QUEUE,
     "jitter": "has no effect: a link's delay is fixed",
 }
 # Each has the keys that are read, and then those that only an emulation needs.
 _SWITCH_KEYS = (
-    "program p4_src runtime_json cli_input cpu_port device_id "
+    "program p4_src runtime_json cli_input cpu_port device_id priority_queues priority_queues_num "
     "switch_node log_enabled log_dir pcap_dump pcap_dir sw_bin thrift_port grpc_port"
 )
 _LINK_KEYS = (
@@ -50,11 +59,12 @@ _LINK_KEYS = (
 
 @dataclass(frozen=True)
 class SwitchFiles:
-    """The `program` that the topology names for a switch, and the files of its entries."""
+    """The `program` that the topology names for a switch, its entries' files, and its queues."""
 
     program: str | None
     runtime_json: Path | None
     cli_input: Path | None
+    priority_queues: int = 1
 
 
 @dataclass(frozen=True)
@@ -88,6 +98,7 @@ class _Reader:
     def __init__(self, origin: str, folders: tuple[Path, ...], settings: NetworkSettings) -> None:
         self._origin, self._folders, self._settings = origin, folders, settings
         self._warned: set[str] = set()
+        self._is_p4_utils = self._is_old = False
 
     def lab(self, document: object) -> Lab:
         if not (isinstance(document, dict) and is_p4app(document)):
@@ -105,12 +116,14 @@ class _Reader:
         for name in switches.keys() & hosts.keys():
             self._fail("hosts", f"{name!r} is also a switch")
         links = [self._link(e, switches, hosts) for e in app.links({*switches, *hosts})]
+        self._is_p4_utils, self._is_old = app.network is not document, _is_old_tutorial(document)
         cpu_ports = self._number_ports(links, switches)
-        channels = [self._channel(*ends) for a, b in links for ends in ((a, b), (b, a))]
+        files = {name: self._files(name, own, document) for name, own in switches.items()}
+        channels = [self._channel(*ends, files) for a, b in links for ends in ((a, b), (b, a))]
         return Lab(
             self._origin,
             self._folders,
-            {name: self._files(name, own, document) for name, own in switches.items()},
+            files,
             self._hosts(app.network, hosts, switches, links),
             Cabling(cpu_ports, dict.fromkeys(hosts), channels),
         )
@@ -148,7 +161,7 @@ class _Reader:
     def _number_ports(
         self, links: list[tuple[LinkEnd, LinkEnd]], switches: Mapping[str, dict[str, Any]]
     ) -> dict[str, int]:
-        """Return each switch's CPU port. As in p4-utils, links take free ports in name order."""
+        """Return each switch's CPU port. Links take free ports in the order that their tool has."""
         cpu_links = []
         for name, own in switches.items():
             place, port = f"switches.{name}.cpu_port", own.get("cpu_port")
@@ -161,7 +174,13 @@ class _Reader:
             elif not isinstance(port, int):
                 self._fail(place, "must be a port's number, or true")
             cpu_links.append((LinkEnd(name, port, "1", place, {}), _CPU_BRIDGE))
-        in_order = sorted([*links, *cpu_links], key=lambda ends: [_natural(e.node) for e in ends])
+        if self._is_old:  # A host's name begins with h, so its link comes first.
+            in_order = [
+                *sorted(links, key=lambda ends: "".join(sorted(e.node for e in ends))),
+                *cpu_links,
+            ]
+        else:
+            in_order = sorted([*links, *cpu_links], key=_by_names)
         ends = [end for link in in_order for end in link if end.place and end.node in switches]
         taken: dict[str, dict[int, str]] = defaultdict(dict)
         for end in sorted(ends, key=lambda each: each.port is None):
@@ -174,7 +193,9 @@ class _Reader:
             end.port, used[port] = port, end.place
         return {end.node: end.port or 0 for end, _ in cpu_links}
 
-    def _channel(self, start: LinkEnd, end: LinkEnd) -> Channel:
+    def _channel(
+        self, start: LinkEnd, end: LinkEnd, switches: Mapping[str, SwitchFiles]
+    ) -> Channel:
         place, options, settings = start.place, start.options, self._settings
 
         def amount(key: str, value: float | None, low: float, high: float, unit: str) -> float:
@@ -198,7 +219,8 @@ class _Reader:
         if 8 * queue_bytes / (mbps * 1e6) > LONGEST_QUEUE_S:
             self._fail(place, "is too slow to simulate: its queue would take days to empty")
         a, b = (Port(each.node, each.port or 0) for each in (start, end))
-        return Channel(a, b, mbps, queue_bytes, delay_ms, loss)
+        priorities = switches[a.node].priority_queues if a.node in switches else 1
+        return Channel(a, b, mbps, queue_bytes, delay_ms, loss, priorities=priorities)
 
     def _files(self, name: str, own: dict[str, Any], document: dict[str, Any]) -> SwitchFiles:
         place = f"switches.{name}"
@@ -212,7 +234,13 @@ class _Reader:
 
         program = self._get(place, own, "program", str) or self._get(place, own, "p4_src", str)
         shared = self._get("", document, "p4_src", str)
-        return SwitchFiles(program or shared, found("runtime_json"), found("cli_input"))
+        key = "priority_queues" + "_num" * ("priority_queues_num" in own)
+        queues = str(self._settings.priority_queues if own.get(key) is None else own[key])
+        if queues not in map(str, range(1, MOST_PRIORITIES + 1)):
+            self._fail(f"{place}.{key}", f"must be 1 to {MOST_PRIORITIES}, not {own[key]!r:.40}")
+        return SwitchFiles(
+            program or shared, found("runtime_json"), found("cli_input"), int(queues)
+        )
 
     def _hosts(
         self,
@@ -230,22 +258,56 @@ class _Reader:
                 self._fail(own.place, f"is a second link of {own.node}, and a host can have one")
         for name in (each for each in hosts if each not in attached):
             self._fail(f"hosts.{name}", "has no link")
+        defaults = self._default_hosts(
+            network.get("assignment_strategy"), switches, attached, links
+        )
+        if network.get("assignment_strategy") not in STRATEGIES:
+            defaults = {n: self._host(defaults[n], hosts[n], *attached[n]) for n in hosts}
+
+        def uses_arp(name: str) -> bool:
+            places = hosts[name], attached[name][0].options, network
+            return next((e[_AUTO_ARP] for e in places if _AUTO_ARP in e), True) is False
+
+        return {name: replace(defaults[name], uses_arp=uses_arp(name)) for name in hosts}
+
+    def _default_hosts(
+        self,
+        strategy: str | None,
+        switches: Mapping[str, dict[str, Any]],
+        attached: Mapping[str, tuple[LinkEnd, LinkEnd]],
+        links: list[tuple[LinkEnd, LinkEnd]],
+    ) -> dict[str, Host]:
+        """With the addresses that the file's own tool would give them."""
+        if self._is_old:
+            return {name: of_old_tutorial(name, end.node) for name, (_, end) in attached.items()}
+        if self._is_p4_utils and strategy not in STRATEGIES:
+            stated = {name: self._ip_on_link(end) for name, (end, _) in attached.items()}
+            names = (
+                e.node for ends in sorted(links, key=_by_names) for e in ends if e.node in stated
+            )
+            taken = {each.partition("/")[0] for each in stated.values() if each}
+            return in_turn(sorted(names, key=lambda each: bool(stated[each])), taken)
         ids = {n: self._get(f"switches.{n}", own, "device_id", int) for n, own in switches.items()}
         free = (number for number in count(1) if number not in ids.values())
         numbers = {name: ids[name] or next(free) for name in sorted(switches, key=_natural)}
-        defaults = assigned(
+        # Mininet lists a link under the earlier of its ends' names, and those as they first appear.
+        places = {
+            n: at for at, n in enumerate(dict.fromkeys(e.node for ends in links for e in ends))
+        }
+        listed = sorted(attached, key=lambda name: places[min(name, attached[name][1].node)])
+        return assigned(
             strategy if strategy in STRATEGIES else "l2",
-            {name: numbers[other.node] for name, (_, other) in attached.items()},
+            {name: numbers[attached[name][1].node] for name in listed},
         )
-        if network.get("assignment_strategy") in STRATEGIES:
-            return {name: defaults[name] for name in hosts}
-        return {name: self._host(defaults[name], hosts[name], *attached[name]) for name in hosts}
+
+    def _ip_on_link(self, end: LinkEnd) -> Any:
+        parameters = self._get(end.place, end.options, f"params{end.side}", dict) or {}
+        return self._get(end.place, parameters, "ip", str)
 
     def _host(self, host: Host, own: dict[str, Any], end: LinkEnd, other: LinkEnd) -> Host:
         """With the addresses that it, or its end of its link, states."""
         place, on_link = f"hosts.{host.name}", end.options
-        parameters = self._get(end.place, on_link, f"params{end.side}", dict) or {}
-        if ip := self._get(place, own, "ip", str) or self._get(end.place, parameters, "ip", str):
+        if ip := self._get(place, own, "ip", str) or self._ip_on_link(end):
             try:
                 address = IPv4Interface(ip if "/" in ip else f"{ip}/8")  # As Mininet has it.
             except ValueError:
@@ -259,7 +321,7 @@ class _Reader:
             if not (isinstance(each, str) and MAC.fullmatch(each)):
                 self._fail(place, f"{each!r:.60} is not a MAC address, such as 08:00:00:00:01:11")
         gateway, arp = neighbours(map(str, self._get(place, own, "commands", list) or ()))
-        gateway = gateway or (switch_mac and plain_mac(switch_mac))
+        gateway = gateway or (switch_mac and plain_mac(switch_mac)) or host.gateway_mac
         return replace(host, mac=plain_mac(mac), gateway_mac=gateway, arp=arp)
 
     def _get(self, place: str, parent: Mapping[str, Any], key: str, kind: type) -> Any:
@@ -279,6 +341,25 @@ class _Reader:
 
     def _fail(self, place: str, cause: str) -> NoReturn:
         raise InputError(f"{self._origin}: {place}: {cause}")
+
+
+def _is_old_tutorial(document: dict[str, Any]) -> bool:
+    """Until August 2019 the tutorials listed hosts by name alone, and links had no ports."""
+    if document.keys() & {"topology", "assignment_strategy"}:
+        return False
+    hosts, switches, links = (document.get(key) for key in ("hosts", "switches", "links"))
+    if not (isinstance(hosts, list) and isinstance(switches, dict) and isinstance(links, list)):
+        return False
+    names = [*hosts, *switches, *(name for link in links for name in link[:2])]
+    return (
+        all(_OLD_NAME.fullmatch(each) for each in names)
+        and all((each in hosts) == each.startswith("h") for each in names)
+        and not any(isinstance(link[-1], dict) for link in links)
+    )
+
+
+def _by_names(ends: tuple[LinkEnd, LinkEnd]) -> list[Any]:
+    return [_natural(each.node) for each in ends]
 
 
 def _natural(name: str) -> list[Any]:

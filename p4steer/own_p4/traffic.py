@@ -128,10 +128,17 @@ def _template(sender: Host, receiver: Host, to: IPv4Address, packet: bytes) -> T
 
 def _datagram(a: IPv4Address, b: IPv4Address, port: int, payload: bytes) -> bytes:
     """Its UDP header has no source port yet, and no checksum."""
-    header = struct.pack("!BxH4xBB2xII", 0x45, 28 + len(payload), 64, UDP, int(a), int(b))
-    checksum = -int.from_bytes(header) % 0xFFFF
-    udp = struct.pack("!2xHH2x", port, 8 + len(payload))
-    return header[:10] + checksum.to_bytes(2) + header[12:] + udp + payload
+    return ipv4_packet(a, b, UDP, struct.pack("!2xHH2x", port, 8 + len(payload)) + payload)
+
+
+def ipv4_packet(a: IPv4Address, b: IPv4Address, protocol: int, payload: bytes) -> bytes:
+    header = struct.pack("!BxH4xBB2xII", 0x45, 20 + len(payload), 64, protocol, int(a), int(b))
+    return header[:10] + checksum(header) + header[12:] + payload
+
+
+def checksum(data: bytes) -> bytes:
+    """The Internet's. It is 0 for data that holds its own, if that is right."""
+    return (-int.from_bytes(data + bytes(len(data) % 2)) % 0xFFFF).to_bytes(2)
 
 
 def parse_sends(texts: Sequence[str], hosts: Mapping[str, Host]) -> list[tuple[str, Path]]:

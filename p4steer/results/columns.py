@@ -304,7 +304,25 @@ TABLES = {
         _packets("dropped", "By the program"),
         _packets("unsent", "For a port with no link, or too long for one"),
         *(_count("digests"), _packets("packet_ins", "Those that left by the CPU port")),
+        *(_text(f"why_{each}", "The commonest causes") for each in ("dropped", "unsent")),
+    ),
+    "traces": _table(
+        "step of a packet under `run-p4 --trace`",
+        9,
+        *(_FLOW, _count("packet"), _seconds("time_s"), *map(_text, ("switch", "table", "key"))),
+        *(_flag("hit"), _text("action"), _text("story", "The step in words")),
     ),
 }
-PLAN_TABLES = tuple(name for name in TABLES if name not in ("hosts", "switches"))
-PROGRAM_TABLES = ("slots", "flows", "links", "hosts", "switches", "transfers", "sizes", "timeline")
+PLAN_TABLES = tuple(name for name in TABLES if name not in ("hosts", "switches", "traces"))
+PROGRAM_TABLES = (
+    "slots",
+    "flows",
+    "links",
+    "hosts",
+    "switches",
+    "transfers",
+    "sizes",
+    "timeline",
+    "events",
+    "traces",
+)

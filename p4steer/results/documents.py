@@ -17,7 +17,7 @@ Tables = Mapping[str, list[Row]]
 
 # These tables are lists under `measured`. A slot has the first few even if they are empty.
 _ALWAYS_LISTED = ("flows", "links", "middleboxes", "controllers")
-_LISTED = (*_ALWAYS_LISTED, "hosts", "switches", "transfers", "events")
+_LISTED = (*_ALWAYS_LISTED, "hosts", "switches", "transfers", "events", "traces")
 # With no sample, one of these is null as a whole.
 _DISTRIBUTIONS = ("delay_ms", "response_ms")
 

@@ -1,10 +1,12 @@
 """The results of a user's own P4 program. Nothing was planned, so they have no verdict."""
 
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
 from p4steer.results.columns import PROGRAM_TABLES
 from p4steer.results.documents import FORMAT, Document
-from p4steer.views.program_findings import program_findings
+from p4steer.results.tables import SlotResult
+from p4steer.views.program_findings import program_findings, stories
 from p4steer.views.results import Results
 from p4steer_base.errors import InputError
 from p4steer_base.phrases import listed
@@ -48,12 +50,21 @@ class P4Results(Results):
         """What each switch dropped, could not send, or told its controller."""
         return self._frame("switches")
 
+    @property
+    def traces(self) -> "DataFrame":
+        """Each step of the packets that `trace` asked for."""
+        return self._frame("traces")
+
+    def stories(self) -> list[str]:
+        """The same steps, as lines to print."""
+        return self._lines(stories)
+
     def plot_slots(self, ax: "Axes | None" = None) -> "Axes":
         raise InputError("plot_slots draws plans, and this run has none; plot its `slots` table")
 
     def summary(self) -> list[str]:
+        return self._lines(program_findings) or ["Nothing was sent."]
+
+    def _lines(self, of_slot: Callable[[SlotResult], Iterable[str]]) -> list[str]:
         prefix = "Slot {}: " if len(self.by_slot) > 1 else ""
-        lines = [
-            prefix.format(n) + e for n, slot in self.by_slot.items() for e in program_findings(slot)
-        ]
-        return lines or ["Nothing was sent."]
+        return [prefix.format(n) + e for n, slot in self.by_slot.items() for e in of_slot(slot)]

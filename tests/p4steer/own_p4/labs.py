@@ -40,3 +40,13 @@ def receivers(network, packet, sender="h1"):
     network.send(sender, packet)
     network.run()
     return [host for host in ("h1", "h2", "h3") for _ in network.received(host)]
+
+
+def router(h3_link=(), **settings):
+    """CLASSES on the star, with a route to each host. It gives h2's packets the priority 1."""
+    links = [["h1", "s1-p1"], ["h2", "s1-p2"], ["h3", "s1-p3", dict(h3_link)]]
+    network = p4steer.P4Network(CLASSES, star() | {"links": links}, **settings)
+    for n in (1, 2, 3):
+        network.switch("s1").add_entry("routes", [f"10.0.0.{n}/32"], "forward", [n])
+    network.switch("s1").add_entry("priorities", ["10.0.0.2"], "set_priority", [1])
+    return network

@@ -1,7 +1,9 @@
 """Topologies, entries and programs, as users have them and as they get them wrong."""
 
+import binascii
 import json
 import shutil
+import zlib
 
 import pytest
 
@@ -9,6 +11,7 @@ from p4src.compiler import COMPILER, CompileError
 from p4steer import InputError, P4Network, load_scenario
 from p4steer.own_p4.settings import NetworkSettings
 from p4steer.own_p4.topology import read_lab
+from tests.data_plane.small_programs import PROGRAMS as SMALL
 from tests.p4steer.own_p4.labs import (
     ANY,
     ROUTER,
@@ -228,3 +231,152 @@ def test_p4c_compiles_a_source_or_names_its_mistake(tmp_path):
     source.write_text(ROUTER.read_text().replace("h.ip.ttl - 1;", "h.ip.ttl - 1"))
     with pytest.raises(CompileError, match=r"my router\.p4\(26\):.*syntax error"):
         P4Network(source, star())
+
+
+def test_the_tutorials_old_files_give_their_addresses_and_put_hosts_ports_first():
+    links = [["h4", "s1"], ["s1", "s2"], ["s2", "h7"], ["s10", "s1"]]
+    found = lab(hosts=["h4", "h7"], switches={"s1": {}, "s2": {}, "s10": {}}, links=links)
+    assert [(e.ip, e.mac) for e in found.hosts.values()] == [
+        ("10.0.1.4", "00:00:00:00:01:04"),
+        ("10.0.2.7", "00:00:00:00:02:07"),
+    ]
+    assert found.hosts["h4"].next_hop_mac("10.0.2.7", found.hosts["h7"]) == "00:00:00:00:01:04"
+    assert [e.start.number for e in found.cabling.links[2:]] == [3, 2, 1, 0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    ("strategy", "addresses"),
+    [
+        (None, ["10.0.0.3/8", "10.0.0.1/8", "10.0.0.2/8"]),
+        ("l2", ["10.0.0.1/16", "10.0.0.2/16", "10.0.0.7/16"]),
+        ("mixed", ["10.0.1.1/24", "10.0.1.2/24", "10.0.2.7/24"]),
+        ("l3", ["10.1.1.2/24", "10.1.2.2/24", "10.2.7.2/24"]),
+    ],
+)
+def test_hosts_of_any_name_get_the_addresses_that_p4_utils_gives(strategy, addresses):
+    links = [["server", "s1"], ["client", "s1"], ["s2", "h7"], ["s1", "s2"]]
+    network = {"hosts": ["server", "client", "h7"], "switches": ["s2", "s1"], "links": links}
+    hosts = lab(topology=network | {"assignment_strategy": strategy}).hosts
+    assert [f"{each.ip}/{each.prefix_length}" for each in hosts.values()] == addresses
+
+
+def test_entries_are_modified_and_deleted_by_handle_and_what_only_prints_is_passed_over(
+    tmp_path, caplog
+):
+    """BMv2 gives a freed handle out again with 1 more in its top byte."""
+    lines = [
+        *(f"table_add routes forward 10.0.0.{n}/32 => 1 1" for n in (1, 2)),
+        *("table_delete routes 0", "table_add routes drop 10.0.0.3/32 =>"),
+        *("table_modify routes forward 1 => 5 2", "table_modify routes forward 16777216 6 3"),
+        *("table_dump routes", "show_tables", "counter_read none 0", "port_add veth9 9"),
+    ]
+    entries = with_commands(tmp_path, "\n".join(lines), ROUTER).switch("s1").entries("routes")
+    assert [(*e.match.values(), e.parameters["port"]) for e in entries.itertuples()] == [
+        ("10.0.0.2/32", 2),
+        ("10.0.0.3/32", 3),
+    ]
+    assert ["line 10: port_add has no effect" in each for each in caplog.messages] == [True]
+    with pytest.raises(InputError, match="line 11: entry 0 has not been created"):
+        with_commands(tmp_path, "\n".join([*lines, "table_delete routes 0"]), ROUTER)
+
+
+@pytest.mark.parametrize(
+    ("more", "hosts"),
+    [
+        ("mc_node_update 0 3", ["h3", "h3"]),
+        ("mc_node_dissociate 7 1", ["h2"]),
+        ("mc_node_destroy 0\nmc_node_create 5 2 3\nmc_node_associate 7 0", ["h2", "h3", "h3"]),
+        ("mc_mgrp_destroy 7", []),
+        ("table_set_default rules mirror 2 0\nmirroring_add 0 3", ["h2", "h3"]),
+        ("table_set_default rules mirror 2 0\nmirroring_add 0 3\nmirroring_delete 0", ["h2"]),
+        (
+            "table_set_default rules mirror 1 4\nmirroring_add_mc 4 7\nmc_node_update 1",
+            ["h1", "h2"],
+        ),
+    ],
+)
+def test_multicast_nodes_and_mirrors_can_be_changed(tmp_path, more, hosts):
+    text = "table_set_default rules flood 7\nmc_mgrp_create 7\nmc_node_create 0 2\n"
+    text += "mc_node_create 1 3\nmc_node_associate 7 0\nmc_node_associate 7 1\n"
+    assert receivers(with_commands(tmp_path, text + more), frame()) == hosts
+
+
+def test_the_command_line_fills_action_profiles(tmp_path):
+    text = """
+        act_prof_create_member shared choose 11
+        table_indirect_create_member second choose_sum 20 2
+        act_prof_modify_member shared choose 0 12
+        table_indirect_add first 1 => 1
+        table_indirect_set_default first 0
+        table_indirect_add second 0&&&0 => 0 5
+        act_prof_create_member groups choose 30
+        act_prof_create_member groups choose 31
+        act_prof_create_member groups choose 32
+        act_prof_create_member groups choose 33
+        act_prof_create_group groups
+        act_prof_create_group groups
+        act_prof_delete_group groups 0
+        act_prof_add_member_to_group groups 0 1
+        act_prof_add_member_to_group groups 1 1
+        act_prof_add_member_to_group groups 2 1
+        table_indirect_add_member_to_group grouped 3 1
+        act_prof_remove_member_from_group groups 2 1
+        act_prof_delete_member groups 3
+        table_indirect_add_with_group grouped 1 => 1
+        table_indirect_set_default_with_group grouped 1
+        act_prof_dump groups
+    """
+    network = with_commands(tmp_path, text, SMALL / "selectors/main.p4")
+    network.switch("s1").add_entry("own", [1], "choose", [40])
+
+    def chosen(key):
+        network.send("h1", [frame(n, size=14) + bytes([key, 0]) for n in range(20)])
+        network.run()
+        return {tuple(each.original[16:20]) for each in network.received("h2")}
+
+    assert chosen(1) == {(22, 12, 30, 40), (22, 12, 31, 40)}
+    assert chosen(2) == {(12, 12, 30, 30), (12, 12, 31, 31)}
+
+
+@pytest.mark.parametrize(
+    ("line", "at", "expected"),
+    [
+        ("", slice(22, 26), lambda data: zlib.crc32(b"\x20\xc0").to_bytes(4)),
+        (
+            "set_crc16_parameters calc 0x1021 ffff 0 false False",
+            slice(20, 22),
+            lambda data: binascii.crc_hqx(data[:14] + b"\x80", 0xFFFF).to_bytes(2),
+        ),
+        (
+            "set_crc32_parameters calc_0 0x04c11db7 0xffffffff 0x0000ffff true 1",
+            slice(22, 26),
+            lambda data: (zlib.crc32(b"\x20\xc0") ^ 0xFFFF0000).to_bytes(4),
+        ),
+    ],
+)
+def test_a_custom_crc_takes_its_parameters(tmp_path, line, at, expected):
+    network = with_commands(tmp_path, line, SMALL / "externs/main.p4")
+    network.send("h1", sent := frame(0x123456, size=14) + b"\x08\x83")
+    network.run()
+    assert network.received("h2")[0].original[at] == expected(sent)
+
+
+def test_a_negative_number_is_in_two_s_complement(tmp_path):
+    entry = {"table": "routes", "match": {"destination": [-2, 32]}, "action_name": "forward"}
+    network = with_entries(tmp_path, ROUTER, table_entries=[entry | {"action_params": [-1, -256]}])
+    [row] = network.switch("s1").entries("routes").itertuples()
+    assert [*row.match.values()] == ["255.255.255.254/32"]
+    assert row.parameters == {"mac": "ff:ff:ff:ff:ff:ff", "port": 256}
+    with pytest.raises(InputError, match="port has 9 bits, and -257 does not fit"):
+        with_entries(tmp_path, ROUTER, table_entries=[entry | {"action_params": [1, -257]}])
+
+
+@pytest.mark.parametrize("lacking", [["priority"], ["priority", "parser_error", "checksum_error"]])
+def test_a_program_runs_without_the_metadata_that_an_older_p4c_lacked(tmp_path, lacking):
+    program = json.loads((ROUTER.parent / "compiled/main.json").read_text())
+    [standard] = (each for each in program["header_types"] if each["name"] == "standard_metadata")
+    standard["fields"] = [each for each in standard["fields"] if each[0] not in lacking]
+    (tmp_path / "old.json").write_text(json.dumps(program))
+    shutil.copy(ROUTER.parent / "compiled/main.p4info.txtpb", tmp_path / "old.p4info")
+    network = with_commands(tmp_path, "table_set_default routes forward 1 3", tmp_path / "old.json")
+    assert receivers(network, frame(kind=0x800)) == ["h3"]
