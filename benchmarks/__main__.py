@@ -24,7 +24,7 @@ from benchmarks.runs import whole_runs
 from benchmarks.scale import large_network
 from benchmarks.steering import steering
 from benchmarks.switches import switch_speed
-from benchmarks.tcp import tcp_against_ns3
+from benchmarks.tcp import ecn_against_ns3, tcp_against_ns3
 from p4steer_base.errors import unknown
 
 SECTIONS = {
@@ -48,6 +48,7 @@ SECTIONS = {
     "own-p4": own_programs,
     "bottleneck": bottleneck,
     "tcp": tcp_against_ns3,
+    "ecn": ecn_against_ns3,
     "live": shaped_link,
     "large": large_network,
     "help": help_imports,

@@ -2,11 +2,12 @@
 // and the second router has a link to the one receiver.
 //
 // Arguments: senders, the bottleneck's Mbit/s, delay in ms, queue bytes and loss, the other links'
-// Mbit/s and delay in ms, the congestion control, and the seconds at which counting starts and the
-// run ends. The control is reno or cubic, or either with -amended.
+// Mbit/s and delay in ms, the congestion control, the seconds at which counting starts and the run
+// ends, and how many waiting packets make the bottleneck mark one, or 0 for no ECN. The control is
+// dctcp, reno or cubic, or either of those two with -amended.
 // Each line of the input is a transfer: its sender, its start in seconds, and its bytes.
-// It prints the CPU seconds, and then for each transfer its completion time in ms, or -1, and the
-// bytes that arrived while counting.
+// It prints the CPU seconds, a marking bottleneck's mean of waiting packets, and then for each
+// transfer its completion time in ms, or -1, and the bytes that arrived while counting.
 
 #include <cstdio>
 #include <cstdlib>
@@ -21,6 +22,7 @@
 #include "ns3/internet-module.h"
 #include "ns3/network-module.h"
 #include "ns3/point-to-point-module.h"
+#include "ns3/traffic-control-module.h"
 
 using namespace ns3;
 
@@ -127,6 +129,7 @@ void SetUpTcp(const std::string& control) {
   const std::map<std::string, TypeId> controls = {
       {"reno", TcpLinuxReno::GetTypeId()},
       {"cubic", TcpCubic::GetTypeId()},
+      {"dctcp", TcpDctcp::GetTypeId()},
       {"reno-amended", Amended<TcpLinuxReno>::GetTypeId()},
       {"cubic-amended", Amended<TcpCubic>::GetTypeId()}};
   Config::SetDefault("ns3::TcpL4Protocol::SocketType", TypeIdValue(controls.at(control)));
@@ -154,10 +157,36 @@ NetDeviceContainer Join(Ptr<Node> a, Ptr<Node> b, double mbps, double delay_ms, 
   return link.Install(a, b);
 }
 
+// RED with one threshold and no averaging, as in ns-3's own example of DCTCP. One packet waits in
+// the device, and the others in the queue discipline.
+Ptr<QueueDisc> Mark(Ptr<NetDevice> device, int from_packets) {
+  Ptr<Queue<Packet>> own = DynamicCast<PointToPointNetDevice>(device)->GetQueue();
+  const QueueSize room(QueueSizeUnit::PACKETS, own->GetMaxSize().GetValue() / kFrameBytes - 1);
+  own->SetMaxSize(QueueSize("1p"));
+  auto flow_control = CreateObject<NetDeviceQueueInterface>();
+  flow_control->GetTxQueue(0)->ConnectQueueTraces(own);
+  device->AggregateObject(flow_control);
+  TrafficControlHelper helper;
+  const DoubleValue threshold(from_packets - 1);
+  helper.SetRootQueueDisc("ns3::RedQueueDisc", "UseEcn", BooleanValue(true), "UseHardDrop",
+                          BooleanValue(false), "Gentle", BooleanValue(false), "QW", DoubleValue(1),
+                          "MinTh", threshold, "MaxTh", threshold, "MaxSize", QueueSizeValue(room));
+  Config::SetDefault("ns3::TcpSocketBase::UseEcn", StringValue("On"));
+  return helper.Install(device).Get(0);
+}
+
+double waiting = 0, samples = 0;
+
+void Sample(Ptr<QueueDisc> discipline, Ptr<PointToPointNetDevice> device) {
+  waiting += discipline->GetNPackets() + device->GetQueue()->GetNPackets();
+  samples++;
+  Simulator::Schedule(MicroSeconds(97), &Sample, discipline, device);
+}
+
 }  // namespace
 
 int main(int argc, char** argv) {
-  if (argc != 11) return 2;
+  if (argc != 12) return 2;
   const double access_mbps = std::atof(argv[6]), access_ms = std::atof(argv[7]);
   SetUpTcp(argv[8]);
   counting_from = Seconds(std::atof(argv[9]));
@@ -177,6 +206,10 @@ int main(int argc, char** argv) {
   }
   NetDeviceContainer bottleneck = Join(middle.Get(0), middle.Get(1), std::atof(argv[2]),
                                        std::atof(argv[3]), std::atoi(argv[4]));
+  if (const int from_packets = std::atoi(argv[11])) {
+    Simulator::Schedule(counting_from, &Sample, Mark(bottleneck.Get(0), from_packets),
+                        DynamicCast<PointToPointNetDevice>(bottleneck.Get(0)));
+  }
   number(bottleneck);
   for (int end = 0; end < 2 && std::atof(argv[5]) > 0; end++) {
     Ptr<RateErrorModel> errors = CreateObject<RateErrorModel>();
@@ -203,7 +236,8 @@ int main(int argc, char** argv) {
   Simulator::Stop(Seconds(std::atof(argv[10])));
   const std::clock_t started = std::clock();
   Simulator::Run();
-  std::printf("%f\n", double(std::clock() - started) / CLOCKS_PER_SEC);
+  const double cpu_seconds = double(std::clock() - started) / CLOCKS_PER_SEC;
+  std::printf("%f %f\n", cpu_seconds, samples ? waiting / samples : 0);
   for (const Transfer& each : transfers) std::printf("%f %lu\n", each.completion_ms, each.counted);
   Simulator::Destroy();
 }

@@ -14,6 +14,11 @@ from benchmarks.line import ns3_program
 _ENDLESS = 2 * 10**9
 _LONG = [Start(each, 0.1 * each, _ENDLESS) for each in range(SENDERS)]
 _LOAD, _MEAN_BYTES, _ARRIVALS_S = 0.7, 100_000, 60
+_MARKED = [
+    *(("dctcp", count, 10, mark_from) for count in (1, SENDERS) for mark_from in (20, 65)),
+    *(("dctcp", count, 40, mark_from) for count in (1, SENDERS) for mark_from in (20, 65)),
+    ("reno", SENDERS, 10, 20),
+]
 _FIGURES: dict[str, Callable[[np.ndarray], Any]] = {
     "median": np.median,
     "mean": np.mean,
@@ -29,6 +34,27 @@ def tcp_against_ns3() -> Iterator[str]:
         for control in ("reno", "cubic"):
             for part in (_lone, _long, _lossy, _loaded):
                 yield from (f"{control}, {line}" for line in part(ns3, control))
+
+
+def ecn_against_ns3() -> Iterator[str]:
+    """A user's P4 program marks on our side, and RED with one threshold on ns-3's."""
+    with ns3_program("dumbbell") as ns3:
+        if not ns3:
+            yield "not run: it needs a C++ compiler and libns3-dev"
+            return
+        for control, count, round_trip_ms, mark_from in _MARKED:
+            network = Dumbbell(
+                control, 30, 10, round_trip_ms=round_trip_ms, mark_from=mark_from, queue=4
+            )
+            ours, theirs = (
+                network.under_own_program(_LONG[:count]),
+                network.in_ns3(ns3, _LONG[:count]),
+            )
+            yield (
+                f"{control}, {count} long, {round_trip_ms} ms, marks from {mark_from}: "
+                f"{_goodputs(network, ours, theirs)}; mean queue "
+                f"{_compared(ours.waiting_packets, theirs.waiting_packets, 'packets')}"
+            )
 
 
 def _both(ns3: Path, network: Dumbbell, starts: list[Start]) -> tuple[Outcome, Outcome]:
