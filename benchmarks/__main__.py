@@ -1,4 +1,8 @@
-"""`python -m benchmarks [SECTION ...]`: measure. docs/benchmarks.md has the methods."""
+"""`python -m benchmarks [SECTION ...]`: measure. docs/benchmarks.md has the methods.
+
+The planners' sections generate their cases, unless $CASES names a folder of cases with best known
+plans. The manual has no figures from `matrices`, `help` and `setup`.
+"""
 
 import os
 import platform

@@ -66,7 +66,10 @@ def _recovered(
 
 
 def setup_times() -> Iterator[str]:
-    """The paper's headline: 20 flows on italynet, at a redirect ratio of 0.2."""
+    """The paper's headline: 20 flows on italynet, at a redirect ratio of 0.2.
+
+    On `embedded`, each request's real overhead is larger than any difference between algorithms.
+    """
     measured: dict[str, list[float]] = {}
     modelled: dict[str, list[float]] = {}
     for algorithm in _ALGORITHMS:

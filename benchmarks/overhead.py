@@ -16,6 +16,7 @@ _SLOTS = (100, 1000)
 
 
 def help_imports() -> Iterator[str]:
+    """`p4steer --help` should load no solver, scapy or gRPC."""
     for title, arguments in (
         ("p4steer --help", ["-m", "p4steer", "--help"]),
         ("a run's imports", ["-c", "import p4steer.run"]),

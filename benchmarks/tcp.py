@@ -1,4 +1,9 @@
-"""The simulator's TCP beside ns-3's, with the same settings and the same transfers."""
+"""The simulator's TCP beside ns-3's, with the same settings and the same transfers.
+
+Under random loss the two differ. ns-3 3.37's CUBIC lacks the Reno-friendly region of RFC 9438, and
+it grows its window on the acknowledgement that ends a recovery. The manual's figures in brackets
+are with both amended. Each short transfer makes a flow request, which slows the simulator.
+"""
 
 import random
 from collections.abc import Callable, Iterator

@@ -1,4 +1,9 @@
-"""One search for a slot's plan: accept, relax, round, and search locally."""
+"""One search for a slot's plan: accept, relax, round, and search locally.
+
+Rounding drops each route that gains next to nothing. Where rules are scarce or the plan is hedged,
+annealing chooses the routes and shares, and a hedged plan then keeps them. A large slot shares only
+its largest flows, and only if whole flows end over 2% above the bound or do not all fit.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
