@@ -13,6 +13,7 @@ from p4steer.live.shell import is_installed
 # Each part, whether it is there, and its version or how to get it.
 Finding = tuple[str, bool, str]
 
+_OPTIONAL = {"distributed": "only for --scheduler; pip install '.[dask]'"}
 _PROGRAMS = {
     BMV2_PROGRAM: "for the bmv2 backend; see https://github.com/p4lang/behavioral-model",
     COMPILER: "only for editing the P4; see https://github.com/p4lang/p4c",
@@ -25,32 +26,18 @@ def findings() -> Iterator[Finding]:
         try:
             yield package, True, metadata.version(package)
         except metadata.PackageNotFoundError:
-            is_optional = package == "distributed"
-            yield (
-                package,
-                False,
-                "only for --scheduler; pip install '.[dask]'"
-                if is_optional
-                else "run make install",
-            )
+            yield package, False, _OPTIONAL.get(package, "run make install")
     for program, advice in _PROGRAMS.items():
         if shutil.which(program):
             done = subprocess.run([program, "--version"], capture_output=True, text=True)
             yield program, not done.returncode, " ".join((done.stdout + done.stderr).split())[:200]
         else:
             yield program, False, advice
-    current = is_current()
-    yield (
-        "compiled P4",
-        current,
-        "matches its sources" if current else f"stale; make p4 needs {COMPILER}",
-    )
-    installed = is_installed()
-    yield (
-        "p4runtime-shell",
-        installed,
-        "in its own environment" if installed else "make shell installs it",
-    )
+    for part, is_ok, state, advice in (
+        ("compiled P4", is_current(), "matches its sources", f"stale; make p4 needs {COMPILER}"),
+        ("p4runtime-shell", is_installed(), "in its own environment", "make shell installs it"),
+    ):
+        yield part, is_ok, state if is_ok else advice
     automatic = choose_backend()
     for backend in BACKENDS.values():
         lacks, chosen = backend.missing(), "; auto takes this" if backend is automatic else ""

@@ -37,8 +37,6 @@ def scenario_of_capture(
     capacity_unit: str | None = None,
 ) -> tuple[Scenario, Survey]:
     """One slot of at most `demands` flows, the heaviest first, each with `chain`, such as "A>B"."""
-    if demands < 1:
-        raise InputError(f"the number of demands must be at least 1, not {demands}")
     with CapacityUnit(capacity_unit) as unit:
         source = load_source(topology, unit)
     functions = _functions(chain, FUNCTIONS if isinstance(source, Sketch) else source.functions)

@@ -2,6 +2,7 @@
 
 import logging
 from itertools import pairwise
+from string import ascii_lowercase
 
 import pytest
 
@@ -101,6 +102,15 @@ def test_a_title_or_header_may_state_the_unit(tmp_path, text):
         assert rates(load(tmp_path, text, network("ab"), rate_unit=unit)) == [{"a-b": 2000}]
     with pytest.raises(InputError, match="and --rate-unit give the rates different units"):
         load(tmp_path, text, network("ab"))
+
+
+def test_a_table_of_many_pairs_is_told_from_flows_with_a_misspelt_header(tmp_path):
+    ends = range(1, 27)
+    text = ",".join(f"OD_{a}-{b}" for a in ends for b in ends) + "\n" + "1," * 26**2
+    with pytest.raises(InputError, match="the rates have no unit"):
+        load(tmp_path, text, network(ascii_lowercase), rate_unit=None)
+    with pytest.raises(InputError, match="unknown column 'sorce'"):
+        load(tmp_path, "sorce,destinaton,rate_mbps\na,b,1", network("ab"), rate_unit=None)
 
 
 def test_the_rate_unit_is_also_that_of_a_flows_table_s_bare_rates(tmp_path, caplog):

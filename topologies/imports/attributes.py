@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Hashable, Iterable, Mapping
 
 from p4steer_base.errors import warn
-from p4steer_base.phrases import figure
+from p4steer_base.phrases import figure, listed
 from p4steer_base.units import mbps_a_unit, ms_a_unit, quantity
 from topologies.imports.legends import mbps_in_label
 from topologies.imports.sketch import Sketch
@@ -97,10 +97,8 @@ class _EdgeReader:
             (self._no_delay, "no delay is read from {}; use delay_ms, or a unit as in 5 ms"),
         ):
             if examples:
-                listed = ", ".join(list(examples.values())[:_MOST_NAMED])
-                if len(examples) > _MOST_NAMED:
-                    listed += f" and {len(examples) - _MOST_NAMED} more"
-                warn(f"{self._sketch.origin}: {message.format(listed)}")
+                named = listed(examples.values(), _MOST_NAMED)
+                warn(f"{self._sketch.origin}: {message.format(named)}")
 
     def _measure(
         self, found: Attributes, names: re.Pattern[str], scale_of: Callable[[str], float | None]

@@ -102,16 +102,20 @@ def _looks_like_flows(path: Path, switches: Sequence[str]) -> bool:
 
 
 def _looks_like_numbers(path: Path, switches: Sequence[str]) -> bool:
-    """Whether one of the first two lines is mostly numbers, or switches' names stand above some."""
+    """Whether the file begins with numbers, perhaps under the names of switches or of pairs."""
     start, names = opening(path), {name.casefold() for name in switches}
     lines = (cells for _, cells in _rows(start.replace("\r", "\n"), path)[1])
-    rows = [list(filter(None, cells)) for cells in dropwhile(_is_title, lines)][:2]
-    counts = [sum(bool(_NUMBER.fullmatch(cell)) for cell in row) for row in rows]
-    if not rows or 2 * counts[0] > len(rows[0]):
-        return bool(rows)
-    named = sum(cell in names for cell in rows[0])
-    is_header = named >= max(2, len(names) - 1) or len(rows[0]) >= len(names) * (len(names) - 1)
-    return is_header and counts[-1] > 0
+    if not (rows := [list(filter(None, cells)) for cells in dropwhile(_is_title, lines)][:2]):
+        return False
+
+    def is_mostly(kind: re.Pattern[str], cells: list[str]) -> bool:
+        return 2 * sum(bool(kind.fullmatch(cell)) for cell in cells) > len(cells)
+
+    if is_mostly(_NUMBER, rows[0]) or is_mostly(_NUMBERED_PAIR, rows[0]):
+        return True
+    if sum(cell in names for cell in rows[0]) >= max(2, len(names) - 1):
+        return any(map(_NUMBER.fullmatch, rows[-1]))
+    return len(rows[0]) >= len(names) * (len(names) - 1) and is_mostly(_NUMBER, rows[-1])
 
 
 def _rows(text: str, path: Path) -> tuple[str, list[Row]]:

@@ -1,6 +1,6 @@
 """What Liu et al. claim in their Figures 5 to 11 and Table III, and the test of a claim."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 from p4steer.studies.sweeps.design import FLOWS
@@ -11,6 +11,7 @@ VERDICTS: tuple[Verdict, ...] = get_args(Verdict)
 
 HEADLINE_FLOWS = 20
 OURS = "ours"
+_BY_MARGIN = "the same by the paper's margin"
 # The paper's gains in fairness and response time, Figure 7's middle flow count, and the largest.
 _PAPER = {"italynet": (0.081, -0.097, 14, 20), "fattree": (0.042, -0.141, 24, 40)}
 
@@ -83,25 +84,13 @@ def figure_claims(topology: str) -> list[Claim]:
     """Those of Figures 5 to 11, each at the number of flows that the paper's text names."""
     fairer, quicker, middle, most = _PAPER[topology]
     some, ours, static = HEADLINE_FLOWS, "rl_rfrd", "rdmar"
-    claims = [
-        Claim("5", "rl_rfrd is fairer than rdmar", some, "fairness", ours, static, True),
-        Claim("5", "the same by the paper's margin", some, "fairness", ours, static, True, fairer),
-    ]
+    fairness = Claim("5", "rl_rfrd is fairer than rdmar", some, "fairness", ours, static, True)
+    claims = [fairness, replace(fairness, text=_BY_MARGIN, margin=fairer)]
     for how, time in (("measured", "response_ms"), ("modelled", "response_time_s")):
+        text = f"rl_rfrd responds sooner than rdmar, {how}"
         claims += [
-            Claim(
-                "6", f"rl_rfrd responds sooner than rdmar, {how}", some, time, ours, static, False
-            ),
-            Claim(
-                "6",
-                f"the same by the paper's margin, {how}",
-                some,
-                time,
-                ours,
-                static,
-                False,
-                quicker,
-            ),
+            sooner := Claim("6", text, some, time, ours, static, False),
+            replace(sooner, text=f"{_BY_MARGIN}, {how}", margin=quicker),
             Claim("6", f"mat takes over twice as long, {how}", some, time, "mat", ours, True, 1.0),
         ]
     rules, boxes = "rule_utilisation", "middlebox_utilisation"
