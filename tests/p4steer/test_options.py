@@ -25,8 +25,9 @@ from unittest.mock import MagicMock
 
 import pytest
 import typer
-from scapy.layers.inet import IP, UDP
+from scapy.layers.inet import ICMP, IP, UDP
 from scapy.layers.inet6 import IPv6
+from scapy.layers.l2 import Ether
 
 from control_plane.controllers.root import controller as root
 from control_plane.planning import planner
@@ -40,7 +41,7 @@ from p4steer.studies.paper import assumptions
 from p4steer.studies.sweeps import journal, on_packets, sweep
 from p4steer.views import plots
 from p4steer.views.report import page
-from tests.capture_files import RAW, framed, pcap
+from tests.capture_files import RAW, pcap
 from tests.commands import ROOT, p4steer
 from traffic.simulation import Simulation
 
@@ -72,6 +73,8 @@ PACKETS = [
     *(IP(src=f"198.51.100.{n}", dst="192.0.2.1") / UDP() / bytes(n) for n in (1, 200)),
     *(IPv6(src=f"2001:db8:0:{n}::1", dst="2001:db8:1::1") / UDP() for n in (1, 2)),
 ]
+PING = IP(src="10.0.1.1", dst="10.0.2.3") / ICMP()
+CONTROL, S1 = "def control(network):", "network.switch('s1')"
 EXAMPLE = ROOT / "examples/early-drop"
 FILES = {
     "net.yaml": NETWORK,
@@ -96,7 +99,10 @@ FILES = {
     "matrix.csv": "Mbps,a,b,c,d,e\na,0,1,2,0,0\nb,0,0,1,0,0\nc,1,0,0,0,0\nd,,,,,\ne,,,,,\n",
     "hosts.csv": "src,dst,rate_mbps,requests\nh1,h3,30,100\n",
     "ip.pcap": pcap(PACKETS, RAW, times_us=[0, 1000, 2000, 3000]),
-    "frames.pcap": pcap([framed(IP(dst="10.0.2.3") / UDP())]),
+    "frames.pcap": pcap([Ether(dst="08:00:00:00:02:03", src="08:00:00:00:01:01") / PING]),
+    "clearing.py": f"{CONTROL} network.every(0.01, lambda: {S1}.clear_table('routes'))",
+    "diverting.py": f"{CONTROL} {S1}.add_entry('routes', ['10.0.2.3/32'], 'forward', [9])",
+    "slowing.py": f"{CONTROL} {S1}.set_queue_rate(100, 3, 1)",
 }
 
 OURS = "--topology net.yaml --flows flows.csv"
@@ -201,7 +207,12 @@ SAMPLES = {
     "--send": Sample("h1=frames.pcap"),
     "--link-mbps": Sample("10"),
     "--queue-bytes": Sample("2000"),
-    "--cpu-port": Sample("3"),
+    "--cpu-port": Sample("9", inputs="--controller diverting.py"),
+    "--controller": Sample("clearing.py"),
+    "--controller-delay-ms": Sample("20", "--controller clearing.py"),
+    "--priority-queues": Sample("2", inputs="--controller slowing.py"),
+    "--answering": Sample(inputs="--send h1=frames.pcap"),
+    "--trace": Sample("1"),
     "--no-shaping": Sample(),
     "--no-healing": Sample(),
     "--switch": Sample("a"),
@@ -230,6 +241,8 @@ SAMPLES = {
     "compare --quick": Sample(inputs="--flows= --slots="),
     "run-p4 --topology": Sample("slow.json"),
     "run-p4 --ecn": Sample("", TCP, inputs="--pcap"),
+    "run-p4 --fail": Sample("link:s1,s2"),
+    "run-p4 --repair": Sample("link:s1,s2@0:0.02", "--fail link:s1,s2@0:0.01"),
     "run-p4 --flows": Sample("light.csv"),
     "run-p4 --seed": Sample("5"),
 }
@@ -239,7 +252,6 @@ NEVER_USED = {
     **dict.fromkeys(("compare", "reproduce"), "--scheduler --ecn"),
     "whatif": "--scheduler",
     "place": "--scheduler --no-chains",
-    "run-p4": "--cpu-port",
     "up": "--allow-overload --backend --no-shaping --switches",
     "apply": "--allow-overload",
 }
