@@ -87,7 +87,9 @@ def many_connections() -> Iterator[str]:
         for no_pinning in (False, True):
             began = time.process_time()
             settings = {"fail": f"link:{line[-1]},a@0:0", "warm_up": 1.0, "duration": 0.3}
-            results = p4steer.simulate(topology, flows, by_a, no_pinning=no_pinning, **settings)
+            results = p4steer.simulate(
+                topology, flows, algorithm=by_a, no_pinning=no_pinning, **settings
+            )
             row = results.by_slot[0].row
             yield (
                 f"{count:,} connections, {'not ' * no_pinning}pinned: "
