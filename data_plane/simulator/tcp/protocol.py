@@ -281,7 +281,7 @@ def _is_overtaken(c: Any) -> bool:
 def _adjust_window(c: Any, now_ps: int, delivered: int, is_progress: bool) -> None:
     # A mark is echoed until the first segment after it arrives, with its CWR.
     if c.state != OPEN and c.unacknowledged >= c.recovered_at + (c.state == REDUCING):
-        if c.state != TIMED_OUT:
+        if c.state == RECOVERING:
             c.window, is_progress = c.threshold, False
         c.state = OPEN
     # A segment is lost once three later ones have arrived. When a recovery has nothing new to send,
@@ -290,16 +290,18 @@ def _adjust_window(c: Any, now_ps: int, delivered: int, is_progress: bool) -> No
     _mark_lost(c, c.highest_sacked[0 if is_at_end else 2])
     if c.resent and _is_overtaken(c):
         c.resent, c.resent_below = 0, c.unacknowledged
-    if c.state == OPEN and (c.lost or (c.heard_mark and is_progress)):
-        _shrink(c, now_ps, RECOVERING if c.lost else REDUCING)
-        c.recovered_at, c.recovery_flight = c.unsent, max(1, c.unsent - c.unacknowledged)
-        c.recovery_delivered = c.recovery_sent = 0
-    elif c.state == REDUCING and c.lost:  # The window comes down once for both.
+    if c.state <= REDUCING and c.lost:
+        if c.state == OPEN:  # The window comes down once for a mark and a loss together.
+            _shrink(c, now_ps, RECOVERING)
         c.state, c.recovered_at = RECOVERING, c.unsent
-    is_reducing = REDUCING <= c.state <= RECOVERING
-    c.may_grow = is_progress and not is_reducing
+        c.recovery_flight = c.unsent - c.unacknowledged
+        c.recovery_delivered = c.recovery_sent = 0
+    elif c.state == OPEN and c.heard_mark and is_progress:
+        _shrink(c, now_ps, REDUCING)
+        c.window, c.recovered_at = c.threshold, c.unsent
+    c.may_grow = is_progress and not REDUCING <= c.state <= RECOVERING
     call(c.on_ack, c.address, delivered, now_ps)
-    if is_reducing:
+    if c.state == RECOVERING:
         _reduce_in_proportion(c, delivered)
     elif is_progress:
         c.window = min(c.window, MOST_WINDOW)
