@@ -284,6 +284,8 @@ class P4Network:
             slots, files = traffic.read_host_flows(self._lab, flows, simulation)
         elif unused := [each for each in given_flags(simulation) if each not in _FOR_CAPTURES_TOO]:
             warn(f"{' and '.join(unused)} has no effect without --flows")
+        if script.trace and flows is None and not sends:
+            warn("--trace has no effect without --flows or --send")
         frames, simulation = _within_slot(traffic.captured_frames(sends), simulation)
         self._later_ps("the slots", len(slots) * (simulation.warm_up_s + simulation.duration_s))
         numbers = [each.number for each in slots]

@@ -40,7 +40,7 @@ _CPU_BRIDGE = LinkEnd("sw-cpu", 0, "2", "", {})
 _NOUNS = {dict: "an object with keys", list: "a list", str: "text", int: "a whole number"}
 _AUTO_ARP = "auto_arp_tables"
 _OLD_NAME = re.compile(r"[hs](1?[0-9]?[0-9]|2[0-4][0-9])")
-_NOT_RUN = "is not run; send traffic with --flows or --send, and control switches from Python"
+_NOT_RUN = "is not run; send traffic with --flows or --send, and control switches with --controller"
 _IGNORED = {
     "tasks_file": _NOT_RUN,
     "exec_scripts": _NOT_RUN,

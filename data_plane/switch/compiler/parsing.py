@@ -186,7 +186,8 @@ def _in_order(states: dict[str, Json], first: str) -> list[str]:
 
 
 def _checksums(primitives: Primitives, purpose: str) -> list[Json]:
-    return [each for each in primitives.layout.program["checksums"] if each[purpose]]
+    """An older p4c does not say whether to verify or to update one, and BMv2 then does both."""
+    return [each for each in primitives.layout.program["checksums"] if each.get(purpose, True)]
 
 
 def _applies(primitives: Primitives, checksum: Json) -> Ir:

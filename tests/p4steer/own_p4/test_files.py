@@ -376,6 +376,7 @@ def test_a_program_runs_without_the_metadata_that_an_older_p4c_lacked(tmp_path, 
     program = json.loads((ROUTER.parent / "compiled/main.json").read_text())
     [standard] = (each for each in program["header_types"] if each["name"] == "standard_metadata")
     standard["fields"] = [each for each in standard["fields"] if each[0] not in lacking]
+    del program["checksums"][0]["verify"]
     (tmp_path / "old.json").write_text(json.dumps(program))
     shutil.copy(ROUTER.parent / "compiled/main.p4info.txtpb", tmp_path / "old.p4info")
     network = with_commands(tmp_path, "table_set_default routes forward 1 3", tmp_path / "old.json")
