@@ -163,3 +163,12 @@ def test_an_estimate_averages_noise_and_follows_a_step():
     assert estimate.mbps == pytest.approx(10, rel=0.02) and not estimate.differs_from(10, 0)
     feed(3000, 2)
     assert estimate.mbps == pytest.approx(30, rel=0.05) and estimate.differs_from(10, 0)
+
+
+def test_an_estimate_leaves_out_the_samples_before_a_change_that_noise_hid():
+    estimate = RateEstimate(0.5, forecast_mbps=8)
+    for mbps in (6, 10, 7, 9, 8, 20, 28, 22, 26, 24):
+        estimate.add(mbps, 1000)
+    assert estimate.mbps == 16
+    estimate.forget_before_change()
+    assert estimate.mbps == 24

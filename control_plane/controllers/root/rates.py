@@ -7,6 +7,8 @@ from statistics import fmean
 _MOST_SAMPLES = 32
 # A difference is real if it is this many standard errors, and at least this share of the rate.
 _ERRORS, _LEAST_CHANGE = 4.5, 0.05
+# Once it is certain that the rate has changed, a step of so many is taken to be that change.
+_LIKELY = 2.0
 _LEAST_NOISE, _LEARNING = 0.01, 0.15
 
 
@@ -38,6 +40,18 @@ class RateEstimate:
 
     def differs_from(self, mbps: float, error_mbps: float) -> bool:
         return _is_real(self.mbps, mbps, math.hypot(self.error_mbps(mbps), error_mbps))
+
+    def forget_before_change(self) -> None:
+        """For a rate that is known to have changed: noise may have hidden when it did."""
+        samples = list(self._samples)
+
+        def errors(at: int) -> float:
+            old, new = fmean(samples[:at]), fmean(samples[at:])
+            noise = self._noise_mbps((old + new) / 2) * math.sqrt(1 / at + 1 / len(samples[at:]))
+            return abs(new - old) / noise if noise else 0.0
+
+        if (at := max(range(1, len(samples) - 1), key=errors, default=0)) and errors(at) > _LIKELY:
+            self._samples = deque(samples[at:], _MOST_SAMPLES)
 
     def add(self, mbps: float, packets: int) -> None:
         self._packet_mbps = mbps / packets if packets else self._packet_mbps

@@ -255,12 +255,15 @@ class Replanner:
     def _believe(self, forecast: Sequence[Macroflow]) -> tuple[tuple[Macroflow, ...], float]:
         """The flows at their likeliest rates, and the share by which a part's load may be off."""
         known = [each for each in forecast if self._estimate(each).is_known]
+        changed = {e for e in known if self._estimate(e).differs_from(*self._believed[e.identity])}
+        for flow in changed:
+            self._estimate(flow).forget_before_change()
         before = sum(self._believed[each.identity][0] for each in known)
         growth = sum(self._estimate(each).mbps for each in known) / before if before else 1.0
         for flow in known:
-            estimate, (old_mbps, old_error) = self._estimate(flow), self._believed[flow.identity]
+            estimate, (old_mbps, _) = self._estimate(flow), self._believed[flow.identity]
             mbps, error, prior = estimate.mbps, estimate.error_mbps(), growth * old_mbps
-            if not estimate.differs_from(old_mbps, old_error):
+            if flow not in changed:
                 doubt = estimate.error_mbps(prior) ** 2
                 mbps += (prior - mbps) * doubt / (doubt + (_USUAL_STRAY * prior) ** 2 or 1)
             self._believed[flow.identity] = mbps, error
