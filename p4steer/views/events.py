@@ -49,9 +49,14 @@ def event_text(event: Row) -> str:
 
 
 def step_edges_s(slot: SlotResult) -> list[float]:
-    """The start of each step of its timeline, and the end of the last."""
-    last = slot.timeline[-1]
-    return [*(each["time_s"] for each in slot.timeline), last["time_s"] + last["step_s"]]
+    """The start of each step that is worth a plot, and the end of the last.
+
+    Late steps in which nothing arrived or was dropped are not: a broken transfer tries for long.
+    """
+    steps, slot_s = list(slot.timeline), slot.row.get("duration_s", math.inf)
+    while steps[-1]["time_s"] >= slot_s and not any(map(steps[-1].get, ("delivered", "dropped"))):
+        steps.pop()
+    return [*(each["time_s"] for each in steps), steps[-1]["time_s"] + steps[-1]["step_s"]]
 
 
 def replanning(slot: SlotResult) -> Iterator[str]:

@@ -99,7 +99,8 @@ def plot_queues(slot: SlotResult, axes: Axes) -> None:
     worst = queues_with_steps(queues(slot))[:_MOST_QUEUES]
     for queue in worst:
         kilobytes = [each / 1e3 for each in queue["peak_bytes_by_step"]]
-        axes.stairs(kilobytes, step_edges_s(slot), baseline=None, label=" ")
+        edges = step_edges_s(slot)
+        axes.stairs(kilobytes[: len(edges) - 1], edges, baseline=None, label=" ")
     names = list(map(name_of, worst))
     _mark_events(slot, axes)
     for text, name in zip(axes.legend().get_texts() if names else (), names, strict=False):

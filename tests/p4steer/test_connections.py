@@ -17,6 +17,7 @@ from p4src.compiler import COMPILER, SOURCES, compiled_program
 from p4steer import Decision, Route, run
 from p4steer.experiment.senders import playing
 from p4steer.views.findings import summary
+from p4steer.views.report.plot_view import plots_of
 from tests.commands import ROOT
 from tests.commands import p4steer as command
 
@@ -320,3 +321,10 @@ def test_no_pinning_says_when_it_has_no_effect(tmp_path, more, without):
     short = "--backend", "simulator", "--duration", 0.05
     done = command("run", *files, *short, *more, "--no-pinning", cwd=tmp_path)
     assert f"--no-pinning has no effect without {without}" in done.stderr
+
+
+def test_the_plots_end_before_a_broken_transfer_stops_trying(firewalls):
+    slot = changed("failure", firewalls, no_pinning=True).by_slot[0]
+    plots = plots_of(slot)
+    assert 1 <= plots["edges_s"][-1] < 1.6 and slot.timeline[-1]["time_s"] > 1.8
+    assert len(plots["sent"]) == len(plots["queues"][0]["max_bytes"]) == len(plots["edges_s"]) - 1
