@@ -82,11 +82,12 @@ def many_connections() -> Iterator[str]:
         return [Decision(each.id, route, len(line), at) for at, each in enumerate(flows)]
 
     for count in (_MANY // 100, _MANY):
-        flow = {"source": line[0], "destination": "end", "chain": "firewall", "rate_mbps": 200}
+        flow = {"source": line[0], "destination": "end", "chain": "firewall", "rate_mbps": 100}
+        flow["frame_bytes"] = 250
         flows = [flow | {"id": f"f{n}", "requests": count // _FLOWS} for n in range(_FLOWS)]
         for no_pinning in (False, True):
             began = time.process_time()
-            settings = {"fail": f"link:{line[-1]},a@0:0", "warm_up": 1.0, "duration": 0.3}
+            settings = {"fail": f"link:{line[-1]},a@0:0", "warm_up": 1.0, "duration": 0.8}
             results = p4steer.simulate(
                 topology, flows, algorithm=by_a, no_pinning=no_pinning, **settings
             )

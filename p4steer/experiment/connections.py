@@ -67,12 +67,9 @@ class ConnectionLog:
         self._treatments = defaultdict[Identity, dict[float, object]](dict)
 
     def begin(self, flows: Iterable[LabelledFlow], may_change: bool) -> None:
-        """A slot's flows. A connection can move only if a flow's plan may change, or shares it."""
-        flows, now = list(flows), self._clock()
-        self._may_change, self._is_needed = (
-            may_change,
-            may_change or any(e.is_shared for e in flows),
-        )
+        """A slot's flows, whose plan `may_change`."""
+        flows, now, self._may_change = list(flows), self._clock(), may_change
+        self._is_needed = may_change or any(map(self._may_move, flows))
         for ended in self._treatments.keys() - {each.flow.identity for each in flows}:
             self._treatments[ended][now] = None
         self.learn(flows, now)
@@ -102,9 +99,7 @@ class ConnectionLog:
     def number_of(self, each: LabelledFlow) -> int:
         """What the hosts log its packets as, or 0 if they need not."""
         chain = [self._functions[name] for name in each.flow.chain]
-        if not (chain and (self._may_change or each.is_shared)) or any(
-            e.is_attached for e in chain
-        ):
+        if not (chain and self._may_move(each)) or any(e.is_attached for e in chain):
             return 0
         return self._numbers.setdefault(each.flow.identity, len(self._numbers) + 1)
 
@@ -151,6 +146,11 @@ class ConnectionLog:
             self._moves.update(self._moves_of(connection, own))
         found = (each for each in self._moves if since <= each.at < until)
         return tuple(sorted(found, key=lambda each: (each.at, each.connection, each.function)))
+
+    def _may_move(self, each: LabelledFlow) -> bool:
+        """Otherwise the verdict holds each of its packets to the one route of its bucket."""
+        is_answered = each.is_shared and each.flow.replies == "same"
+        return self._may_change or is_answered or bool(each.pins)
 
     def _note(self, key: tuple[int, ...], way: int) -> None:
         """The `key` is a connection, and whatever tells its two directions apart."""
