@@ -5,6 +5,7 @@ import logging
 import re
 from collections import deque
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 from data_plane.switch.compiler import abi
 from data_plane.switch.compiler.abi import Packet
@@ -27,8 +28,20 @@ _FAULTS = {
     abi.DIVISION_BY_ZERO: "its program divided by zero",
     abi.ENDLESS_PARSER: f"its parser went round a loop over {abi.MAX_PARSER_LOOPS:,} times",
 }
-_USUAL_CRCS = {16: (0x8005, 0, 0), 32: (0x04C11DB7, 0xFFFFFFFF, 0xFFFFFFFF)}
 _PLACEHOLDER = re.compile(r"\\([{}])|\{.*?\}")
+
+
+class Crc(NamedTuple):
+    """A CRC's parameters. It may reflect each byte of its input, and its result."""
+
+    polynomial: int
+    start: int
+    xor: int
+    reflects_in: bool = True
+    reflects_out: bool = True
+
+
+_USUAL_CRCS = {16: Crc(0x8005, 0, 0), 32: Crc(0x04C11DB7, 0xFFFFFFFF, 0xFFFFFFFF)}
 
 
 class PipelineFault(Exception):
@@ -51,7 +64,7 @@ class Pipeline:
             for arrays in (layout.counters, layout.meters, layout.registers)
         )
         for name, (_, bits) in layout.crcs.items():
-            self.set_crc(name, *_USUAL_CRCS[bits], True, True)
+            self.set_crc(name, _USUAL_CRCS[bits])
         self.groups: dict[int, Replicas] = {}
         self.sessions: dict[int, Replicas] = {}
         self.on_replicas: Callable[[dict[int, Replicas], int], object] = lambda known, number: None
@@ -67,26 +80,20 @@ class Pipeline:
         """Copies of one program can share a workspace, if no two of them run at once."""
         self.workspace, self.memory[abi.WORKSPACE] = workspace, workspace.address
 
-    def set_crc(
-        self,
-        name: str,
-        polynomial: int,
-        start: int,
-        xor: int,
-        reflects_in: bool,
-        reflects_out: bool,
-    ) -> None:
-        """The parameters of a custom CRC. It may reflect each byte of its input, and its result."""
+    def set_crc(self, name: str, crc: Crc) -> None:
+        """Set up the custom CRC of this name."""
         (at, bits), memory = self.layout.crcs[name], self.memory
-        memory[at + abi.CRC_START], memory[at + abi.CRC_XOR] = start, xor
-        memory[at + abi.CRC_REFLECTS] = reflects_out
+        memory[at + abi.CRC_START], memory[at + abi.CRC_XOR] = crc.start, crc.xor
+        memory[at + abi.CRC_REFLECTS] = crc.reflects_out
         for byte in range(256):
             remainder = byte << bits - 8
             for _ in range(8):
-                remainder = (remainder << 1 ^ polynomial * (remainder >> bits - 1)) % (1 << bits)
+                remainder = (remainder << 1 ^ crc.polynomial * (remainder >> bits - 1)) % (
+                    1 << bits
+                )
             memory[at + abi.CRC_TABLE + byte * abi.WORD] = remainder
             reflected = int(f"{byte:08b}"[::-1], 2)
-            memory[at + abi.CRC_INPUTS + byte * abi.WORD] = reflected if reflects_in else byte
+            memory[at + abi.CRC_INPUTS + byte * abi.WORD] = reflected if crc.reflects_in else byte
 
     def process(self, frame: bytes, port: int) -> list[tuple[int, bytes]]:
         """Each frame that leaves, with its port. Nothing waits in a queue."""

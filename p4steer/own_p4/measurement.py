@@ -131,6 +131,7 @@ class Bench:
         """So far, by a host or a switch and what is counted there."""
         hosts = self.network.cabling.hosts
         counts = {(h, k): self.hosts.counts[h, k] for h in hosts for k in ("sent", "received")}
+        counts |= {(name, "unsent"): self.network.nodes[name].unsent for name in hosts}
         for name, switch in self.switches.items():
             record = self.network.nodes[name]
             own = {"dropped": record.dropped, "unsent": record.unsent} | switch.counts

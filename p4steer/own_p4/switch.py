@@ -14,7 +14,7 @@ from data_plane.switch.compiler.abi import Features
 from data_plane.switch.compiler.errors import Unsupported
 from data_plane.switch.p4runtime.arbitration import Client
 from data_plane.switch.p4runtime.values import Refusal, encode
-from data_plane.switch.pipeline import Replicas
+from data_plane.switch.pipeline import Crc, Replicas
 from p4steer.own_p4.agenda import Agenda, checked_callback
 from p4steer.own_p4.entries import (
     Values,
@@ -278,8 +278,8 @@ class P4Switch:
         """Set up a crc16_custom or crc32_custom hash. p4c names them calc, calc_0 and so on."""
         name, (_, bits) = named("custom CRC", name, self.pipeline.layout.crcs.items(), _FIRST)
         a, b, c = (number(e, bits, "a parameter of this CRC") for e in (polynomial, start, xor))
-        reflects = bool(reflects_in), bool(reflects_out)
-        self._apply(lambda: self.pipeline.set_crc(name, a, b, c, *reflects))
+        crc = Crc(a, b, c, bool(reflects_in), bool(reflects_out))
+        self._apply(partial(self.pipeline.set_crc, name, crc))
 
     @_checked
     def counter(self, name: str, index: int = 0) -> Count:

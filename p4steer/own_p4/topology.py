@@ -235,7 +235,9 @@ class _Reader:
         program = self._get(place, own, "program", str) or self._get(place, own, "p4_src", str)
         shared = self._get("", document, "p4_src", str)
         key = "priority_queues" + "_num" * ("priority_queues_num" in own)
-        queues = str(self._settings.priority_queues if own.get(key) is None else own[key])
+        queues = str(
+            self._settings.priority_queues if own.get(key) is None else own[key]
+        ).removesuffix(".0")
         if queues not in map(str, range(1, MOST_PRIORITIES + 1)):
             self._fail(f"{place}.{key}", f"must be 1 to {MOST_PRIORITIES}, not {own[key]!r:.40}")
         return SwitchFiles(

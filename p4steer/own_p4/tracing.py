@@ -172,12 +172,13 @@ class Tracer:
 
 
 def _deciding(switch: P4Switch, lookups: Sequence[Lookup], port: int | None) -> list[Lookup]:
-    """The one that set egress_spec to this port; and unless that is a table, the last miss."""
+    """The one that set egress_spec to this port; and unless that is a table, the misses."""
     setters = [each for each in lookups if port not in (None, each.port_before)][-1:]
     if setters and setters[0].table in switch.table_names:
         return setters
     tables = [each for each in lookups if each.table in switch.table_names]
-    missed = [each for each in tables if not each.is_hit][-1:] or ([] if setters else tables[-1:])
+    missed = [each for each in tables if each.key and not each.is_hit][-_MOST_CAUSES:]
+    missed = missed or ([] if setters else tables[-1:])
     return [each for each in lookups if each in setters + missed]
 
 

@@ -296,6 +296,7 @@ TABLES = {
         3,
         _text("host"),
         *(_packets("sent", "Of `--send`"), _packets("received", "Of `--send`")),
+        _packets("unsent", "While its link was down"),
     ),
     "switches": _table(
         "switch, under `run-p4`",

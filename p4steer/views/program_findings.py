@@ -34,14 +34,15 @@ def program_findings(slot: SlotResult) -> Iterator[str]:
             "unsent",
             "{} went to a port with no working link, or grew too long, at {}.",
         ),
+        (slot.hosts, "unsent", "{} found their host's link down, at {}."),
         (dropping(slot), "dropped", "Full queues dropped {}, before {}."),
         (slot.links, "randomly_lost", "Lossy links lost {}, on {}."),
         (slot.flows, "changed", "{} arrived changed or with a wrong checksum, in {}."),
         (slot.flows, "stray", "{} arrived twice or at another host, in {}."),
         (slot.switches, "packet_ins", "{} left by the CPU port, at {}."),
     ):
-        if places := sorted((e for e in rows if e[key]), key=lambda e: -e[key]):
-            names = (e.get("switch") or e.get("id") or name_of(e) for e in places)
+        if places := sorted((e for e in rows if e.get(key)), key=lambda e: -e[key]):
+            names = (e.get("switch") or e.get("host") or e.get("id") or name_of(e) for e in places)
             count = counted(sum(e[key] for e in places), "packet")
             yield text.format(count, listed(names, _MOST_PLACES))
             for each in places[:_MOST_PLACES]:

@@ -188,6 +188,7 @@ def test_a_switch_that_fails_keeps_its_entries_and_a_failed_link_stays_down():
         [FLOW], fail="switch:s1@0:0.2", repair="switch:s1@0:0.5", arrivals="even"
     )
     assert results.flows.lost[0] == 300
+    assert "300 packets found their host's link down, at h1." in results.summary()
     assert results.events.kind.tolist() == ["failure", "repair"]
     assert set(network.graph()["s1"]) == {"h1", "h3"}
     network.repair("link:h2,s1")

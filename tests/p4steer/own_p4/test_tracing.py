@@ -89,7 +89,9 @@ def test_a_miss_that_chooses_no_port_is_blamed_and_a_later_hit_is_not():
     network.switch("s1").delete_entry("routes", ["10.0.0.3/32"])
     [why] = network.simulate([FLOW | {"source": "h2"}]).switches.why_unsent
     assert why.startswith("table Inward.routes had no entry for h.ip.destination=10.0.0.3")
-    assert why.endswith("and port 0 has no link")
+    assert why.endswith("and port 0 has no link") and "priorities" not in why
+    [why] = network.simulate([FLOW]).switches.why_unsent
+    assert "routes had no entry" in why and "priorities had no entry" in why
 
 
 def test_a_cause_that_begins_late_in_a_slot_is_found_among_many_drops():
