@@ -82,18 +82,14 @@ def test_the_simulator_rejects_the_flows_of_the_worst_failure():
 
 
 def test_healing_keeps_to_max_moved():
-    """Once f0 has to share the way through c with f1, f1 would be better off by way of e."""
-    topology = network("abd acd aefd", mbps={"ae": 45})
-    flows = slot_of(flow("ad", rate=40, max_delay_ms=1), flow("ad", rate=30))
-    slow = [replace(e, delay_ms=5.0) if e.b == "e" else e for e in topology.links]
+    """Once the wide way is repaired, the flow would be better off there."""
+    topology, flows = network("abd acd", mbps={"ac": 50}), slot_of(flow("ad", rate=40))
     given = {"algorithm": "headroom", "max_routes": 1, "load": 0.05}
-    for most, stays in ((0.0, True), (1.0, False)):
-        topology = replace(topology, links=tuple(slow))
-        first = p4steer.plan(topology, flows, **given | {"load": 1}).flows.route[0].split()
-        run = p4steer.simulate(topology, flows, fail=f"switch:{first[1]}", max_moved=most, **given)
-        [slot] = run.document["slots"]
-        before, after = slot["flows"][1], slot["measured"]["failure"]["flows"][1]
-        assert (before["route"] == after["route"]) == stays
+    given |= {"fail": "switch:b@0:0.2", "repair": "switch:b@0:0.6"}
+    for most, last in ((0.0, "a c d"), (1.0, "a b d")):
+        run = p4steer.simulate(topology, flows, max_moved=most, **given)
+        assert run.routes.route.tolist()[:2] == ["a b d", "a c d"]
+        assert run.routes.route.tolist()[-1] == last
 
 
 def test_place_puts_a_middlebox_where_it_saves_the_detour():
