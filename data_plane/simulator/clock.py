@@ -4,6 +4,7 @@ Where an ordinary loop would sleep until its next timer, this one lets the netwo
 """
 
 import asyncio
+import gc
 import itertools
 import selectors
 import threading
@@ -19,7 +20,11 @@ from p4steer_base.running import settle, start
 Result = TypeVar("Result")
 
 PS_A_SECOND = 10**12
+RESOLUTION_PS = 1000
+"""The loop takes a timer to be due this long before its time."""
 _LONGEST_IDLE_S = 3600.0
+# A large network is a million objects that live long, and each full collection walks them all.
+_ALLOCATIONS_A_COLLECTION = 50_000
 PROCESS = ContextVar[str]("process")
 """Set in a task that stands for a process, and so in all that it starts."""
 
@@ -39,11 +44,20 @@ class VirtualLoop(asyncio.SelectorEventLoop):
         self._jobs: deque[tuple[threading.Thread, asyncio.Future[Any]]] = deque()
         self._running: asyncio.Future[Any] | None = None
         super().__init__(_Selector(self._idle))
-        self._clock_resolution = 1e-9  # asyncio would take this machine's.
+        self._clock_resolution = RESOLUTION_PS / PS_A_SECOND  # asyncio would take this machine's.
         self._numbers = itertools.count()
 
     def time(self) -> float:
         return self.now_ps / PS_A_SECOND
+
+    def run_forever(self) -> None:
+        usual = gc.get_threshold()
+        gc.set_threshold(usual[0] and max(usual[0], _ALLOCATIONS_A_COLLECTION), *usual[1:])
+        try:
+            super().run_forever()
+        finally:
+            if usual[0] < _ALLOCATIONS_A_COLLECTION:  # Or another thread's loop will put it back.
+                gc.set_threshold(*usual)
 
     def create_task(self, coro: Any, **options: Any) -> asyncio.Task[Any]:
         return _Task(next(self._numbers), coro, loop=self, **options)
