@@ -45,11 +45,19 @@ class _FailedUpdates(StatusDetailsCodecBase):
         raise TypeError("a client sends no status")
 
 
+Packet = tuple[bytes, bytes]
+"""A packet-in or packet-out: its *head*, the serialised stream message without the payload, and
+the payload. Many packets have the same head, which so is built and parsed only once."""
+
+
 class Connection(Protocol):
     """P4Runtime's calls to one switch. They fail as grpclib's do: see `explained`."""
 
     timeout_s: float
     """How long a write or a read may take."""
+    can_wait: Callable[[bytes], bool]
+    """Whether a packet-in with this head calls for no action. A batch may then hold it back until
+    the client next has anything to do."""
 
     async def set_pipeline(self, request: p4r.SetForwardingPipelineConfigRequest) -> None: ...
 
@@ -60,8 +68,10 @@ class Connection(Protocol):
     async def send(self, message: p4r.StreamMessageRequest) -> None:
         """The first message opens the stream, which then lasts as long as the connection."""
 
-    async def receive(self) -> p4r.StreamMessageResponse | None:
-        """The stream's next message, or None once it has ended."""
+    async def send_packets(self, packets: Sequence[Packet]) -> None: ...
+
+    async def receive(self) -> p4r.StreamMessageResponse | list[Packet] | None:
+        """The stream's next message or batch of packet-ins, or None once it has ended."""
 
 
 Connector = Callable[[Endpoint], AbstractAsyncContextManager[Connection]]
@@ -89,6 +99,7 @@ class _GrpcConnection:
         ).open()
         self._streaming, self._is_streaming = AsyncExitStack(), False
         self.timeout_s = TIMEOUT_S
+        self.can_wait: Callable[[bytes], bool] = lambda head: False
 
     async def set_pipeline(self, request: p4r.SetForwardingPipelineConfigRequest) -> None:
         await self._set_pipeline(request, timeout=TIMEOUT_S)
@@ -107,10 +118,19 @@ class _GrpcConnection:
             await self._streaming.enter_async_context(self._stream)
         await self._stream.send_message(message)
 
-    async def receive(self) -> p4r.StreamMessageResponse | None:
+    async def send_packets(self, packets: Sequence[Packet]) -> None:
+        for head, payload in packets:
+            message = p4r.StreamMessageRequest.FromString(head)
+            message.packet.payload = payload
+            await self.send(message)
+
+    async def receive(self) -> p4r.StreamMessageResponse | list[Packet] | None:
         with suppress(StreamTerminatedError):
             if (message := await self._stream.recv_message()) is not None:
-                return message
+                if not message.HasField("packet"):
+                    return message
+                payload, message.packet.payload = message.packet.payload, b""
+                return [(message.SerializeToString(), payload)]
         # Leaving the stream in this way raises the status that it ended with, if it has one.
         with suppress(StreamTerminatedError):
             async with self._streaming:

@@ -5,7 +5,7 @@ queue is full, and logs a refused pipeline where the caller needs the error.
 """
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import cached_property, lru_cache, partial
 
@@ -17,6 +17,7 @@ from control_plane.p4runtime.channel import (
     CALL_ERRORS,
     Connection,
     Connector,
+    Packet,
     explained,
     explaining,
     grpc_connection,
@@ -41,8 +42,7 @@ _codec_of = lru_cache(maxsize=4)(EntryCodec)
 
 
 @lru_cache(maxsize=4096)
-def _empty_packet_out(label_id: int, label: int) -> bytes:
-    """Parsing a message is several times as fast as building it."""
+def _packet_out_head(label_id: int, label: int) -> bytes:
     metadata = p4r.PacketMetadata(metadata_id=label_id, value=label.to_bytes(2))
     return p4r.StreamMessageRequest(packet=p4r.PacketOut(metadata=[metadata])).SerializeToString()
 
@@ -55,7 +55,7 @@ class SwitchClient:
     ) -> None:
         self.name, self.schema, self._codec = name, schema, _codec_of(schema)
         self._connection, self._device_id = connection, device_id
-        self._sending = asyncio.Lock()
+        self._sending, self._batch = asyncio.Lock(), list[Packet]()
         self._take_election_id(0)
 
     def set_timeout(self, seconds: float) -> None:
@@ -68,7 +68,7 @@ class SwitchClient:
         bid = p4r.MasterArbitrationUpdate(device_id=self._device_id, election_id=self._election_id)
         with explaining(self.name, "its stream"):
             async with asyncio.timeout(self._connection.timeout_s):
-                await self._send([p4r.StreamMessageRequest(arbitration=bid)])
+                await self._connection.send(p4r.StreamMessageRequest(arbitration=bid))
                 answer = await self.receive()
         if answer.arbitration.status.code != rpc_code.OK:
             raise NotPrimary(f"switch {self.name} already has a controller of a higher rank")
@@ -132,20 +132,35 @@ class SwitchClient:
 
     async def packets_out(self, frames: Iterable[tuple[int, bytes]]) -> None:
         """Send each frame into the pipeline, with a label."""
-        messages = []
-        for label, frame in frames:
-            head = _empty_packet_out(self._label_id, label)
-            messages.append(message := p4r.StreamMessageRequest.FromString(head))
-            message.packet.payload = frame
-        await self._send(messages)
+        label_id = self._label_id
+        packets = [(_packet_out_head(label_id, label), frame) for label, frame in frames]
+        async with self._sending:
+            try:
+                await self._connection.send_packets(packets)
+            except CALL_ERRORS as error:
+                raise explained(error, self.name, "a stream message") from None
 
     async def receive(self) -> p4r.StreamMessageResponse:
+        """One message at a time, for a client that is in no hurry."""
+        if not isinstance(batch := self._batch or await self.receive_batch(), list):
+            return batch
+        (head, payload), *self._batch = batch
+        message = p4r.StreamMessageResponse.FromString(head)
+        message.packet.payload = payload
+        return message
+
+    async def receive_batch(self) -> p4r.StreamMessageResponse | list[Packet]:
+        """The packet-ins that have come, or else the next message."""
         try:
             if (message := await self._connection.receive()) is not None:
                 return message
         except CALL_ERRORS as error:
             raise explained(error, self.name, "its stream") from None
         raise SwitchGone(f"switch {self.name} closed its P4Runtime stream")
+
+    def let_wait(self, can_wait: Callable[[bytes], bool]) -> None:
+        """Say, by their heads, which packet-ins call for no action."""
+        self._connection.can_wait = can_wait
 
     def packet_in_header(self, packet: p4r.PacketIn) -> dict[str, int]:
         names = self._header_names
@@ -161,14 +176,6 @@ class SwitchClient:
             each.id: each.name
             for each in self.schema.controller_packet_metadata["packet_in"].metadata
         }
-
-    async def _send(self, messages: Iterable[p4r.StreamMessageRequest]) -> None:
-        async with self._sending:
-            try:
-                for message in messages:
-                    await self._connection.send(message)
-            except CALL_ERRORS as error:
-                raise explained(error, self.name, "a stream message") from None
 
 
 @asynccontextmanager

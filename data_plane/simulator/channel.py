@@ -16,7 +16,8 @@ from data_plane.switch.p4runtime.values import Refusal
 
 Result = TypeVar("Result")
 Message = TypeVar("Message")
-Answer = p4r.StreamMessageResponse | Refusal | None
+Packets = list[tuple[bytes, bytes]]
+Answer = p4r.StreamMessageResponse | Packets | Refusal | None
 
 
 class MemoryConnection:
@@ -30,10 +31,12 @@ class MemoryConnection:
         """`on_election` is called whenever the switch's primary may have changed."""
         self._service, self._delay_s, self._on_election = service, delay_s, on_election
         self._to_switch = _Pipe(delay_s, self._deliver)
-        self._answer = _Pipe(delay_s, self._arrive).carry
+        self._from_switch = _Pipe(delay_s, self._arrive)
+        self._answer = self._from_switch.carry
+        self.can_wait: Callable[[bytes], bool] = lambda head: False
         self._inbox: deque[Answer] = deque()
         self._arrival: asyncio.Future[None] | None = None
-        self._client, self._is_broken = Client(self._answer), False
+        self._client, self._is_broken = Client(self._answer, 0, self._take_packet), False
         self._loop = asyncio.get_running_loop()
 
     async def set_pipeline(self, request: p4r.SetForwardingPipelineConfigRequest) -> None:
@@ -48,7 +51,10 @@ class MemoryConnection:
     async def send(self, message: p4r.StreamMessageRequest) -> None:
         self._to_switch.carry(message)
 
-    async def receive(self) -> p4r.StreamMessageResponse | None:
+    async def send_packets(self, packets: Sequence[tuple[bytes, bytes]]) -> None:
+        self._to_switch.carry(list(packets))
+
+    async def receive(self) -> p4r.StreamMessageResponse | Packets | None:
         while not self._inbox:
             self._arrival = self._loop.create_future()
             await self._arrival
@@ -81,10 +87,17 @@ class MemoryConnection:
         finally:
             await asyncio.sleep(self._delay_s())
 
-    def _deliver(self, message: p4r.StreamMessageRequest | None) -> None:
+    def _take_packet(self, head: bytes, payload: bytes) -> bool:
+        """One that is delayed has a timer, which the loop must hear of."""
+        return not (self._from_switch.carry([(head, payload)]) and self.can_wait(head))
+
+    def _deliver(self, message: p4r.StreamMessageRequest | Packets | None) -> None:
         """None ends the stream."""
         if message is None:
             self._leave()
+            return
+        if isinstance(message, list):
+            self._service.on_packets(self._client, message)
             return
         try:
             if not self._is_broken:
@@ -95,6 +108,9 @@ class MemoryConnection:
             self._on_election()
 
     def _arrive(self, message: Answer) -> None:
+        if self._inbox and isinstance(last := self._inbox[-1], list) and isinstance(message, list):
+            last += message
+            return
         self._inbox.append(message)
         if self._arrival and not self._arrival.done():
             self._arrival.set_result(None)
@@ -107,13 +123,15 @@ class _Pipe(Generic[Message]):
         self._delay_s, self._arrive = delay_s, arrive
         self._on_the_way: deque[Message] = deque()
 
-    def carry(self, message: Message) -> None:
+    def carry(self, message: Message) -> bool:
+        """Says whether it has arrived already."""
         if (delay_s := self._delay_s()) or self._on_the_way:
             self._on_the_way.append(message)
             # A message that has left arrives even if its sender then freezes.
             asyncio.get_running_loop().call_later(delay_s, self._deliver_first, context=Context())
-        else:
-            self._arrive(message)
+            return False
+        self._arrive(message)
+        return True
 
     def _deliver_first(self) -> None:
         self._arrive(self._on_the_way.popleft())

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
-from finsy.proto import p4r
 
 from data_plane.child import Task
 from data_plane.errors import Runaway
@@ -18,7 +17,7 @@ from data_plane.simulator.buffers import Buffers, Tag, too_many
 from data_plane.simulator.cabling import HOST_PORT, Cabling, Port
 from data_plane.simulator.captures import Captures
 from data_plane.simulator.channel import MemoryConnection
-from data_plane.simulator.clock import PS_A_SECOND, VirtualLoop
+from data_plane.simulator.clock import PS_A_SECOND, RESOLUTION_PS, VirtualLoop
 from data_plane.simulator.disciplines import DISCIPLINES
 from data_plane.simulator.limits import LONGEST_FRAME, MOST_COPIES, MOST_LINKS
 from data_plane.simulator.offers import HostSettings
@@ -111,6 +110,7 @@ class SimulatedNetwork:
         self._connections: dict[str, list[MemoryConnection]] = defaultdict(list)
         self._events: np.ndarray = np.empty(0, np.dtype(records.Event))
         self._classes: dict[int, Sequence[records.TrafficClass]] = {}
+        self._may_go_on = False
         self._captures = Captures(self.world, folder)
         self._handlers = {
             engine.PACKET_IN: self._packet_in,
@@ -238,14 +238,21 @@ class SimulatedNetwork:
         self.world.events, self.world.event_count = self._events.ctypes.data, len(events)
 
     def advance(self, until_ps: int) -> None:
-        """For the loop. A network that has stopped lets the time pass."""
+        """For the loop. A network that has stopped lets the time pass.
+
+        It runs on past the packet-ins that their controller says can wait, and so batches them.
+        """
         if self.child.has_ended:
             self.loop.skip_to(until_ps)
             return
-        if self.stays:
-            self.stays.make_room()
         try:
-            self._run(until_ps, _EVENTS_A_TURN)
+            self._may_go_on = True
+            while self._may_go_on:
+                if self.stays:
+                    self.stays.make_room()
+                self._may_go_on = False
+                self._run(until_ps, _EVENTS_A_TURN)
+                self._may_go_on &= until_ps - self.loop.now_ps > RESOLUTION_PS
         except Exception as error:  # noqa: BLE001 - whoever watches the network gets it
             self.stop(error)
 
@@ -352,7 +359,7 @@ class SimulatedNetwork:
         if packet_of(address).followed:
             self.on_end(records.TO_CPU, self.nodes[node].number, address)
         assert switch.device is not None
-        message, payload = switch.device.packet_in(data)
+        head, payload = switch.device.split_packet_in(data)
         if tag.source != UNTRACKED:
             if self.tcp:
                 self.tcp.note_request(switch.name, tag.source, tag.microflow)
@@ -362,7 +369,10 @@ class SimulatedNetwork:
                 switch.reported.add(payload)
         elif tag.number:
             self.held.setdefault(payload, []).append(tag)
-        switch.tell_primary(message)
+        if (primary := switch.arbiter.primary) and primary.take_packet:
+            self._may_go_on = not primary.take_packet(head, payload)
+        else:
+            switch.tell_primary(switch.device.packet_in(data)[0])
 
     def _hand_off(self, node: str, address: int) -> None:
         data, tag = self._buffers.take(address)
@@ -460,9 +470,9 @@ class _Switch(EmbeddedSwitch):
         lists[place * abi.WORD] = self._replicas[place].ctypes.data
         self._network.nodes[self.name].replicas = lists.address
 
-    def packet_out(self, device: Device, packet: p4r.PacketOut) -> None:
+    def packet_out(self, header: bytes, payload: bytes) -> None:
         """A controller that floods a frame sends it several times at once. Each is that frame."""
-        network, payload = self._network, packet.payload
+        network = self._network
         if tags := network.held.get(payload):
             network.last_returned = payload, network.world.now_ps, (tag := tags.pop(0))
             network.held_of[tag.source] -= 1
@@ -472,7 +482,7 @@ class _Switch(EmbeddedSwitch):
         if tags == []:
             del network.held[payload]
             self.reported.discard(payload)
-        network.enter(self.name, self.cpu_port, device.packet_out(packet), tag)
+        network.enter(self.name, self.cpu_port, header + payload, tag)
 
 
 def packet_of(address: int) -> Packet:

@@ -54,8 +54,8 @@ class EmbeddedSwitch:
             elif out_port == self.cpu_port:
                 self.tell_primary(self.device.packet_in(out_frame)[0])
 
-    def packet_out(self, device: Device, packet: p4r.PacketOut) -> None:
-        self.receive(self.cpu_port, device.packet_out(packet))
+    def packet_out(self, header: bytes, payload: bytes) -> None:
+        self.receive(self.cpu_port, header + payload)
 
     def tell_primary(self, message: p4r.StreamMessageResponse) -> None:
         if self.arbiter.primary:

@@ -320,8 +320,9 @@ class P4Switch:
         for each in (each for each in fields if each.name in given):
             value = number(given[each.name], each.bitwidth, f"the field {each.name}")
             message.metadata.add(metadata_id=each.id, value=encode(value))
-        checked_frame(self._device.packet_out(message))
-        self._agenda.write(partial(self._switch.packet_out, self._device, message), is_packet=True)
+        header = checked_frame(self._device.packet_out(message)).removesuffix(message.payload)
+        sending = partial(self._switch.packet_out, header, message.payload)
+        self._agenda.write(sending, is_packet=True)
 
     @_checked
     def write(self, change: Any, **entity: Any) -> None:

@@ -84,6 +84,10 @@ class Admission:
             ours = set(filter(self._reports_here, {key[0] for key in self.admitted}))
             await self._forget([key for key in self.admitted if key[0] not in ours])
 
+    def is_holding(self, microflow: Microflow) -> bool:
+        """Whether its request is being served, so that another frame of it only joins the first."""
+        return microflow in self._held
+
     def on_request(self, microflow: Microflow, frame: bytes) -> None:
         self.packet_ins += 1
         self.microflows += microflow not in self._requested

@@ -2,10 +2,13 @@
 
 import asyncio
 from collections.abc import Collection, Iterable
+from functools import lru_cache
 from operator import itemgetter
 
+from finsy.proto import p4r
+
 from control_plane.controllers.cluster.tasks import all_of
-from control_plane.controllers.local.admission import Admission
+from control_plane.controllers.local.admission import Admission, Microflow
 from control_plane.controllers.local.probes import Prober
 from control_plane.errors import NotPrimary
 from control_plane.p4runtime.client import SwitchClient
@@ -16,6 +19,7 @@ from control_plane.rules.rulebook import NO_MACROFLOW, TABLES
 _TABLES = tuple(table for table in TABLES if table not in ("admit", "outage"))
 # What lets packets in is written last and deleted first, so that none meets half of its rules.
 _ORDER = {"classify": 1, "port": 2}
+_HEADS_REMEMBERED = 256
 
 
 class Agent:
@@ -58,16 +62,28 @@ class Agent:
         await all_of(self._listen(), self.admission.serve())
 
     async def _listen(self) -> None:
-        switch, microflow_in = self.switch, itemgetter(*self.admission.fields)
+        switch, admission, fields = self.switch, self.admission, itemgetter(*self.admission.fields)
+
+        @lru_cache(_HEADS_REMEMBERED)
+        def microflow_of(head: bytes) -> Microflow:
+            """A probe's answer has no label, and its port in place of a digest."""
+            packet = p4r.StreamMessageResponse.FromString(head).packet
+            return tuple(fields(switch.packet_in_header(packet)))
+
+        def can_wait(head: bytes) -> bool:
+            microflow = microflow_of(head)
+            return microflow[0] == NO_MACROFLOW or admission.is_holding(microflow)
+
+        switch.let_wait(can_wait)
         while True:
-            message = await switch.receive()
-            match message.WhichOneof("update"):
-                case "packet":
-                    header = switch.packet_in_header(packet := message.packet)
-                    if header["label"] != NO_MACROFLOW:
-                        self.admission.on_request(microflow_in(header), packet.payload)
+            if isinstance(message := await switch.receive_batch(), list):
+                for head, frame in message:
+                    if (microflow := microflow_of(head))[0] != NO_MACROFLOW:
+                        admission.on_request(microflow, frame)
                     elif self.prober:
-                        self.prober.on_answer(header["microflow"])
+                        self.prober.on_answer(microflow[1])
+                continue
+            match message.WhichOneof("update"):
                 case "idle_timeout_notification":
                     entries = message.idle_timeout_notification.table_entry
                     self.admission.on_idle(switch.reading(entry).rule for entry in entries)

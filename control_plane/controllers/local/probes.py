@@ -92,10 +92,11 @@ class Prober:
         return [self._parts[at] for at, count in self._unanswered.items() if count > limits[at]]
 
     async def run(self) -> None:
-        while self._parts:
+        probes = [(NO_MACROFLOW, _probe(port)) for port in self._parts]
+        while probes:
             for port in self._parts:
                 self._unanswered[port] += 1
-            await self._switch.packets_out((NO_MACROFLOW, _probe(port)) for port in self._parts)
+            await self._switch.packets_out(probes)
             await asyncio.sleep(self._round_s)
 
     def on_answer(self, port: int) -> None:

@@ -14,10 +14,15 @@ from data_plane.switch.p4runtime.values import invalid
 
 @dataclass(eq=False)
 class Client:
-    """An open stream, and what writes a message to it."""
+    """An open stream, and what writes a message to it.
+
+    One in memory can also `take_packet`: a serialised packet-in without its payload, and that. It
+    says whether its client must run before any more time passes.
+    """
 
     send: Callable[[p4r.StreamMessageResponse], object]
     election_id: int = 0
+    take_packet: Callable[[bytes, bytes], bool] | None = None
 
 
 class Arbiter:

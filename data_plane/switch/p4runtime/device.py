@@ -78,7 +78,8 @@ class Device:
         self._packet_in_bytes = (sum(n for _, n in self._headers.get("packet_in", [])) + 7) // 8
         # The packets that wait for one answer come with the same header, and go back with one.
         self._packet_in_head = lru_cache(_HEADERS_REMEMBERED)(self._encoded_packet_in)
-        self._packet_out_head = lru_cache(_HEADERS_REMEMBERED)(self._decoded_packet_out)
+        self.packet_out_header = lru_cache(_HEADERS_REMEMBERED)(self._decoded_packet_out)
+        """The bytes that go before a packet-out's payload, given what `head_of` makes of it."""
 
     def write(self, update: p4r.Update) -> None:
         kind, change = update.entity.WhichOneof("entity"), update.type
@@ -129,15 +130,19 @@ class Device:
 
     def packet_in(self, frame: bytes) -> tuple[p4r.StreamMessageResponse, bytes]:
         """The message for a frame that left by the CPU port, and its payload."""
-        length = self._packet_in_bytes
-        message = p4r.StreamMessageResponse.FromString(self._packet_in_head(frame[:length]))
-        message.packet.payload = payload = frame[length:]
+        head, payload = self.split_packet_in(frame)
+        message = p4r.StreamMessageResponse.FromString(head)
+        message.packet.payload = payload
         return message, payload
+
+    def split_packet_in(self, frame: bytes) -> tuple[bytes, bytes]:
+        """The same, with the message serialised and its payload left out."""
+        length = self._packet_in_bytes
+        return self._packet_in_head(frame[:length]), frame[length:]
 
     def packet_out(self, message: p4r.PacketOut) -> bytes:
         """The frame that enters by the CPU port. Metadata that is left out is zero."""
-        metadata = tuple([(each.metadata_id, each.value) for each in message.metadata])
-        return self._packet_out_head(metadata) + message.payload
+        return self.packet_out_header(head_of(message)) + message.payload
 
     def _encoded_packet_in(self, head: bytes) -> bytes:
         """A message with no payload."""
@@ -150,8 +155,9 @@ class Device:
             message.packet.metadata.add(metadata_id=number, value=value)
         return message.SerializeToString()
 
-    def _decoded_packet_out(self, metadata: tuple[tuple[int, bytes], ...]) -> bytes:
-        given, header, width = dict(metadata), 0, 0
+    def _decoded_packet_out(self, head: bytes) -> bytes:
+        metadata = p4r.StreamMessageRequest.FromString(head).packet.metadata
+        given, header, width = {each.metadata_id: each.value for each in metadata}, 0, 0
         for number, bits in self._headers.get("packet_out", []):
             header, width = header << bits | decode(given.pop(number, b"\0"), bits), width + bits
         if given:
@@ -235,6 +241,12 @@ class Device:
                 raise invalid(f"an array of {size} has no index {wanted.index.index}")
             for index in [wanted.index.index] if wanted.HasField("index") else range(size):
                 yield number, p4r.Index(index=index), Cell(cells, index * cell_bytes)
+
+
+def head_of(packet: p4r.PacketOut) -> bytes:
+    """Its stream message without the payload, serialised."""
+    bare = p4r.PacketOut(metadata=packet.metadata)
+    return p4r.StreamMessageRequest(packet=bare).SerializeToString()
 
 
 @lru_cache(maxsize=8)

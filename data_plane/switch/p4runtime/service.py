@@ -2,7 +2,7 @@
 
 import asyncio
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextvars import Context
 
 from finsy.proto import U128, p4r
@@ -10,7 +10,7 @@ from grpclib.const import Status
 
 from data_plane.switch.compiler.errors import Unsupported
 from data_plane.switch.p4runtime.arbitration import Client
-from data_plane.switch.p4runtime.device import Device
+from data_plane.switch.p4runtime.device import Device, head_of
 from data_plane.switch.p4runtime.values import Refusal, invalid
 from data_plane.switch.switch import EmbeddedSwitch
 
@@ -23,7 +23,7 @@ class Service:
 
     def __init__(self, switch: EmbeddedSwitch) -> None:
         self._switch = switch
-        self._packets: list[p4r.PacketOut] = []
+        self._packets: list[tuple[bytes, bytes]] = []
 
     async def sweep(self) -> None:
         """Look for idle entries, until cancelled."""
@@ -86,22 +86,27 @@ class Service:
         elif client is not switch.arbiter.primary or not switch.device:
             return
         elif kind == "packet":
+            self.on_packets(client, [(head_of(message.packet), message.packet.payload)])
+        elif kind == "digest_ack":
+            switch.device.digests.acknowledge(message.digest_ack)
+
+    def on_packets(self, client: Client, packets: Sequence[tuple[bytes, bytes]]) -> None:
+        """Packet-outs, each as what `head_of` makes of it and its payload."""
+        if packets and client is self._switch.arbiter.primary and self._switch.device:
             # Outside this call, a fault in the pipeline is not mistaken for one in the stream.
             if not self._packets:
                 asyncio.get_running_loop().call_soon(self._send_packets, context=Context())
-            self._packets.append(message.packet)
-        elif kind == "digest_ack":
-            switch.device.digests.acknowledge(message.digest_ack)
+            self._packets += packets
 
     def leave(self, client: Client) -> None:
         self._switch.arbiter.leave(client)
 
     def _send_packets(self) -> None:
         packets, self._packets = self._packets, []
-        for packet in packets:
+        for head, payload in packets:
             try:
                 if device := self._switch.device:
-                    self._switch.packet_out(device, packet)
+                    self._switch.packet_out(device.packet_out_header(head), payload)
             except Refusal:  # BMv2 drops a malformed packet-out too.
                 continue
 
