@@ -52,7 +52,8 @@ class Dumbbell:
     """Each sender has a fast link to the bottleneck, and the receiver has one from it.
 
     `queue` is the bottleneck's, in bandwidth-delay products. Bytes count from `warm_up_s` on.
-    With `mark_from`, TCP has ECN, and a packet is marked if it finds so many waiting.
+    With `mark_from`, TCP has ECN, and a packet is marked if it finds so many waiting. It has no
+    RACK-TLP, which ns-3 lacks.
     """
 
     control: str
@@ -104,7 +105,10 @@ class Dumbbell:
                 for found in [connections(wiring, each.flow, each.last_byte)]
             ]
             settings = HostSettings(
-                self.seconds, congestion_control=self.control, compared_from=FROM_ETHER_TYPE.start
+                self.seconds,
+                congestion_control=self.control,
+                compared_from=FROM_ETHER_TYPE.start,
+                rack_tlp=False,
             )
             hosts, started = Hosts(testbed.network, offers, settings), time.process_time()
 
@@ -140,6 +144,7 @@ class Dumbbell:
             congestion_control=self.control,
             warm_up_s=self.warm_up_s,
             ecn=True,
+            no_rack_tlp=True,
         )
         size, offers = (
             round(self.mbps * 125_000 * self.seconds),

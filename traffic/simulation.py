@@ -53,6 +53,10 @@ class Simulation:
         None, text="The load during the warm-up, if not --load. A low one only opens microflows."
     )
     ecn: bool = setting(False, text="Have TCP slow down when a switch marks its packets.")
+    no_rack_tlp: bool = setting(
+        False,
+        text="Have TCP wait for a timeout after a loss near a transfer's end, as ns-3's does.",
+    )
 
     def __post_init__(self) -> None:
         sizes: object = self.transfer_bytes

@@ -107,3 +107,4 @@ class HostSettings:
     opening_s: float | None = None
     intercept: Callable[[bytes], bytes] | None = None
     ecn: bool = False
+    rack_tlp: bool = True

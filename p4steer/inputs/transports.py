@@ -15,7 +15,7 @@ from traffic.transfers.arrivals import payload_mbps, with_requests
 from traffic.transfers.sizes import parse_transfer_bytes, size_files
 
 _RATE_TOLERANCE = 0.05
-_FOR_TCP = ("--transfer-bytes", "--congestion-control", "--ecn")
+_FOR_TCP = ("--transfer-bytes", "--congestion-control", "--ecn", "--no-rack-tlp")
 
 
 def with_transports(scenario: Scenario, simulation: Simulation, may_mark: bool = False) -> Scenario:

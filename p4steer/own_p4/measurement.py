@@ -78,6 +78,7 @@ class Bench:
             COMPARED_FROM,
             patience_s=self.agenda.delay_ps / PS_A_SECOND,
             ecn=simulation.ecn,
+            rack_tlp=not simulation.no_rack_tlp,
         )
         hosts = _SlotHosts(network, list(offers.values()), settings)
         counted: dict[tuple[str, str], int] = {}

@@ -1,23 +1,29 @@
 """TCP on the simulator, against arithmetic, theory and tshark."""
 
+import json
+import os
 import shutil
 import subprocess
+import sys
 from collections import Counter
 from dataclasses import replace
 from statistics import mean
 
 import pytest
 
+from data_plane.backends.catalogue import EMULATED, admin_path, in_namespaces
 from data_plane.simulator.records import EVENT_BYTES
 from data_plane.simulator.tcp.congestion import CONGESTION_CONTROLS
 from p4steer import Options, Simulation, Slot, run_scenario
 from p4steer.experiment.workloads import true_rates
 from p4steer.inputs.scenario import Scenario
 from tests.builders import flow
+from tests.data_plane import linux_tcp
 from tests.data_plane.test_simulator import line, played
 from topologies.model import Host
 
 BYTE_MS = 8 / 100_000  # At 100 Mbit/s.
+LOSSES = [*((each,) for each in range(1, 11)), (9, 10), (8, 9, 10)]
 
 
 def tcp(size, ends="ab", chain="", requests=1, **changes):
@@ -189,7 +195,7 @@ def after_losses(lab, size):
 
 
 @pytest.mark.parametrize(
-    ("lost", "most_ms"), [([7], 7), ([8], 8), ([9], 8), ([10], 13), ([8, 9, 10], 18)], ids=str
+    ("lost", "most_ms"), [([7], 7), ([8], 8), ([9], 8), ([9, 10], 18), ([8, 9, 10], 18)], ids=str
 )
 def test_a_loss_near_a_transfer_s_end_costs_round_trips_and_no_timeout(
     simulated, monkeypatch, lost, most_ms
@@ -198,6 +204,37 @@ def test_a_loss_near_a_transfer_s_end_costs_round_trips_and_no_timeout(
     completion_ms, *counts = after_losses(simulated(line(link={"delay_ms": 1})), 14_600)
     assert 6 < completion_ms < most_ms
     assert counts == [len(lost), 0]
+
+
+@pytest.fixture(scope="module")
+def on_linux():
+    """By the lost segments: whether a transfer took as long as a timeout, and its timeouts."""
+    path = admin_path()
+    if EMULATED["mininet"].missing() or not shutil.which("nft", path=path):
+        pytest.skip("needs network namespaces, ethtool and nft")
+    cases = [",".join(map(str, each)) for each in LOSSES]
+    command = [*in_namespaces(), sys.executable, linux_tcp.__file__, *cases]
+    environment = os.environ | {"PATH": path}
+    # A busy machine can only make a transfer slower, so the quickest of three counts.
+    tries = [json.loads(subprocess.check_output(command, env=environment)) for _ in range(3)]
+    quickest = (min(each[case] for each in tries) for case in cases)
+    return {lost: (ms > 150, count) for lost, (ms, count) in zip(LOSSES, quickest, strict=True)}
+
+
+@pytest.mark.parametrize("lost", LOSSES, ids=str)
+def test_a_loss_costs_a_long_wait_just_where_it_does_on_linux(
+    simulated, monkeypatch, on_linux, lost
+):
+    losing(monkeypatch, 1514, lost)
+    completion_ms, _, timeouts = after_losses(simulated(line(link={"delay_ms": 1})), 14_600)
+    assert (completion_ms > 150, timeouts) == on_linux[lost]
+
+
+@pytest.mark.parametrize(("lost", "timeouts"), [(7, 0), (8, 1), (9, 1), (10, 1)])
+def test_without_rack_tlp_a_late_loss_costs_a_timeout(simulated, monkeypatch, lost, timeouts):
+    losing(monkeypatch, 1514, [lost])
+    lab = simulated(line(link={"delay_ms": 1}), no_rack_tlp=True)
+    assert after_losses(lab, 14_600)[1:] == (1, timeouts)
 
 
 @pytest.mark.parametrize(

@@ -183,6 +183,7 @@ SAMPLES = {
     "--transfer-bytes": Sample("3000", TCP),
     "--congestion-control": Sample("reno", f"{TCP} --transfer-bytes 4e5 --duration 0.1"),
     "--ecn": Sample("", TCP),
+    "--no-rack-tlp": Sample("", f"{TCP} --transfer-bytes 4e5 --duration 0.1"),
     "--warm-up": Sample("0.02"),
     "--warm-up-load": Sample("4", "--warm-up 0.02"),
     "--continuous": Sample("", "--slots 2"),

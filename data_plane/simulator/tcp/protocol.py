@@ -51,6 +51,7 @@ def connect(address: int, segments: int, ring_bits: int, stack: Any) -> Any:
     c = connection_at(address)
     c.address, c.segments, c.ring_bits = address, segments, ring_bits
     c.on_ack, c.on_loss, c.echo = stack.on_ack, stack.on_loss, stack.echo
+    c.has_probes = stack.has_probes
     c.owes_syn, c.window, c.threshold = 1, _FIRST_WINDOW, MOST_WINDOW
     c.round_trip_ps, c.rto_ps = -1, _FIRST_TIMEOUT_PS
     c.timeout_ps = c.probe_ps = c.delayed_ack_ps = NEVER
@@ -121,6 +122,8 @@ def take_timers(c: Any, now_ps: int) -> None:
         if c.sacked:  # What they overtook has had time to arrive.
             _mark_lost(c, c.highest_sacked[0])
             _adjust_window(c, now_ps, 0, False)
+        else:
+            c.timeout_ps = now_ps + c.rto_ps
     if c.timeout_ps > now_ps:
         return
     c.timeouts += 1
@@ -194,15 +197,21 @@ def _set_probe(c: Any, now_ps: int) -> None:
     """Start the wait for an overtaken segment, or else that for any acknowledgement at all.
 
     After the first, the segment is lost. After the second, a tail-loss probe asks for an answer.
+    A lone segment's answer may be delayed, so as in Linux its probe takes the timeout's place.
     """
-    if c.state > REDUCING or c.round_trip_ps < 0 or c.unacknowledged == c.unsent:
+    if (
+        not c.has_probes
+        or c.state > REDUCING
+        or c.round_trip_ps < 0
+        or c.unacknowledged == c.unsent
+    ):
         c.probe_ps = NEVER
     elif c.sacked:
         c.probe_ps = min(c.probe_ps, now_ps + int(c.round_trip_ps / 4))
     else:
-        may_be_delayed = _in_flight(c) == 1 and c.unsent < c.segments
-        slack_ps = _LEAST_PROBE_PS + _ACK_DELAY_PS * may_be_delayed
-        c.probe_ps = now_ps + int(2 * c.round_trip_ps) + slack_ps
+        slack_ps = _LEAST_TIMEOUT_PS if _in_flight(c) == 1 else _LEAST_PROBE_PS
+        wait_ps = min(int(2 * c.round_trip_ps) + slack_ps, c.rto_ps)
+        c.probe_ps = min(now_ps + wait_ps, c.timeout_ps)
 
 
 @inlined

@@ -78,6 +78,7 @@ class Connection(ctypes.Structure):
         # The sender.
         ("state", c_int64),
         ("owes_syn", c_int64),
+        ("has_probes", c_int64),  # Whether it uses RACK-TLP.
         ("owes_probe", c_int64),
         ("window", c_double),
         ("threshold", c_double),
@@ -139,6 +140,7 @@ class Stack(ctypes.Structure):
         ("ready", c_int64),
         ("on_ack", c_int64),
         ("on_loss", c_int64),
+        ("has_probes", c_int64),
         ("echo", c_int64),
         ("time_alone", c_int64),
         ("segment", c_int64),  # Room for one.

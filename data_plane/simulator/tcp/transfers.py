@@ -55,6 +55,7 @@ class Transfers:
         own.segment, own.alone = self._new(ctypes.sizeof(Segment)), self._new(alone.ALONE_BYTES)
         entry_points, counts_marks = _congestion_control(settings.congestion_control)
         own.on_ack, own.on_loss = map(address_of, entry_points)
+        own.has_probes = settings.rack_tlp
         own.echo = EACH_MARK if counts_marks else UNTIL_CWR if settings.ecn else NO_ECN
         world.tcp = ctypes.addressof(own)
         world.tcp_send, world.tcp_receive, own.time_alone = map(address_of, _ENTRY_POINTS)

@@ -37,6 +37,7 @@ def host_settings(testbed: AnyTestbed, simulation: Simulation) -> HostSettings:
         patience_s=_PATIENCE_S + longest_request_s(topology),
         intercept=testbed.middleboxes.as_sent if may_rewrite else None,
         ecn=simulation.ecn,
+        rack_tlp=not simulation.no_rack_tlp,
     )
 
 
