@@ -22,7 +22,8 @@ _MANY, _FLOWS = 100_000, 8
 
 def surge_on_firewalls() -> Iterator[str]:
     """The example's own firewall and TCP, with one of its two flows tripled."""
-    ways = {"fixed plan": {}, "not pinned": _AGAIN | {"no_pinning": True}, "pinned": _AGAIN}
+    ways: dict[str, dict[str, Any]] = {"fixed plan": {}, "fixed, hedged plan": {"hedge": 0.6}}
+    ways |= {"planning again, not pinned": _AGAIN | {"no_pinning": True}, "planning again": _AGAIN}
     for name, settings in ways.items():
         runs = [
             _surged(_EXAMPLE / "network.yaml", seed, **settings).slots.iloc[0] for seed in _SEEDS
