@@ -14,9 +14,10 @@ Range = tuple[int, int, int]
 # In the JSON the lowest priority wins, and in P4Runtime the highest.
 _TOP_PRIORITY = (1 << 31) - 1
 _ORDER_BITS = 32
-_FEWEST_SLOT_BITS, _SLOTS_A_KEY = 3, 3
-# A table that has grown to this is filling up, and each move costs as much as its entries did.
-_GROWS_FASTER_FROM_BITS = 7
+_FEWEST_SLOT_BITS = 3
+# A small table can afford so many slots that look-ups seldom collide. One that has grown large is
+# filling up, and grows faster, since each move costs as much as its entries did.
+_LARGE_FROM_BITS, _SLOTS_A_KEY_IF_SMALL, _SLOTS_A_KEY_IF_LARGE = 8, 8, 3
 
 
 class Match(NamedTuple):
@@ -188,8 +189,11 @@ class _Group:
         if self._layout.is_indexed:
             if value + 1 >= len(self._values):
                 self._resize((value + 1).bit_length())
-        elif _SLOTS_A_KEY * len(self.lists) > len(self._values):
-            self._resize(self._slot_bits + 1 + (self._slot_bits >= _GROWS_FASTER_FROM_BITS))
+        elif self._slot_bits < _LARGE_FROM_BITS:
+            if _SLOTS_A_KEY_IF_SMALL * len(self.lists) > len(self._values):
+                self._resize(self._slot_bits + 1)
+        elif _SLOTS_A_KEY_IF_LARGE * len(self.lists) > len(self._values):
+            self._resize(self._slot_bits + 2)
         self._link(value)
         return before[0] is not self._slots or (
             before[1] != self.best_rank and not self._layout.is_exact
