@@ -12,8 +12,8 @@ from statistics import mean
 import pytest
 
 from data_plane.backends.catalogue import EMULATED, admin_path, in_namespaces
-from data_plane.simulator.records import EVENT_BYTES
 from data_plane.simulator.tcp.congestion import CONGESTION_CONTROLS
+from data_plane.simulator.tcp.records import TIMER_BYTES
 from p4steer import Options, Simulation, Slot, run_scenario
 from p4steer.experiment.workloads import true_rates
 from p4steer.inputs.scenario import Scenario
@@ -137,7 +137,7 @@ def test_memory_does_not_grow_with_finished_transfers(simulated):
     def memory_bytes(seconds):
         lab = simulated(line(), duration_s=seconds)
         count = len(transfers(played(lab, tcp(2000, requests=1000))))
-        return lab.testbed.network.tcp.memory_bytes - EVENT_BYTES * count  # A timer for each row.
+        return lab.testbed.network.tcp.memory_bytes - TIMER_BYTES * count  # A timer for each row.
 
     assert memory_bytes(3) == memory_bytes(0.01)
 

@@ -128,6 +128,12 @@ class Connection(ctypes.Structure):
     )
 
 
+class Timer(ctypes.Structure):
+    """When a connection next has something to do."""
+
+    _fields_ = (("time_ps", c_int64), ("connection", c_int64))
+
+
 class Stack(ctypes.Structure):
     """The TCP of all hosts. Rows are in order of their start."""
 
@@ -135,7 +141,7 @@ class Stack(ctypes.Structure):
         ("rows", c_int64),
         ("row_count", c_int64),
         ("started", c_int64),
-        ("running", c_int64),  # Connections. Each has a timer, in a heap of Events.
+        ("running", c_int64),  # Connections. Each has a timer, in a heap of Timers.
         ("timers", c_int64),
         ("ready", c_int64),
         ("on_ack", c_int64),
@@ -151,10 +157,10 @@ class Stack(ctypes.Structure):
     )
 
 
-SEGMENT_BYTES, TRANSFER_BYTES, CONNECTION_BYTES = map(
-    ctypes.sizeof, (Segment, Transfer, Connection)
+SEGMENT_BYTES, TRANSFER_BYTES, CONNECTION_BYTES, TIMER_BYTES = map(
+    ctypes.sizeof, (Segment, Transfer, Connection, Timer)
 )
 TRACES_AT, REPLY_ENDS_AT = Connection.traces.offset, Connection.reply_ends.offset
-segment_at, transfer_at, connection_at, stack_at = map(
-    pointer_to, (Segment, Transfer, Connection, Stack)
+segment_at, transfer_at, connection_at, timer_at, stack_at = map(
+    pointer_to, (Segment, Transfer, Connection, Timer, Stack)
 )

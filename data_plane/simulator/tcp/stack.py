@@ -9,14 +9,12 @@ from typing import Any
 from data_plane.simulator.compiled import call, copy_bytes, inlined
 from data_plane.simulator.counting import count_arrival, count_sent, ends_of
 from data_plane.simulator.records import (
-    EVENT_BYTES,
     FRAME_BYTES,
     NEVER,
     PAIR_BYTES,
     SOURCE_BYTES,
     STEP_BYTES,
     TRACE_BYTES,
-    event_at,
     frame_at,
     packet_at,
     pair_at,
@@ -39,12 +37,14 @@ from data_plane.simulator.tcp.records import (
     REPLY_ENDS_AT,
     SYN,
     SYN_ACK,
+    TIMER_BYTES,
     TRACES_AT,
     TRANSFER_BYTES,
     WINDOW_BITS,
     connection_at,
     segment_at,
     stack_at,
+    timer_at,
     transfer_at,
 )
 from data_plane.simulator.tcp.segments import (
@@ -70,8 +70,8 @@ def send(world_address: int, buffer: int, _: int) -> int:
     world = world_at(world_address)
     stack, switch = stack_at(world.tcp), 0
     if not stack.ready:
-        if stack.running and event_at(stack.timers).time_ps <= world.now_ps:
-            c = connection_at(event_at(stack.timers).record)
+        if stack.running and timer_at(stack.timers).time_ps <= world.now_ps:
+            c = connection_at(timer_at(stack.timers).connection)
             take_timers(c, world.now_ps)
             _move_timer(stack, 0, timer_ps(c), c.address)
             _make_ready(stack, c)
@@ -85,7 +85,7 @@ def send(world_address: int, buffer: int, _: int) -> int:
             stack.ready, c.is_ready = c.next, 0
             _rest(world, stack, c)
     if not stack.ready:
-        timer = event_at(stack.timers).time_ps if stack.running else NEVER
+        timer = timer_at(stack.timers).time_ps if stack.running else NEVER
         world.tcp_due_ps = min(timer, _next_start_ps(stack))
     return switch
 
@@ -180,7 +180,7 @@ def _rest(world: Any, stack: Any, c: Any) -> None:
         _source(world, row).running -= 1
         last = _timer(stack, stack.running)
         if c.timer_place < stack.running:
-            _move_timer(stack, c.timer_place, last.time_ps, last.record)
+            _move_timer(stack, c.timer_place, last.time_ps, last.connection)
         row.connection, c.next, stack.free[c.ring_bits] = 0, stack.free[c.ring_bits], c.address
     elif timer_ps(c) < _timer(stack, c.timer_place).time_ps:
         _move_timer(stack, c.timer_place, timer_ps(c), c.address)
@@ -215,7 +215,7 @@ def _keep_trace(c: Any, trace: int, address: int) -> None:
 
 @inlined
 def _timer(stack: Any, place: int) -> Any:
-    return event_at(stack.timers + place * EVENT_BYTES)
+    return timer_at(stack.timers + place * TIMER_BYTES)
 
 
 @inlined
@@ -229,7 +229,7 @@ def _move_timer(stack: Any, place: int, time_ps: int, connection: int) -> None:
                 other += _timer(stack, other + 1).time_ps < _timer(stack, other).time_ps
             if other >= stack.running or _timer(stack, other).time_ps >= time_ps:
                 break
-        _put_timer(stack, place, _timer(stack, other).time_ps, _timer(stack, other).record)
+        _put_timer(stack, place, _timer(stack, other).time_ps, _timer(stack, other).connection)
         place = other
     _put_timer(stack, place, time_ps, connection)
 
@@ -237,4 +237,5 @@ def _move_timer(stack: Any, place: int, time_ps: int, connection: int) -> None:
 @inlined
 def _put_timer(stack: Any, place: int, time_ps: int, connection: int) -> None:
     timer = _timer(stack, place)
-    timer.time_ps, timer.record, connection_at(connection).timer_place = time_ps, connection, place
+    timer.time_ps, timer.connection = time_ps, connection
+    connection_at(connection).timer_place = place

@@ -11,7 +11,7 @@ import numpy as np
 from data_plane.simulator.clock import PS_A_SECOND
 from data_plane.simulator.compiled import address_of, entry_point
 from data_plane.simulator.offers import HostSettings, TransferOffer
-from data_plane.simulator.records import EVENT_BYTES, World
+from data_plane.simulator.records import World
 from data_plane.simulator.source_table import Owner, SourceTable
 from data_plane.simulator.tcp import alone, congestion, stack
 from data_plane.simulator.tcp.records import (
@@ -19,6 +19,7 @@ from data_plane.simulator.tcp.records import (
     EACH_MARK,
     NO_ECN,
     STAMP_BYTES,
+    TIMER_BYTES,
     TRANSFER_BYTES,
     UNTIL_CWR,
     Connection,
@@ -86,7 +87,7 @@ class Transfers:
             self._rows.ctypes.data - first * TRANSFER_BYTES,
             own.started + len(new),
         )
-        timers, in_use = mapped(EVENT_BYTES * len(self._rows), False), EVENT_BYTES * own.running
+        timers, in_use = mapped(TIMER_BYTES * len(self._rows), False), TIMER_BYTES * own.running
         timers[:in_use] = self._timers[:in_use]
         self._timers, own.timers = timers, address_in(timers)
         self._world.tcp_due_ps = self._world.now_ps
