@@ -12,7 +12,6 @@ from data_plane.simulator.compiled import (
     copy_bytes,
     inlined,
     one_of,
-    prefetch,
     put_number,
 )
 from data_plane.simulator.counting import (
@@ -32,6 +31,15 @@ def next_time(source: Any) -> int:
     """When the source's next frame leaves."""
     source.offset_ps = _next_offset_ps(source.arrivals, source)
     return int(source.start_ps + np.int64(source.offset_ps))
+
+
+@inlined
+def foreseen_microflow(source: Any) -> int:
+    """That of its next frame, counted from its first. The draw is taken back."""
+    before = source.random, source.memory[0], source.memory[1]
+    back = _next_microflow(source.arrivals, source)
+    source.random, source.memory[0], source.memory[1] = before
+    return int(source.opened - 1 - back)
 
 
 @inlined
@@ -64,7 +72,6 @@ def send(world: Any, number: int, address: int) -> int:
     source = source_of(world, frame)
     opened, length = source.opened, source.head_bytes + source.body_bytes
     frame.number, frame.microflow = source.sent, _choose_microflow(source)
-    prefetch(ends_of(source, frame.microflow)[0])
     packet.end = world.buffer_bytes - FRAME_BYTES
     packet.start, data = packet.end - length, address + world.buffer_bytes - length
     copy_bytes(data + source.head_bytes, source.body, source.body_bytes)

@@ -23,15 +23,17 @@ from data_plane.simulator.compiled import (
 )
 from data_plane.simulator.copies import clone, has_buffers, multicast, pop, push, replica_count
 from data_plane.simulator.counting import counts_of, is_in_slot, source_of
-from data_plane.simulator.datagrams import next_time, receive, send
+from data_plane.simulator.datagrams import foreseen_microflow, next_time, receive, send
 from data_plane.simulator.footprints import (
     begin_hop,
     end_hop,
     fetch_ahead,
     first_footprint,
+    is_busy,
     next_footprint,
     note,
     note_host,
+    note_large_hit,
 )
 from data_plane.simulator.heap import close_gap, hasten, schedule
 from data_plane.simulator.limits import MOST_COPIES, MOST_LINKS
@@ -178,7 +180,7 @@ def _admits(world: Any, queue: Any, address: int, length: int) -> bool:
 
 @inlined
 def _serve_at(world: Any, queue: Any, time_ps: int) -> None:
-    schedule(world, time_ps, world.queue_count + queue.number, 0, 0)
+    schedule(world, time_ps, world.queue_count + queue.number, 0)
 
 
 @inlined
@@ -231,7 +233,7 @@ def _transmit(world: Any, queue: Any, address: int, length: int) -> None:
         frame_at(queue.wire_tail).next = address
     else:
         queue.wire_head = address
-        schedule(world, frame.time_ps, queue.number, address, frame.footprint)
+        schedule(world, frame.time_ps, queue.number, frame.footprint)
     queue.wire_tail = address
 
 
@@ -337,6 +339,7 @@ def _forward(world: Any, switch_address: int, address: int, outcome: int, served
         if outcome == RUN:
             now_ns = int(np.int64(np.uint64(world.now_ps) // np.uint64(1000)))
             outcome = call_pipeline(switch.run, switch.memory, address + FRAME_BYTES, now_ns)
+            note_large_hit(world, switch, address)
         if outcome == DROPPED:
             if world.stops_runaways and packet.passes >= MAX_PASSES:
                 _hand_back(world, switch_address, address, outcome, served)
@@ -404,7 +407,7 @@ def _take_event(world: Any, subject: int) -> tuple[int, int, int]:
         queue.wire_head = frame_at(address).next
         if queue.wire_head:
             following = frame_at(queue.wire_head)
-            schedule(world, following.time_ps, subject, queue.wire_head, following.footprint)
+            schedule(world, following.time_ps, subject, following.footprint)
         if _is_lost(world, queue, address):
             return 0, 0, UNPLUGGED
         begin_hop(world, address, queue.is_middlebox)
@@ -426,8 +429,8 @@ def _take_event(world: Any, subject: int) -> tuple[int, int, int]:
         address = _leave_host(world)
     if source.sent < source.limit:
         source.is_due = 1
-        record = world.sources + number * SOURCE_BYTES
-        schedule(world, next_time(source), subject, record, first_footprint(number, 0))
+        time_ps = next_time(source)
+        schedule(world, time_ps, subject, foreseen_microflow(source) if is_busy(world) else 0)
     return switch, address, UNPLUGGED
 
 

@@ -5,6 +5,9 @@ processor's cache. But a source's frames mostly go the same way. So now and then
 a footprint at each hop: the addresses that it read there. Those are fetched for the later frames,
 while the events before theirs are still being worked on.
 
+What a frame reads in a large table differs from one microflow to the next. So a UDP source also
+keeps that slot and entry for each microflow, and they are fetched before it sends that one's frame.
+
 A footprint is named by twice its number, plus 1 for a frame that is to write it. Those of all first
 hops come first, and so on, so that the ones in use share few pages. No address is fetched on the
 off chance: one that is not mapped costs a walk of the page tables every time.
@@ -12,9 +15,9 @@ off chance: one that is not mapped costs a walk of the page tables every time.
 
 from typing import Any
 
-from data_plane.simulator.compiled import fill_bytes, inlined, prefetch, words_at
+from data_plane.simulator.compiled import fill_bytes, inlined, places_at, prefetch, words_at
 from data_plane.simulator.counting import counts_of, delay_count_at, ends_of, source_of
-from data_plane.simulator.heap import CHILDREN, earliest_child, event_in
+from data_plane.simulator.heap import event_in
 from data_plane.simulator.records import (
     FOOTPRINT_BYTES,
     FOOTPRINT_LINES,
@@ -22,11 +25,16 @@ from data_plane.simulator.records import (
     FRAME_BYTES,
     QUEUE_BYTES,
     SOURCE_BYTES,
+    UNTRACKED,
+    Footprint,
+    Source,
     footprint_at,
     frame_at,
     packet_at,
+    queue_at,
+    source_at,
 )
-from data_plane.switch.compiler.abi import PACKET_BYTES, READS_BYTES, WORD
+from data_plane.switch.compiler.abi import LARGE_ENTRY, LARGE_SLOT, PACKET_BYTES, READS_BYTES, WORD
 
 _LINE_BITS, _LINE = 6, 64
 # With fewer events under way than this, what they need stays in the cache anyway.
@@ -35,6 +43,15 @@ _MANY_EVENTS = 32
 _WRITES_EVERY, _FIRST_WRITE_EVERY = 512, 8
 # The parts that most frames read. The processor fetches the rest of a body by itself.
 _BUSY_COUNTS_BYTES, _BUSY_BODY_BYTES = 128, 256
+# A loop over single lines would end at a place that the processor cannot predict.
+_LINES_AT_ONCE = 5
+_LINES_AT, _ENTRY_LINES_AT = Footprint.lines.offset, Source.entry_lines.offset
+
+
+@inlined
+def is_busy(world: Any) -> bool:
+    """Whether fetching ahead is worth its cost."""
+    return bool(world.event_count >= _MANY_EVENTS)
 
 
 @inlined
@@ -95,9 +112,9 @@ def end_hop(world: Any) -> None:
         return
     footprint, reads, world.writing = footprint_at(world.writing), words_at(world.reads), 0
     for index in range(1, READS_BYTES // WORD):
-        if reads[index] == 0 or footprint.line_count == FOOTPRINT_LINES:
+        if reads[index] == 0 or footprint.line_count == FOOTPRINT_LINES - 1:
             break
-        line, place = reads[index] - world.footprints >> _LINE_BITS, 0
+        line, place = _line_of(world, reads[index]), 0
         while place < footprint.line_count and footprint.lines[place] != line:
             place += 1
         footprint.lines[place] = line
@@ -105,63 +122,127 @@ def end_hop(world: Any) -> None:
 
 
 @inlined
-def fetch_ahead(world: Any) -> None:
-    """While the first event is in hand. The nearer an event, the more is known of its needs."""
-    if world.event_count < _MANY_EVENTS:
-        return
-    second = earliest_child(world, 0)
-    third = earliest_child(world, second)
-    for other in range(1, CHILDREN + 1):
-        is_earlier = event_in(world, other).time_ps < event_in(world, third).time_ps
-        third += (other - third) * int(is_earlier & (other != second))
-    _fetch_for_receiver(world, event_in(world, 0))
-    _fetch_reads(world, event_in(world, second))
-    _fetch_records(world, event_in(world, third))
+def note_large_hit(world: Any, switch: Any, address: int) -> None:
+    """Keep, for its microflow, what a frame has just found in a large table of this switch."""
+    if is_busy(world) and words_at(switch.memory + LARGE_SLOT)[0]:
+        frame, slot = frame_at(address), words_at(switch.memory + LARGE_SLOT)
+        if frame.source != UNTRACKED and source_of(world, frame).entry_lines:
+            lines = places_at(_entry_lines_at(source_of(world, frame), frame.microflow))
+            lines[0] = _line_of(world, slot[0])
+            lines[1] = _line_of(world, words_at(switch.memory + LARGE_ENTRY)[0])
+        slot[0] = 0
 
 
 @inlined
-def _fetch_records(world: Any, event: Any) -> None:
-    if event.record:
-        prefetch(_place_of(world, event.footprint))
-        prefetch(_place_of(world, event.footprint) + _LINE)
-        prefetch(event.record)
-        prefetch(event.record + FRAME_BYTES)
-        prefetch(
-            world.queues + event.subject * int(event.subject < world.queue_count) * QUEUE_BYTES
-        )
+def fetch_ahead(world: Any) -> None:
+    """While the first event is in hand. Each of the others rises through the heap level by level.
+
+    At each of its last levels, what was fetched at the one below says what to fetch next.
+    """
+    if is_busy(world):
+        _fetch_for_receiver(world, event_in(world, 0))
+        _fetch_reads(world, _risen_to(world, 1))
+        _fetch_frame(world, _risen_to(world, 2))
+        _fetch_subject(world, _risen_to(world, 3))
+
+
+@inlined
+def _risen_to(world: Any, level: int) -> Any:
+    """The event that last rose to this level, unless the heap has shrunk since."""
+    return event_in(world, min(world.risen[level], world.event_count - 1))
+
+
+@inlined
+def _fetch_subject(world: Any, event: Any) -> None:
+    if event.subject < world.queue_count:
+        prefetch(world.queues + event.subject * QUEUE_BYTES)
+    elif _sender(world, event) >= 0:
+        prefetch(world.sources + _sender(world, event) * SOURCE_BYTES + _ENTRY_LINES_AT)
+
+
+@inlined
+def _fetch_frame(world: Any, event: Any) -> None:
+    """The frame's record, or what a source will make it from, and its footprint."""
+    if event.subject < world.queue_count:
+        prefetch(_first_on_wire(world, event) + FRAME_BYTES)
+    elif _sender(world, event) >= 0:
+        source = source_at(world.sources + _sender(world, event) * SOURCE_BYTES)
+        pair = ends_of(source, source.first_microflow + event.hint)[0]
+        prefetch(_entry_lines_at(source, source.first_microflow + event.hint))
+        prefetch(pair)
+        prefetch(pair + _LINE)
+    prefetch(_footprint_of(world, event))
+    prefetch(_footprint_of(world, event) + _LINE)
 
 
 @inlined
 def _fetch_reads(world: Any, event: Any) -> None:
-    if not event.footprint:
-        return
-    footprint = footprint_at(_place_of(world, event.footprint))
     if event.subject < world.queue_count:
-        packet, following = event.record + FRAME_BYTES, frame_at(event.record).next
+        address = _first_on_wire(world, event)
+        packet, following = address + FRAME_BYTES, frame_at(address).next
         data = packet + packet_at(packet).start
+        prefetch(address)
         prefetch(data)
         prefetch(data + _LINE - 1)
-        prefetch((following or event.record) + FRAME_BYTES)
-        if footprint.reads_body:
+        prefetch((following or address) + FRAME_BYTES)
+        if footprint_at(_footprint_of(world, event)).reads_body:
             for at in range(0, 2 * _LINE, _LINE):
                 prefetch(packet + PACKET_BYTES + at)
             for at in range(2 * _LINE, 2 * _BUSY_BODY_BYTES, _LINE):
                 prefetch(data + at)
-    for place in range(footprint.line_count):
-        prefetch(world.footprints + (footprint.lines[place] << _LINE_BITS))
+    elif _sender(world, event) >= 0:
+        source = source_at(world.sources + _sender(world, event) * SOURCE_BYTES)
+        _fetch_lines(world, _entry_lines_at(source, source.first_microflow + event.hint), 2)
+    lines = _footprint_of(world, event) + _LINES_AT
+    while _fetch_lines(world, lines, _LINES_AT_ONCE):
+        lines += 4 * _LINES_AT_ONCE
+
+
+@inlined
+def _fetch_lines(world: Any, lines: int, count: int) -> bool:
+    """Fetch so many of those listed at this address, and say whether the list may go on."""
+    for place in range(count):
+        prefetch(world.footprints + (places_at(lines)[place] << _LINE_BITS))
+    return bool(places_at(lines)[count - 1])
 
 
 @inlined
 def _fetch_for_receiver(world: Any, event: Any) -> None:
     """What differs from frame to frame, and so is in no footprint."""
-    is_frame = event.footprint and event.subject < world.queue_count
-    if is_frame and footprint_at(_place_of(world, event.footprint)).reaches_host:
-        frame = frame_at(event.record)
+    if footprint_at(_footprint_of(world, event)).reaches_host and event.subject < world.queue_count:
+        frame = frame_at(_first_on_wire(world, event))
         source = source_of(world, frame)
         prefetch(delay_count_at(counts_of(world, frame), world.now_ps - frame.sent_ps))
         prefetch(_seen_at(source, frame))
         if not source.is_tcp:
             prefetch(ends_of(source, frame.microflow)[0])
+
+
+@inlined
+def _sender(world: Any, event: Any) -> int:
+    """The number of the event's source. It is negative for a queue's event."""
+    return int(event.subject - 2 * world.queue_count)
+
+
+@inlined
+def _first_on_wire(world: Any, event: Any) -> int:
+    return int(queue_at(world.queues + event.subject * QUEUE_BYTES).wire_head)
+
+
+@inlined
+def _footprint_of(world: Any, event: Any) -> int:
+    sender = _sender(world, event)
+    return _place_of(world, event.hint if sender < 0 else first_footprint(sender, 0))
+
+
+@inlined
+def _entry_lines_at(source: Any, microflow: int) -> int:
+    return int(source.entry_lines + (microflow & source.entry_mask) * WORD)
+
+
+@inlined
+def _line_of(world: Any, address: int) -> int:
+    return int(address - world.footprints >> _LINE_BITS)
 
 
 @inlined

@@ -14,7 +14,7 @@ def event_in(world: Any, place: int) -> Any:
 
 
 @inlined
-def earliest_child(world: Any, place: int) -> int:
+def _earliest_child(world: Any, place: int) -> int:
     """It has no branch, since none could be predicted."""
     first = CHILDREN * place + 1
     a, b = event_in(world, first).time_ps, event_in(world, first + 1).time_ps
@@ -24,7 +24,7 @@ def earliest_child(world: Any, place: int) -> int:
 
 
 @inlined
-def schedule(world: Any, time_ps: int, subject: int, record: int, footprint: int) -> None:
+def schedule(world: Any, time_ps: int, subject: int, hint: int) -> None:
     """The event in hand keeps its place until a new one takes it. That saves a pass of the heap."""
     if world.has_gap:
         world.has_gap = 0
@@ -32,7 +32,7 @@ def schedule(world: Any, time_ps: int, subject: int, record: int, footprint: int
     else:
         world.event_count += 1
         here = _sifted_up(world, world.event_count - 1, time_ps)
-    here.time_ps, here.subject, here.record, here.footprint = time_ps, subject, record, footprint
+    here.time_ps, here.subject, here.hint = time_ps, subject, hint
 
 
 @inlined
@@ -42,7 +42,7 @@ def hasten(world: Any, time_ps: int, subject: int) -> None:
     for place in range(world.event_count):
         if event_in(world, place).subject == subject and event_in(world, place).time_ps > time_ps:
             here = _sifted_up(world, place, time_ps)
-            here.time_ps, here.subject, here.record, here.footprint = time_ps, subject, 0, 0
+            here.time_ps, here.subject, here.hint = time_ps, subject, 0
 
 
 @inlined
@@ -70,17 +70,16 @@ def _sifted_up(world: Any, place: int, time_ps: int) -> Any:
 @inlined
 def _sifted_down(world: Any, time_ps: int) -> Any:
     """Make room for an event of this time, in place of the first."""
-    place = 0
+    place = level = 0
     while CHILDREN * place + 1 < world.event_count:
-        child = earliest_child(world, place)
+        child = _earliest_child(world, place)
         if time_ps <= event_in(world, child).time_ps:
             break
         _copy(event_in(world, child), event_in(world, place))
-        place = child
+        world.risen[level], place, level = place, child, level + 1
     return event_in(world, place)
 
 
 @inlined
 def _copy(event: Any, to: Any) -> None:
-    to.time_ps, to.subject = event.time_ps, event.subject
-    to.record, to.footprint = event.record, event.footprint
+    to.time_ps, to.subject, to.hint = event.time_ps, event.subject, event.hint

@@ -20,9 +20,11 @@ from data_plane.simulator.offers import (
     TransferOffer,
 )
 from data_plane.simulator.sources import Sources
+from data_plane.switch.compiler.abi import WORD
 
 # A duplicate is noticed if it comes within about this time, or so many TCP frames, of the original.
 _REMEMBERED_S, _REMEMBERED_SEGMENTS = 4.0, 1 << 17
+_MOST_ENTRY_PLACES = 1 << 14
 _SCRATCH_BYTES = 2 * records.HEAD_BYTES
 
 
@@ -186,6 +188,8 @@ class Hosts(Sources):
         for name in ("head_bytes", "number_at", "has_checksum", "concurrent"):
             setattr(source, name, getattr(offer, name))
         self._describe_frames(source, offer.templates, offer.templates[0][2][offer.head_bytes :])
+        places = min(1 << (offer.concurrent - 1).bit_length(), _MOST_ENTRY_PLACES)
+        source.entry_lines, source.entry_mask = self.new(places * WORD), places - 1
         source.arrivals = ARRIVALS.index(self.settings.arrivals)
         source.random = random.Random(offer.seed).getrandbits(64)
         per_second = offer.packets / self.settings.seconds

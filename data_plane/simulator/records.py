@@ -40,7 +40,7 @@ HEAD_BYTES = 112
 TRAILS = 32
 HASH_BUCKETS = 256
 LATEST_STAYS = 1 << 18
-FOOTPRINTS_A_SOURCE, FOOTPRINT_LINES = 16, 63
+FOOTPRINTS_A_SOURCE, FOOTPRINT_LINES = 16, 60
 # A step of a trace is the number of a queue, above the length that the frame had there.
 TRACE_STEPS, STEP_BYTES, LENGTH_BITS = 64, 4, 12
 TRACE_BYTES = TRACE_STEPS * STEP_BYTES
@@ -76,7 +76,7 @@ FRAME_BYTES = ctypes.sizeof(Frame)
 def _in_whole_lines(*fields: Any) -> tuple[Any, ...]:
     """The fields of a record, padded so that each record of an array starts a cache line."""
     size = ctypes.sizeof(type("Unpadded", (ctypes.Structure,), {"_fields_": fields}))
-    return (*fields, ("unused", c_uint8 * (-size % LINE_BYTES or LINE_BYTES)))
+    return (*fields, ("unused", c_uint8 * (-size % LINE_BYTES))) if size % LINE_BYTES else fields
 
 
 class Queue(ctypes.Structure):
@@ -150,9 +150,9 @@ class Switch(ctypes.Structure):
 
 
 class Footprint(ctypes.Structure):
-    """The cache lines that a hop has read, each counted from the first footprint's."""
+    """The cache lines that a hop has read, each counted from the first footprint's. 0 ends them."""
 
-    _fields_ = (
+    _fields_ = _in_whole_lines(
         ("line_count", c_int16),
         ("reads_body", c_uint8),  # Whether it went on past the frame's headers.
         ("reaches_host", c_uint8),
@@ -163,7 +163,7 @@ class Footprint(ctypes.Structure):
 class Source(ctypes.Structure):
     """One flow's sender and receiver. A TCP flow has a second one next, for its replies."""
 
-    _fields_ = (
+    _fields_ = _in_whole_lines(
         ("packets", c_int64),
         ("limit", c_int64),  # It pauses when it has sent so many.
         ("sent", c_int64),
@@ -179,10 +179,12 @@ class Source(ctypes.Structure):
         ("opened_before", c_int64),
         ("microflows", c_int64),
         ("opened", c_int64),
-        ("concurrent", c_int64),
+        ("entry_lines", c_int64),  # Two for each of its latest microflows: see footprints.py.
+        ("entry_mask", c_int64),  # Of a microflow's number, the bits that give its place there.
         ("first_microflow", c_int64),
         ("pairs", c_int64),
         ("pair_count", c_int64),
+        ("concurrent", c_int64),
         ("head_bytes", c_int64),
         ("port_at", c_int64),
         ("number_at", c_int64),
@@ -272,15 +274,9 @@ class Pair(ctypes.Structure):
 
 
 class Event(ctypes.Structure):
-    """`record` is the frame or the source that it will need, and `footprint` as in a Frame."""
+    """`hint` is for footprints.py: a frame's footprint, or a source's next microflow."""
 
-    _fields_ = (
-        ("time_ps", c_int64),
-        ("subject", c_int32),
-        ("footprint", c_int32),
-        ("record", c_int64),
-        ("unused", c_int64),
-    )
+    _fields_ = (("time_ps", c_int64), ("subject", c_int32), ("hint", c_int32))
 
 
 class World(ctypes.Structure):
@@ -292,6 +288,7 @@ class World(ctypes.Structure):
         ("events", c_int64),
         ("event_count", c_int64),
         ("has_gap", c_int64),  # Whether the heap's first event has been taken.
+        ("risen", c_int64 * 16),  # For each level of the heap, the place that was last refilled.
         ("queues", c_int64),
         ("queue_count", c_int64),
         ("sources", c_int64),

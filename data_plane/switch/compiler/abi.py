@@ -91,8 +91,9 @@ PACKET_BYTES = ctypes.sizeof(Packet)
 Run = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
 
 # The start of a switch's memory: the state of `random`, how many bytes of notes are waiting, and
-# the address of its workspace.
-RANDOM_STATE, NOTES_USED, WORKSPACE, FIRST_FREE = 0, 8, 16, 24
+# the address of its workspace. Then the addresses of the last slot and entry that a look-up found
+# in a large table, which a caller can fetch ahead of the next packet with that key.
+RANDOM_STATE, NOTES_USED, WORKSPACE, LARGE_SLOT, LARGE_ENTRY, FIRST_FREE = 0, 8, 16, 24, 32, 40
 NOTES_BYTES = 1 << 16
 
 # A lookup begins with a word that has the table's number, egress_spec before the action, and in

@@ -195,6 +195,9 @@ class Control:
         self._note_reads(slot)
         code.go_if(code.test(address, "==", 0), done)
         self._note_reads(code.at(code.inttoptr(address, POINTER), table.key_at))
+        if table.is_large:
+            code.write(code.switch_memory, abi.LARGE_SLOT, code.ptrtoint(slot, address.type))
+            code.write(code.switch_memory, abi.LARGE_ENTRY, address)
         stored = code.read(code.inttoptr(address, POINTER), table.key_at, key.type.width)
         code.go_if(code.test(stored, "==", key), done)
         code.set(index, code.and_(code.plus(code.get(index), 1), code.lshr(constant(-1), shift)))

@@ -17,6 +17,8 @@ MAX_BITS = 1 << 16
 _MAX_CELLS, _MAX_ARRAY_BYTES = 1 << 28, 1 << 33
 # Exact keys up to this wide are their own slot number.
 _MAX_INDEX_BITS = 10
+# So many entries do not stay in the processor's cache.
+_LARGE_TABLE = 1 << 14
 _MATCH_KINDS = ("exact", "lpm", "ternary", "optional", "range")
 _QUEUE_METADATA = (
     *("enq_timestamp", "enq_qdepth", "deq_timedelta", "deq_qdepth", "egress_global_timestamp"),
@@ -134,6 +136,7 @@ class TableLayout:
         self.bits = natural(sum(key.bits for key in self.keys))
         self.is_exact = all(key.kind == "exact" for key in self.keys)
         self.is_indexed = self.is_exact and self.bits <= _MAX_INDEX_BITS
+        self.is_large = self.is_exact and not self.is_indexed and self.size >= _LARGE_TABLE
         self.has_ranges = any(key.kind == "range" for key in self.keys)
         self.key_bytes = abi.WORD * max(1, words(self.bits))
         self.meter: Json | None = layout.direct_meters.get(table.get("direct_meters") or "")
