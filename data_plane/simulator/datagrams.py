@@ -39,7 +39,7 @@ def foreseen_microflow(source: Any) -> int:
     before = source.random, source.memory[0], source.memory[1]
     back = _next_microflow(source.arrivals, source)
     source.random, source.memory[0], source.memory[1] = before
-    return int(source.opened - 1 - back)
+    return int(max(0, source.opened - 1 - back))
 
 
 @inlined
