@@ -65,6 +65,7 @@ class ConnectionLog:
         self._latest: dict[tuple[int, ...], list[float]] = {}
         self._ways: dict[int, tuple[Identity, Places] | None] = {}
         self._treatments = defaultdict[Identity, dict[float, object]](dict)
+        """By flow and time: its stateful functions and its replies' way, or None if it was out."""
 
     def begin(self, flows: Iterable[LabelledFlow], may_change: bool) -> None:
         """A slot's flows, whose plan `may_change`."""
@@ -80,10 +81,8 @@ class ConnectionLog:
         for each in flows if self._is_needed else ():
             flow, number = each.flow, self.number_of(each)
             stateful = [name for name in flow.chain if self._functions[name].keeps_state]
-            self._treatments[flow.identity][at] = each.decision.accepted and (
-                *stateful,
-                flow.replies,
-            )
+            treatment = (*stateful, flow.replies) if each.decision.accepted else None
+            self._treatments[flow.identity][at] = treatment
             attached = next((n for n in flow.chain if self._functions[n].is_attached), None)
             backs = replies_of(each).all_branches if number and flow.replies == "same" else ()
             for at_branch, branch in enumerate(each.all_branches):
@@ -179,10 +178,8 @@ class ConnectionLog:
         for _, way, first_s, last_s in stays:
             flow, places = self._ways[way] or (("", "", ""), ())
             for function in dict(places):
-                here, idle_s = (
-                    [at for name, at in places if name == function],
-                    self._idle_s[function],
-                )
+                here = [at for name, at in places if name == function]
+                idle_s = self._idle_s[function]
                 there, left, seen_s = latest.get((flow, function), (here, places, last_s))
                 if here != there and first_s - seen_s < idle_s:
                     was_interrupted = self._was_interrupted(flow, seen_s - idle_s, first_s)
