@@ -1,7 +1,8 @@
 # Each of two offices has a firewall on its way to the cloud, and can reach the other's too.
 name: two-firewalls
 functions:
-  firewall: {kind: program, python: "firewall.py:firewall"}
+  # TCP can be silent for 3 s or more after a loss, and this firewall never forgets.
+  firewall: {kind: program, python: "firewall.py:firewall", idle_timeout_s: 30}
 controllers:
   - {id: c0, capacity: 10000}
 switches:
