@@ -17,7 +17,7 @@ _EXAMPLE = Path(__file__).parents[1] / "examples" / "two-firewalls"
 _SEEDS, _SURGE_S, _SLOT_S = range(10), 1.0, 8.0
 _SURGE = {"algorithm": "headroom", "surge": f"web=3@0:{_SURGE_S}", "duration": _SLOT_S}
 _AGAIN = {"replan_every": 0.1}
-_MANY, _FLOWS = 100_000, 8
+_MANY, _FLOWS = 100_000, 16
 
 
 def surge_on_firewalls() -> Iterator[str]:
@@ -82,8 +82,8 @@ def many_connections() -> Iterator[str]:
         route = (*line, "a" if network.graph.has_edge(line[-1], "a") else "b", "end")
         return [Decision(each.id, route, len(line), at) for at, each in enumerate(flows)]
 
-    for count in (_MANY // 100, _MANY):
-        flow = {"source": line[0], "destination": "end", "chain": "firewall", "rate_mbps": 100}
+    for count in (_MANY // 50, _MANY):
+        flow = {"source": line[0], "destination": "end", "chain": "firewall", "rate_mbps": 50}
         flow["frame_bytes"] = 250
         flows = [flow | {"id": f"f{n}", "requests": count // _FLOWS} for n in range(_FLOWS)]
         for no_pinning in (False, True):

@@ -138,7 +138,8 @@ class Relabelling:
             numbers[site] = numbers.get(site) or self._new_label()
             sites.append(numbers[site])
         rest = [e for e in had if e.label not in labels and is_intact(self._left, e.route)]
-        kept = tuple(self._kept(flow, rest, numbers, sites))
+        reports = {each.site: each.route.route[each.route.report_hop] for each in reversed(had)}
+        kept = tuple(self._kept(flow, rest, numbers, sites, reports))
         division = plain.division or UNDIVIDED
         has_moved = bool(old) and (
             pins.has_moved
@@ -154,16 +155,26 @@ class Relabelling:
         )
 
     def _kept(
-        self, flow: Macroflow, rest: list[KeptRoute], numbers: dict[Site, int], planned: list[int]
+        self,
+        flow: Macroflow,
+        rest: list[KeptRoute],
+        numbers: dict[Site, int],
+        planned: list[int],
+        reports: dict[int, str],
     ) -> Iterator[KeptRoute]:
-        """Site by site, and first the route that its connections take. A lost site has none."""
+        """Site by site, and first the route that its connections take. A lost site has none.
+
+        A detour keeps the site's report switch if it passes that, so its controller's load stays.
+        """
         for site, number in numbers.items():
             own = [replace(e, route=replace(e.route, share=0.0)) for e in rest if e.site == number]
             own.sort(key=lambda each: not has_same_rules(each.flow, flow))
             if number in planned or (own and has_same_rules(own[0].flow, flow)):
                 yield from own
             elif route := route_through(self._left, flow, site, self._options, self._loads):
-                yield KeptRoute(flow, replace(route, share=0.0), self._new_label(), number)
+                hop = route.route.index(reports[number]) if reports[number] in route.route else 0
+                route = replace(route, share=0.0, report_hop=hop)
+                yield KeptRoute(flow, route, self._new_label(), number)
                 yield from own
 
     def _new_label(self) -> int:

@@ -85,6 +85,13 @@ def test_a_site_drains_by_another_route_or_is_given_up(part, route):
     assert ["".join(each.route.route) for each in after.kept] == [route] * bool(route)
 
 
+def test_a_detour_keeps_its_report_switch():
+    flows, left = [flow("ad", "I")], degraded(DIAMOND, frozenset([Part("link", ("a", "b"))]))
+    first = labelled(DIAMOND, flows, [decide("abd", 1, report_hop=1)]).flows
+    [[kept]] = (each.kept for each in labelled(left, flows, [decide("acd", 1)], first).flows)
+    assert (kept.route.route, kept.route.report_hop) == (tuple("acbd"), 2)
+
+
 def test_a_detour_gives_up_the_delay_limit_before_the_connection():
     slow = replace(DIAMOND, links=tuple(replace(each, delay_ms=1) for each in DIAMOND.links))
     left = degraded(slow, frozenset([Part("link", ("a", "b"))]))
