@@ -7,7 +7,7 @@ from typing import Any
 
 from llvmlite import ir
 
-from data_plane.switch.compiler.abi import DROPPED, ENTRY_POINT, WORKSPACE, Packet
+from data_plane.switch.compiler.abi import DROPPED, ENTRY_POINT, WORD, WORKSPACE, Packet
 from data_plane.switch.compiler.errors import refuse
 
 Ir = Any
@@ -131,6 +131,17 @@ class Builder(ir.IRBuilder):  # type: ignore[misc]
 
     def write(self, base: Ir, offset: Ir, value: Ir, bits: int = 64) -> None:
         self.store(self.resized(value, bits), self.at(base, offset), align=1)
+
+    def write_whole(self, base: Ir, offset: int, value: Ir) -> None:
+        """Write aligned words. LLVM may not narrow a single one to the bytes that have changed.
+
+        A processor stalls when it reads a word of which it has just written only a part.
+        """
+        if value.type.width > 64:
+            self.write(base, offset, value, value.type.width)
+        else:  # llvmlite's store_atomic takes no opaque pointer.
+            place = self.at(base, offset)
+            self._insert(ir.StoreAtomicInstr(self.block, value, place, "unordered", WORD))
 
     def increase(self, base: Ir, offset: int, amount: Ir) -> None:
         self.write(base, offset, self.plus(self.read(base, offset), amount))

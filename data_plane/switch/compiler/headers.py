@@ -125,7 +125,7 @@ class Headers:
             )
             old = code.bswap(code.read(code.workspace, offset, width))
             new = code.or_(code.masked(old, ~(ones << up if up >= 0 else ones >> -up)), moved)
-            code.write(code.workspace, offset, code.bswap(new), width)
+            code.write_whole(code.workspace, offset, code.bswap(new))
 
     def zero(self, header: Header) -> None:
         self.code.clear(self.address(header.offset), header.bytes + -header.bytes % abi.WORD)
