@@ -48,6 +48,7 @@ class Connections:
         recent = [each for each in self._configurations if each[1] >= since]
         outages = [each[2] for each in recent]
         outages += (each.parts for each in self._testbed.outages if each.until >= since)
+        outages = [frozenset(p for p in each if p.kind != "controller") for each in outages]
         return any(flow.id not in each[3] for each in recent) or any(
             not left.switch[box].middlebox
             or not all(nx.has_path(left.graph, box, end) for end in flow.identity[1:])

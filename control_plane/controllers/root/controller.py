@@ -317,6 +317,12 @@ class RootController:
 
 
 def _only_fails(topology: Topology, before: Outage, now: Outage) -> bool:
-    """Whether nothing has come back. A switch that is blamed in place of its links is no repair."""
-    then, left = degraded(topology, before), degraded(topology, now)
-    return degraded(topology, before | now) == left != then
+    """Whether more of what carries packets has failed, and none of it has come back.
+
+    A switch that is blamed in place of its links is no repair.
+    """
+    then, left, both = (
+        degraded(topology, frozenset(part for part in outage if part.kind != "controller"))
+        for outage in (before, now, before | now)
+    )
+    return both == left != then
