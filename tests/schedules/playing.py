@@ -182,7 +182,11 @@ class _Player:
         deadline, last = loop.time() + _SETTLING_S, None
         while loop.time() < deadline and await settled(testbed, [], _SETTLING_S):
             condition, broken = await testbed.condition(), frozenset(testbed.broken)
-            left = [degraded(testbed.wiring.topology, each) for each in (condition.outage, broken)]
+            topology = testbed.wiring.topology
+            if ids_of(broken, "controller") >= {each.id for each in topology.controllers}:
+                await asyncio.sleep(0.03)  # A fault that had to wait its turn has taken the last.
+                continue
+            left = [degraded(topology, each) for each in (condition.outage, broken)]
             if left[0] == left[1] and condition.is_settled and last == (condition.version, broken):
                 return True
             last = condition.version, broken
