@@ -14,7 +14,7 @@ from data_plane.switch.compiler.abi import WORD
 
 LINE_BYTES = 64
 _HUGE_PAGE_BYTES = 1 << 21
-# A larger block is mapped by itself, and the system hands out its pages only as they are used.
+# A block so large is mapped by itself, and the system hands out its pages only as they are used.
 _MOST_POOLED_BYTES = 1 << 19
 _SLAB_BYTES = 1 << 14
 _WORD_MASK = (1 << 64) - 1
@@ -88,7 +88,7 @@ class Block:
         # Large sizes are rounded more coarsely, so that freed blocks fit later ones.
         unit = max(LINE_BYTES, 1 << size.bit_length() >> 3)
         self._count = count = max(unit, size + -size % unit) // WORD
-        if size > _MOST_POOLED_BYTES:
+        if size >= _MOST_POOLED_BYTES:
             memory = mapped(size + -size % (_HUGE_PAGE_BYTES if is_busy else WORD), is_busy)
             self._words, self._start, self.address = memory.cast("Q"), 0, address_in(memory)
             return
