@@ -66,7 +66,7 @@ def compile_program(sources: Path = SOURCES) -> Program:
             stamp = {
                 "sources_sha256": _digest(sorted(sources.glob("*.p4"))),
                 "output_sha256": _digest([pipeline, p4info]),
-                "compiler": " ".join(_p4c(sources, "--version").split("(")[0].split()),
+                "compiler": _version(sources),
             }
             (scratch / _STAMP).write_text(json.dumps(stamp, indent=1) + "\n")
             for file in (_PIPELINE, _P4INFO, _STAMP):
@@ -100,6 +100,12 @@ def _p4c(folder: Path, *arguments: str, program: str = "") -> str:
     if done.returncode:
         raise CompileError(f"{COMPILER} refused {program}:\n{done.stderr.strip()}")
     return done.stdout + done.stderr
+
+
+def _version(folder: Path) -> str:
+    """p4c begins it with its own path, which is no business of the project's."""
+    _, *version = _p4c(folder, "--version").split("(")[0].split()
+    return " ".join([COMPILER, *version])
 
 
 def _digest(files: list[Path]) -> str:

@@ -36,6 +36,7 @@ def test_the_committed_output_is_current_and_names_no_path(sources, monkeypatch)
     text = compiled_program(sources).pipeline.read_text()
     assert '"program":"main.p4"' in text
     assert "filename" not in text
+    assert "/" not in (sources / "compiled/stamp.json").read_text()
 
 
 @pytest.mark.parametrize("file", ["sizes.p4", "compiled/main.json"])
