@@ -279,7 +279,10 @@ class Run:
         if self._dynamics.continuous and self._previous:
             old = (await testbed.state()).plan
             return await hand_over(testbed, self._workload, old, slot, planning, self._bridge)
-        return (plan := await planning()), await testbed.install(plan), None
+        plan = await planning()
+        if later := scenario.replanner:
+            testbed.will_plan(slot, later.name, later.options, known, later.outcomes)
+        return plan, await testbed.install(plan), None
 
     async def _servable(self, plan: SlotPlan, disruption: Disruption) -> int:
         """If the root rejects flows: how many the algorithm serves around what really failed."""

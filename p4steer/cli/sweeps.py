@@ -46,6 +46,7 @@ def compare(
     """Sweep the algorithms over your network and flows. Run it again to resume."""
     from p4steer.inputs.failures import parse_outage
     from p4steer.inputs.scenario import load_scenario
+    from p4steer.inputs.unused import warn_if_planned_once
     from p4steer.results.folder import default_folder
     from p4steer.studies.display import print_answer
     from p4steer.studies.sweeps.comparison import (
@@ -82,6 +83,7 @@ def compare(
         )
         outage = parse_outage(dynamics.failures, scenario.topology)
         experiment = replace(experiment, topology=degraded(scenario.topology, outage))
+    warn_if_planned_once(options, len(experiment.runs[0]), experiment.dynamics.holds_two_plans)
     if sweeping.only_load:
         most = [max(experiment.flow_counts)]
         experiment = replace(experiment, flow_counts=most, redirect_ratios=())

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
+from control_plane.planning.model.outcomes import Rates
 from control_plane.planning.model.plan import Algorithm, Options
 from control_plane.planning.planner import (
     check_algorithm,
@@ -40,11 +41,20 @@ TopologyLike: TypeAlias = "Topology | Graph[Any] | Mapping[str, Any] | str | Pat
 FlowsLike: TypeAlias = "DataFrame | Iterable[Macroflow | Slot | Mapping[str, Any]] | str | Path"
 
 
+class Replanner(NamedTuple):
+    """A built-in algorithm, with the options and the outcomes that it plans by."""
+
+    name: str
+    options: Options
+    outcomes: tuple[Rates, ...]
+
+
 @dataclass(frozen=True)
 class Scenario:
     """`files` are the paths that it was read from, which a run must not overwrite.
 
-    With a `function` to plan by, `algorithm` is only its name.
+    With a `function` to plan by, `algorithm` is only its name. Any `replanner` makes the plans
+    that follow a slot's first, after a failure or for measured rates.
     """
 
     topology: Topology
@@ -55,6 +65,7 @@ class Scenario:
     is_drawn: bool = False
     function: Algorithm | None = None
     forecasting: Forecasting = field(default_factory=Forecasting)
+    replanner: Replanner | None = None
 
     def __post_init__(self) -> None:
         slots = (replace(each, flows=with_ratios(each.flows, self.topology)) for each in self.slots)

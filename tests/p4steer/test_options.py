@@ -295,7 +295,7 @@ def stand_ins(command, folder, monkeypatch):
         return real_solve(topology, flows, greedy, replace(options, max_moved=None))
 
     def simulate(scenario, **settings):
-        handed_on.append((scenario.slots, settings))
+        handed_on.append((scenario.slots, scenario.replanner, settings))
         raise NotImplementedError
 
     def figures_of(*task):
@@ -438,6 +438,12 @@ def test_an_option_is_used_or_said_not_to_be(request, command, flag):
 def test_an_option_that_changes_nothing_would_be_noticed(command):
     """Or every option would pass for used, since two runs never agreed."""
     assert effect(command, "--topology", words_of(command)["--topology"][1]) == "ignored"
+
+
+@pytest.mark.parametrize("command", ["compare"])
+def test_a_failure_gives_a_single_slot_a_plan_to_move_from(command):
+    flags = SEARCH, *ON_PACKETS[command], FAIL
+    assert effect(command, "--max-moved", "0", *flags) == "used"
 
 
 @pytest.mark.parametrize("command", ["switch"])

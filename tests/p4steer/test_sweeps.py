@@ -13,9 +13,11 @@ import distributed
 import psutil
 import pytest
 
+from control_plane.controllers.root import controller as root
 from control_plane.planning.model.plan import Options
-from control_plane.planning.planner import plan_slot
+from control_plane.planning.planner import plan_slot, solve
 from p4steer.inputs.scenario import load_scenario
+from p4steer.inputs.settings import Dynamics, Forecasting
 from p4steer.studies.paper import experiments as paper
 from p4steer.studies.settings import Workers
 from p4steer.studies.source import PACKAGES
@@ -339,6 +341,24 @@ def test_a_comparison_under_a_capture_and_a_failure(tmp_path):
     assert (once["accepted_after"], 0.05 < float(once["recovery_s"]) < 0.1) == ("1", True)
     assert p4steer(*command, "--fail=middlebox:c", cwd=tmp_path).returncode == 0
     assert {row["accepted"] for row in rows(tmp_path / "o/slots.csv")} == {"0"}
+
+
+@pytest.mark.parametrize(("max_moved", "forecast"), [(0, "known"), (None, "history")])
+def test_healing_in_a_comparison_keeps_to_the_options(monkeypatch, max_moved, forecast):
+    asked = []
+
+    def noting(topology, flows, algorithm, options, previous, outcomes):
+        asked.append((options.max_moved, bool(previous), bool(outcomes)))
+        return solve(topology, flows, algorithm, options, previous, outcomes)
+
+    monkeypatch.setattr(root, "solve", noting)
+    flow = {"id": "f", "source": "a", "destination": "d", "rate_mbps": 1, "chain": "A"}
+    slots = load_scenario(DIAMOND, [flow | {"slot": number} for number in range(2)]).slots
+    task = Task(DIAMOND, slots, "", "headroom", Options(max_moved=max_moved))
+    task = replace(task, simulation=Simulation(duration_s=0.2), forecasting=Forecasting(forecast))
+    outcome = perform(replace(task, dynamics=Dynamics(failures=("middlebox:b",))))
+    assert outcome.rows[-1]["accepted_after"] == 1
+    assert asked[-1] == (max_moved, True, forecast == "history")
 
 
 def test_a_dask_worker_with_another_p4steer_is_refused():

@@ -11,7 +11,7 @@ from control_plane.planning.planner import check_algorithm, options_for, unused_
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.settings import Forecasting
 from p4steer.inputs.transports import with_transports
-from p4steer.inputs.unused import warn_if_none_redirects, warn_if_planned_once
+from p4steer.inputs.unused import warn_if_none_redirects
 from p4steer.inputs.user_algorithm import resolve_algorithm
 from p4steer.inputs.variants import split_variant
 from p4steer.studies.settings import Sweeping
@@ -78,7 +78,6 @@ def comparison(
     ):
         samples = [scenario.slots]  # Each slot's plan depends on the last.
     warn_if_none_redirects(options, algorithms.values())
-    warn_if_planned_once(options, len(samples[0]))
     return Experiment(
         network,
         samples,

@@ -43,7 +43,7 @@ def perform(task: Task) -> Outcome:
             from p4steer.studies.sweeps import on_packets  # It is slow to import.
 
             measure = on_packets.load_limit if task.finds_limit else on_packets.simulated_figures
-            rows[-1] |= measure(task, plan, outlook.actual)
+            rows[-1] |= measure(task, plan, outlook)
     return Outcome(rows, shown)
 
 

@@ -9,7 +9,8 @@ from functools import cache
 from control_plane.planning.model.plan import Decision, Options, Solution
 from control_plane.planning.planner import SlotPlan, find_algorithm, options_for, topology_for
 from data_plane.child import ProcessFailed
-from p4steer.inputs.scenario import Scenario
+from p4steer.inputs.forecasts import Outlook
+from p4steer.inputs.scenario import Replanner, Scenario
 from p4steer.results.tables import SlotResult
 from p4steer.run import run_scenario
 from p4steer.studies.sweeps.design import LOAD_PRECISION, OF_SIZE
@@ -46,7 +47,7 @@ class _AsPlanned:
 
 
 def simulated_figures(
-    task: Task, plan: SlotPlan, actual: Slot | None, load: float | None = None
+    task: Task, plan: SlotPlan, outlook: Outlook, load: float | None = None
 ) -> Row:
     """Of the accepted flows. A slot that fails its verdict gives no figures, but an error."""
     assert task.simulation is not None
@@ -58,10 +59,14 @@ def simulated_figures(
     flows = [(*flow.identity, float(flow.rate_mbps)) for flow in plan.slot.flows]
     seed = zlib.crc32(repr((options.seed, plan.slot.number, flows)).encode())
     slot, settings = replace(plan.slot, number=0), replace(options, seed=seed, max_moved=None)
-    if actual:
+    if actual := outlook.actual:
         pairs = zip(slot.flows, actual.flows, strict=True)
         slot = Slot(0, tuple(replace(flow, actual_mbps=sent.rate_mbps) for flow, sent in pairs))
     scenario = Scenario(whole, (slot,), task.name, settings, function=as_planned)
+    if isinstance(task.algorithm, str) and (options.max_moved is not None or outlook.outcomes):
+        # The root gives the routes in force and the outcomes only to a built-in algorithm.
+        own = options_for(task.algorithm, task.options, hedged=bool(outlook.outcomes))
+        scenario = replace(scenario, replanner=Replanner(task.algorithm, own, outlook.outcomes))
     simulation = replace(task.simulation, load=load) if load else task.simulation
     setup = vars(replace(task.setup, backend="simulator"))
     running = run_scenario(scenario, **setup, dynamics=task.dynamics, simulation=simulation)
@@ -102,12 +107,12 @@ def _completion(row: Row) -> Row:
     }
 
 
-def load_limit(task: Task, plan: SlotPlan, actual: Slot | None) -> Row:
+def load_limit(task: Task, plan: SlotPlan, outlook: Outlook) -> Row:
     """The highest load at which the packets were seen to lose under 0.1%, and its goodput.
 
     The plan's peak says only where the search begins.
     """
-    at = cache(lambda load: simulated_figures(task, plan, actual, load))
+    at = cache(lambda load: simulated_figures(task, plan, outlook, load))
     replans = task.dynamics.replan_every_s
     peak = (not replans and plan.metrics.actual_peak) or plan.metrics.peak
     is_rough = replans or any(len(each.all_routes) > 1 for each in plan.decisions if each.accepted)
