@@ -65,6 +65,7 @@ def plan_scenario(
         warn(f"this can be planned but not run: {problems[0]}")
     outage, count = parse_outage(what_if.failures, scenario.planned_topology), len(scenario.slots)
     warn_if_planned_once(scenario.options, count, outage)
+    scenario.check_seed()
     results, split_chains = Results.of(scenario), scenario.options.split_chains
     if what_if.load != 1:
         results.head["load"] = what_if.load

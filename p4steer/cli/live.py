@@ -115,6 +115,8 @@ def apply(
     scenario = load_scenario(out / "topology.json", **kept | given, slots=1, options=settings)
     if scenario.options.allow_overload:
         raise InputError("--allow-overload needs the queues of `run --backend simulator`")
+    if "seed" in cast(dict[str, Any], options):
+        scenario.check_seed()
     writes = lifecycle.apply(scenario, out)
     print(f"The new plan is in force; it took {writes} rule writes")
     display.show_changes(before, state.find_live(out))

@@ -63,6 +63,7 @@ def convert(
         raise InputError("--chain, --ipv4-prefix and --ipv6-prefix need --traffic")
     else:
         scenario = load_scenario(**vars(inputs), options=options)
+        scenario.check_seed()
     files = input_files(scenario)
     if kathara:
         from p4steer.experiment.preflight import wiring_of

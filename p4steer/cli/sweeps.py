@@ -81,6 +81,8 @@ def compare(
             *given_flags(replace(dynamics, failures=())),
             *["--allow-overload"] * options.allow_overload,
         )
+        own = ((e, replace(options, **experiment.own[n])) for n, e in experiment.algorithms.items())
+        scenario.check_seed(own)
         outage = parse_outage(dynamics.failures, scenario.topology)
         experiment = replace(experiment, topology=degraded(scenario.topology, outage))
     warn_if_planned_once(options, len(experiment.runs[0]), experiment.dynamics.holds_two_plans)

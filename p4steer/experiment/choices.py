@@ -23,6 +23,8 @@ def choose_network(scenario: Scenario, setup: Setup, dynamics: Dynamics) -> Netw
     warn_if_planned_once(scenario.options, slots, dynamics.failures or dynamics.replan_every_s)
     check_backend(scenario, backend, setup.allow_programs)
     if backend is not SIMULATOR:
+        if setup.traffic and not dynamics.seconds_a_slot:  # No payload or service time is drawn.
+            scenario.check_seed()
         return Emulation(backend)
     if dynamics.seconds_a_slot:
         raise InputError(

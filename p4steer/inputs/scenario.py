@@ -17,7 +17,7 @@ from control_plane.planning.planner import (
 )
 from p4steer.inputs.forecasts import Outlook, outlooks
 from p4steer.inputs.settings import DEFAULT_ALGORITHM, DEFAULT_DEMANDS, Forecasting, Inputs
-from p4steer.inputs.unused import warn_if_none_redirects
+from p4steer.inputs.unused import warn_if_none_draws, warn_if_none_redirects
 from p4steer.inputs.user_algorithm import Checked, resolve_algorithm
 from p4steer.inputs.variants import apply_variant
 from p4steer_base.errors import InputError, warn
@@ -54,7 +54,8 @@ class Scenario:
     """`files` are the paths that it was read from, which a run must not overwrite.
 
     With a `function` to plan by, `algorithm` is only its name. Any `replanner` makes the plans
-    that follow a slot's first, after a failure or for measured rates.
+    that follow a slot's first, after a failure or for measured rates. It `is_seeded` if the seed
+    decided any of its topology or flows.
     """
 
     topology: Topology
@@ -66,6 +67,7 @@ class Scenario:
     function: Algorithm | None = None
     forecasting: Forecasting = field(default_factory=Forecasting)
     replanner: Replanner | None = None
+    is_seeded: bool = False
 
     def __post_init__(self) -> None:
         slots = (replace(each, flows=with_ratios(each.flows, self.topology)) for each in self.slots)
@@ -79,6 +81,14 @@ class Scenario:
     def outlooks(self, load: float = 1.0) -> Iterator[Outlook]:
         """What the planner is told of each slot, and what is sent in it."""
         return outlooks(self.slots, self.forecasting, self.options.seed, load)
+
+    def check_seed(self, planners: Iterable[tuple[str | Algorithm, Options]] = ()) -> None:
+        """Warn if --seed has no effect, for a command that makes up no packets.
+
+        The `planners` are by default its own algorithm, with its options.
+        """
+        if not (self.is_seeded or self.forecasting.forecast_error):
+            warn_if_none_draws(self.options, planners or [(self.planner, self.options)])
 
     @cached_property
     def planner(self) -> str | Algorithm:
@@ -134,14 +144,17 @@ def load_scenario(
             "--no-chains is for traffic matrices and other demands, and there are none"
         )
     drawn_on = _without_middleboxes(network) if no_chains else network
+    is_drawn = not (is_in_memory or offered or flows_file)
+    is_seeded = is_drawn or isinstance(source, Sketch)
     if is_in_memory:
         chosen = flows_from(flows, network, unit)[:slots]
     elif series:
         chosen = slots_of_series(drawn_on, series, options.seed)
         if any(flow.chain for slot in chosen for flow in slot.flows):
             warn(f"{flows_file}: each pair of switches gets a drawn chain; --no-chains gives none")
+            is_seeded = True
     elif offered:
-        chosen = (slot_of_demands(drawn_on, offered, options.seed),)
+        chosen, is_seeded = (slot_of_demands(drawn_on, offered, options.seed),), True
     elif flows_file:
         chosen = read_flows(Path(flows_file), network, unit)[:slots]
     else:
@@ -158,10 +171,11 @@ def load_scenario(
         warn(sentence)
     warn_if_none_redirects(options, [planner])
     files = tuple(Path(e) for e in (network_file, flows_file) if e and Path(e).is_file())
-    is_drawn = not (is_in_memory or offered or flows_file)
     forecasting = forecasting or Forecasting()
     options = options_for(planner, options, hedged=forecasting.forecast != "known")
-    return Scenario(network, chosen, name, options, files, is_drawn, function, forecasting)
+    return Scenario(
+        network, chosen, name, options, files, is_drawn, function, forecasting, is_seeded=is_seeded
+    )
 
 
 def _algorithm(algorithm: object, options: Options) -> tuple[str, Algorithm | None, Options]:

@@ -56,6 +56,7 @@ def start(
     if not (shaping or backend.in_mininet):
         warn(f"--no-shaping has no effect: the backend {backend.name} shapes no link")
     warn_if_planned_once(scenario.options, 1, healing or dynamics.replan_every_s)
+    scenario.check_seed()
     if not switches:
         warn_of_plain_links(scenario.topology, backend, shaping)
     if external_switches := switches and read_endpoints(switches, wiring):

@@ -160,7 +160,7 @@ SAMPLES = {
     "--omega": Sample("0.9", inputs="--algorithm joint"),
     "--stretch": Sample("3", "--algorithm rl_rfrd", inputs="--algorithm shortest --flows near.csv"),
     "--redirect-ratio": Sample("0.1", "--algorithm rl_rfrd", inputs="--algorithm shortest"),
-    "--seed": Sample("5", inputs=MATRIX),
+    "--seed": Sample("5", MATRIX),
     "--time-limit": Sample("1e-9", "--algorithm joint"),
     "plan --time-limit": Sample("1e-9", "--algorithm joint", inputs=ITALYNET),
     "--simple-paths": Sample(inputs="--flows heavy.csv"),
@@ -438,6 +438,27 @@ def test_an_option_is_used_or_said_not_to_be(request, command, flag):
 def test_an_option_that_changes_nothing_would_be_noticed(command):
     """Or every option would pass for used, since two runs never agreed."""
     assert effect(command, "--topology", words_of(command)["--topology"][1]) == "ignored"
+
+
+@pytest.mark.parametrize(
+    ("command", "flags", "is_idle"),
+    [
+        *((each, "", True) for each in ("plan", "compare", "whatif", "place", "up", "convert")),
+        ("plan", "--algorithm shortest --randomised-rounding", True),
+        ("plan", "--randomised-rounding", False),
+        ("plan", "--forecast-error 0.5", False),
+        ("plan", "--flows=", False),
+        ("plan", SEARCH, False),
+        ("compare", "--algorithm shortest,rl_rfrd@randomised-rounding", False),
+        ("compare", "--backend simulator", False),
+        ("run", "", False),
+        ("run", "--backend embedded --duration= --traffic ip.pcap", True),
+    ],
+)
+def test_the_seed_is_said_to_have_no_effect_if_nothing_is_drawn(command, flags, is_idle):
+    """The stand-in for an algorithm is handed the seed, so the walk takes it for used."""
+    found = outcome(command, flags, "--seed 5")
+    assert (found.status, "--seed has no effect" in found.said) == (0, is_idle)
 
 
 @pytest.mark.parametrize("command", ["compare"])

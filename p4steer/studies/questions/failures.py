@@ -122,6 +122,7 @@ def try_failures(
     topology, portable = scenario.planned_topology, for_workers(scenario, workers)
     outage = parse_outage(what_if.failures, topology)
     parts = _parts(topology, outage)
+    scenario.check_seed()
     folder = Failures.folder(out, scenario)
     with folder.locked() if folder else nullcontext(), progress_bar() as show:
         show("planning with no failure", 0, len(parts))

@@ -175,6 +175,7 @@ class _Placer:
         self._count, self._load = addition.add, what_if.load
         self.outage = parse_outage(what_if.failures, scenario.planned_topology)
         warn_if_planned_once(scenario.options, len(scenario.slots), self.outage)
+        scenario.check_seed()
         self.box = _middlebox(scenario.topology, addition)
         free = (each.id for each in scenario.topology.switches if not each.middlebox)
         self.candidates = [each for each in free if each not in ids_of(self.outage, "switch")]
