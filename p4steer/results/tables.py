@@ -38,6 +38,17 @@ class SlotResult:
     last: Sequence[Decision] = ()
     split_chains: bool = False
 
+    def __post_init__(self) -> None:
+        """Add the columns that every kind of slot derives in the same way."""
+        number = {"slot": self.number}
+        tables = {name: [number | row for row in self.tables.get(name, ())] for name in TABLES}
+        for row in (*tables["slots"], *tables["flows"], *tables["timeline"]):
+            if "sent" in row and "lost" not in row:
+                row["lost"] = max(0, row["sent"] - row["delivered"] - row.get("filtered", 0))
+        if "sent" in (row := tables["slots"][0]):
+            row["loss"] = row["lost"] / row["sent"] if row["sent"] else None
+        object.__setattr__(self, "tables", tables)
+
     def __getattr__(self, table: str) -> list[Row]:
         if table not in TABLES:
             raise AttributeError(table)
@@ -113,14 +124,14 @@ def slot_result(
     }
     planned = list(zip(plan.slot.flows, plan.decisions, strict=True))
     tables = _joined(topology, planned, {**counts, "slots": [row]}, plan.loads, actual)
-    return _result(topology, given or plan.slot, tables, planned, last, split_chains)
+    return SlotResult(topology, given or plan.slot, tables, planned, last, split_chains)
 
 
 def program_result(topology: Topology, number: int, counts: Tables) -> SlotResult:
     """The tables of a slot that had no plan. The `topology`'s nodes are switches and hosts."""
     totals = {key: sum(each[key] for each in counts["flows"]) for key in ("sent", "delivered")}
     tables = {**counts, "slots": [totals | counts["slots"][0]]}
-    return _result(topology, Slot(number, ()), tables, [])
+    return SlotResult(topology, Slot(number, ()), tables, [])
 
 
 def saved_result(
@@ -148,11 +159,11 @@ def saved_result(
     planned = list(zip(flows, decisions, strict=True))
     tables = _joined(topology, planned, counts, loads_of(left, flows, decisions), actual)
     is_split = any("function_hops" in each for each in entry["flows"])
-    return _result(topology, given, tables, planned, last, is_split)
+    return SlotResult(topology, given, tables, planned, last, is_split)
 
 
-def columns_of(rows: Iterable[Mapping[str, object]], first: Sequence[str] = ()) -> list[str]:
-    return list(dict.fromkeys([*first, *(column for row in rows for column in row)]))
+def columns_of(rows: Iterable[Mapping[str, object]]) -> list[str]:
+    return list(dict.fromkeys(column for row in rows for column in row))
 
 
 def listed_columns(table: str, rows: Sequence[Row]) -> list[str]:
@@ -171,25 +182,6 @@ def as_csv(rows: Sequence[Mapping[str, object]], header: Sequence[str] = ()) -> 
     for row in rows:
         writer.writerow(guarded(c) if isinstance(c, str) else c for c in map(row.get, header))
     return text.getvalue()
-
-
-def _result(
-    topology: Topology,
-    given: Slot,
-    tables: Tables,
-    planned: Planned,
-    last: Sequence[Decision] = (),
-    split_chains: bool = False,
-) -> SlotResult:
-    """With the columns that every kind of slot derives in the same way."""
-    number = {"slot": given.number}
-    tables = {name: [number | row for row in tables.get(name, ())] for name in TABLES}
-    for row in (*tables["slots"], *tables["flows"], *tables["timeline"]):
-        if "sent" in row:
-            row.setdefault("lost", max(0, row["sent"] - row["delivered"] - row.get("filtered", 0)))
-    if "sent" in (row := tables["slots"][0]):
-        row["loss"] = row["lost"] / row["sent"] if row["sent"] else None
-    return SlotResult(topology, given, tables, planned, last, split_chains)
 
 
 def _joined(

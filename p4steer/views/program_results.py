@@ -7,14 +7,13 @@ from p4steer.results.columns import PROGRAM_TABLES
 from p4steer.results.documents import FORMAT, Document
 from p4steer.results.tables import SlotResult
 from p4steer.views.program_findings import program_findings, stories
-from p4steer.views.results import Results
+from p4steer.views.results import Results, table_frame
 from p4steer_base.errors import InputError
 from p4steer_base.phrases import listed
 from topologies.model import Link, Switch, Topology
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from pandas import DataFrame
 
 COMMAND = "run-p4"
 _MOST_NAMES = 6
@@ -24,6 +23,11 @@ class P4Results(Results):
     """Its `topology` has switches and hosts as nodes, with that word for their controller."""
 
     tables = PROGRAM_TABLES
+    hosts = table_frame("hosts", "The packets from `send` that each host sent and received.")
+    switches = table_frame(
+        "switches", "What each switch dropped, could not send, or told its controller."
+    )
+    traces = table_frame("traces", "Each step of the packets that `trace` asked for.")
 
     def __init__(self, head: Document) -> None:
         kinds = dict.fromkeys(head["programs"], "switch") | dict.fromkeys(head["hosts"], "host")
@@ -39,21 +43,6 @@ class P4Results(Results):
         for switch, program in self.head["programs"].items():
             by_program.setdefault(program, []).append(switch)
         return "; ".join(f"{name} on {listed(at, _MOST_NAMES)}" for name, at in by_program.items())
-
-    @property
-    def hosts(self) -> "DataFrame":
-        """The packets from `send` that each host sent and received."""
-        return self._frame("hosts")
-
-    @property
-    def switches(self) -> "DataFrame":
-        """What each switch dropped, could not send, or told its controller."""
-        return self._frame("switches")
-
-    @property
-    def traces(self) -> "DataFrame":
-        """Each step of the packets that `trace` asked for."""
-        return self._frame("traces")
 
     def stories(self) -> list[str]:
         """The same steps, as lines to print."""

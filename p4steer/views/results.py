@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 from html import escape
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.settings import Forecasting
@@ -22,6 +22,20 @@ if TYPE_CHECKING:
 _ROWS_SHOWN = 20
 
 
+def table_frame(table: str, doc: str) -> Any:
+    """A property of results that gives one of their tables as a DataFrame."""
+
+    def frame_of(results: "Results") -> "DataFrame":
+        import pandas as pd  # Slow to import, and no command needs it.
+
+        rows = results._whole_rows(table)
+        frame = pd.DataFrame(rows, columns=listed_columns(table, rows))
+        unmeasured = [name for name in frame if len(frame) and frame[name].isna().all()]
+        return frame.astype(dict.fromkeys(unmeasured, float))
+
+    return property(frame_of, doc=doc)
+
+
 class Results:
     """What was planned and, if packets were sent, what happened and the verdict.
 
@@ -29,6 +43,23 @@ class Results:
     """
 
     tables = PLAN_TABLES
+    slots = table_frame("slots", "Each slot's metrics, and its loss and delay.")
+    flows = table_frame(
+        "flows",
+        "Each flow in each slot. A shared flow's `route` is the one with the largest share.",
+    )
+    routes = table_frame(
+        "routes", "Each route of every plan that was in force, with its share and what it carried."
+    )
+    links = table_frame("links", "Each direction of a link that has a planned or a measured load.")
+    middleboxes = table_frame("middleboxes", "Each middlebox that has a load.")
+    controllers = table_frame(
+        "controllers", "Each local controller's flow requests and response time."
+    )
+    transfers = table_frame("transfers", "Each TCP transfer.")
+    sizes = table_frame("sizes", "The TCP transfers' times, by their size.")
+    events = table_frame("events", "Each failure, repair, surge and new plan.")
+    timeline = table_frame("timeline", "The loss and the goodput of each step of a simulated slot.")
 
     def __init__(self, topology: Topology, head: Document) -> None:
         self.topology, self.head = topology, {k: v for k, v in head.items() if k != "slots"}
@@ -67,56 +98,6 @@ class Results:
         """Whether the packets agreed with the plan in every slot. None if either is lacking."""
         verdicts = [each.row["passed"] for each in self.by_slot.values() if "passed" in each.row]
         return all(verdicts) if verdicts else None
-
-    @property
-    def slots(self) -> "DataFrame":
-        """Each slot's metrics, and its loss and delay."""
-        return self._frame("slots")
-
-    @property
-    def flows(self) -> "DataFrame":
-        """Each flow in each slot. A shared flow's `route` is the one with the largest share."""
-        return self._frame("flows")
-
-    @property
-    def routes(self) -> "DataFrame":
-        """Each route of every plan that was in force, with its share and what it carried."""
-        return self._frame("routes")
-
-    @property
-    def links(self) -> "DataFrame":
-        """Each direction of a link that has a planned or a measured load."""
-        return self._frame("links")
-
-    @property
-    def middleboxes(self) -> "DataFrame":
-        """Each middlebox that has a load."""
-        return self._frame("middleboxes")
-
-    @property
-    def controllers(self) -> "DataFrame":
-        """Each local controller's flow requests and response time."""
-        return self._frame("controllers")
-
-    @property
-    def transfers(self) -> "DataFrame":
-        """Each TCP transfer."""
-        return self._frame("transfers")
-
-    @property
-    def sizes(self) -> "DataFrame":
-        """The TCP transfers' times, by their size."""
-        return self._frame("sizes")
-
-    @property
-    def events(self) -> "DataFrame":
-        """Each failure, repair, surge and new plan."""
-        return self._frame("events")
-
-    @property
-    def timeline(self) -> "DataFrame":
-        """The loss and the goodput of each step of a simulated slot."""
-        return self._frame("timeline")
 
     def draw_network(
         self, slot: int | None = None, flow: str | None = None, ax: "Axes | None" = None
@@ -186,14 +167,6 @@ class Results:
 
     def _whole_rows(self, table: str) -> list[Row]:
         return [row for each in self.by_slot.values() for row in getattr(each, table)]
-
-    def _frame(self, table: str) -> "DataFrame":
-        import pandas as pd  # Slow to import, and no command needs it.
-
-        rows = self._whole_rows(table)
-        frame = pd.DataFrame(rows, columns=listed_columns(table, rows))
-        unmeasured = [name for name in frame if len(frame) and frame[name].isna().all()]
-        return frame.astype(dict.fromkeys(unmeasured, float))
 
 
 def _drawn(plot: str, axes: "Axes | None", *arguments: object) -> "Axes":

@@ -15,13 +15,13 @@ from p4steer.inputs.scenario import Scenario
 from p4steer.inputs.settings import WhatIf
 from p4steer.planning import plans
 from p4steer.results.documents import Document
-from p4steer.results.tables import Row
+from p4steer.results.tables import Row, slot_result
 from p4steer.studies.questions.answer import Answer, for_workers, head_of
 from p4steer.studies.settings import Workers
 from p4steer.studies.workers import in_order
 from p4steer.views.bar import progress_bar
 from p4steer.views.events import part_name
-from p4steer.views.queues import names_of
+from p4steer.views.queues import fullest, name_of
 from p4steer_base.phrases import counted, figure, percent
 from topologies.model import Topology
 from topologies.outage import Outage, Part, degraded, ids_of
@@ -181,18 +181,8 @@ def _summary(left: Topology, outage: Outage, made: Iterable[SlotPlan]) -> Row:
         "peak": top.metrics.peak,
         "moved": float(first.metrics.moved or 0),
         "cut_off": cut_off,
-        "fullest": _fullest(left, top),
+        "fullest": name_of(queue) if (queue := fullest(slot_result(left, top))) else "",
         "peak_slot": top.slot.number,
         "notes": "; ".join(first.notes),
         "rejected_flows": list(dict.fromkeys(rejected)),
     }
-
-
-def _fullest(topology: Topology, plan: SlotPlan) -> str:
-    full: dict[tuple[str, ...], float] = {
-        ends: mbps / topology.capacity_mbps[ends] for ends, mbps in plan.loads.link_mbps.items()
-    }
-    for name, mbps in plan.loads.middlebox_mbps.items():
-        if box := topology.switch[name].middlebox:
-            full[name,] = mbps / box.capacity_mbps
-    return names_of([max(full, key=full.__getitem__)]) if full else ""
