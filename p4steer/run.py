@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import defaultdict, deque
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import zip_longest
@@ -34,7 +34,6 @@ from p4steer.inputs.settings import Dynamics, Setup
 from p4steer.inputs.surges import Surge, parse_surges, surged
 from p4steer.inputs.transports import with_transports
 from p4steer.results.counts import verdict_rows
-from p4steer.results.folder import REPORT, RESULT, ResultsFolder, table_files
 from p4steer.results.tables import slot_result
 from p4steer.views.progress import Observer
 from p4steer.views.recorder import Recorder
@@ -108,39 +107,16 @@ async def run_scenario(
     settings = workload.controller_settings(
         network.controller_settings(wiring.topology, dynamics, scenario.options.seed)
     )
-    results, folder = Results.of(scenario, network.backend.name), None
-    if setup.out:
-        names, links = [REPORT, *table_files(results.tables)], scenario.topology.capacity_mbps
-        folder = ResultsFolder(
-            setup.out, scenario, RESULT, names, inputs=workload.files, links=links
-        )
-    recorder = Recorder(results, folder)
+    results, links = Results.of(scenario, network.backend.name), scenario.topology.capacity_mbps
+    recorder = Recorder(results, setup.out, scenario, workload.files, links)
 
     async def play() -> RunResult:
         async with network.open(wiring, program, settings, bool(setup.captures)) as testbed:
-            slots = []
-
-            async def record(
-                plan: SlotPlan, verdict: Verdict, outage: Outage, outlook: Outlook
-            ) -> None:
-                slots.append((plan, verdict))
-                captures = await testbed.network.captures() if setup.captures else {}
-                tables = slot_result(
-                    *(results.topology, plan, outage, scenario.options.split_chains),
-                    counts=verdict_rows(plan.slot.flows, verdict, workload.slot_s),
-                    last=verdict.seen.disruption.decisions if verdict.seen.disruption else (),
-                    given=outlook.expected,
-                    actual=outlook.actual,
-                )
-                observer.recorded(recorder.add(tables, captures))
-                observer.judged(plan, verdict)
-
-            never_pauses = dynamics.continuous and not network.must_pause
+            run = Run(scenario, setup, dynamics, testbed, workload, observer, recorder)
             with recorder.saving():
-                run = Run(scenario, dynamics, testbed, workload, observer, record)
-                await run.play_all(events, surges, never_pauses)
+                await run.play_all(events, surges, dynamics.continuous and not network.must_pause)
             observer.working("stopping")
-        return RunResult(network.backend.name, tuple(slots), results)
+        return RunResult(network.backend.name, tuple(run.judged), results)
 
     with recorder.holding_folder():
         observer.started(network.backend)
@@ -163,14 +139,17 @@ class Run:
     def __init__(
         self,
         scenario: Scenario,
+        setup: Setup,
         dynamics: Dynamics,
         testbed: AnyTestbed,
         workload: Workload,
         observer: Observer,
-        record: Callable[[SlotPlan, Verdict, Outage, Outlook], Awaitable[None]],
+        recorder: Recorder,
     ) -> None:
         self._scenario, self._dynamics, self._workload = scenario, dynamics, workload
-        self._testbed, self._observer, self._record = testbed, observer, record
+        self._testbed, self._observer, self._recorder = testbed, observer, recorder
+        self._has_captures = bool(setup.captures)
+        self.judged: list[tuple[SlotPlan, Verdict]] = []
         self._previous: PreviousSlot | None = None
         self._statistics: dict[Identity, FlowStatistics] = {}
         self._bridge: Bridge | None = None
@@ -248,6 +227,21 @@ class Run:
         if earlier:
             await earlier
         await self._record(plan, verdict, outage, outlook)
+
+    async def _record(
+        self, plan: SlotPlan, verdict: Verdict, outage: Outage, outlook: Outlook
+    ) -> None:
+        self.judged.append((plan, verdict))
+        captures = await self._testbed.network.captures() if self._has_captures else {}
+        tables = slot_result(
+            *(self._recorder.results.topology, plan, outage, self._scenario.options.split_chains),
+            counts=verdict_rows(plan.slot.flows, verdict, self._workload.slot_s),
+            last=verdict.seen.disruption.decisions if verdict.seen.disruption else (),
+            given=outlook.expected,
+            actual=outlook.actual,
+        )
+        self._observer.recorded(self._recorder.add(tables, captures))
+        self._observer.judged(plan, verdict)
 
     def _script(self, number: int) -> Script:
         at_start = {each.flow: each.factor for each in self._surges if each.slot < number}

@@ -26,10 +26,9 @@ from p4steer.own_p4.settings import NetworkSettings, Script
 from p4steer.own_p4.switch import P4Switch
 from p4steer.own_p4.topology import read_lab
 from p4steer.results.documents import Document, Tables
-from p4steer.results.folder import REPORT, RESULT, ResultsFolder, table_files
 from p4steer.results.tables import program_result
 from p4steer.views.program_findings import told
-from p4steer.views.program_results import COMMAND, P4Results
+from p4steer.views.program_results import P4Results
 from p4steer.views.recorder import Recorder
 from p4steer_base.errors import InputError, unknown, warn
 from p4steer_base.phrases import counted
@@ -292,18 +291,14 @@ class P4Network:
         timed = self._bench.failures.timed(
             script.fail, script.repair, numbers, simulation.duration_s
         )
-        results, links = P4Results(self._head()), self._link_names()
+        results, folder = P4Results(self._head()), None if out is None else _path("out", out)
         inputs = [*self._inputs, *files, *(path for _, path in sends)]
-        folder, names = None, [REPORT, *table_files(results.tables)]
-        if out is not None:
-            folder = ResultsFolder(
-                _path("out", out), None, RESULT, names, inputs=inputs, links=links, command=COMMAND
-            )
+        recorder = Recorder(results, folder, None, inputs, self._link_names())
 
         def captures() -> dict[tuple[str, str], Path]:
             return self.captures() if self.settings.pcap else {}
 
-        recorder = Recorder(results, folder, {e: e.stat().st_size for e in captures().values()})
+        recorder.since = {each: each.stat().st_size for each in captures().values()}
         try:
             with recorder.holding_folder(), recorder.saving():
                 for slot in slots:

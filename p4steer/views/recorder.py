@@ -1,11 +1,12 @@
 """Collecting a run's results as its slots end, and keeping its folder up to date."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
-from p4steer.results.folder import ResultsFolder
+from p4steer.inputs.scenario import Scenario
+from p4steer.results.folder import REPORT, RESULT, ResultsFolder, table_files
 from p4steer.results.tables import SlotResult
 from p4steer.views.results import Results
 
@@ -18,11 +19,19 @@ class Recorder:
     def __init__(
         self,
         results: Results,
-        folder: ResultsFolder | None,
-        since: Mapping[Path, int] | None = None,
+        out: Path | None,
+        scenario: Scenario | None,
+        inputs: Iterable[Path],
+        links: Iterable[Sequence[str]],
     ) -> None:
-        """`since` says, by capture file, how much of it is from before this run."""
-        self.results, self._folder, self._since = results, folder, since
+        """Nothing is saved without `out`. The other arguments are those of a ResultsFolder."""
+        names, command = [REPORT, *table_files(results.tables)], results.head.get("command", "")
+        self._folder = out and ResultsFolder(
+            out, scenario, RESULT, names, inputs=inputs, links=links, command=command
+        )
+        self.results = results
+        self.since: Mapping[Path, int] = {}
+        """By capture file, how much of it is from before this run."""
         self._captures: Mapping[tuple[str, str], Path] = {}
         self._saved, self._next_save = 0, 0.0
 
@@ -47,6 +56,6 @@ class Recorder:
     def _save(self) -> None:
         if self._folder and self._saved < len(self.results.by_slot):
             started = time.thread_time()
-            self._folder.save(self.results.files(), self._captures, since=self._since)
+            self._folder.save(self.results.files(), self._captures, since=self.since)
             self._saved = len(self.results.by_slot)
             self._next_save = time.monotonic() + _PAUSE * (time.thread_time() - started)
