@@ -1,8 +1,9 @@
 """The failures and repairs that a user asks for."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 from p4steer_base.errors import InputError, unknown
@@ -46,16 +47,32 @@ def parse_failures(
     slot_s: float = 1.0,
 ) -> list[TimedEvent]:
     """From KIND:WHAT[@SLOT[:SECONDS]], in order of time. An InputError lists what is wrong."""
+    ranked = ranked_controllers(topology, flat)
+    return timed_events(
+        texts, repairs, slots, slot_s, partial(parse_event, topology=topology), ranked
+    )
+
+
+def timed_events(
+    failures: Sequence[str],
+    repairs: Sequence[str],
+    slots: Sequence[int],
+    slot_s: float,
+    event_of: Callable[..., Event],
+    ranked: Sequence[str] = (),
+    broken: Collection[Part] = (),
+) -> list[TimedEvent]:
+    """The same for any network, whose `ranked` controllers and `broken` parts are these."""
     events, problems = [], []
-    for flag, given in (("repair", repairs), ("fail", texts)):
+    for flag, given in (("repair", repairs), ("fail", failures)):
         for text in given:
             try:
-                timed = _parse(text, topology, slots, slot_s, is_repair=flag == "repair")
-                events.append((timed, f"--{flag} {text}"))
+                what, slot, at_s = parse_time(text, slots, slot_s)
+                event = event_of(what, is_repair=flag == "repair")
+                events.append((TimedEvent(event, slot, at_s), f"--{flag} {text}"))
             except ValueError as error:
                 problems.append(f"--{flag} {text}: {error}")
     events.sort(key=lambda each: (each[0].slot, each[0].at_s))
-    ranked, broken = ranked_controllers(topology, flat), set[Part]()
     for timed, words in events:
         try:
             broken = broken_after(checked_event(timed.event, ranked, broken), broken)
@@ -133,13 +150,6 @@ def broken_after(event: Event, broken: Collection[Part]) -> set[Part]:
         return {*broken, event.part}
     with_it = [Part("middlebox", event.part.ids)] if event.part.kind == "switch" else []
     return set(broken) - {event.part, *with_it}
-
-
-def _parse(
-    text: str, topology: Topology, slots: Sequence[int], slot_s: float, is_repair: bool
-) -> TimedEvent:
-    what, slot, at_s = parse_time(text, slots, slot_s)
-    return TimedEvent(parse_event(what, topology, is_repair), slot, at_s)
 
 
 def parse_time(text: str, slots: Sequence[int], slot_s: float) -> tuple[str, int, float]:

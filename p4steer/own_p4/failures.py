@@ -5,14 +5,13 @@ from collections.abc import Sequence
 
 from data_plane.simulator.network import SimulatedNetwork
 from p4steer.inputs.failures import (
-    Action,
     Event,
     TimedEvent,
     broken_after,
     checked_event,
-    parse_time,
+    timed_events,
 )
-from p4steer_base.errors import InputError, unknown
+from p4steer_base.errors import unknown
 from topologies.outage import Part
 
 
@@ -28,11 +27,11 @@ class Failures:
         self.happened: list[tuple[float, Event]] = []
         """Each with its time by the network's clock."""
 
-    def event(self, text: object, action: Action) -> Event:
+    def event(self, text: object, is_repair: bool) -> Event:
         """From link:A,B or switch:NAME. Raises ValueError."""
         if (part := self._parts.get(str(text).strip())) is None:
             raise ValueError(unknown("link or switch", str(text), self._parts))
-        return Event(part, action)
+        return Event(part, "repair" if is_repair else "fail")
 
     def cause(self, event: Event) -> None:
         """Raises ValueError if its part is already in that state."""
@@ -50,18 +49,7 @@ class Failures:
         self, fail: Sequence[str], repair: Sequence[str], slots: Sequence[int], slot_s: float
     ) -> list[TimedEvent]:
         """From WHAT[@SLOT[:SECONDS]], in order of time. Raises InputError."""
-        events, broken = [], self._broken
-        texts: list[tuple[Action, str]] = [("repair", each) for each in repair]
-        try:
-            for action, text in [*texts, *(("fail", each) for each in fail)]:
-                what, slot, at_s = parse_time(text, slots, slot_s)
-                events.append((TimedEvent(self.event(what, action), slot, at_s), action, text))
-            events.sort(key=lambda each: (each[0].slot, each[0].at_s))
-            for timed, action, text in events:  # noqa: B007 - an error names them
-                broken = broken_after(checked_event(timed.event, (), broken), broken)
-        except ValueError as error:
-            raise InputError(f"--{action} {text}: {error}") from None
-        return [timed for timed, *_ in events]
+        return timed_events(fail, repair, slots, slot_s, self.event, broken=self._broken)
 
     async def unfold(self, events: Sequence[TimedEvent]) -> None:
         """Cause a slot's events, with the slot starting now. A callback may have been first."""

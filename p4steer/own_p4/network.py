@@ -41,7 +41,6 @@ if TYPE_CHECKING:
     from networkx import DiGraph
     from pandas import DataFrame
 
-    from p4steer.inputs.failures import Action
     from p4steer.inputs.scenario import FlowsLike
     from p4steer.own_p4.traffic import TimedFrame
 
@@ -251,11 +250,11 @@ class P4Network:
 
     def fail(self, part: str) -> None:
         """Break "link:s1,s2" or "switch:s1" now. A switch keeps its entries for its repair."""
-        self._cause(part, "fail")
+        self._cause(part, is_repair=False)
 
     def repair(self, part: str) -> None:
         """Undo `fail`."""
-        self._cause(part, "repair")
+        self._cause(part, is_repair=True)
 
     @lists_settings(Simulation, Script)
     def simulate(
@@ -347,9 +346,9 @@ class P4Network:
             ],
         }
 
-    def _cause(self, part: str, action: "Action") -> None:
+    def _cause(self, part: str, is_repair: bool) -> None:
         try:
-            self._bench.failures.cause(self._bench.failures.event(part, action))
+            self._bench.failures.cause(self._bench.failures.event(part, is_repair))
         except ValueError as error:
             raise InputError(str(error)) from None
 
