@@ -27,10 +27,7 @@ _FILES = ("report.html", _FIGURE, *(f"tables/{name}.csv" for name in PLAN_TABLES
 
 
 def plans(
-    scenario: Scenario,
-    load: float = 1.0,
-    outage: Outage = frozenset(),
-    intact: SlotPlan | None = None,
+    scenario: Scenario, load: float, outage: Outage, intact: SlotPlan | None = None
 ) -> Iterator[SlotPlan]:
     """Each slot's plan in turn, without the parts in `outage`.
 

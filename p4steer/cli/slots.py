@@ -53,14 +53,16 @@ def run(
     from p4steer.results.documents import as_json
     from p4steer.results.folder import default_folder
     from p4steer.run import run_scenario
-    from p4steer.views.progress import observing
+    from p4steer.views.bar import progress_bar
+    from p4steer.views.progress import ConsoleObserver
     from p4steer.views.terminal import SlotPrinter, plain_console, print_verdict
 
     scenario = load_scenario(**vars(inputs), options=options, forecasting=forecasting)
     console = plain_console(stderr=json)
     out = setup.out or default_folder(scenario.topology, Path(inputs.algorithm).name)
     printer, where = SlotPrinter(console, len(scenario.slots)), vars(replace(setup, out=out))
-    with observing(printer) as observer:
+    with progress_bar(console, in_percent=True) as show:
+        observer = ConsoleObserver(printer, show)
         results = interruptible(
             run_scenario(
                 scenario, **where, observer=observer, dynamics=dynamics, simulation=simulation

@@ -40,14 +40,13 @@ def start(
     scenario: Scenario,
     backend: Backend,
     folder: Path,
-    switches: Path | None = None,
-    shaping: bool = True,
-    healing: bool = True,
-    dynamics: Dynamics | None = None,
+    switches: Path | None,
+    shaping: bool,
+    healing: bool,
+    dynamics: Dynamics,
 ) -> None:
     """Returns once the first slot's plan is installed. `switches` is for the external backend."""
     program = compiled_program()
-    dynamics = dynamics or Dynamics()
     Emulation(backend).controller_settings(scenario.topology, dynamics, 0)  # It checks the period.
     dynamics.check_pinning(scenario.topology.keeps_state, may_change=True)
     wiring = _checked_wiring(scenario, program, backend, 1 + dynamics.holds_two_plans)
@@ -147,7 +146,7 @@ def apply(scenario: Scenario, folder: Path) -> int:
 
 
 def _checked_wiring(
-    scenario: Scenario, program: Program, backend: Backend, plans_at_once: int = 1
+    scenario: Scenario, program: Program, backend: Backend, plans_at_once: int
 ) -> Wiring:
     network = Emulation(backend)
     workload = network.generated_traffic(scenario, Simulation())

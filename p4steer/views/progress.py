@@ -1,13 +1,10 @@
 """Showing a run as it goes."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 from control_plane.planning.planner import SlotPlan
 from data_plane.backends.catalogue import Backend
 from p4steer.checking.verdict import Verdict
 from p4steer.results.tables import SlotResult
-from p4steer.views.bar import Show, progress_bar
+from p4steer.views.bar import Show
 from p4steer.views.terminal import SlotPrinter
 
 
@@ -46,9 +43,3 @@ class ConsoleObserver(Observer):
     def recorded(self, slot: SlotResult) -> None:
         self._is_logging &= not self._printer.is_brief
         self._printer.show(slot)
-
-
-@contextmanager
-def observing(printer: SlotPrinter) -> Iterator[ConsoleObserver]:
-    with progress_bar(printer.console, in_percent=True) as show:
-        yield ConsoleObserver(printer, show)

@@ -267,7 +267,9 @@ def test_a_comparisons_report(opened):
     case = network("abcd", domains="ab cd"), [flow("ad")]
     views = {name: planned(scenario_of(*case, algorithm=name)).slot() for name in ("rdmar", "mat")}
     figure = (ROOT / "docs/report.png").read_bytes()
-    comparison = Comparison({"Means": [["algorithm"], ["rdmar"], [HOSTILE]]}, {"loss": figure})
+    comparison = Comparison(
+        {"Means": [{"algorithm": e} for e in ("rdmar", HOSTILE)]}, {"loss": figure}
+    )
     page = opened(render("Comparison", views, comparison))
     assert column(page, ".summary", "algorithm") == ["rdmar", HOSTILE]
     assert page.evaluate("document.images[0].naturalWidth") > 0

@@ -12,7 +12,6 @@ from p4steer.inputs.settings import WhatIf
 from p4steer.results.documents import FORMAT, Document, as_json
 from p4steer.results.folder import REPORT, ResultsFolder
 from p4steer.results.tables import Row, SlotResult, as_csv
-from p4steer.studies.display import page
 from p4steer.studies.settings import Workers
 from p4steer_base.errors import InputError
 
@@ -64,13 +63,15 @@ class Answer(ABC):
     def files(self) -> dict[str, str | bytes]:
         """What a folder gets, with the JSON last."""
         from p4steer.views.plots import as_png  # Slow to import.
+        from p4steer.views.report.page import Comparison, render
 
         sentences, picture = self.sentences(), as_png(self._draw)
         table = {self.CAPTION: [self._in_words(row) for row in self.rows]}
+        shown = Comparison(table, {sentences[0]: picture}, sentences)
         return {
             f"{self.TABLE}.csv": as_csv(self.rows),
             f"{self.TABLE}.png": picture,
-            REPORT: page(self.title, sentences, table, {sentences[0]: picture}, self._plans()),
+            REPORT: render(self.title, self._plans(), shown),
             f"{self.COMMAND}.json": as_json({"files": [REPORT]} | self.document),
         }
 

@@ -102,6 +102,6 @@ class Experiment:
         return replace(task, setup=self.setup, dynamics=self.dynamics, forecasting=self.forecasting)
 
 
-def levels(fewest: int, most: int, count: int = _LEVELS) -> list[int]:
-    """Up to `count` evenly spaced numbers of flows."""
-    return sorted({round(fewest + (most - fewest) * step / (count - 1)) for step in range(count)})
+def levels(fewest: int, most: int) -> list[int]:
+    """A few evenly spaced numbers of flows."""
+    return sorted({round(fewest + (most - fewest) * n / (_LEVELS - 1)) for n in range(_LEVELS)})

@@ -7,7 +7,7 @@ from pathlib import Path
 from control_plane.planning.planner import checked_plan, options_for, topology_for
 from p4steer.results.folder import REPORT, ResultsFolder
 from p4steer.results.tables import SlotResult, as_csv, slot_result
-from p4steer.studies.display import Tables, page
+from p4steer.studies.display import Tables
 from p4steer.studies.settings import Workers
 from p4steer.studies.sweeps.design import FLOWS, OF_SIZE, SIZE, Experiment, Point
 from p4steer.studies.sweeps.figures import CHARTS, FORMATS, Chart, draw_figures
@@ -15,6 +15,7 @@ from p4steer.studies.sweeps.journal import JOURNAL, outcomes_of
 from p4steer.studies.sweeps.summary import Summary
 from p4steer.studies.sweeps.tables import summary_tables
 from p4steer.studies.sweeps.tasks import Outcome, Row, Task
+from p4steer.views.report.page import Comparison, render
 
 _FIGURES = [f"{chart.stem}.{suffix}" for chart in CHARTS for suffix in FORMATS]
 _TABLES = "slots summary table3_running_time claims assumptions assumptions_slots"
@@ -65,7 +66,7 @@ def sweep(
             "slots.csv": as_csv([row for each in done for row in slot_rows(*each)]),
             "summary.csv": as_csv(summary.rows()),
             "table3_running_time.csv": as_csv(_running_times(summary)),
-            REPORT: page(title, found.sentences, tables, pictures, plans),
+            REPORT: render(title, plans, Comparison(tables, pictures, found.sentences)),
         }
         folder.save({**figures, **found.files, **files}, stale=_FIGURES)
     return found.sentences, tables

@@ -3,7 +3,7 @@
 import base64
 import gzip
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -11,7 +11,7 @@ from pathlib import Path
 import jinja2
 
 from p4steer.results.documents import Document
-from p4steer.results.tables import SlotResult
+from p4steer.results.tables import Row, SlotResult
 from p4steer.views import findings
 from p4steer.views.report.layout import layout
 from p4steer.views.report.overview import overview_of
@@ -24,12 +24,12 @@ _MOST_PLAIN_BYTES = 2_000_000
 
 @dataclass(frozen=True)
 class Comparison:
-    """A study's tables, by title and with the header first, and its PNG figures by name.
+    """A study's tables, by title, and its PNG figures by name.
 
     Any `findings` come before them.
     """
 
-    tables: dict[str, list[list[str]]] = field(default_factory=dict)
+    tables: Mapping[str, Sequence[Row]] = field(default_factory=dict)
     figures: dict[str, bytes] = field(default_factory=dict)
     findings: list[str] = field(default_factory=list)
 
@@ -65,15 +65,15 @@ def render(
         ],
         "overview": overview_of(slots) if len(slots) > 1 and not comparison else None,
     }
-    figures = comparison.figures if comparison else {}
+    study = comparison or Comparison()
     return environment.get_template("page.html").render(
         title=title,
         data=data,
         summary=[] if comparison else findings.summary(slots),
         verdict="" if comparison else findings.verdict(slots),
-        findings=comparison.findings if comparison else [],
-        tables=comparison.tables if comparison else {},
-        figures={name: base64.b64encode(png).decode() for name, png in figures.items()},
+        findings=study.findings,
+        tables=study.tables,
+        figures={name: base64.b64encode(png).decode() for name, png in study.figures.items()},
     )
 
 
