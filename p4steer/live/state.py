@@ -24,12 +24,10 @@ from topologies.outage import Outage, degraded, ids_of
 from topologies.wiring import Wiring
 from traffic.flows.macroflow import Macroflow
 
-STATE_FILE, SWITCHES_FILE, LOCK_FILE, LOG_FILE = (
-    "live.json",
-    "switches.json",
-    "live.lock",
-    "live.log",
-)
+STATE_FILE = "live.json"
+SWITCHES_FILE = "switches.json"
+LOCK_FILE = "live.lock"
+LOG_FILE = "live.log"
 
 
 @dataclass(frozen=True)

@@ -41,12 +41,10 @@ class LabHosts:
     def __init__(
         self, network: SimulatedNetwork, hosts: Mapping[str, Host], agenda: Agenda, answering: bool
     ) -> None:
-        self._network, self._hosts, self._agenda, self._answering = (
-            network,
-            hosts,
-            agenda,
-            answering,
-        )
+        self._network = network
+        self._hosts = hosts
+        self._agenda = agenda
+        self._answering = answering
         self.counts = Counter[tuple[str, str]]()
         self.ping: Ping | None = None
         self._arrived = {name: deque[tuple[int, bytes]](maxlen=MOST_KEPT) for name in hosts}

@@ -68,10 +68,8 @@ class Bench:
         traced: int,
     ) -> Tables:
         """The first so many packets of each flow, and of each host's `frames`, are `traced`."""
-        network, pace = (
-            self.network,
-            (simulation.duration_s, simulation.warm_up_s, simulation.arrivals),
-        )
+        network = self.network
+        pace = (simulation.duration_s, simulation.warm_up_s, simulation.arrivals)
         settings = HostSettings(
             *pace,
             simulation.congestion_control,

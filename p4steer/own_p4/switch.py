@@ -170,10 +170,8 @@ class P4Switch:
         from pandas import DataFrame
 
         info, rows = self._table(table), []
-        access, own = (
-            self._device.tables[info.preamble.id],
-            self.pipeline.tables[info.preamble.name],
-        )
+        access = self._device.tables[info.preamble.id]
+        own = self.pipeline.tables[info.preamble.name]
         for match, entry in own.entries.items():
             keys = {each.name: shown_match(each, match) for each in own.layout.keys}
             if access.profile:
@@ -388,10 +386,8 @@ class P4Switch:
         """A counter's or a meter's entries, each with the name that it has in an Entity."""
         wanted: dict[str, Any]
         if is_direct := hasattr(info, "direct_table_id"):
-            kind, wanted = (
-                f"direct_{what}_entry",
-                {"table_entry": {"table_id": info.direct_table_id}},
-            )
+            kind = f"direct_{what}_entry"
+            wanted = {"table_entry": {"table_id": info.direct_table_id}}
         else:
             kind, wanted = f"{what}_entry", {f"{what}_id": info.preamble.id}
             if index is not None:

@@ -315,10 +315,8 @@ class _Reader:
             except ValueError:
                 self._fail(place, f"{ip!r:.60} is not an IPv4 address, such as 10.0.1.1/24")
             host = replace(host, ip=str(address.ip), prefix_length=address.network.prefixlen)
-        mac, switch_mac = (
-            self._get(place, own, "mac", str) or on_link.get(f"addr{end.side}") or host.mac,
-            on_link.get(f"addr{other.side}"),
-        )
+        mac = self._get(place, own, "mac", str) or on_link.get(f"addr{end.side}") or host.mac
+        switch_mac = on_link.get(f"addr{other.side}")
         for each in filter(None, (mac, switch_mac)):
             if not (isinstance(each, str) and MAC.fullmatch(each)):
                 self._fail(place, f"{each!r:.60} is not a MAC address, such as 08:00:00:00:01:11")

@@ -92,10 +92,8 @@ class Emulation(Network):
         timeline: Timeline,
     ) -> Observations:
         """Where time is measured, frames keep their stretched times. Else only their order."""
-        sender, serving_s = (
-            new_sender(testbed, frames, self.patience_s),
-            testbed.settings.seconds_a_slot,
-        )
+        sender = new_sender(testbed, frames, self.patience_s)
+        serving_s = testbed.settings.seconds_a_slot
         sender.on_sent = lambda sent: progress(sent, frames.packets)
         gentle_s = max(_SHORTEST_FAILING_SLOT_S, frames.packets / GENTLE_PACKETS_A_SECOND)
         stretch = gentle_s / pace.duration_s if timeline.is_timed else serving_s

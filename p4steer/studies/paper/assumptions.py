@@ -31,13 +31,11 @@ from traffic.flows.macroflow import Slot
 from traffic.flows.workloads import draw_slots, workload_of
 from traffic.simulation import Simulation
 
-DEFAULT, RATE, CONTROLLER_LOAD, RULE_BUDGET, LIFETIME = (
-    "default",
-    "rate",
-    "controller_load",
-    "rule_budget",
-    "lifetime",
-)
+DEFAULT = "default"
+RATE = "rate"
+CONTROLLER_LOAD = "controller_load"
+RULE_BUDGET = "rule_budget"
+LIFETIME = "lifetime"
 LEVELS: dict[str, tuple[float, ...]] = {
     DEFAULT: (1,),
     RATE: (0.25, 2, 4, 8),

@@ -39,10 +39,8 @@ class Failures(Answer):
     COMMAND, TABLE, CAPTION = "whatif", "failures", "Each failure, the worst first"
 
     def __init__(self, network: str, document: Document) -> None:
-        self.title, self.document = (
-            f"{network}: single failures, with {document['algorithm']}",
-            document,
-        )
+        self.title = f"{network}: single failures, with {document['algorithm']}"
+        self.document = document
         self.rows = [
             {key: value for key, value in each.items() if key != "rejected_flows"}
             for each in document["failures"]

@@ -187,10 +187,8 @@ class _Placer:
 
     def planned(self, sites: tuple[str, ...], show: Show) -> _Trial:
         """All slots."""
-        what, total = (
-            f"planning {'with the' if sites else 'without'} sites",
-            len(self._scenario.slots),
-        )
+        what = f"planning {'with the' if sites else 'without'} sites"
+        total = len(self._scenario.slots)
         show(what, 0, total)
         trial = partial(_try, self._scenario, self.box, self._load, self.outage)
         return trial(sites, lambda done: show(what, done, total))

@@ -33,10 +33,8 @@ def flows_of(slot: SlotResult) -> list[tuple[Document, dict[str, str]]]:
     last, found = {each.id: each for each in slot.last}, []
     cause = "the failure" if failures(slot) else "the repair" if incidents(slot) else "a new plan"
     for row in slot.flows:
-        name, cells = (
-            row["id"],
-            {"Flow": row["id"], "From": row["source"], "To": row["destination"]},
-        )
+        name = row["id"]
+        cells = {"Flow": row["id"], "From": row["source"], "To": row["destination"]}
         periods = [list(some) for _, some in groupby(routes[name], lambda each: each["from_s"])]
         view = {
             "id": name,

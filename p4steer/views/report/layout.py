@@ -22,10 +22,8 @@ def layout(topology: Topology) -> tuple[dict[str, tuple[float, float]], float, s
     if sum(switch.position is not None for switch in topology.switches) * 2 > len(
         topology.switches
     ):
-        points, note = (
-            _separated(_fitted(_geographic(topology))),
-            "Places follow the map, with crowded areas spread out.",
-        )
+        points = _separated(_fitted(_geographic(topology)))
+        note = "Places follow the map, with crowded areas spread out."
     elif layers := _layers(topology):
         place = {
             name: (
