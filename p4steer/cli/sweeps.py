@@ -46,6 +46,7 @@ def compare(
     """Sweep the algorithms over your network and flows. Run it again to resume."""
     from p4steer.inputs.failures import parse_outage
     from p4steer.inputs.scenario import load_scenario
+    from p4steer.inputs.surges import parse_surges
     from p4steer.inputs.unused import warn_if_planned_once
     from p4steer.results.folder import default_folder
     from p4steer.studies.display import print_answer
@@ -58,6 +59,7 @@ def compare(
     )
     from p4steer.studies.sweeps.sweep import sweep, sweep_folder
     from topologies.outage import degraded
+    from traffic.flows.macroflow import Slot
 
     runs, slots = sweeping.runs or RUNS, sweeping.slots
     if sweeping.quick:
@@ -71,8 +73,10 @@ def compare(
     experiment = comparison(scenario, algorithm_names(algorithm or ()), runs, slots, forecasting)
     experiment = with_packets(replace(experiment, setup=setup), sweeping, pace, scenario.is_drawn)
     if experiment.simulation:
+        flows = tuple(flow for run in experiment.runs for slot in run for flow in slot.flows)
+        parse_surges(dynamics.surges, [Slot(0, flows)], experiment.simulation.duration_s)
         # A failure costs packets at any load, and TCP speeds up until it loses some.
-        has_tcp = any(f.transport == "tcp" for run in experiment.runs for e in run for f in e.flows)
+        has_tcp = any(each.transport == "tcp" for each in flows)
         finds_limit = not (dynamics.failures or has_tcp)
         experiment = replace(experiment, dynamics=dynamics, finds_limit=finds_limit)
     else:

@@ -1,6 +1,6 @@
 """`--surge`: from some time on, a flow sends a multiple of its rate."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 from p4steer.inputs.failures import parse_time
@@ -25,7 +25,7 @@ def parse_surges(texts: Sequence[str], slots: Sequence[Slot], slot_s: float) -> 
     for text in texts:
         try:
             what, slot, at_s = parse_time(text, list(by_number), slot_s)
-            flow, factor = _flow_and_factor(what, [each.id for each in by_number[slot].flows])
+            flow, factor = _flow_and_factor(what, {each.id: each for each in by_number[slot].flows})
             if any(each[:3] == (slot, at_s, flow) for each in surges):
                 raise ValueError("the flow has another surge at that time")
             surges.append(Surge(slot, at_s, flow, factor))
@@ -36,13 +36,19 @@ def parse_surges(texts: Sequence[str], slots: Sequence[Slot], slot_s: float) -> 
     return sorted(surges)
 
 
+def surges_of(flows: Iterable[Macroflow], texts: Sequence[str]) -> tuple[str, ...]:
+    """Those of the `texts` that name one of these flows."""
+    ids = {each.id for each in flows}
+    return tuple(each for each in texts if each.rpartition("=")[0] in ids)
+
+
 def surged(flows: Iterable[Macroflow], surges: Iterable[Surge]) -> tuple[Macroflow, ...]:
     """The flows as they send once all these surges have happened."""
     factors = {each.flow: each.factor for each in surges}
     return tuple(sending(e, e.rate_mbps * factors[e.id]) if e.id in factors else e for e in flows)
 
 
-def _flow_and_factor(text: str, known: Sequence[str]) -> tuple[str, float]:
+def _flow_and_factor(text: str, known: Collection[str]) -> tuple[str, float]:
     name, equals, times = text.rpartition("=")
     try:
         factor = float(times.strip().removesuffix("x") if equals else "")

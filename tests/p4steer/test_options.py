@@ -467,6 +467,15 @@ def test_a_failure_gives_a_single_slot_a_plan_to_move_from(command):
     assert effect(command, "--max-moved", "0", *flags) == "used"
 
 
+@pytest.mark.parametrize("command", ["compare"])
+def test_a_surge_may_be_of_a_flow_that_only_some_points_have(command):
+    *_, handed = outcome(command, *ON_PACKETS[command], "--surge h=2").found
+    runs = [each for each in handed if isinstance(each, tuple) and isinstance(each[-1], dict)]
+    found = {(len(slots[0].flows), settings["dynamics"].surges) for slots, _, settings in runs}
+    assert found == {(1, ()), (2, ()), (3, ("h=2",))}
+    assert "unknown flow 'i'" in outcome(command, *ON_PACKETS[command], "--surge i=2").said
+
+
 @pytest.mark.parametrize("command", ["switch"])
 def test_the_switch_says_which_of_bmv2_s_flags_have_no_effect(command):
     """It parses its flags by itself. Those that are not tried here have tests of their own."""

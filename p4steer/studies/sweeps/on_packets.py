@@ -11,6 +11,7 @@ from control_plane.planning.planner import SlotPlan, find_algorithm, options_for
 from data_plane.child import ProcessFailed
 from p4steer.inputs.forecasts import Outlook
 from p4steer.inputs.scenario import Replanner, Scenario
+from p4steer.inputs.surges import surges_of
 from p4steer.results.tables import SlotResult
 from p4steer.run import run_scenario
 from p4steer.studies.sweeps.design import LOAD_PRECISION, OF_SIZE
@@ -69,7 +70,9 @@ def simulated_figures(
         scenario = replace(scenario, replanner=Replanner(task.algorithm, own, outlook.outcomes))
     simulation = replace(task.simulation, load=load) if load else task.simulation
     setup = vars(replace(task.setup, backend="simulator"))
-    running = run_scenario(scenario, **setup, dynamics=task.dynamics, simulation=simulation)
+    # A point with fewer flows, or one slot of a series, may lack a flow that surges.
+    dynamics = replace(task.dynamics, surges=surges_of(slot.flows, task.dynamics.surges))
+    running = run_scenario(scenario, **setup, dynamics=dynamics, simulation=simulation)
     result = run_blocking(running).results.slot(0)
     if mismatches := result.row["mismatches"]:
         raise ProcessFailed(f"{task.name}, slot {plan.slot.number}: {mismatches[0]}")
