@@ -12,6 +12,7 @@ import psutil
 from benchmarks.line import Line, Outcome, ns3_program
 from control_plane.controllers.local.admission import Admission
 from control_plane.controllers.local.agent import Agent
+from control_plane.p4runtime.channel import Packet
 from control_plane.p4runtime.client import SwitchClient, connect
 from control_plane.planning.model.plan import Decision
 from control_plane.rules.labelling import LabelledFlow, label_flows
@@ -124,11 +125,22 @@ async def _setups_a_second(one_at_a_time: bool) -> float:
 async def _serve_one_at_a_time(switch: SwitchClient) -> None:
     entry = Rule("s0", "admit", {"label": 0, "microflow": 0}, "admitted", idle_timeout_s=30)
     insertion = switch.pattern("insert", entry)
-    while True:
-        packet = (await switch.receive()).packet
-        key = switch.packet_in_header(packet)
-        await switch.write_like(insertion, [(key["label"], key["microflow"])])
-        await switch.packets_out([(key["label"], packet.payload)])
+    waiting = asyncio.Queue[Packet]()
+
+    def queue_up(packets: list[Packet]) -> float:
+        for each in packets:
+            waiting.put_nowait(each)
+        return 0.0
+
+    async def serve() -> None:
+        while True:
+            head, payload = await waiting.get()
+            key = switch.packet_in_header(head)
+            await switch.write_like(insertion, [(key["label"], key["microflow"])])
+            switch.send(switch.packet_outs([(key["label"], payload)]))
+            await switch.drain()
+
+    await asyncio.gather(switch.receive(queue_up), serve())
 
 
 async def _play(network: Network, each: LabelledFlow, packets: int) -> float:

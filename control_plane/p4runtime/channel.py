@@ -6,6 +6,7 @@ threads, and so spends twice the processor time on a flow request.
 
 import asyncio
 import ssl
+from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import (
     AbstractAsyncContextManager,
@@ -48,6 +49,9 @@ class _FailedUpdates(StatusDetailsCodecBase):
 Packet = tuple[bytes, bytes]
 """A packet-in or packet-out: its *head*, the serialised stream message without the payload, and
 the payload. Many packets have the same head, which so is built and parsed only once."""
+OnPackets = Callable[[list[Packet]], float]
+"""Takes packet-ins, and says until what time on the loop's clock more with the last one's head call
+for no action, or 0. A connection may hold those back until the client next has anything to do."""
 
 
 class Connection(Protocol):
@@ -55,9 +59,6 @@ class Connection(Protocol):
 
     timeout_s: float
     """How long a write or a read may take."""
-    can_wait: Callable[[bytes], bool]
-    """Whether a packet-in with this head calls for no action. A batch may then hold it back until
-    the client next has anything to do."""
 
     async def set_pipeline(self, request: p4r.SetForwardingPipelineConfigRequest) -> None: ...
 
@@ -68,10 +69,14 @@ class Connection(Protocol):
     async def send(self, message: p4r.StreamMessageRequest) -> None:
         """The first message opens the stream, which then lasts as long as the connection."""
 
-    async def send_packets(self, packets: Sequence[Packet]) -> None: ...
+    def send_packets(self, packets: Sequence[Packet]) -> None:
+        """It does not wait, so a switch that has stopped reading holds up nothing else."""
 
-    async def receive(self) -> p4r.StreamMessageResponse | list[Packet] | None:
-        """The stream's next message or batch of packet-ins, or None once it has ended."""
+    async def drain(self) -> None:
+        """Wait until those packets have left."""
+
+    async def receive(self, on_packets: OnPackets) -> p4r.StreamMessageResponse | None:
+        """The stream's next message that is no packet-in, or None once the stream has ended."""
 
 
 Connector = Callable[[Endpoint], AbstractAsyncContextManager[Connection]]
@@ -99,7 +104,8 @@ class _GrpcConnection:
         ).open()
         self._streaming, self._is_streaming = AsyncExitStack(), False
         self.timeout_s = TIMEOUT_S
-        self.can_wait: Callable[[bytes], bool] = lambda head: False
+        self._outbox = deque[Packet]()
+        self._sender: asyncio.Task[None] | None = None
 
     async def set_pipeline(self, request: p4r.SetForwardingPipelineConfigRequest) -> None:
         await self._set_pipeline(request, timeout=TIMEOUT_S)
@@ -118,19 +124,35 @@ class _GrpcConnection:
             await self._streaming.enter_async_context(self._stream)
         await self._stream.send_message(message)
 
-    async def send_packets(self, packets: Sequence[Packet]) -> None:
-        for head, payload in packets:
+    def send_packets(self, packets: Sequence[Packet]) -> None:
+        self._outbox += packets
+        if self._sender is None or self._sender.done():
+            self._sender = asyncio.create_task(self._send_outbox())
+
+    async def drain(self) -> None:
+        if self._sender:
+            await asyncio.shield(self._sender)
+
+    def close(self) -> None:
+        if self._sender:
+            self._sender.cancel()
+
+    async def _send_outbox(self) -> None:
+        """If the stream has failed, `receive` says why."""
+        while self._outbox:
+            head, payload = self._outbox.popleft()
             message = p4r.StreamMessageRequest.FromString(head)
             message.packet.payload = payload
-            await self.send(message)
+            with suppress(*CALL_ERRORS):
+                await self.send(message)
 
-    async def receive(self) -> p4r.StreamMessageResponse | list[Packet] | None:
+    async def receive(self, on_packets: OnPackets) -> p4r.StreamMessageResponse | None:
         with suppress(StreamTerminatedError):
-            if (message := await self._stream.recv_message()) is not None:
+            while (message := await self._stream.recv_message()) is not None:
                 if not message.HasField("packet"):
                     return message
                 payload, message.packet.payload = message.packet.payload, b""
-                return [(message.SerializeToString(), payload)]
+                on_packets([(message.SerializeToString(), payload)])
         # Leaving the stream in this way raises the status that it ended with, if it has one.
         with suppress(StreamTerminatedError):
             async with self._streaming:
@@ -152,7 +174,8 @@ async def grpc_connection(endpoint: Endpoint) -> AsyncIterator[Connection]:
     )
     with closing(channel):
         await asyncio.wait_for(channel.__connect__(), _CONNECT_TIMEOUT_S)
-        yield _GrpcConnection(channel)
+        with closing(_GrpcConnection(channel)) as connection:
+            yield connection
 
 
 def _context(switch: str, tls: Tls) -> ssl.SSLContext:

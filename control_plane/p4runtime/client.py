@@ -5,7 +5,7 @@ queue is full, and logs a refused pipeline where the caller needs the error.
 """
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import cached_property, lru_cache, partial
 
@@ -17,6 +17,7 @@ from control_plane.p4runtime.channel import (
     CALL_ERRORS,
     Connection,
     Connector,
+    OnPackets,
     Packet,
     explained,
     explaining,
@@ -55,7 +56,7 @@ class SwitchClient:
     ) -> None:
         self.name, self.schema, self._codec = name, schema, _codec_of(schema)
         self._connection, self._device_id = connection, device_id
-        self._sending, self._batch = asyncio.Lock(), list[Packet]()
+        self.send, self.drain = connection.send_packets, connection.drain
         self._take_election_id(0)
 
     def set_timeout(self, seconds: float) -> None:
@@ -130,40 +131,22 @@ class SwitchClient:
     def reading(self, message: p4r.TableEntry) -> Reading:
         return self._codec.decode(self.name, message)
 
-    async def packets_out(self, frames: Iterable[tuple[int, bytes]]) -> None:
-        """Send each frame into the pipeline, with a label."""
+    def packet_outs(self, frames: Iterable[tuple[int, bytes]]) -> list[Packet]:
+        """For `send`, the packets that put each frame into the pipeline, with a label."""
         label_id = self._label_id
-        packets = [(_packet_out_head(label_id, label), frame) for label, frame in frames]
-        async with self._sending:
-            try:
-                await self._connection.send_packets(packets)
-            except CALL_ERRORS as error:
-                raise explained(error, self.name, "a stream message") from None
+        return [(_packet_out_head(label_id, label), frame) for label, frame in frames]
 
-    async def receive(self) -> p4r.StreamMessageResponse:
-        """One message at a time, for a client that is in no hurry."""
-        if not isinstance(batch := self._batch or await self.receive_batch(), list):
-            return batch
-        (head, payload), *self._batch = batch
-        message = p4r.StreamMessageResponse.FromString(head)
-        message.packet.payload = payload
-        return message
-
-    async def receive_batch(self) -> p4r.StreamMessageResponse | list[Packet]:
-        """The packet-ins that have come, or else the next message."""
+    async def receive(self, on_packets: OnPackets = lambda _: 0.0) -> p4r.StreamMessageResponse:
+        """The next message that is no packet-in."""
         try:
-            if (message := await self._connection.receive()) is not None:
+            if (message := await self._connection.receive(on_packets)) is not None:
                 return message
         except CALL_ERRORS as error:
             raise explained(error, self.name, "its stream") from None
         raise SwitchGone(f"switch {self.name} closed its P4Runtime stream")
 
-    def let_wait(self, can_wait: Callable[[bytes], bool]) -> None:
-        """Say, by their heads, which packet-ins call for no action."""
-        self._connection.can_wait = can_wait
-
-    def packet_in_header(self, packet: p4r.PacketIn) -> dict[str, int]:
-        names = self._header_names
+    def packet_in_header(self, head: bytes) -> dict[str, int]:
+        names, packet = self._header_names, p4r.StreamMessageResponse.FromString(head).packet
         return {names[each.metadata_id]: int.from_bytes(each.value) for each in packet.metadata}
 
     @cached_property

@@ -4,12 +4,13 @@ import asyncio
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
-from contextvars import Context
-from typing import Generic, TypeVar
+from contextvars import Context, copy_context
+from typing import Generic, TypeVar, cast
 
 from finsy.proto import p4r
 from grpclib.exceptions import GRPCError
 
+from data_plane.simulator.clock import PROCESS, VirtualLoop
 from data_plane.switch.p4runtime.arbitration import Client
 from data_plane.switch.p4runtime.service import Service
 from data_plane.switch.p4runtime.values import Refusal
@@ -26,18 +27,23 @@ class MemoryConnection:
     timeout_s = math.inf  # A simulated switch always answers.
 
     def __init__(
-        self, service: Service, delay_s: Callable[[], float], on_election: Callable[[], object]
+        self,
+        service: Service,
+        delay_s: Callable[[], float],
+        on_election: Callable[[], object],
+        before_call: Callable[[], object],
     ) -> None:
         """`on_election` is called whenever the switch's primary may have changed."""
-        self._service, self._delay_s, self._on_election = service, delay_s, on_election
+        self._service, self._delay_s = service, delay_s
+        self._on_election, self._before_call = on_election, before_call
         self._to_switch = _Pipe(delay_s, self._deliver)
         self._from_switch = _Pipe(delay_s, self._arrive)
         self._answer = self._from_switch.carry
-        self.can_wait: Callable[[bytes], bool] = lambda head: False
         self._inbox: deque[Answer] = deque()
-        self._arrival: asyncio.Future[None] | None = None
-        self._client, self._is_broken = Client(self._answer, 0, self._take_packet), False
-        self._loop = asyncio.get_running_loop()
+        self._listener: tuple[asyncio.Future[None], Callable[[Packets], float]] | None = None
+        self._client, self._is_broken = Client(self._answer, 0, self._answer), False
+        self._loop = cast(VirtualLoop, asyncio.get_running_loop())
+        self._context, self._process = copy_context(), PROCESS.get(None)
 
     async def set_pipeline(self, request: p4r.SetForwardingPipelineConfigRequest) -> None:
         await self._call(lambda: self._service.set_pipeline(request))
@@ -51,16 +57,24 @@ class MemoryConnection:
     async def send(self, message: p4r.StreamMessageRequest) -> None:
         self._to_switch.carry(message)
 
-    async def send_packets(self, packets: Sequence[tuple[bytes, bytes]]) -> None:
+    def send_packets(self, packets: Sequence[tuple[bytes, bytes]]) -> None:
         self._to_switch.carry(list(packets))
 
-    async def receive(self) -> p4r.StreamMessageResponse | Packets | None:
-        while not self._inbox:
-            self._arrival = self._loop.create_future()
-            await self._arrival
-        if isinstance(message := self._inbox.popleft(), Refusal):
-            raise _as_grpc_error(message)
-        return message
+    async def drain(self) -> None:
+        """A pipe in memory is never full."""
+
+    async def receive(
+        self, on_packets: Callable[[Packets], float]
+    ) -> p4r.StreamMessageResponse | None:
+        while True:
+            while not self._inbox:
+                self._listener = (arrival := self._loop.create_future()), on_packets
+                await arrival
+            if isinstance(message := self._inbox.popleft(), Refusal):
+                raise _as_grpc_error(message)
+            if not isinstance(message, list):
+                return message
+            on_packets(message)
 
     def close(self) -> None:
         """As the client does."""
@@ -77,19 +91,18 @@ class MemoryConnection:
         self._on_election()
 
     async def _call(self, work: Callable[[], Result]) -> Result:
-        await asyncio.sleep(self._delay_s())
+        if delay_s := self._delay_s():
+            await asyncio.sleep(delay_s)
         try:
             if self._is_broken:
                 raise ConnectionResetError("it has stopped")
+            self._before_call()
             return work()
         except Refusal as refusal:
             raise _as_grpc_error(refusal) from None
         finally:
-            await asyncio.sleep(self._delay_s())
-
-    def _take_packet(self, head: bytes, payload: bytes) -> bool:
-        """One that is delayed has a timer, which the loop must hear of."""
-        return not (self._from_switch.carry([(head, payload)]) and self.can_wait(head))
+            if delay_s := self._delay_s():
+                await asyncio.sleep(delay_s)
 
     def _deliver(self, message: p4r.StreamMessageRequest | Packets | None) -> None:
         """None ends the stream."""
@@ -107,31 +120,34 @@ class MemoryConnection:
         if message.HasField("arbitration"):
             self._on_election()
 
-    def _arrive(self, message: Answer) -> None:
-        if self._inbox and isinstance(last := self._inbox[-1], list) and isinstance(message, list):
-            last += message
-            return
+    def _arrive(self, message: Answer) -> float:
+        """Packet-ins go straight to a client that waits for them, and what it says is passed on."""
+        if self._listener and not self._listener[0].done():
+            arrival, on_packets = self._listener
+            if isinstance(message, list) and not self._loop.is_frozen(self._process):
+                return self._context.run(on_packets, message)
+            arrival.set_result(None)
         self._inbox.append(message)
-        if self._arrival and not self._arrival.done():
-            self._arrival.set_result(None)
+        return 0.0
 
 
 class _Pipe(Generic[Message]):
     """Keeps its messages in order, which asyncio's timers of one instant do not."""
 
-    def __init__(self, delay_s: Callable[[], float], arrive: Callable[[Message], object]) -> None:
+    def __init__(
+        self, delay_s: Callable[[], float], arrive: Callable[[Message], float | None]
+    ) -> None:
         self._delay_s, self._arrive = delay_s, arrive
         self._on_the_way: deque[Message] = deque()
 
-    def carry(self, message: Message) -> bool:
-        """Says whether it has arrived already."""
+    def carry(self, message: Message) -> float:
+        """Gives what `arrive` says of a message that takes no time, or else 0."""
         if (delay_s := self._delay_s()) or self._on_the_way:
             self._on_the_way.append(message)
             # A message that has left arrives even if its sender then freezes.
             asyncio.get_running_loop().call_later(delay_s, self._deliver_first, context=Context())
-            return False
-        self._arrive(message)
-        return True
+            return 0.0
+        return self._arrive(message) or 0.0
 
     def _deliver_first(self) -> None:
         self._arrive(self._on_the_way.popleft())

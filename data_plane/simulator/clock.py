@@ -85,6 +85,9 @@ class VirtualLoop(asyncio.SelectorEventLoop):
             self._ready = _Ready(self._ready)
         self._ready.frozen.setdefault(process, [])
 
+    def is_frozen(self, process: str | None) -> bool:
+        return isinstance(self._ready, _Ready) and process in self._ready.frozen
+
     def wake(self, process: str) -> None:
         if isinstance(self._ready, _Ready):
             self._ready.extend(self._ready.frozen.pop(process, ()))

@@ -23,6 +23,7 @@ from data_plane.simulator.compiled import (
 )
 from data_plane.simulator.copies import clone, has_buffers, multicast, pop, push, replica_count
 from data_plane.simulator.counting import counts_of, is_in_slot, source_of
+from data_plane.simulator.crossings import log_packet_in, take_packet_out
 from data_plane.simulator.datagrams import foreseen_microflow, next_time, receive, send
 from data_plane.simulator.footprints import (
     begin_hop,
@@ -55,6 +56,7 @@ from data_plane.simulator.records import (
     SOURCE_BYTES,
     STEP_BYTES,
     SWITCH_DOWN,
+    TO_CPU,
     TRACE_STEPS,
     UNCOUNTED,
     UNPLUGGED,
@@ -83,13 +85,15 @@ from data_plane.switch.compiler.abi import (
     SENT,
 )
 
-# Why `advance` returned. From PACKET_IN on, the world describes the frame concerned.
-PAUSED, NO_BUFFER, HOSTS_FULL, CAPTURE_FULL, ENDED = range(5)
-PACKET_IN, UNSETTLED, HANDOFF, DELIVERY, NO_BUFFER_FOR_COPIES, RUNAWAY = range(5, 11)
+# Why `advance` returned. From UNSETTLED on, the world describes the frame concerned.
+PAUSED, NO_BUFFER, HOSTS_FULL, CAPTURE_FULL, ENDED, PACKET_IN = range(6)
+UNSETTLED, HANDOFF, DELIVERY, NO_BUFFER_FOR_COPIES, RUNAWAY = range(6, 11)
 RUN = -1
 """In place of an outcome: the frame has yet to go through the pipeline."""
 RECEIVE = -2
 """In place of an outcome: it was sent to a host, and Python has seen it."""
+ONE_FRAME = -1
+"""In place of a number of events: only the frame that Python has given back."""
 _BUSY_QUEUE_BYTES = 128
 """The part of its record that most frames read."""
 CAPTURE_HEADER_BYTES = 20
@@ -279,6 +283,15 @@ def _hand_back(world: Any, switch_address: int, address: int, outcome: int, serv
 
 
 @inlined
+def _report(world: Any, switch_address: int, address: int) -> int:
+    """The frame leaves by the CPU port."""
+    is_urgent = log_packet_in(world, switch_address, address)
+    _note_end(world, address, TO_CPU, switch_at(switch_address).number, False)
+    _release(world, address)
+    return PACKET_IN if is_urgent else PAUSED
+
+
+@inlined
 def _is_runaway(world: Any, address: int) -> bool:
     return bool(world.stops_runaways) and (
         frame_at(address).links > MOST_LINKS or world.copies > MOST_COPIES * world.originals
@@ -353,8 +366,10 @@ def _forward(world: Any, switch_address: int, address: int, outcome: int, served
             return reason
         place, length = _place_after(world, switch, packet), packet.end - packet.start
         if outcome == SENT and _leads_to_python(world, place, address):
+            if place == CONTROLLER:
+                return _report(world, switch_address, address)
             _hand_back(world, switch_address, address, outcome, served)
-            return PACKET_IN if place == CONTROLLER else HANDOFF if place == ATTACHED else DELIVERY
+            return HANDOFF if place == ATTACHED else DELIVERY
         if place >= 0:
             queue = queue_at(world.queues + place * QUEUE_BYTES)
             note(packet, world.queues + place * QUEUE_BYTES, _BUSY_QUEUE_BYTES)
@@ -435,7 +450,7 @@ def _take_event(world: Any, subject: int) -> tuple[int, int, int]:
 
 
 def _advance(world_address: int, until_ps: int, most_events: int) -> int:
-    """First finish any frame that Python has put in the world, then take events in order."""
+    """First finish the frames that Python has put in the world, then take events in order."""
     world = world_at(world_address)
     switch, address, outcome, served = world.switch, world.frame, world.outcome, world.queue
     world.frame = 0
@@ -446,12 +461,20 @@ def _advance(world_address: int, until_ps: int, most_events: int) -> int:
         first = event_at(world.events)
         if world.fate:
             return ENDED
-        if reason != PAUSED or most_events == 0:
+        if reason != PAUSED or most_events == ONE_FRAME:
             return reason
         if world.pending:
             switch, address, outcome = pop(world)
             served = UNPLUGGED
             continue
+        if world.out_bytes:
+            if not world.free:
+                return NO_BUFFER
+            switch, address = take_packet_out(world)
+            outcome, served = RUN, UNPLUGGED
+            continue
+        if most_events == 0:
+            return PAUSED
         if min(first.time_ps, world.tcp_due_ps) > until_ps:
             world.now_ps = until_ps
             return PAUSED
@@ -475,5 +498,5 @@ def _advance(world_address: int, until_ps: int, most_events: int) -> int:
             address, served = _leave_host(world) if switch else 0, UNPLUGGED
 
 
-_MODULES = ("copies", "counting", "datagrams", "footprints", "heap", "limits")
+_MODULES = ("copies", "counting", "crossings", "datagrams", "footprints", "heap", "limits")
 advance = entry_point(_advance, *_MODULES, "arrivals/*", "disciplines/*")

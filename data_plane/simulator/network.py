@@ -3,7 +3,7 @@
 import ctypes
 import random
 from collections import Counter, defaultdict
-from collections.abc import AsyncIterator, Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Hashable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -18,13 +18,13 @@ from data_plane.simulator.cabling import HOST_PORT, Cabling, Port
 from data_plane.simulator.captures import Captures
 from data_plane.simulator.channel import MemoryConnection
 from data_plane.simulator.clock import PS_A_SECOND, RESOLUTION_PS, VirtualLoop
+from data_plane.simulator.cpu_ports import CpuPorts
 from data_plane.simulator.disciplines import DISCIPLINES
 from data_plane.simulator.limits import LONGEST_FRAME, MOST_COPIES, MOST_LINKS
 from data_plane.simulator.offers import HostSettings
 from data_plane.simulator.records import (
     FRAME_BYTES,
     NEVER,
-    UNCOUNTED,
     UNPLUGGED,
     UNTRACKED,
 )
@@ -51,8 +51,7 @@ Ends = tuple[str, str]
 _HOST_SIDE = HOST_PORT + 1
 # So that a progress bar moves, and Ctrl-C is seen, many times a second.
 _EVENTS_A_TURN = 1 << 20
-_MOST_HELD = 1 << 20
-_NO_TAG, _CONTROLLERS_OWN = Tag(), Tag(traced=UNCOUNTED)
+_NO_TAG = Tag()
 
 
 class SimulatedNetwork:
@@ -87,12 +86,7 @@ class SimulatedNetwork:
         """The sources that the next ones take over from, if traffic never pauses."""
         self.tcp: Transfers | None = None
         self.stays: StayLog | None = None
-        self.held: dict[bytes, list[Tag]] = {}
-        """The frames that are with a controller, by their bytes."""
-        self.held_of = Counter[int]()
-        """How many of each source those are."""
-        self.last_returned = b"", 0, _CONTROLLERS_OWN
-        """The latest of them to come back, when it did, and its tag."""
+        self.cpu_ports = CpuPorts(self.world, self.sources)
         self.hand_off: Callable[[str, bytes], Sequence[bytes] | None] = lambda switch, frame: None
         """Gives what a switch's attached middlebox makes of a frame, or None if it has failed."""
         self.on_arrival: Callable[[str, bytes], object] = lambda host, frame: None
@@ -110,10 +104,8 @@ class SimulatedNetwork:
         self._connections: dict[str, list[MemoryConnection]] = defaultdict(list)
         self._events: np.ndarray = np.empty(0, np.dtype(records.Event))
         self._classes: dict[int, Sequence[records.TrafficClass]] = {}
-        self._may_go_on = False
         self._captures = Captures(self.world, folder)
         self._handlers = {
-            engine.PACKET_IN: self._packet_in,
             engine.UNSETTLED: self._settle,
             engine.HANDOFF: self._hand_off,
             engine.DELIVERY: self._deliver,
@@ -128,7 +120,7 @@ class SimulatedNetwork:
         """NEVER if no frame is under way, and no compiled host has one to send."""
         world = self.world
         first_ps = min(self._events["time_ps"][0], world.tcp_due_ps)
-        return int(world.now_ps if world.pending else first_ps)
+        return int(world.now_ps if world.pending or world.out_bytes else first_ps)
 
     def endpoint(self, switch: str) -> Endpoint:
         return Endpoint(switch, "memory", self.switches[switch].device_id)
@@ -140,7 +132,10 @@ class SimulatedNetwork:
         if self.switches[endpoint.id].is_dead:
             raise ConnectionRefusedError("it has stopped")
         connection = MemoryConnection(
-            self.services[endpoint.id], delay_s, self.switches[endpoint.id].on_election
+            self.services[endpoint.id],
+            delay_s,
+            self.switches[endpoint.id].on_election,
+            self.send_packet_outs,
         )
         self._connections[endpoint.id].append(connection)
         try:
@@ -152,6 +147,7 @@ class SimulatedNetwork:
 
     async def fail(self, part: Part) -> None:
         """Cut a link, which loses the frames on it too, or kill a switch."""
+        self.send_packet_outs()
         if part.kind == "link":
             self._set_link(part, is_down=True)
         else:
@@ -161,6 +157,7 @@ class SimulatedNetwork:
 
     async def repair(self, part: Part) -> None:
         """Join a link again, or start a switch with no program."""
+        self.send_packet_outs()
         if part.kind == "link":
             self._set_link(part, is_down=False)
         else:
@@ -190,13 +187,6 @@ class SimulatedNetwork:
         """The same, by their queues' numbers."""
         return self._captures.files()
 
-    def give_up(self, frames: Iterable[bytes]) -> None:
-        """Note that these frames, if a controller has them, will not come back."""
-        for sent_ps, number, *_ in (tag for each in frames for tag in self.held.pop(each, ())):
-            source = self.sources.records[number]
-            self.held_of[number] -= 1
-            source.last_vanished_ps = max(source.last_vanished_ps, sent_ps)
-
     def prepare_for(self, sources: range, intercepts: bool) -> None:
         """These records have a new owner, which may want to see each frame that reaches a host."""
         is_alone = len(self.sources.owners) == 1
@@ -214,7 +204,7 @@ class SimulatedNetwork:
         )
 
         self.tcp = self.tcp or Transfers(self.world, self.sources, settings)
-        self.tcp.request_s = settings.request_s
+        self.tcp.request_s, self.cpu_ports.on_request = settings.request_s, self._note_request
         return self.tcp
 
     def schedule_sources(self, sources: range, times_ps: Mapping[int, int]) -> None:
@@ -238,21 +228,23 @@ class SimulatedNetwork:
         self.world.events, self.world.event_count = self._events.ctypes.data, len(events)
 
     def advance(self, until_ps: int) -> None:
-        """For the loop. A network that has stopped lets the time pass.
-
-        It runs on past the packet-ins that their controller says can wait, and so batches them.
-        """
+        """For the loop. A network that has stopped lets the time pass."""
         if self.child.has_ended:
             self.loop.skip_to(until_ps)
             return
+        if self.stays:
+            self.stays.make_room()
+        self.world.defers_until_ps = until_ps - RESOLUTION_PS
         try:
-            self._may_go_on = True
-            while self._may_go_on:
-                if self.stays:
-                    self.stays.make_room()
-                self._may_go_on = False
-                self._run(until_ps, _EVENTS_A_TURN)
-                self._may_go_on &= until_ps - self.loop.now_ps > RESOLUTION_PS
+            self._run(until_ps, _EVENTS_A_TURN)
+        except Exception as error:  # noqa: BLE001 - whoever watches the network gets it
+            self.stop(error)
+
+    def send_packet_outs(self) -> None:
+        """Take those that wait in the log through their switches, before anything there changes."""
+        try:
+            while self.world.out_bytes and not self.child.has_ended:
+                self._run(0, 0)
         except Exception as error:  # noqa: BLE001 - whoever watches the network gets it
             self.stop(error)
 
@@ -299,7 +291,7 @@ class SimulatedNetwork:
         if tag.number > 0 if tag.source == UNTRACKED else tag.number < self.world.followed:
             packet_of(address).followed = abi.NOTED
         self._give_back(node, address, engine.RUN, UNPLUGGED)
-        self._run(0, 0)
+        self._run(0, engine.ONE_FRAME)
 
     def _cable(self, seed: int) -> None:
         cabling, nodes = self.cabling, self.nodes
@@ -336,17 +328,20 @@ class SimulatedNetwork:
     def _run(self, until_ps: int, most_events: int) -> None:
         self._handle(engine.advance(self._address, until_ps, most_events))
         while self.world.frame:  # Python has given one back.
-            self._handle(engine.advance(self._address, 0, 0))
+            self._handle(engine.advance(self._address, 0, engine.ONE_FRAME))
 
     def _handle(self, reason: int) -> None:
         world = self.world
         self.loop.now_ps = world.now_ps
-        if reason >= engine.PACKET_IN:
+        if world.in_bytes and reason != engine.ENDED:
+            self._tell_controllers(reason == engine.PACKET_IN)
+        if reason >= engine.UNSETTLED:
             address, world.frame = world.frame, 0
             self._handlers[reason](self._node_at[world.switch], address)
         elif reason == engine.ENDED:
             fate, world.fate = world.fate, 0
             self.on_end(fate, world.ended_at, world.ended)
+            self._tell_controllers(False)
         elif reason == engine.NO_BUFFER:
             self._buffers.add()
         elif reason == engine.HOSTS_FULL and self.tcp:
@@ -354,25 +349,17 @@ class SimulatedNetwork:
         elif reason == engine.CAPTURE_FULL:
             self._captures.flush()
 
-    def _packet_in(self, node: str, address: int) -> None:
-        switch, (data, tag) = self.switches[node], self._buffers.take(address)
-        if packet_of(address).followed:
-            self.on_end(records.TO_CPU, self.nodes[node].number, address)
-        assert switch.device is not None
-        head, payload = switch.device.split_packet_in(data)
-        if tag.source != UNTRACKED:
-            if self.tcp:
-                self.tcp.note_request(switch.name, tag.source, tag.microflow)
-            if len(self.held) < _MOST_HELD:
-                self.held.setdefault(payload, []).append(tag)
-                self.held_of[tag.source] += 1
-                switch.reported.add(payload)
-        elif tag.number:
-            self.held.setdefault(payload, []).append(tag)
-        if (primary := switch.arbiter.primary) and primary.take_packet:
-            self._may_go_on = not primary.take_packet(head, payload)
-        else:
-            switch.tell_primary(switch.device.packet_in(data)[0])
+    def _tell_controllers(self, is_urgent: bool) -> None:
+        """If `is_urgent`, the last packet-in has stopped the event loop."""
+        found, last = self.cpu_ports.take_packet_ins()
+        for address, packets in found.items():
+            until_s = self.switches[self._node_at[address]].packets_in(packets)
+            if is_urgent and address == last and until_s:
+                self.cpu_ports.defer(address, until_s)
+
+    def _note_request(self, switch: int, source: int, microflow: int) -> None:
+        if self.tcp:
+            self.tcp.note_request(self._node_at[switch], source, microflow)
 
     def _hand_off(self, node: str, address: int) -> None:
         data, tag = self._buffers.take(address)
@@ -439,22 +426,19 @@ class _Switch(EmbeddedSwitch):
         self._replicas: dict[int, np.ndarray] = {}
         self._replica_lists: Block | None = None
         self._network = network
-        self.reported: set[bytes] = set()
-        """The frames that it has given to its primary, and not got back."""
-        self._primary = self.arbiter.primary
+        self._address, self._primary = ctypes.addressof(network.nodes[name]), self.arbiter.primary
 
     def on_election(self) -> None:
-        """Only the primary can send a frame back, so those that the last one held are lost."""
         if self.arbiter.primary is not self._primary:
             self._primary = self.arbiter.primary
-            self._network.give_up(self.reported)
-            self.reported.clear()
+            self._network.cpu_ports.lose_primary(self._address)
 
     def commit(self, device: Device | None) -> None:
         self._network.load(self.name, device)
         super().commit(device)
         self._network.nodes[self.name].replicas, self._replica_lists, self._replicas = 0, None, {}
         if device:
+            self._network.cpu_ports.reset(self._address, device.packet_in_bytes)
             device.pipeline.on_replicas = self._list_replicas
             for known in (device.pipeline.groups, device.pipeline.sessions):
                 for number in known:
@@ -470,19 +454,25 @@ class _Switch(EmbeddedSwitch):
         lists[place * abi.WORD] = self._replicas[place].ctypes.data
         self._network.nodes[self.name].replicas = lists.address
 
-    def packet_out(self, header: bytes, payload: bytes) -> None:
-        """A controller that floods a frame sends it several times at once. Each is that frame."""
+    def packets_in(self, packets: Sequence[tuple[bytes, bytes]]) -> float:
+        """Hand over headers and payloads. Says until when more like the last need no action."""
+        assert self.device is not None
+        if (primary := self.arbiter.primary) and primary.take_packets:
+            head = self.device.packet_in_head
+            return primary.take_packets([(head(header), payload) for header, payload in packets])
+        for header, payload in packets:
+            self.tell_primary(self.device.packet_in(header + payload))
+        return 0.0
+
+    def packets_out(self, packets: Sequence[tuple[bytes, bytes]]) -> None:
         network = self._network
-        if tags := network.held.get(payload):
-            network.last_returned = payload, network.world.now_ps, (tag := tags.pop(0))
-            network.held_of[tag.source] -= 1
-        else:
-            is_copy = network.last_returned[:2] == (payload, network.world.now_ps)
-            tag = network.last_returned[2] if is_copy else _CONTROLLERS_OWN
-        if tags == []:
-            del network.held[payload]
-            self.reported.discard(payload)
-        network.enter(self.name, self.cpu_port, header + payload, tag)
+        if not network.child.has_ended:
+            flush = network.send_packet_outs
+            network.cpu_ports.log_packet_outs(self._address, self.cpu_port, packets, flush)
+
+    def packet_out(self, header: bytes, payload: bytes) -> None:
+        self.packets_out([(header, payload)])
+        self._network.send_packet_outs()
 
 
 def packet_of(address: int) -> Packet:

@@ -37,6 +37,9 @@ UNPLUGGED, CONTROLLER, ATTACHED, FIRST_HOST = -1, -2, -3, -4
 # A switch has a list of replicas for each multicast group, and after those for each clone session.
 FIRST_SESSION, REPLICA_LISTS = 1 << 16, 1 << 17
 HEAD_BYTES = 112
+LOG_BYTES = 1 << 18
+"""A log of packet-ins or packet-outs is emptied once it has more."""
+DEFERRALS, DEFERRED_BY_BYTES = 1 << 15, 8
 TRAILS = 32
 HASH_BUCKETS = 256
 LATEST_STAYS = 1 << 18
@@ -149,6 +152,31 @@ class Switch(ctypes.Structure):
     )
 
 
+class Crossing(ctypes.Structure):
+    """A frame in a log of packet-ins or packet-outs. From `sent_ps` on, it is the Frame's tag."""
+
+    _fields_ = (
+        ("switch", c_int64),
+        ("length", c_int32),
+        ("trace_bytes", c_int16),
+        ("port", c_int16),  # By which a packet-out enters.
+        *Frame._fields_[:5],
+    )
+
+
+class Deferral(ctypes.Structure):
+    """Until when a switch's packet-ins that begin with `head` can stay in the log.
+
+    Their controller has said that they call for no action, as when it is serving that request.
+    """
+
+    _fields_ = (
+        ("head", c_uint64),
+        ("owner", c_int64),  # The world's `term`, above the switch's number.
+        ("until_ps", c_int64),
+    )
+
+
 class Footprint(ctypes.Structure):
     """The cache lines that a hop has read, each counted from the first footprint's. 0 ends them."""
 
@@ -202,6 +230,7 @@ class Source(ctypes.Structure):
         ("slot_from_ps", c_int64),  # The frames that it sends between these times are the slot's.
         ("slot_until_ps", c_int64),
         ("in_network", c_int64),  # Its frames, but for those that a controller holds.
+        ("held", c_int64),  # Those.
         ("running", c_int64),  # Its open connections.
         ("arrived_bytes", c_int64),  # Whole datagrams, or TCP's payload once it is in order.
         ("last_vanished_ps", c_int64),  # When it sent the last frame that was lost unexplained.
@@ -304,6 +333,15 @@ class World(ctypes.Structure):
         ("packet_hops", c_int64),
         ("unrecognised", c_int64),
         ("pending", c_int64),  # Copies that have yet to go on, in a stack.
+        ("out_bytes", c_int64),  # In the log of packet-outs, which is empty before time passes.
+        ("outs_taken", c_int64),
+        ("outs", c_int64),
+        ("in_bytes", c_int64),  # In the log of packet-ins.
+        ("ins", c_int64),
+        ("deferrals", c_int64),
+        ("deferral", c_int64),  # The place of the latest packet-in that was not deferred.
+        ("defers_until_ps", c_int64),  # None is deferred later, since a timer is then due.
+        ("term", c_int64),  # It grows with each new primary or program, which ends all deferrals.
         ("copies", c_int64),
         ("originals", c_int64),
         ("stops_runaways", c_int64),  # Whether a frame that loops or floods stops the network.
@@ -336,6 +374,9 @@ QUEUE_BYTES, SOURCE_BYTES, COUNTS_BYTES, PAIR_BYTES, EVENT_BYTES = map(
     ctypes.sizeof, (Queue, Source, Counts, Pair, Event)
 )
 STAY_BYTES, stay_at = ctypes.sizeof(Stay), pointer_to(Stay)
+CROSSING_BYTES, crossing_at = ctypes.sizeof(Crossing), pointer_to(Crossing)
+DEFERRAL_BYTES, deferral_at = ctypes.sizeof(Deferral), pointer_to(Deferral)
+TAG_AT, TAG_BYTES = Crossing.sent_ps.offset, Frame.links.offset
 HEAD_AT, FOOTPRINT_BYTES = Pair.head.offset, ctypes.sizeof(Footprint)
 frame_at, packet_at, queue_at, switch_at, event_at, world_at = map(
     pointer_to, (Frame, Packet, Queue, Switch, Event, World)
@@ -345,9 +386,9 @@ source_at, pair_at, tally_at, steps_at, hash_counts_at, footprint_at = map(
 )
 
 
-def new_records(kind: Any, count: int) -> Any:
+def new_records(kind: Any, count: int, is_busy: bool = True) -> Any:
     """A zeroed ctypes array that lies among the switches' tables, and keeps its memory."""
-    block = Block(count * ctypes.sizeof(kind), is_busy=True)
+    block = Block(count * ctypes.sizeof(kind), is_busy)
     array = (kind * count).from_address(block.address)
     array.block = block
     return array

@@ -51,7 +51,7 @@ async def play(
     await sources.open()
     await on_traffic()
     await sources.warm_up()
-    held = len(network.held)
+    held = len(network.cpu_ports.held)
     sources.start()
     slot_is_over = asyncio.Event()
 

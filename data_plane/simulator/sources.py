@@ -137,7 +137,7 @@ class Sources:
             if self.fields["in_network"].any() or self._held() != held:
                 held, deadline = self._held(), network.loop.time() + self.settings.patience_s
             elif held and network.loop.time() > deadline:
-                network.give_up([f for f, e in network.held.items() if e[0].source in self.numbers])
+                network.cpu_ports.give_up(lambda crossing: crossing.source in self.numbers)
             await asyncio.sleep(POLL_S)
 
     def close(self) -> None:
@@ -190,7 +190,7 @@ class Sources:
         return bool(self.fields["in_network"].any() or self._held())
 
     def _held(self) -> int:
-        return sum(n for source, n in self.network.held_of.items() if source in self.numbers)
+        return int(self.fields["held"].sum())
 
 
 def _trails(counts: records.Counts) -> list[int]:

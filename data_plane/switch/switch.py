@@ -1,8 +1,10 @@
 """The embedded switch: its ports, its program, and the controllers that are connected to it."""
 
+import asyncio
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import Context
 
 from finsy.proto import p4r
 
@@ -52,7 +54,12 @@ class EmbeddedSwitch:
             if transmit := self.ports.get(out_port):
                 transmit(out_frame)
             elif out_port == self.cpu_port:
-                self.tell_primary(self.device.packet_in(out_frame)[0])
+                self.tell_primary(self.device.packet_in(out_frame))
+
+    def packets_out(self, packets: Sequence[tuple[bytes, bytes]]) -> None:
+        """Headers and payloads. They go later, lest a fault be mistaken for one in the stream."""
+        for each in packets:
+            asyncio.get_running_loop().call_soon(self.packet_out, *each, context=Context())
 
     def packet_out(self, header: bytes, payload: bytes) -> None:
         self.receive(self.cpu_port, header + payload)

@@ -33,23 +33,14 @@ def virtual():
 
 
 @pytest.mark.parametrize(("links_exist", "at_first"), [(False, []), (True, [LINK])])
-def test_a_link_that_may_not_exist_is_blamed_only_once_it_has_answered(
-    virtual, links_exist, at_first
-):
-    async def run():
-        rounds = asyncio.Queue()
-        switch = SimpleNamespace(name="a", packets_out=rounds.put)
-        prober = Prober(switch, WIRING, ControllerSettings(links_exist=links_exist), frozenset())
-        probing, silent = asyncio.create_task(prober.run()), []
-        for _ in range(2):
-            for _ in range(8):
-                await rounds.get()
-            silent.append(prober.silent)
-            prober.on_answer(1)
-        probing.cancel()
-        return silent
-
-    assert virtual.run(run()) == [at_first, [LINK]]
+def test_a_link_that_may_not_exist_is_blamed_only_once_it_has_answered(links_exist, at_first):
+    switch = SimpleNamespace(name="a", packet_outs=list, send=lambda probes: None)
+    prober = Prober(switch, WIRING, ControllerSettings(links_exist=links_exist), frozenset())
+    for wanted in (at_first, [LINK]):
+        for _ in range(8):
+            prober.probe()
+        assert prober.silent == wanted
+        prober.on_answer(1)
 
 
 def test_nothing_is_blamed_while_the_network_is_slow_to_start(virtual):

@@ -182,7 +182,7 @@ def test_a_busy_controller_is_measured_to_be_slower(run):
 
 def test_the_oldest_entries_make_room_and_only_a_full_queue_refuses(runner):
     async def flood():
-        switch = Mock(write_like=AsyncMock(), packets_out=AsyncMock())
+        switch = Mock(write_like=AsyncMock(), packet_outs=list, drain=AsyncMock())
         switch.name, switch.schema.tables = "a", {"admit": Mock(match_fields=[], size=1000)}
         each = Mock(report_switch="a")
         admission = Admission(switch, lambda _: each, 1, None)
@@ -190,7 +190,7 @@ def test_the_oldest_entries_make_room_and_only_a_full_queue_refuses(runner):
             admission.on_request((1, number), b"")
         with suppress(TimeoutError):
             await asyncio.wait_for(admission.serve(), 0.1)
-        return admission, sum(len(call.args[0]) for call in switch.packets_out.mock_calls)
+        return admission, sum(len(call.args[0]) for call in switch.send.mock_calls)
 
     admission, released = runner.run(flood())
     assert (admission.microflows, released, admission.refused) == (30_000, 20_000, 10_000)

@@ -6,7 +6,7 @@ import pytest
 
 from control_plane.controllers.root.update import Updater
 from control_plane.rules.rule import Rule
-from data_plane.simulator.network import SimulatedNetwork
+from data_plane.simulator.cpu_ports import CpuPorts
 from p4steer import Decision, Dynamics, Options, Slot, run_scenario
 from p4steer.checking.verdict import judge
 from p4steer.inputs.scenario import Scenario
@@ -25,20 +25,25 @@ def lab(simulated):
 
 def tamper_with_a_released_frame(monkeypatch, change):
     """The first frame that a controller gives back is replaced by the list `change(frame)`."""
-    enter, changes = SimulatedNetwork.enter, [change]
+    log, changes = CpuPorts.log_packet_outs, [change]
 
-    def tampered(network, switch, port, frame, tag):
-        for each in changes.pop()(frame) if changes else [frame]:
-            enter(network, switch, port, each, tag)
+    def tampered(ports, switch, port, packets, flush):
+        if changes:
+            (header, frame), *packets = packets
+            for each in changes.pop()(frame):
+                if frame in ports.held:
+                    ports.held[each] = ports.held.pop(frame)
+                packets.append((header, each))
+        log(ports, switch, port, packets, flush)
 
-    monkeypatch.setattr(SimulatedNetwork, "enter", tampered)
+    monkeypatch.setattr(CpuPorts, "log_packet_outs", tampered)
 
 
 @pytest.mark.parametrize(
     ("change", "named"),
     [
         (lambda frame: [frame[:-1] + bytes([frame[-1] ^ 1])], "arrived corrupted"),
-        (lambda frame: [frame[:24] + bytes([frame[24] ^ 1]) + frame[25:]], "arrived corrupted"),
+        (lambda frame: [frame[:22] + bytes([frame[22] ^ 1]) + frame[23:]], "arrived corrupted"),
         (lambda frame: [frame[:-1]], "arrived corrupted"),
         (lambda frame: [frame, frame], "arrived twice"),
         (lambda frame: [], "were lost"),

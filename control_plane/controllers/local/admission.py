@@ -4,7 +4,7 @@ import asyncio
 from collections import deque
 from collections.abc import Callable, Collection, Iterable
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 from control_plane.controllers.cluster.tasks import all_of
 from control_plane.controllers.local.service_time import RequestQueue
@@ -21,6 +21,11 @@ _MOST_REMEMBERED = 500_000
 
 # The admission table's key, which begins with the label of the macroflow's route.
 Microflow = tuple[int, ...]
+
+
+class _Held(NamedTuple):
+    frames: list[bytes]
+    until_s: float
 
 
 class Admission:
@@ -46,7 +51,7 @@ class Admission:
         self._recount_expired = recount_expired
         # A microflow's frames are held while its request is at the server. It is then `_served`
         # until its entry has been written. In neither time is another frame a new request.
-        self._held: dict[Microflow, list[bytes]] = {}
+        self._held: dict[Microflow, _Held] = {}
         self._served: set[Microflow] = set()
         self._waiting: deque[tuple[Microflow, bytes]] = deque()
         self._batch: list[tuple[Microflow, bytes]] = []
@@ -84,40 +89,40 @@ class Admission:
             ours = set(filter(self._reports_here, {key[0] for key in self.admitted}))
             await self._forget([key for key in self.admitted if key[0] not in ours])
 
-    def is_holding(self, microflow: Microflow) -> bool:
-        """Whether its request is being served, so that another frame of it only joins the first."""
-        return microflow in self._held
-
-    def on_request(self, microflow: Microflow, frame: bytes) -> None:
+    def on_request(self, microflow: Microflow, frame: bytes) -> float:
+        """Says until when more of its frames will only join this one, or 0."""
         self.packet_ins += 1
-        self.microflows += microflow not in self._requested
-        if len(self._requested) < _MOST_REMEMBERED:
-            self._requested.add(microflow)
+        if microflow not in self._requested:
+            self.microflows += 1
+            if len(self._requested) < _MOST_REMEMBERED:
+                self._requested.add(microflow)
         if self._unserved >= _MOST_WAITING:
             self.refused += 1
-            return
+            return 0.0
         self._unserved += 1
-        if microflow in self._held:
-            self._held[microflow].append(frame)
-        elif (
+        if held := self._held.get(microflow):
+            held.frames.append(frame)
+            return held.until_s
+        if (
             self._server
             and microflow not in self.admitted
             and microflow not in self._served
             and (each := self._flow_of(microflow[0]))
         ):
-            self._held[microflow] = [frame]
             delay_s = self._server.delay_s(f"{each.flow.id}/{each.flow.rate_mbps}/{microflow[1:]}")
-            self._loop.call_later(delay_s, self._end_service, microflow)
-        else:
-            self._waiting.append((microflow, frame))
-            self._has_work.set()
+            until_s = self._loop.call_later(delay_s, self._end_service, microflow).when()
+            self._held[microflow] = _Held([frame], until_s)
+            return until_s
+        self._waiting.append((microflow, frame))
+        self._has_work.set()
+        return 0.0
 
     def on_idle(self, rules: Iterable[Rule]) -> None:
         self._idle.put_nowait(self._keys(rule for rule in rules if rule.table == "admit"))
 
     def _end_service(self, microflow: Microflow) -> None:
         self._served.add(microflow)
-        for frame in self._held.pop(microflow):
+        for frame in self._held.pop(microflow).frames:
             self._waiting.append((microflow, frame))
         self._has_work.set()
 
@@ -145,7 +150,8 @@ class Admission:
                 self.admitted.update(new)
                 for key, _ in batch:
                     self._served.discard(key)
-            await self._switch.packets_out(released)
+            self._switch.send(self._switch.packet_outs(released))
+            await self._switch.drain()
             batch.clear()
 
     async def _expire(self) -> None:

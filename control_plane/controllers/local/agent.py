@@ -1,16 +1,16 @@
 """A master's dealings with one of its switches, for as long as one connection lasts."""
 
 import asyncio
+import math
 from collections.abc import Collection, Iterable
 from functools import lru_cache
 from operator import itemgetter
-
-from finsy.proto import p4r
 
 from control_plane.controllers.cluster.tasks import all_of
 from control_plane.controllers.local.admission import Admission, Microflow
 from control_plane.controllers.local.probes import Prober
 from control_plane.errors import NotPrimary
+from control_plane.p4runtime.channel import Packet
 from control_plane.p4runtime.client import SwitchClient
 from control_plane.rules.rule import Change, Rule
 from control_plane.rules.rulebook import NO_MACROFLOW, TABLES
@@ -67,22 +67,21 @@ class Agent:
         @lru_cache(_HEADS_REMEMBERED)
         def microflow_of(head: bytes) -> Microflow:
             """A probe's answer has no label, and its port in place of a digest."""
-            packet = p4r.StreamMessageResponse.FromString(head).packet
-            return tuple(fields(switch.packet_in_header(packet)))
+            return tuple(fields(switch.packet_in_header(head)))
 
-        def can_wait(head: bytes) -> bool:
-            microflow = microflow_of(head)
-            return microflow[0] == NO_MACROFLOW or admission.is_holding(microflow)
+        def on_packets(packets: list[Packet]) -> float:
+            """An answer to a probe never calls for action."""
+            until_s = 0.0
+            for head, frame in packets:
+                if (microflow := microflow_of(head))[0] != NO_MACROFLOW:
+                    until_s = admission.on_request(microflow, frame)
+                elif self.prober:
+                    self.prober.on_answer(microflow[1])
+                    until_s = math.inf
+            return until_s
 
-        switch.let_wait(can_wait)
         while True:
-            if isinstance(message := await switch.receive_batch(), list):
-                for head, frame in message:
-                    if (microflow := microflow_of(head))[0] != NO_MACROFLOW:
-                        admission.on_request(microflow, frame)
-                    elif self.prober:
-                        self.prober.on_answer(microflow[1])
-                continue
+            message = await switch.receive(on_packets)
             match message.WhichOneof("update"):
                 case "idle_timeout_notification":
                     entries = message.idle_timeout_notification.table_entry

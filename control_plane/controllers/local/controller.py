@@ -10,6 +10,7 @@ from control_plane.controllers.cluster.membership import Membership
 from control_plane.controllers.cluster.rpc import Handler
 from control_plane.controllers.local.agent import Agent
 from control_plane.controllers.local.mastership import Domain, Mastership
+from control_plane.controllers.local.probes import Rounds, probe_round_s
 from control_plane.controllers.local.service_time import RequestQueue
 from control_plane.controllers.messages import (
     Configuration,
@@ -61,6 +62,7 @@ class LocalController:
             members,
             connector,
             self._server,
+            Rounds(probe_round_s(self._topology, deployment.settings)),
             self._current,
             self._rules,
             self._flows.get,
@@ -96,12 +98,13 @@ class LocalController:
     def health(self) -> Health:
         ours = self._ours()
         probers = {n: m.agent.prober for n, m in ours.items() if m.agent and m.agent.prober}
+        silent = tuple(part for each in probers.values() for part in each.silent)
         return Health(
             self._members.sender,
             tuple(probers),
             {name: each.lost for name, each in ours.items() if each.lost},
-            tuple(part for each in probers.values() for part in each.silent),
-            tuple(part for each in probers.values() for part in each.overdue),
+            silent,
+            tuple(part for each in probers.values() for part in each.overdue) if silent else (),
         )
 
     def _ours(self) -> dict[str, Mastership]:

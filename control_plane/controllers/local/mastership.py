@@ -9,7 +9,7 @@ from control_plane.controllers.cluster.membership import Membership
 from control_plane.controllers.cluster.tasks import all_of, unless
 from control_plane.controllers.local.admission import Admission
 from control_plane.controllers.local.agent import Agent
-from control_plane.controllers.local.probes import Prober
+from control_plane.controllers.local.probes import Prober, Rounds
 from control_plane.controllers.local.service_time import RequestQueue
 from control_plane.controllers.messages import Configuration, Deployment
 from control_plane.errors import ControlError, NotPrimary, SwitchGone, Unavailable
@@ -34,6 +34,7 @@ class Domain:
     members: Membership
     connector: Connector
     server: RequestQueue | None
+    rounds: Rounds
     configuration: Callable[[], Configuration]
     rules: Callable[[str], Iterable[Rule]]
     flow_of: Callable[[int], LabelledFlow | None]
@@ -144,7 +145,7 @@ class Mastership:
         agent.switch.set_timeout(_REQUEST_TIMEOUT_S)
         known = domain.configuration().outage
         agent.prober = Prober(agent.switch, domain.wiring, self._settings, known)
-        await all_of(agent.prober.run(), self._gone)
+        await all_of(domain.rounds.include(agent.prober), self._gone)
 
 
 async def _has_our_program(admission: Admission) -> bool:

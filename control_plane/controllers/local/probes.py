@@ -57,7 +57,9 @@ class Prober:
         self._switch, self._round_s = switch, probe_round_s(topology, settings)
         control_s = 2 * max(each.delay_ms for each in topology.controllers) / 1e3
         self._parts: dict[int, Part] = {}
-        self._unanswered: dict[int, float] = {}
+        self._round = 0
+        self._answered_in: dict[int, float] = {}
+        """The round of each port's last answer."""
         self._silent_after: dict[int, float] = {}
         self._overdue_after: dict[int, float] = {}
 
@@ -66,8 +68,8 @@ class Prober:
             self._silent_after[port] = misses = _misses_by_chance(loss * settings.links_lose)
             queued = waiting_s / self._round_s
             self._overdue_after[port] = max(misses, _MISSES_UNDER_TRAFFIC) + queued
-            first = -(control_s + travel_s) / self._round_s if settings.links_exist else -math.inf
-            self._unanswered[port] = math.inf if part in known else first
+            first = (control_s + travel_s) / self._round_s if settings.links_exist else math.inf
+            self._answered_in[port] = -math.inf if part in known else first
 
         dead = too_lossy(topology, settings)
         for link in (each for each in topology.links if each.a == name):
@@ -79,6 +81,7 @@ class Prober:
         if box := topology.switch[name].middlebox:
             waiting_s = queueing_s(box.queue_bytes, box.capacity_mbps)
             watch(TO_HOST, Part("middlebox", (name,)), 0, waiting_s, 0)
+        self._probes = switch.packet_outs((NO_MACROFLOW, _probe(port)) for port in self._parts)
 
     @property
     def silent(self) -> list[Part]:
@@ -89,19 +92,44 @@ class Prober:
         return self._beyond(self._overdue_after)
 
     def _beyond(self, limits: dict[int, float]) -> list[Part]:
-        return [self._parts[at] for at, count in self._unanswered.items() if count > limits[at]]
+        answers = self._answered_in.items()
+        return [self._parts[port] for port, last in answers if self._round - last > limits[port]]
 
-    async def run(self) -> None:
-        probes = [(NO_MACROFLOW, _probe(port)) for port in self._parts]
-        while probes:
-            for port in self._parts:
-                self._unanswered[port] += 1
-            await self._switch.packets_out(probes)
-            await asyncio.sleep(self._round_s)
+    def probe(self) -> None:
+        self._round += 1
+        if self._probes:
+            self._switch.send(self._probes)
 
     def on_answer(self, port: int) -> None:
         if port in self._parts:
-            self._unanswered[port] = 0
+            self._answered_in[port] = self._round
+
+
+class Rounds:
+    """Has a controller's probers probe in every round. Those that begin together share a timer."""
+
+    def __init__(self, round_s: float) -> None:
+        self._round_s, self._loop = round_s, asyncio.get_running_loop()
+        self._latest: tuple[float, list[Prober]] = -math.inf, []
+
+    async def include(self, prober: Prober) -> None:
+        """Until this is cancelled."""
+        began_s, group = self._latest
+        if began_s != self._loop.time():
+            self._latest = _, group = self._loop.time(), []
+            self._loop.call_later(self._round_s, self._probe, group)
+        group.append(prober)
+        prober.probe()
+        try:
+            await asyncio.Future()
+        finally:
+            group.remove(prober)
+
+    def _probe(self, group: list[Prober]) -> None:
+        for each in group:
+            each.probe()
+        if group:
+            self._loop.call_later(self._round_s, self._probe, group)
 
 
 def _probe(port: int) -> bytes:

@@ -28,6 +28,8 @@ class Diagnosis:
     def failed(self) -> dict[Part, str]:
         """Each part with its cause, if one is known. What no one reports on stays as it was."""
         for report in self._members.health.values():
+            if not (self._blamed or report.lost):
+                continue
             ours = {
                 name
                 for name in (*report.reached, *report.lost)

@@ -16,13 +16,13 @@ from data_plane.switch.p4runtime.values import invalid
 class Client:
     """An open stream, and what writes a message to it.
 
-    One in memory can also `take_packet`: a serialised packet-in without its payload, and that. It
-    says whether its client must run before any more time passes.
+    One in memory can also `take_packets`: each a serialised packet-in without its payload, and
+    that. It says until what time more packets like the last one call for no action.
     """
 
     send: Callable[[p4r.StreamMessageResponse], object]
     election_id: int = 0
-    take_packet: Callable[[bytes, bytes], bool] | None = None
+    take_packets: Callable[[list[tuple[bytes, bytes]]], float] | None = None
 
 
 class Arbiter:

@@ -75,9 +75,10 @@ class Device:
             header.preamble.name: [(field.id, field.bitwidth) for field in header.metadata]
             for header in info.controller_packet_metadata
         }
-        self._packet_in_bytes = (sum(n for _, n in self._headers.get("packet_in", [])) + 7) // 8
+        self.packet_in_bytes = (sum(n for _, n in self._headers.get("packet_in", [])) + 7) // 8
         # The packets that wait for one answer come with the same header, and go back with one.
-        self._packet_in_head = lru_cache(_HEADERS_REMEMBERED)(self._encoded_packet_in)
+        self.packet_in_head = lru_cache(_HEADERS_REMEMBERED)(self._encoded_packet_in)
+        """A packet-in with this header and no payload, serialised."""
         self.packet_out_header = lru_cache(_HEADERS_REMEMBERED)(self._decoded_packet_out)
         """The bytes that go before a packet-out's payload, given what `head_of` makes of it."""
 
@@ -128,17 +129,12 @@ class Device:
         ageing = (table for table in self.tables.values() if table.info.idle_timeout_behavior)
         return [entry for table in ageing for entry in table.idle()]
 
-    def packet_in(self, frame: bytes) -> tuple[p4r.StreamMessageResponse, bytes]:
-        """The message for a frame that left by the CPU port, and its payload."""
-        head, payload = self.split_packet_in(frame)
-        message = p4r.StreamMessageResponse.FromString(head)
-        message.packet.payload = payload
-        return message, payload
-
-    def split_packet_in(self, frame: bytes) -> tuple[bytes, bytes]:
-        """The same, with the message serialised and its payload left out."""
-        length = self._packet_in_bytes
-        return self._packet_in_head(frame[:length]), frame[length:]
+    def packet_in(self, frame: bytes) -> p4r.StreamMessageResponse:
+        """The message for a frame that left by the CPU port."""
+        length = self.packet_in_bytes
+        message = p4r.StreamMessageResponse.FromString(self.packet_in_head(frame[:length]))
+        message.packet.payload = frame[length:]
+        return message
 
     def packet_out(self, message: p4r.PacketOut) -> bytes:
         """The frame that enters by the CPU port. Metadata that is left out is zero."""
@@ -146,7 +142,7 @@ class Device:
 
     def _encoded_packet_in(self, head: bytes) -> bytes:
         """A message with no payload."""
-        header, left = int.from_bytes(head), 8 * self._packet_in_bytes
+        header, left = int.from_bytes(head), 8 * self.packet_in_bytes
         message = p4r.StreamMessageResponse()
         message.packet.SetInParent()
         for number, bits in self._headers.get("packet_in", []):

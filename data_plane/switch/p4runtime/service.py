@@ -3,7 +3,6 @@
 import asyncio
 import itertools
 from collections.abc import Iterator, Sequence
-from contextvars import Context
 
 from finsy.proto import U128, p4r
 from grpclib.const import Status
@@ -23,7 +22,6 @@ class Service:
 
     def __init__(self, switch: EmbeddedSwitch) -> None:
         self._switch = switch
-        self._packets: list[tuple[bytes, bytes]] = []
 
     async def sweep(self) -> None:
         """Look for idle entries, until cancelled."""
@@ -92,23 +90,18 @@ class Service:
 
     def on_packets(self, client: Client, packets: Sequence[tuple[bytes, bytes]]) -> None:
         """Packet-outs, each as what `head_of` makes of it and its payload."""
-        if packets and client is self._switch.arbiter.primary and self._switch.device:
-            # Outside this call, a fault in the pipeline is not mistaken for one in the stream.
-            if not self._packets:
-                asyncio.get_running_loop().call_soon(self._send_packets, context=Context())
-            self._packets += packets
+        if client is not self._switch.arbiter.primary or not (device := self._switch.device):
+            return
+        decoded, header = [], device.packet_out_header
+        for head, payload in packets:
+            try:
+                decoded.append((header(head), payload))
+            except Refusal:  # BMv2 drops a malformed packet-out too.
+                continue
+        self._switch.packets_out(decoded)
 
     def leave(self, client: Client) -> None:
         self._switch.arbiter.leave(client)
-
-    def _send_packets(self) -> None:
-        packets, self._packets = self._packets, []
-        for head, payload in packets:
-            try:
-                if device := self._switch.device:
-                    self._switch.packet_out(device.packet_out_header(head), payload)
-            except Refusal:  # BMv2 drops a malformed packet-out too.
-                continue
 
     def _check_device_id(self, device_id: int) -> None:
         if device_id != self._switch.device_id:
