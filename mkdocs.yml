@@ -3,6 +3,8 @@ strict: true
 theme:
   name: readthedocs
   highlightjs: false  # It would be loaded from another site.
+extra_css:  # The theme keeps each cell on one line, which hides the right of most tables.
+  - "data:text/css,.rst-content table.docutils :is(td,th){white-space:normal} .rst-content td code{white-space:nowrap}"
 markdown_extensions:
   - pymdownx.superfences  # It shows the name of a file above its text.
 validation:
