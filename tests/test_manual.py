@@ -25,8 +25,7 @@ def _free_port():
 
 NAVIGATION = (ROOT / "mkdocs.yml").read_text()
 [HOW_TO] = [e["How-to guides"] for e in yaml.safe_load(NAVIGATION)["nav"] if "How-to guides" in e]
-PAGES = ["README.md", *(f"docs/{page}" for page in ("tutorial.md", *HOW_TO))]
-MOST_WORDS = 24_500
+MOST_WORDS = 23_000
 _FEW_TESTS = shlex.join(["pytest", "-q", str(ROOT / "tests/test_capped.py")])
 # What would take long is made small. Its output is then not compared with the page's.
 SMALLER = {
@@ -46,11 +45,23 @@ SMALLER = {
         "shortest --quick --scheduler": "shortest --runs 1 --slots 1 --scheduler",
         "8786": str(_free_port()),  # A scheduler of the user's own may have that one.
     },
+    "docs/reproduction.md": {
+        "--backend simulator\n": (
+            "--backend simulator --quick --topology italynet --runs 1 --duration 0.01 --warm-up 0\n"
+        ),
+    },
 }
 NEEDS_MININET = "p4steer host "
 _FENCE = re.compile(
     r'^```(\w+)(?: title="(.*?)")?\n(.*?)^```\n(?:\n?```text\n(.*?)^```)?', re.S | re.M
 )
+TEXTS = {
+    str(page.relative_to(ROOT)): page.read_text()
+    for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
+}
+PAGES = [page for page, text in TEXTS.items() if re.search("^```(sh|python)", text, re.M)]
+# These need an edited P4 program, so tests/p4src/test_p4_program.py runs them.
+RUN_ELSEWHERE = {"docs/pipeline.md": ["p4", "python"]}
 
 
 @dataclass(frozen=True)
@@ -65,7 +76,7 @@ def examples(page, language):
 
 def steps_of(page):
     """A block with a title is a file to write. The text directly after a block is its output."""
-    text, smaller = (ROOT / page).read_text(), SMALLER.get(page, {})
+    text, smaller = TEXTS[page], SMALLER.get(page, {})
     assert all(long in text for long in smaller)
     for language, title, body, shown in _FENCE.findall(text):
         small = body
@@ -125,6 +136,17 @@ def test_a_page_s_commands_run_and_print_what_it_shows(page, tmp_path):
         )
     for path in re.findall(r"`([\w/-]*/report.html)`", (ROOT / page).read_text()):
         assert (tmp_path / path).exists()
+
+
+@pytest.mark.parametrize("page", TEXTS)
+def test_no_block_of_code_escapes_the_tests(page):
+    """A block is run, or is plainly data or output. `steps_of` would pass over any other."""
+    text = TEXTS[page]
+    openings = re.findall(r"^( *)```(\w*)", text, re.M)[::2]
+    known = ("sh", "python", "text", "json", "yaml", "csv")
+    passed_over = [language for indent, language in openings if indent or language not in known]
+    assert passed_over == RUN_ELSEWHERE.get(page, [])
+    assert not re.search(r"\n\n {4}\S", re.sub(r" *```.*?```", "", text, flags=re.S))
 
 
 def test_other_output_than_a_page_shows_is_noticed():
