@@ -11,7 +11,7 @@ from hypothesis import assume, given, reject, settings
 from hypothesis import strategies as st
 
 from control_plane.planning.exact.opt import Prover
-from control_plane.planning.joint.core.arrays import empty_state, problem_of
+from control_plane.planning.joint.core.arrays import empty_state
 from control_plane.planning.joint.core.paths import HARD
 from control_plane.planning.joint.local_search.operators import insert
 from control_plane.planning.joint.relaxation.bottlenecks import find_bottlenecks
@@ -41,7 +41,7 @@ def search_of(topology, flows, options):
     indexed, servable = network_of(topology), servable_of(topology, flows, options)
     if not servable:
         reject()
-    return Search(problem_of(indexed, servable, options, len(flows)), options, time.perf_counter())
+    return Search(indexed, servable, options, len(flows), time.perf_counter())
 
 
 def provable(split_chains):
@@ -119,12 +119,11 @@ def test_prices_never_pass_the_least_eta2_or_the_most_flows(split_chains, data):
     options = replace(options, omega=0)
     search, best = search_of(topology, slot.flows, options), optimum(topology, slot, options)
     assert bound_utilisation(search, best.accepted, 0.0).bound <= best.eta2 + 1e-9
-    indexed, servable = network_of(topology), servable_of(topology, slot.flows, options)
-    found, _ = find_bottlenecks(search, indexed, servable, options, best.accepted)
+    found, _ = find_bottlenecks(search, best.accepted)
     assert found.least_eta2 <= best.eta2 + 1e-9
     assert found.most_accepted >= best.accepted
     search.is_small = False  # Then rule budgets and controllers are priced too.
-    found, _ = find_bottlenecks(search, indexed, servable, options, best.accepted)
+    found, _ = find_bottlenecks(search, best.accepted)
     assert found.least_eta2 <= best.eta2 + 1e-9
 
 

@@ -5,14 +5,13 @@ annealing chooses the routes and shares, and a hedged plan then keeps them. A la
 its largest flows, and only if whole flows end over 2% above the bound or do not all fit.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from control_plane.planning.joint import tuning
-from control_plane.planning.joint.core.arrays import NONE, FloatTable, Ints, empty_state, problem_of
+from control_plane.planning.joint.core.arrays import NONE, Ints, empty_state
 from control_plane.planning.joint.decisions import Decider
 from control_plane.planning.joint.local_search.acceptance import (
     accept_more,
@@ -39,9 +38,7 @@ from control_plane.planning.joint.rounding.shares import Rounded, round_shares
 from control_plane.planning.joint.search import Search
 from control_plane.planning.model import bounds
 from control_plane.planning.model.moves import PreviousSlot
-from control_plane.planning.model.network import IndexedTopology
-from control_plane.planning.model.plan import Bottlenecks, Options
-from traffic.flows.macroflow import Macroflow
+from control_plane.planning.model.plan import Bottlenecks
 
 
 class Rank(NamedTuple):
@@ -70,25 +67,11 @@ class Floor(NamedTuple):
 
 
 class Attempt:
-    """For the `flows` that could be served out of a slot of `slot_flows`.
+    """It limits the moves from the `previous` slot's routes, if that is given."""
 
-    A hedged attempt has `times`: by outcome and flow, the rate over the forecast.
-    """
-
-    def __init__(
-        self,
-        network: IndexedTopology,
-        flows: Sequence[Macroflow],
-        options: Options,
-        slot_flows: int,
-        started: float,
-        previous: PreviousSlot | None,
-        times: FloatTable | None = None,
-    ) -> None:
-        self._network, self.flows, self._options = network, flows, options
-        problem = problem_of(network, flows, options, slot_flows, is_hedged=times is not None)
-        self._slot_flows, self.search = slot_flows, Search(problem, options, started, times)
-        self.old = OldRoutes(network, flows, options, problem, previous) if previous else None
+    def __init__(self, search: Search, previous: PreviousSlot | None) -> None:
+        self.search, self._options = search, search.options
+        self.old = OldRoutes(search, previous) if previous else None
         self._detours = self._needs = np.zeros((0, 0))
 
     def run(self) -> Result:
@@ -107,15 +90,8 @@ class Attempt:
             rounded = self._rounded(placed, search.everyone)
         plans = self._from_rounded(rounded)
         accepted = max(len(_accepted(plan)) for plan in (placed, *plans))
-        bottlenecks, fractional = find_bottlenecks(
-            search,
-            self._network,
-            self.flows,
-            self._options,
-            accepted,
-            acceptance,
-            (rounded.lowest, rounded.prices) if rounded and not search.is_hedged else None,
-        )
+        solved = (rounded.lowest, rounded.prices) if rounded and not search.is_hedged else None
+        bottlenecks, fractional = find_bottlenecks(search, accepted, acceptance, solved)
         own, floor = self._floors(placed, accepted, bottlenecks)
         # Exact prices come last, when they may not be needed, unless that would overrun a limit.
         wants_proof = accepted == search.flows and not rounded
@@ -143,14 +119,14 @@ class Attempt:
 
     def _accept(self) -> tuple[Plan, Certificate | None]:
         """As many whole flows as fit, with the bound on their number if that was needed."""
-        search, network, flows, options = self.search, self._network, self.flows, self._options
+        search = self.search
         state, acceptance = first_state(search), None
         if search.is_timed:
-            decider = Decider(network, flows, options, search, Plan(search.problem, state))
+            decider = Decider(search, Plan(search.problem, state), self._options)
             search.reserve(decider.seconds_needed())
         search.placing = search.spent
         if len(search.waiting(state)) and not search.is_small:
-            acceptance = acceptance_proof(search, network, flows, options)
+            acceptance = acceptance_proof(search)
             state = min([state, *priced_states(search, acceptance)], key=search.score)
         state = accept_more(search, state, np.where(np.isfinite(self._detours), 0.0, np.inf))
         return Plan(search.problem, state), acceptance
@@ -159,10 +135,10 @@ class Attempt:
         """For the flows that are `placed`, and for any plan that accepts so many flows."""
         search, numbers = self.search, _accepted(placed)
         numbers = search.everyone if accepted == search.flows else numbers
-        eta1, needs = 0.0, search.routes.needs_alone(self._network.widths) / search.most_routes
+        eta1, needs = 0.0, search.needs_alone() / search.most_routes
         if not self._options.lowers_peak:
-            flows = [self.flows[flow] for flow in numbers.tolist()]
-            eta1 = bounds.least_eta1(self._network, flows, self._options, self._slot_flows)
+            flows = [search.macroflows[flow] for flow in numbers.tolist()]
+            eta1 = bounds.least_eta1(search.network, flows, self._options, search.slot_flows)
         least = found.least_peak or found.least_eta2
         own = Floor(
             eta1, max(float(needs[numbers].max(initial=least)), bound_by_switch(search, numbers))
@@ -199,7 +175,7 @@ class Attempt:
                 shares[flow][program.columns[flow][path, controller]] = share
         rounding = round_hedged if search.is_hedged else round_shares
         try:
-            rounded = rounding(program, shares, self.old)
+            rounded = rounding(program, shares)
         except Unsolved:
             return None
         others = [part for part in start.parts() if part.flow not in program.columns]
@@ -211,9 +187,8 @@ class Attempt:
             return []
         if self.search.is_hedged:
             return [self._on_its_routes(plan)]
-        search = self.search.for_parts(
-            plan.problem, tuning.PROGRAM_TIME / 4
-        )  # Little is left to do.
+        # Little is left to do.
+        search = self.search.for_parts(plan.problem, tuning.PROGRAM_TIME / 4)
         good_enough = rounded.lowest * tuning.PEAK_SLACK
         return [self._improved(search, plan, Floor(0.0, good_enough), None, good_enough)]
 
@@ -223,8 +198,7 @@ class Attempt:
         off_route = self._detours[plan.problem.owner] + 1
         on_route(*plan, off_route)
         state = spare_controllers(search, plan.state, np.where(off_route, np.inf, 0.0))
-        plan = plan_of(self.search.problem, Plan(plan.problem, state).parts())
-        return self.old.mark(plan) if self.old else plan
+        return self._joined(Plan(plan.problem, state))
 
     def _from_placed(self, placed: Plan, floor: Floor, fractional: FractionalPlan | None) -> Plan:
         # A small problem is searched well enough from its first routes, which are shorter.
@@ -272,9 +246,11 @@ class Attempt:
             search.limit_utilisation(search.ceiling)
             state = spare_controllers(search, state, detours)
         plan = Plan(plan.problem, shorten_routes(search, state, detours))
-        if search is self.search:
-            return plan
-        plan = plan_of(self.search.problem, plan.parts())  # Two parts may have met on one route.
+        return plan if search is self.search else self._joined(plan)
+
+    def _joined(self, plan: Plan) -> Plan:
+        """After a search among parts, two of which may have met on one route."""
+        plan = plan_of(self.search.problem, plan.parts())
         return self.old.mark(plan) if self.old else plan
 
     def _is_good_enough(self, plan: Plan, placed: Plan, lowest: float) -> bool:
@@ -282,7 +258,7 @@ class Attempt:
         rank = self._rank(plan)
         enough = lowest * tuning.GOOD_ENOUGH
         if not self.old:  # Then that search would keep every flow whole.
-            needs = self.search.routes.needs_alone(self._network.widths)
+            needs = self.search.needs_alone()
             enough = max(enough, float(needs[_accepted(placed)].max(initial=0.0)))
         is_near = self._options.lowers_peak and (rank.objective <= enough or self.search.is_hedged)
         return is_near and rank[:2] <= self._rank(placed)[:2] and not rank.moved_too_much_mbps
@@ -305,7 +281,7 @@ class Attempt:
     def _rank(self, plan: Plan) -> Rank:
         numbers, score = _accepted(plan), self.search.score_of(plan.problem, plan.state)
         return Rank(
-            self._slot_flows - len(numbers),
+            self.search.slot_flows - len(numbers),
             -float(self.search.problem.requests[numbers].sum()),
             round(max(0.0, -float(plan.state.allowance[0])), 9),
             round(score.objective, 9),
@@ -321,7 +297,7 @@ class Attempt:
         Both are estimates, and are infinite where the flow cannot report.
         """
         search, problem = self.search, self.search.problem
-        detours = bounds.report_detours(self._network, self.flows, self._options)
+        detours = search.detours.copy()
         needs = np.where(np.isfinite(detours), 0.0, np.inf)
         if search.is_small and not problem.lowers_peak:
             hops = np.full(detours.shape, np.inf)

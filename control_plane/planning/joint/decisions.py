@@ -27,22 +27,11 @@ _MARGIN = 1.5
 
 
 class Decider:
-    """`flows` are the search's."""
+    """The `options` are the slot's, which the reasons go by. The search may have had others."""
 
-    def __init__(
-        self,
-        network: IndexedTopology,
-        flows: Sequence[Macroflow],
-        options: Options,
-        search: Search,
-        plan: Plan,
-    ) -> None:
-        problem, self._is_small, self._most_routes = (
-            plan.problem,
-            search.is_small,
-            search.most_routes,
-        )
-        self._flows, self._whole, self._problem = flows, search.problem, problem
+    def __init__(self, search: Search, plan: Plan, options: Options) -> None:
+        self._search, self._flows, self._problem = search, search.macroflows, plan.problem
+        network, problem = search.network, plan.problem
         self._state = state = plan.state.with_own_loads()
         charge_all(problem, state)
         self._ledger = Ledger(
@@ -88,9 +77,9 @@ class Decider:
 
     def _reject(self, numbers: Ints) -> list[Decision]:
         """A large problem has no time for a Router, and looks for all the flows' routes at once."""
-        if self._is_small or not len(numbers):
+        if self._search.is_small or not len(numbers):
             return [self._rejection(self._flows[number]) for number in numbers]
-        problem = self._whole.of_flows(numbers)
+        problem = self._search.problem.of_flows(numbers)
         arcs, switches = len(problem.head), len(problem.master)
         resources = {"link": slice(arcs), "rules": slice(arcs + switches, None)}
 
@@ -122,8 +111,9 @@ class Decider:
     ) -> Decision:
         request = at_source(self._ledger.network, flow)
         reason, ledger = why_rejected(self._ledger, request, find=find), self._ledger
-        if self._most_routes > 1 and not unreachable(ledger.network, flow, ledger.split_chains):
-            reason += f"; the search could not fit it on up to {self._most_routes} routes either"
+        most_routes = self._search.most_routes
+        if most_routes > 1 and not unreachable(ledger.network, flow, ledger.split_chains):
+            reason += f"; the search could not fit it on up to {most_routes} routes either"
         return Decision(flow.id, reason=reason)
 
 

@@ -2,39 +2,29 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
 import numpy as np
 
-from control_plane.planning.joint.core.arrays import Floats, Problem, empty_state
+from control_plane.planning.joint.core.arrays import Floats, empty_state
 from control_plane.planning.joint.parts import Part, Path, Plan, plan_of
+from control_plane.planning.joint.search import Search
 from control_plane.planning.model.moves import PreviousSlot
-from control_plane.planning.model.network import IndexedTopology
-from control_plane.planning.model.plan import TOLERANCE, Options
-from traffic.flows.macroflow import Macroflow
+from control_plane.planning.model.plan import TOLERANCE
 
 
 class OldRoutes:
     """`shares` has each flow that goes on, with those of its routes that it may still take."""
 
-    def __init__(
-        self,
-        network: IndexedTopology,
-        flows: Sequence[Macroflow],
-        options: Options,
-        problem: Problem,
-        previous: PreviousSlot,
-    ) -> None:
+    def __init__(self, search: Search, previous: PreviousSlot) -> None:
+        problem, options = search.problem, search.options
         self._problem, self.most_moved = problem, options.max_moved or 0.0
         self._most_routes, self._longest = options.most_routes, empty_state(problem).arcs.shape[1]
-        names = network.names
-        ends = [
-            (names[a], names[b]) for a, leaving in enumerate(network.leaving) for b, _ in leaving
-        ]
-        arc_of, before = {each: arc for arc, each in enumerate(ends)}, previous.accepted()
+        arc_of = {ends: arc for arc, ends in enumerate(search.network.ends_by_tail)}
+        before = previous.accepted()
         self.shares: dict[int, dict[Path, float]] = {}
-        for number, flow in enumerate(flows):
+        for number, flow in enumerate(search.macroflows):
             if decision := before.get(flow.identity):
                 shares = self.shares[number] = defaultdict(float)
                 for route in decision.all_routes:

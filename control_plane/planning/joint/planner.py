@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from control_plane.planning.joint.attempt import Attempt, Result
 from control_plane.planning.joint.decisions import Decider
+from control_plane.planning.joint.search import Search
 from control_plane.planning.model.moves import PreviousSlot, moved_share
 from control_plane.planning.model.network import network_of
 from control_plane.planning.model.outcomes import Rates, multiples
@@ -69,7 +70,7 @@ def joint(
 
     def attempt(some: Sequence[Macroflow], options: Options) -> Attempt:
         own = None if times is None else times[:, [column[flow.id] for flow in some]]
-        return Attempt(network, some, options, len(flows), started, previous, own)
+        return Attempt(Search(network, some, options, len(flows), started, own), previous)
 
     attempts = [attempt(routable, options)]
     if options.split_chains and any(len(flow.chain) > 1 for flow in routable):
@@ -78,7 +79,7 @@ def joint(
             attempts.append(attempt(unsplit, whole))
     results = _side_by_side(attempts)
     best = min(results, key=lambda result: result.rank)
-    decider = Decider(network, best.attempt.flows, options, best.attempt.search, best.plan)
+    decider = Decider(best.attempt.search, best.plan, options)
     # Only the first attempt's bounds hold for split chains. They hold for plans that accept more.
     bound, bottlenecks = results[0].bound, results[0].bottlenecks
     proven = best.rank.rejected == len(flows) - len(routable)
@@ -106,17 +107,15 @@ def _notes(
     previous: PreviousSlot | None,
 ) -> tuple[str, ...]:
     """Why more traffic has moved than is allowed, if it has."""
-    old = attempt.old
+    old, own = attempt.old, attempt.search.macroflows
     if (
         not (old and previous)
         or (moved := moved_share(flows, decisions, previous)) <= old.most_moved + TOLERANCE
     ):
         return ()
     accepted = {decision.id for decision in decisions if decision.accepted}
-    going_on = [number for number in old.shares if attempt.flows[number].id in accepted]
-    lost = math.fsum(map(old.lost_mbps, going_on)) / math.fsum(
-        attempt.flows[n].rate_mbps for n in going_on
-    )
+    going_on = [number for number in old.shares if own[number].id in accepted]
+    lost = math.fsum(map(old.lost_mbps, going_on)) / math.fsum(own[n].rate_mbps for n in going_on)
     causes = (
         (lost, "had a route that no longer exists"),
         (moved - lost, "made room so that flows could be accepted"),

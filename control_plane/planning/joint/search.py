@@ -4,6 +4,7 @@ import copy
 import math
 import threading
 import time
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,16 +14,23 @@ from control_plane.planning.joint import tuning
 from control_plane.planning.joint.core import primitives
 from control_plane.planning.joint.core.arrays import (
     NONE,
+    FlagTable,
     Floats,
     FloatTable,
     Ints,
     Problem,
     State,
+    problem_of,
     workspace_of,
 )
+from control_plane.planning.joint.core.paths import SOFT
 from control_plane.planning.joint.core.primitives import WORK, charge_all, total_length
+from control_plane.planning.joint.local_search import annealer, operators
 from control_plane.planning.joint.relaxation.pricing import CheapestRoutes
+from control_plane.planning.model.bounds import report_detours
+from control_plane.planning.model.network import IndexedTopology
 from control_plane.planning.model.plan import TOLERANCE, Options
+from traffic.flows.macroflow import Macroflow
 
 Band = tuple[float, float]
 ANY_THETA: Band = (0.0, np.inf)
@@ -38,16 +46,27 @@ class Score(NamedTuple):
 
 
 class Search:
+    """For the `macroflows` that could be served out of a slot of `slot_flows`.
+
+    A hedged search has `times`. The effort of a time limit counts from when it `started`.
+    """
+
     def __init__(
-        self, problem: Problem, options: Options, started: float, times: FloatTable | None = None
+        self,
+        network: IndexedTopology,
+        macroflows: Sequence[Macroflow],
+        options: Options,
+        slot_flows: int,
+        started: float = 0.0,
+        times: FloatTable | None = None,
     ) -> None:
-        self.is_hedged = times is not None
+        self.network, self.macroflows, self.options = network, macroflows, options
+        self.slot_flows, self.is_hedged = slot_flows, times is not None
+        problem = problem_of(network, macroflows, options, slot_flows, self.is_hedged)
         self.times = np.ones((1, len(problem.source))) if times is None else times
         """By outcome and flow, the rate over the forecast, which is the only outcome by default."""
-        self.omega, self.most_routes = (
-            0.0 if problem.lowers_peak else options.omega,
-            options.most_routes,
-        )
+        self.omega = 0.0 if problem.lowers_peak else options.omega
+        self.most_routes = options.most_routes
         self.arcs = len(problem.head)
         self.scaled = self.arcs + problem.lowers_peak * len(problem.master)
         """The utilisation is that of the first so many resources: η2, or else the peak."""
@@ -71,11 +90,9 @@ class Search:
         """The share of the effort that it took to place every flow once."""
 
     def _take(self, problem: Problem, seed: int) -> None:
-        self.problem, self.flows, self.space = (
-            problem,
-            len(problem.source),
-            workspace_of(problem, seed),
-        )
+        self.problem, self.flows = problem, len(problem.source)
+        self.space = workspace_of(problem, seed)
+        self.mean_requests = float(problem.requests.sum()) / self.flows
         self.everyone = np.arange(self.flows, dtype=np.int32)
         self.limit_utilisation(1.0)
 
@@ -99,6 +116,21 @@ class Search:
     @cached_property
     def routes(self) -> CheapestRoutes:
         return CheapestRoutes(self.problem)
+
+    @cached_property
+    def detours(self) -> FloatTable:
+        """For each macroflow and controller, the fewest extra hops to report there, or infinity."""
+        return report_detours(self.network, self.macroflows, self.options)
+
+    def may_report(self) -> FlagTable:
+        """By flow and controller, within the stretch and the redirect ratio."""
+        allowed: FlagTable = np.isfinite(self.detours) & (self.problem.most_redirected > 0)
+        allowed[self.everyone, self.problem.master[self.problem.source]] = True
+        return allowed
+
+    def needs_alone(self) -> Floats:
+        """The least utilisation that each flow causes on one route in an empty network."""
+        return self.routes.needs_alone(self.network.widths)
 
     def reserve(self, seconds: float) -> None:
         """Keep so much of a time limit for what comes after the search."""
@@ -150,6 +182,27 @@ class Search:
         """Counts as work, with the Python around it, so that no loop can run for free."""
         self.space.counters[WORK] += 1500 + state.arcs.size // 32
         return state.copy()
+
+    def anneal(self, start: Ints, costs: Floats, steps: int, heat: float) -> tuple[Ints, float]:
+        """A controller for each flow, and their spread; see annealer.py."""
+        return annealer.anneal(self.problem, start, costs, self.space.counters, steps, heat)
+
+    def reassign(self, state: State, controllers: Ints) -> int:
+        """Route each flow past its new controller. Gives a flow that has no such route, or NONE."""
+        return operators.reassign(self.problem, state, self.space, controllers)
+
+    def repair(
+        self,
+        state: State,
+        band: Band,
+        sweeps: int,
+        share: float = tuning.SLICE,
+        blame: Floats | None = None,
+        mode: int = SOFT,
+    ) -> bool:
+        """Get under the limits within a `share` of the work, or say no; see operators.py."""
+        until, blame = self.work_from_now(share), np.zeros(self.flows) if blame is None else blame
+        return operators.repair(self.problem, state, self.space, band, sweeps, until, blame, mode)
 
     def limit_utilisation(self, utilisation: float) -> None:
         """Set every resource's limit to its capacity, and the scaled ones' to a share of theirs."""

@@ -76,6 +76,8 @@ class IndexedTopology:
         """For each switch, its (neighbour, arc) pairs."""
         for arc, (tail, head) in enumerate(self.arcs):
             self.leaving[tail].append((head, arc))
+        self.ends_by_tail = sorted(topology.capacity_mbps, key=lambda ends: self.number[ends[0]])
+        """The names of each arc's ends, in the order of `leaving`, which is `joint`'s order."""
         self.link_mbps = list(topology.capacity_mbps.values())
         self.link_delay_ms = [topology.delay_ms[ends] for ends in topology.capacity_mbps]
         self.rules = [switch.rules for switch in topology.switches]

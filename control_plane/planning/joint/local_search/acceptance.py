@@ -8,14 +8,7 @@ import numpy as np
 from control_plane.planning.joint import tuning
 from control_plane.planning.joint.core.arrays import NONE, Floats, Ints, State, empty_state
 from control_plane.planning.joint.core.paths import HARD, SOFT
-from control_plane.planning.joint.local_search.annealer import anneal
-from control_plane.planning.joint.local_search.operators import (
-    evict,
-    insert,
-    reassign,
-    remove,
-    repair,
-)
+from control_plane.planning.joint.local_search.operators import evict, insert, remove
 from control_plane.planning.joint.local_search.parallel import in_groups
 from control_plane.planning.joint.relaxation.certificates import Certificate
 from control_plane.planning.joint.relaxation.fractional import total
@@ -120,18 +113,8 @@ def _force_in(search: Search, state: State, costs: Floats) -> bool:
         start = state.controller.copy()
         start[newcomer] = problem.master[problem.source[newcomer]]
         heat = 0.2 * float(problem.requests.max())
-        controllers, spread = anneal(problem, start, costs, space.counters, 30 * search.flows, heat)
-        if spread == np.inf or reassign(problem, state, space, controllers) != NONE:
+        controllers, spread = search.anneal(start, costs, 30 * search.flows, heat)
+        if spread == np.inf or search.reassign(state, controllers) != NONE:
             return False
     insert(problem, state, space, newcomer, SOFT, tuning.CARE, tuning.NOISE)
-    blame = np.zeros(search.flows)
-    return repair(
-        problem,
-        state,
-        space,
-        ANY_THETA,
-        tuning.ACCEPTANCE_SWEEPS,
-        search.work_from_now(),
-        blame,
-        SOFT,
-    )
+    return search.repair(state, ANY_THETA, tuning.ACCEPTANCE_SWEEPS)

@@ -4,19 +4,15 @@ import numpy as np
 
 from control_plane.planning.joint import tuning
 from control_plane.planning.joint.core.arrays import NONE, Floats, Ints, State
-from control_plane.planning.joint.core.paths import SOFT
-from control_plane.planning.joint.local_search.annealer import anneal
-from control_plane.planning.joint.local_search.operators import reassign, repair
 from control_plane.planning.joint.local_search.survey import on_route
-from control_plane.planning.joint.search import ANY_THETA, Band, Search
+from control_plane.planning.joint.search import ANY_THETA, Search
 
 
 def spare_controllers(search: Search, state: State, detours: Floats) -> State:
     """Lower the fullest controller's load within the search's limits, first with no new route."""
     problem, best = search.problem, state
     even = float(state.theta.sum() / (1 / problem.controller_scale).sum())
-    mean = float(problem.requests.sum()) / search.flows
-    blame = np.zeros(detours.shape)
+    mean, blame = search.mean_requests, np.zeros(detours.shape)
     for attempt in range(1 + tuning.SPARING_TRIES if search.is_small else 2):
         fullest = search.fullest_controller(best)
         if fullest <= even * tuning.SPARED or not search.has_time_for(tuning.NEW_CONTROLLERS):
@@ -29,9 +25,9 @@ def spare_controllers(search: Search, state: State, detours: Floats) -> State:
             continue
         rerouted = np.flatnonzero(controllers != trial.controller)
         search.space.weight[:] = 1.0
-        if (stuck := reassign(problem, trial, search.space, controllers)) != NONE:
+        if (stuck := search.reassign(trial, controllers)) != NONE:
             blame[stuck, controllers[stuck]] = np.inf
-        elif _repaired(search, trial, search.band(trial), tuning.SLICE):
+        elif search.repair(trial, search.band(trial), tuning.OBJECTIVE_SWEEPS):
             best = trial
         else:
             blame[rerouted, controllers[rerouted]] += 0.1 * mean
@@ -43,16 +39,15 @@ def make_valid(search: Search, state: State, detours: Floats) -> bool:
     problem = search.problem
     search.limit_utilisation(1.0)
     search.space.weight[:] = 1.0
-    mean = float(problem.requests.sum()) / search.flows
-    for a_hop in (np.inf, tuning.NEW_ROUTE * mean):
+    for a_hop in (np.inf, tuning.NEW_ROUTE * search.mean_requests):
         if (state.theta > problem.controller_capacity).any():
             controllers, spread = _chosen(search, state, a_hop * (1 + detours))
             if spread < np.inf:
-                reassign(problem, state, search.space, controllers)
+                search.reassign(state, controllers)
     return (
         not (state.theta > problem.controller_capacity).any()
         and state.redirected[0] <= problem.most_redirected
-        and _repaired(search, state, ANY_THETA, 10 * tuning.SLICE)
+        and search.repair(state, ANY_THETA, tuning.OBJECTIVE_SWEEPS, 10 * tuning.SLICE)
     )
 
 
@@ -63,11 +58,5 @@ def _chosen(search: Search, state: State, off_route: Floats) -> tuple[Ints, floa
     is_pinned = state.kept & (problem.rate > state.allowance[0])
     costs = np.where(passed == 0, 0.0, np.where(is_pinned[:, None], np.inf, off_route))
     steps = min(tuning.MOST_ANNEALING_STEPS, tuning.ANNEALING_STEPS_A_FLOW * search.flows // 5)
-    heat = 0.2 * float(problem.requests.sum()) / search.flows * min(1, 30 / search.flows)
-    return anneal(problem, state.controller, costs, search.space.counters, steps, heat)
-
-
-def _repaired(search: Search, state: State, band: Band, effort: float) -> bool:
-    until, blame = search.work_from_now(effort), np.zeros(search.flows)
-    sweeps = tuning.OBJECTIVE_SWEEPS
-    return repair(search.problem, state, search.space, band, sweeps, until, blame, SOFT)
+    heat = 0.2 * search.mean_requests * min(1, 30 / search.flows)
+    return search.anneal(state.controller, costs, steps, heat)

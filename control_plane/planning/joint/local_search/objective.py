@@ -13,10 +13,8 @@ import math
 import numpy as np
 
 from control_plane.planning.joint import tuning
-from control_plane.planning.joint.core.arrays import NONE, Floats, Ints, State, empty_state
+from control_plane.planning.joint.core.arrays import NONE, Floats, State, empty_state
 from control_plane.planning.joint.core.paths import SOFT, SOFT_UTILISATION
-from control_plane.planning.joint.local_search.annealer import anneal
-from control_plane.planning.joint.local_search.operators import reassign, repair
 from control_plane.planning.joint.local_search.survey import on_route, tolls
 from control_plane.planning.joint.relaxation.fractional import FractionalPlan, total
 from control_plane.planning.joint.rounding.whole_routes import rounded
@@ -40,7 +38,6 @@ class Improver:
         )
         self._blame = np.zeros(detours.shape)
         self._step, self._weight = tuning.FIRST_STEP, np.ones(len(state.load))
-        self._mean_requests = float(search.problem.requests.sum()) / search.flows
 
     def run(
         self, least_eta1: float, least_utilisation: float, fractional: FractionalPlan | None = None
@@ -97,10 +94,9 @@ class Improver:
         search.limit_utilisation(target)
         search.space.weight[:] = 1.0
         if search.omega or (trial.theta > problem.controller_capacity).any():
-            costs = tuning.NEW_ROUTE * self._mean_requests * (1 + self._detours)
+            costs = tuning.NEW_ROUTE * search.mean_requests * (1 + self._detours)
             on_route(problem, trial, costs)
-            controllers, spread = self._anneal(trial, costs)
-            if spread == np.inf or reassign(problem, trial, search.space, controllers) != NONE:
+            if not self._balance(trial, costs):
                 return
         for slack in tuning.ROUNDING_SLACKS:
             search.space.weight[:] = 1.0
@@ -148,18 +144,19 @@ class Improver:
         search, problem = self._search, self._search.problem
         trial, costs = search.copy(self.best), np.ones(self._detours.shape)
         on_route(problem, trial, costs)
-        controllers, spread = self._anneal(trial, np.where(costs, np.inf, 0.0))
-        if spread < np.inf and reassign(problem, trial, search.space, controllers) == NONE:
+        if self._balance(trial, np.where(costs, np.inf, 0.0)):
             self._offer(trial)
 
-    def _anneal(self, state: State, costs: Floats) -> tuple[Ints, float]:
+    def _balance(self, state: State, costs: Floats) -> bool:
+        """Give the flows the annealer's controllers, and say whether all could take them."""
         search = self._search
         steps = min(tuning.MOST_ANNEALING_STEPS, tuning.ANNEALING_STEPS_A_FLOW * search.flows)
-        heat = 0.2 * self._mean_requests * min(1, 30 / search.flows)
-        return anneal(search.problem, state.controller, costs, search.space.counters, steps, heat)
+        heat = 0.2 * search.mean_requests * min(1, 30 / search.flows)
+        controllers, spread = search.anneal(state.controller, costs, steps, heat)
+        return spread < np.inf and search.reassign(state, controllers) == NONE
 
     def _rebalance(self, start: State, least_eta1: float, least_utilisation: float) -> None:
-        search, problem = self._search, self._search.problem
+        search = self._search
         trial = search.copy(start)
         now, highest = search.utilisation(trial), self._utilisation_to_win(least_eta1)
         low = now if search.uniform() < 0.6 else least_utilisation
@@ -169,10 +166,8 @@ class Improver:
             tuning.MOST_ANNEALING_STEPS,
             int(tuning.ANNEALING_STEPS_A_FLOW * search.flows * (0.1 + search.uniform())),
         )
-        heat = self._mean_requests * (0.05 + 0.3 * search.uniform()) * min(1, 30 / search.flows)
-        controllers, spread = anneal(
-            problem, trial.controller, costs, search.space.counters, steps, heat
-        )
+        heat = search.mean_requests * (0.05 + 0.3 * search.uniform()) * min(1, 30 / search.flows)
+        controllers, spread = search.anneal(trial.controller, costs, steps, heat)
         self._blame *= tuning.FORGETTING
         if (
             spread == np.inf
@@ -181,8 +176,8 @@ class Improver:
             return
         search.limit_utilisation(min(now, target))
         search.space.weight[:] = 1.0
-        if (stuck := reassign(problem, trial, search.space, controllers)) != NONE:
-            self._blame[stuck, controllers[stuck]] += 4 * self._mean_requests
+        if (stuck := search.reassign(trial, controllers)) != NONE:
+            self._blame[stuck, controllers[stuck]] += 4 * search.mean_requests
             return
         blame = np.zeros(search.flows)
         if self._repair(trial, target, search.band(trial), blame):
@@ -190,12 +185,12 @@ class Improver:
             self._step = max(self._step, 0.02)
         elif blame.any():
             culprit = np.argmax(blame * [search.uniform() for _ in blame])
-            self._blame[culprit, controllers[culprit]] += spread + 0.1 * self._mean_requests
+            self._blame[culprit, controllers[culprit]] += spread + 0.1 * search.mean_requests
 
     def _costs(self, state: State, ceiling: float) -> Floats:
         """What each choice of controller costs the annealer, in requests of spread."""
         search, problem = self._search, self._search.problem
-        a_hop = 0.05 * self._mean_requests * _small(search) * min(1, 10 / search.flows)
+        a_hop = 0.05 * search.mean_requests * _small(search) * min(1, 10 / search.flows)
         costs = np.where(self._needs <= ceiling * (1 + 1e-6), a_hop * (1 + self._detours), np.inf)
         flows, home = np.arange(search.flows), problem.master[problem.source]
         costs[flows, home] = 0.0
@@ -230,18 +225,7 @@ class Improver:
     ) -> bool:
         search = self._search
         search.limit_utilisation(utilisation)
-        blame = np.zeros(search.flows) if blame is None else blame
-        until = search.work_from_now(share)
-        done = repair(
-            search.problem,
-            state,
-            search.space,
-            band,
-            tuning.OBJECTIVE_SWEEPS,
-            until,
-            blame,
-            self._mode,
-        )
+        done = search.repair(state, band, tuning.OBJECTIVE_SWEEPS, share, blame, self._mode)
         if not done:
             weights = search.space.weight[: search.arcs] - 1
             self._pressure = tuning.FORGETTING * self._pressure + weights / max(

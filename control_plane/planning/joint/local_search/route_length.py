@@ -4,11 +4,9 @@ import numpy as np
 
 from control_plane.planning.joint import tuning
 from control_plane.planning.joint.core.arrays import NONE, Floats, Ints, Problem, State, Workspace
-from control_plane.planning.joint.core.paths import SOFT
 from control_plane.planning.joint.core.primitives import WORK
 from control_plane.planning.joint.core.threads import slices
-from control_plane.planning.joint.local_search.annealer import anneal
-from control_plane.planning.joint.local_search.operators import reassign, repair, shorten
+from control_plane.planning.joint.local_search.operators import shorten
 from control_plane.planning.joint.local_search.parallel import in_groups
 from control_plane.planning.joint.search import ANY_THETA, Search
 
@@ -32,14 +30,12 @@ def shorten_routes(search: Search, state: State, detours: Floats) -> State:
         costs = detours * (search.uniform() / search.flows)
         heat = 0.2 * float(state.theta.sum()) / search.flows * search.uniform()
         steps = min(200 * search.flows, 100_000)
-        controllers, spread = anneal(problem, trial.controller, costs, space.counters, steps, heat)
+        controllers, spread = search.anneal(trial.controller, costs, steps, heat)
         space.weight[:] = 1.0
-        if spread > band[1] - band[0] or reassign(problem, trial, space, controllers) != NONE:
+        if spread > band[1] - band[0] or search.reassign(trial, controllers) != NONE:
             continue
-        blame, until = np.zeros(search.flows), search.work_from_now()
-        if repair(
-            problem, trial, space, search.band(trial), tuning.SHORTCUT_SWEEPS, until, blame, SOFT
-        ) and (search.score(_descend(search, trial)) < search.score(best)):
+        is_valid = search.repair(trial, search.band(trial), tuning.SHORTCUT_SWEEPS)
+        if is_valid and search.score(_descend(search, trial)) < search.score(best):
             best, failures = trial, 0
     return best
 

@@ -1,7 +1,6 @@
 """What no plan of a slot can do, and the links, middleboxes and others that are the cause."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,50 +15,43 @@ from control_plane.planning.joint.relaxation.certificates import (
 )
 from control_plane.planning.joint.relaxation.fractional import FractionalPlan
 from control_plane.planning.joint.search import Search
-from control_plane.planning.model import bounds
 from control_plane.planning.model.network import IndexedTopology
-from control_plane.planning.model.plan import TOLERANCE, Bottlenecks, Limit, Options
-from traffic.flows.macroflow import Macroflow
+from control_plane.planning.model.plan import TOLERANCE, Bottlenecks, Limit
 
 
-def acceptance_proof(
-    search: Search, network: IndexedTopology, flows: Sequence[Macroflow], options: Options
-) -> Certificate:
-    """How many of the search's `flows` any plan accepts at most."""
-    may_report = _may_report(search.problem, network, flows, options)
+def acceptance_proof(search: Search) -> Certificate:
+    """How many of the search's flows any plan accepts at most."""
+    may_report = search.may_report()
     # One of a shared flow's routes has at least an equal share of its rate and its requests.
     problem, routes = search.problem, search.most_routes
     part = problem._replace(rate=problem.rate / routes, requests=problem.requests / routes)
-    fits = _fits_alone(part, search.routes.needs_alone(network.widths) / routes, may_report)
+    fits = _fits_alone(part, search.needs_alone() / routes, may_report)
     return bound_accepted(search, may_report, fits)
 
 
 def find_bottlenecks(
     search: Search,
-    network: IndexedTopology,
-    flows: Sequence[Macroflow],
-    options: Options,
     accepted: int,
     acceptance: Certificate | None = None,
     solved: tuple[float, Floats] | None = None,
 ) -> tuple[Bottlenecks, FractionalPlan | None]:
-    """For a plan that accepts `accepted` of the search's `flows`. Also a fractional plan.
+    """For a plan that accepts `accepted` of the search's flows. Also a fractional plan.
 
     `acceptance` is the `acceptance_proof`, if that has been made already. If the linear program has
     been `solved`, its utilisation and prices save the search for prices where they prove as much.
     """
-    needs = search.routes.needs_alone(network.widths) / search.most_routes
-    most = len(flows)
+    needs = search.needs_alone() / search.most_routes
+    network, flows, most = search.network, search.macroflows, search.flows
     acceptance_limits: tuple[Limit, ...] = ()
     if accepted < len(flows):
-        counted = acceptance or acceptance_proof(search, network, flows, options)
+        counted = acceptance or acceptance_proof(search)
         most, acceptance_limits = math.floor(counted.bound), _limits(network, counted.worth)
     if not accepted or search.omega == 1:
         return Bottlenecks(most, acceptance_limits=acceptance_limits), None
     hardest = int(np.argsort(needs, kind="stable")[accepted - 1])
     alone = float(needs[hardest])
     prices_all = accepted < len(flows) and not search.is_small
-    may_report = _may_report(search.problem, network, flows, options) if prices_all else None
+    may_report = search.may_report() if prices_all else None
     proof = bound_at(search, solved[1], accepted) if solved else None
     if not (solved and proof and proof.bound * tuning.CONVERGED >= solved[0]):
         found = bound_utilisation(search, accepted, alone, may_report)
@@ -71,18 +63,9 @@ def find_bottlenecks(
         scaled, rest = np.split(proof.worth, [search.scaled])
         limits = _limits(network, np.concatenate([scaled * proof.bound, rest]))
     least = max(alone, proof.bound)
-    if options.lowers_peak:
+    if search.options.lowers_peak:
         return Bottlenecks(most, 0.0, acceptance_limits, (), least, limits), proof.plan
     return Bottlenecks(most, least, acceptance_limits, limits), proof.plan
-
-
-def _may_report(
-    problem: Problem, network: IndexedTopology, flows: Sequence[Macroflow], options: Options
-) -> FlagTable:
-    may_report = np.isfinite(bounds.report_detours(network, flows, options))
-    may_report &= problem.most_redirected > 0
-    may_report[np.arange(len(flows)), problem.master[problem.source]] = True
-    return may_report
 
 
 def _fits_alone(problem: Problem, needs: Floats, may_report: FlagTable) -> Flags:
@@ -106,9 +89,8 @@ def _limits(network: IndexedTopology, worth: Floats) -> tuple[Limit, ...]:
     if not worth.any():
         return ()
     names = network.names
-    ends = [(names[a], names[b]) for a, leaving in enumerate(network.leaving) for b, _ in leaving]
     resources = [
-        *(Limit("link", each, 0) for each in ends),
+        *(Limit("link", each, 0) for each in network.ends_by_tail),
         *(Limit("middlebox", (name,), 0) for name in names),
         *(Limit("rules", (name,), 0) for name in names),
         *(Limit("controller", (each.id,), 0) for each in network.topology.controllers),

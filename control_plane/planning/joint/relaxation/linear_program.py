@@ -72,7 +72,7 @@ class RouteProgram:
         self, search: Search, flows: Ints, fixed: Sequence[Part] = (), old: OldRoutes | None = None
     ) -> None:
         problem = self._problem = search.problem
-        self.search, self.flows = search, flows
+        self.search, self.flows, self.old = search, flows, old
         self._head, self._lengths = problem.head.tolist(), problem.arc_length.tolist()
         self._scratch = Plan(problem, empty_state(problem))
         self._space = workspace_of(problem, 0)

@@ -1,13 +1,12 @@
 """The relaxation of the peak on its own, for asking what more middleboxes would do."""
 
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from control_plane.planning.joint.core.arrays import Floats, Ints, Problem, problem_of
+from control_plane.planning.joint.core.arrays import Floats, Ints, Problem
 from control_plane.planning.joint.relaxation.certificates import bound_utilisation
 from control_plane.planning.joint.relaxation.pricing import CheapestRoutes
 from control_plane.planning.joint.search import Search
@@ -41,11 +40,11 @@ def relax_peak(
     """`pooled` has switches whose middleboxes draw on one capacity, and that capacity."""
     network, options = network_of(topology), replace(options or Options(), objective="peak")
     names, routed = network.names, servable(network, flows, options.split_chains)
-    links = [(names[a], names[b]) for a, leaving in enumerate(network.leaving) for b, _ in leaving]
+    links = network.ends_by_tail
     bound, prices = 0.0, np.zeros(len(links) + len(names))
     if (accepted := min(len(routed), len(flows) - most_rejected)) > 0:
-        problem = problem_of(network, routed, options, len(routed))
-        search = Search(problem, replace(options, time_limit_s=None), time.perf_counter())
+        search = Search(network, routed, replace(options, time_limit_s=None), len(routed))
+        problem = search.problem
         if pooled:
             members = [search.arcs + network.number[name] for name in pooled[0]]
             problem.capacity[members], problem.capacity[members[0]] = 0.0, pooled[1]

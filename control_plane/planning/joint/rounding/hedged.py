@@ -9,7 +9,6 @@ from scipy.sparse import csr_array
 
 from control_plane.planning.joint import tuning
 from control_plane.planning.joint.core.arrays import FloatTable
-from control_plane.planning.joint.old_routes import OldRoutes
 from control_plane.planning.joint.parts import Part
 from control_plane.planning.joint.relaxation.linear_program import RouteProgram
 from control_plane.planning.joint.rounding.route_choice import Shares, annealed, largest
@@ -17,7 +16,7 @@ from control_plane.planning.joint.rounding.shares import Rounded, accept_whole
 from control_plane.planning.model.plan import TOLERANCE
 
 
-def round_hedged(program: RouteProgram, start: Shares, old: OldRoutes | None) -> Rounded:
+def round_hedged(program: RouteProgram, start: Shares) -> Rounded:
     """As `round_shares`. It goes on from the valid plan `start` if the program's does not fit."""
     program.solve()
     program.prefer_short_routes(program.utilisation)
@@ -26,22 +25,22 @@ def round_hedged(program: RouteProgram, start: Shares, old: OldRoutes | None) ->
     if any(sum(program.shares(flow).values()) < 1 - 1e-6 for flow in start):
         accept_whole(program)
     most, prices = program.search.most_routes, program.prices
-    shares = _improved(program, {flow: largest(program.shares(flow), most) for flow in start}, old)
+    shares = _improved(program, {flow: largest(program.shares(flow), most) for flow in start})
     accepted, before = (sum(map(bool, each.values())) for each in (shares, start))
     if accepted < before or not _fits(program, shares):
-        shares = _improved(program, start, old)
+        shares = _improved(program, start)
     routes = (route for each in shares.values() for route in each.items())
     parts = [Part(column.flow, share, column.path, column.controller) for column, share in routes]
     return Rounded(parts, program.utilisation, prices)
 
 
-def _improved(program: RouteProgram, shares: Shares, old: OldRoutes | None) -> Shares:
+def _improved(program: RouteProgram, shares: Shares) -> Shares:
     """In each round, offer every flow the route that would help most, and anneal."""
     flows = np.array([flow for flow in shares if shares[flow]], np.int32)
     for effort in tuning.HEDGING_ROUNDS if len(flows) else ():
         if program.search.has_time_for(0.0):
             program.add_cheapest_at(flows, _prices(program, shares)[flows])
-        shares = annealed(program, shares, program.utilisation, old, tuning.HEDGING_HEAT, effort)
+        shares = annealed(program, shares, program.utilisation, tuning.HEDGING_HEAT, effort)
     return shares
 
 

@@ -17,7 +17,6 @@ from control_plane.planning.joint import tuning
 from control_plane.planning.joint.core.arrays import Floats, FloatTable, Ints, Longs
 from control_plane.planning.joint.core.compiled import compiled, compiled_in_place
 from control_plane.planning.joint.core.primitives import below, uniform
-from control_plane.planning.joint.old_routes import OldRoutes
 from control_plane.planning.joint.relaxation.linear_program import Column, RouteProgram
 from control_plane.planning.model.plan import SHARE_STEPS, TOLERANCE
 
@@ -57,12 +56,7 @@ class Move(NamedTuple):
 
 
 def annealed(
-    program: RouteProgram,
-    shares: Shares,
-    lowest: float,
-    old: OldRoutes | None,
-    heat: float,
-    effort: float = 1.0,
+    program: RouteProgram, shares: Shares, lowest: float, heat: float, effort: float = 1.0
 ) -> Shares:
     """Better routes and shares for the flows that have `shares`. They may overfill something.
 
@@ -78,9 +72,9 @@ def annealed(
     moves = min(moves, tuning.MOVES_A_ROUTE * len(columns))
     program.work += moves * _WORK_A_MOVE
     steps = {column: count for flow in flows for column, count in _counts(shares[flow])}
-    unmoved = 1 - _MOVING_WEIGHT * (old.most_moved if old else 0.0)
+    unmoved = 1 - _MOVING_WEIGHT * (program.old.most_moved if program.old else 0.0)
     best = _anneal(
-        _routes(program, flows, lowest, old),
+        _routes(program, flows, lowest),
         np.array([steps.get(column, 0) for column in columns], np.int32),
         np.append(program.fixed / program.unit + (program.capacity == 0), unmoved),
         np.ascontiguousarray(program.fixed_by_outcome.T) / lowest,
@@ -105,13 +99,11 @@ def _counts(routes: dict[Column, float]) -> list[tuple[Column, int]]:
     return list(zip(routes, np.diff(np.rint(ends * SHARE_STEPS / ends[-1])), strict=True))
 
 
-def _routes(
-    program: RouteProgram, flows: list[int], lowest: float, old: OldRoutes | None
-) -> Routes:
+def _routes(program: RouteProgram, flows: list[int], lowest: float) -> Routes:
     columns = [column for flow in flows for column in program.columns[flow].values()]
     uses = [(row, c) for c in columns for row in (*c.by_share, *c.in_full)]
     rows = np.array([row for row, _ in uses], np.int32)
-    before, rate = old.shares if old else {}, program.search.problem.rate
+    before, rate = program.old.shares if program.old else {}, program.search.problem.rate
     a_mbps = _MOVING_WEIGHT / (math.fsum(rate[[f for f in flows if f in before]]) or 1.0)
     return Routes(
         _starts([len(program.columns[flow]) for flow in flows]),

@@ -13,7 +13,6 @@ import numpy as np
 
 from control_plane.planning.joint import tuning
 from control_plane.planning.joint.core.arrays import Floats
-from control_plane.planning.joint.old_routes import OldRoutes
 from control_plane.planning.joint.parts import Part
 from control_plane.planning.joint.relaxation.linear_program import Column, RouteProgram
 from control_plane.planning.joint.rounding.route_choice import Shares, annealed, largest
@@ -42,7 +41,7 @@ class _Choice(NamedTuple):
     shares: Shares
 
 
-def round_shares(program: RouteProgram, start: Shares, old: OldRoutes | None) -> Rounded:
+def round_shares(program: RouteProgram, start: Shares) -> Rounded:
     """Accept flows whole or not at all, on few enough routes, in whole 256ths.
 
     The routes are no worse than those of `start`, which is a valid plan.
@@ -62,13 +61,13 @@ def round_shares(program: RouteProgram, start: Shares, old: OldRoutes | None) ->
         shares = {
             f: best.shares[f] or largest(relaxed[f], program.search.most_routes) for f in relaxed
         }
-        trial = _choice(program, annealed(program, shares, lowest, old, tuning.FIRST_HEAT))
+        trial = _choice(program, annealed(program, shares, lowest, tuning.FIRST_HEAT))
         best = trial if trial.cost < best.cost else best
     _restrict(program, best.shares)
     program.care_down_to(max(lowest * tuning.SHARING_SLACK, best.utilisation))
     _unshare(program)
     program.care_down_to(0.0)
-    return Rounded(_in_steps(program, old), lowest, prices)
+    return Rounded(_in_steps(program), lowest, prices)
 
 
 def accept_whole(program: RouteProgram) -> None:
@@ -187,9 +186,9 @@ def _unshare(program: RouteProgram) -> None:
             program.restrict(column.flow, before)
 
 
-def _in_steps(program: RouteProgram, old: OldRoutes | None) -> list[Part]:
+def _in_steps(program: RouteProgram) -> list[Part]:
     """Where whole 256ths overfill something, the program gets that much less of it to share out."""
-    scaled = program.search.scaled
+    scaled, old = program.search.scaled, program.old
     for _ in range(_MOST_MARGINS):
         program.solve()
         shares = {f: each for f, each in _shares(program).items() if sum(each.values()) >= _WHOLE}
