@@ -1,8 +1,10 @@
 """The bounds from prices: never past a proven optimum, and close to one that is known."""
 
 import time
+from collections import Counter
 from dataclasses import replace
 from itertools import combinations
+from unittest.mock import patch
 
 import networkx as nx
 import numpy as np
@@ -10,7 +12,7 @@ import pytest
 from hypothesis import assume, given, reject, settings
 from hypothesis import strategies as st
 
-from control_plane.planning.exact.opt import Prover
+from control_plane.planning.exact.opt import Prover, eta2_bounds
 from control_plane.planning.joint.core.arrays import empty_state
 from control_plane.planning.joint.core.paths import HARD
 from control_plane.planning.joint.local_search.operators import insert
@@ -19,7 +21,6 @@ from control_plane.planning.joint.relaxation.certificates import bound_by_switch
 from control_plane.planning.joint.relaxation.pricing import CheapestRoutes
 from control_plane.planning.joint.rounding.whole_routes import rounded
 from control_plane.planning.joint.search import Search
-from control_plane.planning.model import bounds
 from control_plane.planning.model.network import network_of
 from control_plane.planning.model.plan import Decision, Options, Solution
 from control_plane.planning.model.rejection import unreachable
@@ -49,9 +50,10 @@ def provable(split_chains):
 
 
 def optimum(topology, slot, options):
-    """opt's, from no plan at all, so that its proof owes nothing to joint's bounds."""
+    """opt's, from no plan at all and with no bound on η2, so that it owes nothing to joint."""
     nothing = Solution(tuple(Decision(each.id, reason="not tried") for each in slot.flows))
-    solution = Prover(topology, slot.flows, replace(options, time_limit_s=600), nothing).solve()
+    with patch.object(Prover, "_least_eta2", return_value=0.0):
+        solution = Prover(topology, slot.flows, replace(options, time_limit_s=600), nothing).solve()
     assume(solution.proven)
     return checked_plan(topology, slot, solution, options).metrics
 
@@ -85,18 +87,49 @@ def test_cheapest_routes_cost_what_networkx_finds_and_what_their_loads_pay(
         )
 
 
+def need_alone(indexed, flow, split_chains):
+    """The least utilisation at which NetworkX finds the flow a way through its layers."""
+    layers, (source, destination) = indexed.layers(flow, split_chains), indexed.ends(flow)
+    start, end = (0 if flow.chain else 1, source), (layers.last, destination)
+    steps = [
+        (flow.rate_mbps * ratio / mbps, (layer, a), (layer, b))
+        for layer, ratio in enumerate(layers.ratios)
+        for (a, b), mbps in zip(indexed.arcs, indexed.link_mbps, strict=True)
+    ]
+    steps += [(0, (i, at), (j, at)) for (i, j), boxes in layers.turns.items() for at in boxes]
+    graph = nx.DiGraph()
+    graph.add_nodes_from([start, end])
+    for need, tail, head in [(0, start, start), *sorted(steps)]:
+        graph.add_edge(tail, head)
+        if nx.has_path(graph, start, end):
+            return need
+
+
+def need_of_switches(indexed, flows, split_chains):
+    """The most that must leave or enter one switch, over the capacity of its links."""
+    loads = Counter()
+    for each in (each for each in flows if each.source != each.destination):
+        (source, destination), layers = indexed.ends(each), indexed.layers(each, split_chains)
+        ratios, turns = layers.ratios, layers.turns.items()
+        first = [ratios[j] for (i, j), at in turns if i == 0 and source in at]
+        last = [ratios[i] for (i, j), at in turns if j == layers.last and destination in at]
+        loads[source, "out"] += each.rate_mbps * min([1.0, *first])
+        loads[destination, "in"] += each.rate_mbps * min([each.ratio, *last])
+    room = [sum(indexed.link_mbps[arc] for _, arc in each) for each in indexed.leaving]
+    return max((load / room[switch] for (switch, _), load in loads.items()), default=0)
+
+
 @either_kind
 @given(st.data())
-def test_the_bounds_from_one_flow_or_switch_are_those_that_opt_works_out(split_chains, data):
+def test_the_bounds_from_one_flow_or_switch_are_those_of_a_plain_search(split_chains, data):
     topology, slot, options = data.draw(problems(split_chains=split_chains))
-    search, indexed = search_of(topology, slot.flows, options), network_of(topology)
-    flows, needs = (
-        servable_of(topology, slot.flows, options),
-        search.routes.needs_alone(indexed.widths),
+    search = search_of(topology, slot.flows, options)
+    indexed, flows = search.network, search.macroflows
+    assert search.needs_alone() == pytest.approx(
+        [need_alone(indexed, f, split_chains) for f in flows]
     )
-    assert needs == pytest.approx(bounds.needs_alone(indexed, flows, split_chains))
-    least = max(needs.max(), bound_by_switch(search, search.everyone))
-    assert least == pytest.approx(bounds.least_eta2(indexed, flows, split_chains))
+    least = need_of_switches(indexed, flows, split_chains)
+    assert bound_by_switch(search, search.everyone) == pytest.approx(least)
 
 
 @either_kind
@@ -132,7 +165,7 @@ def test_prices_come_close_to_those_of_the_lp(seed):
     topology = italynet()
     drawn = draw_slots(topology, seed, flows=150)[0].flows
     flows = [replace(each, rate_mbps=each.rate_mbps / 5, requests=1, rules=1) for each in drawn]
-    exact = bounds.by_duality(network_of(topology), flows)
+    exact = eta2_bounds(network_of(topology), flows)[-1]
     found = bound_utilisation(search_of(topology, flows, Options()), len(flows), 0.0).bound
     assert found == pytest.approx(exact, rel=0.02)
 

@@ -5,8 +5,7 @@ from dataclasses import replace
 import pytest
 from hypothesis import assume, given, settings
 
-from control_plane.planning.exact.opt import Prover
-from control_plane.planning.model import bounds
+from control_plane.planning.exact.opt import Prover, eta2_bounds
 from control_plane.planning.model.ledger import Ledger, at_source
 from control_plane.planning.model.network import network_of
 from control_plane.planning.model.plan import Decision, Options, Solution
@@ -51,8 +50,7 @@ def test_the_integer_program_equals_brute_force_and_no_bound_passes_it(problem):
     placed = [
         f for f, decision in zip(slot.flows, best.decisions, strict=True) if decision.accepted
     ]
-    for bound in (bounds.least_eta2, bounds.by_duality):
-        assert bound(network_of(topology), placed, True) <= best.metrics.eta2 + 1e-7
+    assert max(eta2_bounds(network_of(topology), placed, True)) <= best.metrics.eta2 + 1e-7
 
 
 @settings(max_examples=10)
@@ -69,8 +67,7 @@ def test_opt_compresses_early_and_expands_late():
     whole, split = (plan_slot(topology, slot, "opt", each) for each in (Options(), SPLIT))
     assert (whole.metrics.eta2, split.metrics.eta2) == pytest.approx((0.5, 0.3))
     assert (split.decisions[0].function_hops, split.proven) == ((0, 3), True)
-    for bound in (bounds.least_eta2, bounds.by_duality):
-        assert bound(network_of(topology), slot.flows, True) == pytest.approx(0.3)
+    assert eta2_bounds(network_of(topology), slot.flows, True) == pytest.approx((0.3,) * 3)
 
 
 def test_a_chain_that_no_middlebox_has_whole_may_come_back_to_one():

@@ -12,12 +12,17 @@ from ortools.sat.python import cp_model
 
 from control_plane.planning.exact.integer_program import IntegerProgram, add_spread
 from control_plane.planning.joint.planner import joint
+from control_plane.planning.joint.relaxation.certificates import bound_at, bound_by_switch
+from control_plane.planning.joint.search import Search
 from control_plane.planning.model import bounds
 from control_plane.planning.model.cancellation import check_cancelled
+from control_plane.planning.model.ledger import Ledger, at_source
 from control_plane.planning.model.metrics import Metrics, metrics_of
-from control_plane.planning.model.network import network_of
+from control_plane.planning.model.network import IndexedTopology, network_of
 from control_plane.planning.model.plan import PROOF_TOLERANCE, Decision, Options, Solution
 from control_plane.planning.model.rejection import explained, servable
+from control_plane.planning.model.relaxation import relax
+from control_plane.planning.model.routing import Router
 from control_plane.planning.model.validator import checked_bound, validate
 from topologies.model import Topology
 from traffic.flows.macroflow import Macroflow
@@ -167,13 +172,9 @@ class Prover:
         return max(0, math.ceil(self._run(model, 0.25)[1] - 1e-6))
 
     def _least_eta2(self) -> float:
-        network, flows = self._network, self._servable
-        if self._metrics.accepted < len(flows):
+        if self._metrics.accepted < len(self._servable):
             return 0.0
-        split = self._options.split_chains
-        return max(
-            bounds.least_eta2(network, flows, split), bounds.by_duality(network, flows, split)
-        )
+        return max(eta2_bounds(self._network, self._servable, self._options.split_chains))
 
     def _program(self, eta2: float = 1.0) -> IntegerProgram:
         program = IntegerProgram(
@@ -234,6 +235,22 @@ class Prover:
 
     def _left_s(self) -> float:
         return self._deadline - time.perf_counter()
+
+
+def eta2_bounds(
+    network: IndexedTopology, flows: Sequence[Macroflow], split_chains: bool = False
+) -> tuple[float, float, float]:
+    """The least η2 with all the flows: for the hardest alone, for one switch's links, and by price.
+
+    The prices are the paper's LP's, which are the best but take long on a large problem.
+    """
+    search = Search(network, flows, Options(split_chains=split_chains), len(flows))
+    ledger = Ledger(network, split_chains=split_chains)
+    found = relax(ledger, [Router(ledger, at_source(network, flow)) for flow in flows]).prices
+    prices = [found.get(("link", arc), 0.0) for each in network.leaving for _, arc in each]
+    prices += [found.get(("middlebox", switch), 0.0) for switch in range(len(network.names))]
+    by_price = bound_at(search, np.array(prices), len(flows)).bound
+    return float(search.needs_alone().max()), bound_by_switch(search, search.everyone), by_price
 
 
 def _solve_interruptibly(solver: cp_model.CpSolver, model: cp_model.CpModel) -> object:

@@ -1,18 +1,13 @@
-"""Proven lower bounds on η1 and η2, each for a problem that ignores the other."""
+"""Where flows may report, and the lower bound on η1 that follows whatever their routes are."""
 
-import math
-from collections import defaultdict
 from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
 
-from control_plane.planning.model.ledger import Ledger, at_source
 from control_plane.planning.model.network import IndexedTopology
 from control_plane.planning.model.plan import Options
-from control_plane.planning.model.relaxation import relax
-from control_plane.planning.model.routing import Router
 from traffic.flows.macroflow import Macroflow
 
 Floats = NDArray[np.float64]
@@ -111,85 +106,3 @@ def _spread_by_counting(
     if controllers > 1:
         lowest = min(lowest, (total - highest) // (controllers - 1))
     return highest - lowest
-
-
-def least_eta2(
-    network: IndexedTopology, flows: Sequence[Macroflow], split_chains: bool = False
-) -> float:
-    """What the hardest flow needs alone, or what must pass the links of one switch."""
-    if not flows:
-        return 0.0
-    leaving: dict[int, float] = defaultdict(float)
-    entering: dict[int, float] = defaultdict(float)
-    for flow in filter(lambda flow: flow.source != flow.destination, flows):
-        (source, destination), layers = network.ends(flow), network.layers(flow, split_chains)
-        ratios, turns = layers.ratios, layers.turns.items()
-        first = [ratios[j] for (i, j), at in turns if i == 0 and source in at]
-        last = [ratios[i] for (i, j), at in turns if j == layers.last and destination in at]
-        leaving[source] += flow.rate_mbps * min([1.0, *first])
-        entering[destination] += flow.rate_mbps * min([flow.ratio, *last])
-    cuts = [
-        load / math.fsum(network.link_mbps[arc] for _, arc in network.leaving[switch])
-        for loads in (leaving, entering)
-        for switch, load in loads.items()
-    ]
-    return max(*needs_alone(network, flows, split_chains), *cuts, 0.0)
-
-
-def needs_alone(
-    network: IndexedTopology, flows: Sequence[Macroflow], split_chains: bool = False
-) -> list[float]:
-    """The least link utilisation that each flow causes in an empty network."""
-    with np.errstate(divide="ignore"):
-        narrowness = 1 / network.widths
-    free = np.zeros(len(network.names))
-    return [_least_cost(network, f, split_chains, narrowness, free, np.maximum) for f in flows]
-
-
-def by_duality(
-    network: IndexedTopology, flows: Sequence[Macroflow], split_chains: bool = False
-) -> float:
-    """A bound on η2 from the LP's prices, which are the best but take long on a large problem.
-
-    Any prices give a true bound: the flows must pay at least for their cheapest routes, and the
-    links can be paid at most η2 times their capacity.
-    """
-    links, middleboxes = np.zeros(len(network.arcs)), np.zeros(len(network.names))
-    ledger = Ledger(network, split_chains=split_chains)
-    routers = [Router(ledger, at_source(network, flow)) for flow in flows]
-    for (kind, number), price in relax(ledger, routers).prices.items():
-        if kind in ("link", "middlebox"):
-            (links if kind == "link" else middleboxes)[number] = price
-    if not links.any():
-        return 0.0
-    distance = network.distances(links)
-    paid = sum(_least_cost(network, f, split_chains, distance, middleboxes, np.add) for f in flows)
-    return float((paid - middleboxes @ network.middlebox_mbps) / (links @ network.link_mbps))
-
-
-def _least_cost(
-    network: IndexedTopology,
-    flow: Macroflow,
-    split_chains: bool,
-    between: Floats,
-    middleboxes: Floats,
-    join: np.ufunc,
-) -> float:
-    """Of any way through the flow's layers, where `join` makes one cost of two.
-
-    A Mbit/s costs `between` from any switch to any other, and `middleboxes` to enter each of those.
-    """
-    (source, destination), layers = network.ends(flow), network.layers(flow, split_chains)
-    if not flow.chain:
-        return flow.rate_mbps * flow.ratio * float(between[source, destination])
-    # The least cost of coming to each switch in each layer. In the last, only one switch matters.
-    costs, least = {0: between[source]}, math.inf
-    for (layer, later), at in layers.turns.items():
-        if layer in costs and at:
-            turned = join(costs[layer][at], layers.ratios[layer] * middleboxes[at])
-            if later == layers.last:
-                least = min(least, join(turned, flow.ratio * between[at, destination]).min())
-            else:
-                onward = join(turned[:, None], layers.ratios[later] * between[at]).min(axis=0)
-                costs[later] = np.minimum(costs.get(later, math.inf), onward)
-    return flow.rate_mbps * float(least)
