@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from control_plane.planning.model.metrics import metrics_of
+from control_plane.planning.model.metrics import peak_of
 from control_plane.planning.model.outcomes import Rates
 from control_plane.planning.model.plan import Decision, Options
-from control_plane.planning.model.validator import loads_of
 from control_plane.planning.planner import SlotPlan
 from topologies.model import Topology
 from traffic.flows.macroflow import Macroflow, Slot
@@ -29,8 +28,7 @@ def actual_peak(
     topology: Topology, flows: Sequence[Macroflow], decisions: Sequence[Decision], rates: Rates
 ) -> float:
     """The utilisation of the fullest link or middlebox at these `rates`. It may be over 1."""
-    loads = loads_of(topology, _at(flows, rates), decisions)
-    return metrics_of(topology, decisions, loads, Options()).peak
+    return peak_of(topology, _at(flows, rates), decisions)
 
 
 def least_actual_peak(

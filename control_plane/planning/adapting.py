@@ -4,9 +4,11 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
-from control_plane.planning.model.metrics import metrics_of
+from control_plane.planning.model.ledger import Ledger
+from control_plane.planning.model.metrics import peak_of
+from control_plane.planning.model.network import network_of
 from control_plane.planning.model.plan import Decision, Options
-from control_plane.planning.model.validator import fits, loads_of
+from control_plane.planning.model.validator import fits
 from control_plane.planning.resharing import reshare
 from topologies.model import Topology
 from traffic.flows.macroflow import Macroflow
@@ -18,10 +20,6 @@ NEAR_CAPACITY = 0.9
 _SMALL_GAIN, _CLEAR_GAIN, _LEAST_GAIN = 0.02, 0.15, 0.05
 # To move less, a plan gives up this much of what the best one gains below capacity.
 _GIVEN_UP = 0.25
-
-
-def peak_of(topology: Topology, flows: Sequence[Macroflow], plan: Sequence[Decision]) -> float:
-    return metrics_of(topology, plan, loads_of(topology, flows, plan), Options()).peak
 
 
 def better_plan(
@@ -58,27 +56,16 @@ def _keeping(
     options: Options,
 ) -> Plan:
     """The fresh plan, but each flow, the largest first, keeps its old routes if there is room."""
-
-    def usage(at: int, decision: Decision) -> Counter[object]:
-        """The share of each resource that one flow takes. A rate counts against `most_peak`."""
-        loads, switch = loads_of(topology, [flows[at]], [decision]), topology.switch
-        boxes = ((name, switch[name].middlebox, e) for name, e in loads.middlebox_mbps.items())
-        shares: dict[object, float] = {
-            **{n: e / topology.capacity_mbps[n] / most_peak for n, e in loads.link_mbps.items()},
-            **{(name,): e / box.capacity_mbps / most_peak for name, box, e in boxes if box},
-            **{("rules", name, 0): e / switch[name].rules for name, e in loads.rules.items()},
-            **{("requests", name, 0): e / capacity[name] for name, e in loads.requests.items()},
-        }
-        return Counter(shares)
-
-    capacity = {each.id: each.capacity for each in topology.controllers}
-    plan, used = list(fresh), Counter[object]()
-    for at, decision in enumerate(fresh):
-        used.update(usage(at, decision))
-    for at in sorted(range(len(flows)), key=lambda each: -flows[each].rate_mbps):
-        change = usage(at, old[at])
-        change.subtract(usage(at, fresh[at]))
-        if all(used[name] + more <= 1 for name, more in change.items() if more > 0):
-            used.update(change)
+    plan, ledger = (
+        list(fresh),
+        Ledger(network_of(topology)).with_plan(zip(flows, fresh, strict=True)),
+    )
+    for kind in ("link", "middlebox"):
+        ledger.capacity[kind] = [most_peak * mbps for mbps in ledger.capacity[kind]]
+    for at, flow in sorted(enumerate(flows), key=lambda each: -each[1].rate_mbps):
+        change = Counter(ledger.whole_demand(flow, old[at]))
+        change.subtract(Counter(ledger.whole_demand(flow, fresh[at])))
+        if not ledger.shortage({resource: more for resource, more in change.items() if more > 0}):
+            ledger.add(dict(change))
             plan[at] = old[at]
     return tuple(plan) if fits(topology, flows, plan, options) else fresh

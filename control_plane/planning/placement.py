@@ -13,8 +13,6 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
 
 from control_plane.planning.joint import tuning
 from control_plane.planning.joint.core.arrays import Floats, FloatTable, Ints, IntTable
@@ -208,9 +206,8 @@ class _Cut:
     ) -> None:
         network, self._capacity_mbps = network_of(topology), box.capacity_mbps
         self._fees, self._peak, self._own = relaxed.middlebox_prices, relaxed.least_peak, own
-        tails, heads = np.array(network.arcs, np.int32).reshape(-1, 2).T
         tolls = np.array([relaxed.link_prices[ends] for ends in topology.capacity_mbps])
-        self._fares = dijkstra(csr_array((tolls, (tails, heads)), (len(network.names),) * 2))
+        self._fares = network.distances(tolls)
         self._worth = float(tolls @ network.link_mbps + self._fees @ network.middlebox_mbps)
         ends = np.array([network.ends(flow) for flow in flows], np.int32)
         self._sources, self._destinations = ends.reshape(-1, 2).T

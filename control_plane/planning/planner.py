@@ -17,7 +17,7 @@ from control_plane.planning.model.rejection import explained
 from control_plane.planning.model.validator import PlannedLoads, checked_bound, rate_blind, validate
 from control_plane.planning.paper.rl_rfrd import Delegate
 from p4steer_base.errors import InputError, unknown
-from p4steer_base.phrases import percent
+from p4steer_base.phrases import listed, percent
 from topologies.model import Topology
 from traffic.flows.macroflow import Macroflow, Slot
 
@@ -199,17 +199,12 @@ def _uses(option: str, entry: BuiltIn) -> bool:
 
 
 def _names_of(test: Callable[[BuiltIn], object]) -> str:
-    *others, last = (name for name, entry in ALGORITHMS.items() if test(entry))
-    return f"{', '.join(others)} and {last}" if others else last
+    return listed((name for name, entry in ALGORITHMS.items() if test(entry)), len(ALGORITHMS))
 
 
 def topology_for(topology: Topology, algorithm: str | Algorithm) -> Topology:
     """The network that an algorithm runs on. `mat` has only the largest local controller."""
-    if not (
-        isinstance(algorithm, str)
-        and algorithm in ALGORITHMS
-        and ALGORITHMS[algorithm].one_controller
-    ):
+    if not _entry_of(algorithm)[0].one_controller:
         return topology
     only = max(topology.controllers, key=lambda controller: controller.capacity)
     switches = tuple(replace(switch, controller=only.id) for switch in topology.switches)

@@ -36,23 +36,23 @@ def leaving_alone(
     untouched = working(topology, flows, old, options)
     accepted = sum(each.accepted for each in fresh)
     for attempt in (_round_the_others, _back_where_room):
-        plan = attempt(topology, flows, untouched, fresh, options)
+        ledger = Ledger(network_of(topology), None, options.simple_paths, options.split_chains)
+        ledger = ledger.without_limits("link", "middlebox") if options.allow_overload else ledger
+        plan = attempt(ledger, flows, untouched, fresh)
         if sum(each.accepted for each in plan) >= accepted and fits(topology, flows, plan, options):
             return plan
     return tuple(fresh)
 
 
 def _round_the_others(
-    topology: Topology,
+    ledger: Ledger,
     flows: Sequence[Macroflow],
     untouched: dict[str, Decision],
     fresh: Sequence[Decision],
-    options: Options,
 ) -> tuple[Decision, ...]:
     """Each touched flow gets its fresh routes if they still fit, or else the shortest with room."""
-    ledger, plan = _ledger(topology, options), dict(untouched)
-    for flow in (each for each in flows if each.id in untouched):
-        ledger.add(ledger.whole_demand(flow, untouched[flow.id]))
+    plan = dict(untouched)
+    ledger.with_plan((each, untouched[each.id]) for each in flows if each.id in untouched)
     touched = [(f, each) for f, each in zip(flows, fresh, strict=True) if f.id not in untouched]
     for flow, decision in touched:
         if not ledger.shortage(demand := ledger.whole_demand(flow, decision)):
@@ -67,16 +67,14 @@ def _round_the_others(
 
 
 def _back_where_room(
-    topology: Topology,
+    ledger: Ledger,
     flows: Sequence[Macroflow],
     untouched: dict[str, Decision],
     fresh: Sequence[Decision],
-    options: Options,
 ) -> tuple[Decision, ...]:
     """From the fresh plan, untouched flows go back to their old routes for as long as any can."""
-    ledger, plan = _ledger(topology, options), {each.id: each for each in fresh}
-    for flow in flows:
-        ledger.add(ledger.whole_demand(flow, plan[flow.id]))
+    plan = {each.id: each for each in fresh}
+    ledger.with_plan(zip(flows, fresh, strict=True))
     away = [each for each in flows if untouched.get(each.id, plan[each.id]) != plan[each.id]]
     away.sort(key=lambda each: -each.rate_mbps)
     while True:
@@ -88,8 +86,3 @@ def _back_where_room(
         if (still_away := [each for each in away if plan[each.id] != untouched[each.id]]) == away:
             return tuple(plan[each.id] for each in flows)
         away = still_away
-
-
-def _ledger(topology: Topology, options: Options) -> Ledger:
-    ledger = Ledger(network_of(topology), None, options.simple_paths, options.split_chains)
-    return ledger.without_limits("link", "middlebox") if options.allow_overload else ledger

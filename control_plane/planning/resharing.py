@@ -35,7 +35,7 @@ def reshare(
     shared = [(flow, decision) for flow, decision in accepted if decision.routes and flow.rate_mbps]
     if not shared:
         return tuple(decisions)
-    before = _ledger(topology, accepted)
+    before = Ledger(network_of(topology)).with_plan(accepted)
     program = _ShareProgram(before, math.fsum(flow.rate_mbps for flow, _ in accepted), options)
     changes = [program.add(flow, decision.routes) for flow, decision in shared]
     if not program.solve():
@@ -44,7 +44,7 @@ def reshare(
         decision.id: _shifted(decision, [each.solution_value() for each in change])
         for (_, decision), change in zip(shared, changes, strict=True)
     }
-    after = _ledger(topology, [(flow, changed.get(flow.id, each)) for flow, each in accepted])
+    after = Ledger(before.network).with_plan((f, changed.get(f.id, each)) for f, each in accepted)
     # Whole 256ths can undo a small gain.
     overfills = any(
         after.room("controller", number) < min(0.0, before.room("controller", number))
@@ -106,13 +106,6 @@ class _ShareProgram:
         row = self._solver.Constraint(-math.inf, limit)
         for variable, coefficient in terms:
             row.SetCoefficient(variable, coefficient)
-
-
-def _ledger(topology: Topology, accepted: Sequence[tuple[Macroflow, Decision]]) -> Ledger:
-    ledger = Ledger(network_of(topology))
-    for flow, decision in accepted:
-        ledger.add(ledger.whole_demand(flow, decision))
-    return ledger
 
 
 def _utilisations(ledger: Ledger) -> dict[Resource, float]:

@@ -50,7 +50,7 @@ class Relabelling:
         options: Options,
         idle_s: float | None,
     ) -> None:
-        self._left, self._options = left, options
+        self.left, self._options = left, options
         self._before = {each.flow.identity: each for each in current}
         self._plain = plain = label_flows(flows, decisions, current, installed, last_label)
         in_force = {each.label for each in current}
@@ -73,12 +73,12 @@ class Relabelling:
         """A decision that leaves the flow where it is, or on its sites if a route has failed."""
         if not (old := self._before.get(new.flow.identity)):
             return None
-        if all(is_intact(self._left, each) for each in old.decision.all_routes):
+        if all(is_intact(self.left, each) for each in old.decision.all_routes):
             return old.decision
         by_site = {each.site: each.route for each in reversed(routes_of(new))}
         shares = Counter[Route]()
         for each in routes_of(old)[: len(old.labels)]:
-            if route := each.route if is_intact(self._left, each.route) else by_site.get(each.site):
+            if route := each.route if is_intact(self.left, each.route) else by_site.get(each.site):
                 shares[replace(route, share=0.0)] += each.route.share  # type: ignore[assignment]
         routes = [replace(route, share=share / shares.total()) for route, share in shares.items()]
         return Decision.over(new.flow.id, routes) if routes else None
@@ -92,7 +92,7 @@ class Relabelling:
         for branch in (branch for each in self.flows for branch in each.all_branches):
             for switch in branch.decision.route:
                 needed[switch] += branch.flow.rules
-        return {name: n for name, n in needed.items() if n > self._left.switch[name].rules}
+        return {name: n for name, n in needed.items() if n > self.left.switch[name].rules}
 
     def within_budgets(self) -> tuple[LabelledFlow, ...]:
         """The flows without the kept routes that do not fit, whose connections then break."""
@@ -107,14 +107,14 @@ class Relabelling:
 
     @cached_property
     def _loads(self) -> Loads:
-        ledger = Ledger(network_of(self._left))
+        ledger = Ledger(network_of(self.left))
         for each in self._plain:
-            if all(is_intact(self._left, route) for route in each.decision.all_routes):
+            if all(is_intact(self.left, route) for route in each.decision.all_routes):
                 ledger.add(ledger.whole_demand(each.flow, each.decision))
         return ledger.loads
 
     def _stateful(self, flow: Macroflow) -> list[str]:
-        return [name for name in flow.chain if self._left.function[name].keeps_state]
+        return [name for name in flow.chain if self.left.function[name].keeps_state]
 
     def _carried(self, flow: Macroflow) -> LabelledFlow | None:
         """The pinned flow whose connections go on as this one's."""
@@ -125,19 +125,19 @@ class Relabelling:
 
     def _pinned(self, plain: LabelledFlow, cells: Cells, idle_s: float) -> LabelledFlow:
         flow, old = plain.flow, self._carried(plain.flow)
-        timeouts = (self._left.function[n].idle_timeout_s or idle_s for n in self._stateful(flow))
+        timeouts = (self.left.function[n].idle_timeout_s or idle_s for n in self._stateful(flow))
         pins: Pins = (old and old.pins) or cells.claim(flow, _MARGIN * max(timeouts))
         had = routes_of(old) if old else ()
-        numbers = {site_of(self._left, each.flow, each.route): each.site for each in had}
+        numbers = {site_of(self.left, each.flow, each.route): each.site for each in had}
         reusable = (each for each in had if has_same_rules(each.flow, flow))
         known = {way_of(each.route, len(flow.chain)): each.label for each in reusable}
         labels, sites = [], []
         for route in plain.decision.all_routes:
             labels.append(known.get(way_of(route, len(flow.chain))) or self._new_label())
-            site = site_of(self._left, flow, route)
+            site = site_of(self.left, flow, route)
             numbers[site] = numbers.get(site) or self._new_label()
             sites.append(numbers[site])
-        rest = [e for e in had if e.label not in labels and is_intact(self._left, e.route)]
+        rest = [e for e in had if e.label not in labels and is_intact(self.left, e.route)]
         reports = {each.site: each.route.route[each.route.report_hop] for each in reversed(had)}
         kept = tuple(self._kept(flow, rest, numbers, sites, reports))
         division = plain.division or UNDIVIDED
@@ -171,7 +171,7 @@ class Relabelling:
             own.sort(key=lambda each: not has_same_rules(each.flow, flow))
             if number in planned or (own and has_same_rules(own[0].flow, flow)):
                 yield from own
-            elif route := route_through(self._left, flow, site, self._options, self._loads):
+            elif route := route_through(self.left, flow, site, self._options, self._loads):
                 hop = route.route.index(reports[number]) if reports[number] in route.route else 0
                 route = replace(route, share=0.0, report_hop=hop)
                 yield KeptRoute(flow, route, self._new_label(), number)

@@ -105,7 +105,7 @@ def test_as_many_flows_move_as_the_budget_has_room_for():
     flows = slot_of(*(flow("ad", "I", rate=rate) for rate in (10, 30, 20))).flows
     old, new = ([decide(way, 1, name=each.id) for each in flows] for way in ("abd", "acd"))
     current = labelled(tight, flows, old).flows
-    plan, notice = holding_back(tight, new, lambda some: labelled(tight, flows, some, current))
+    plan, notice = holding_back(new, lambda some: labelled(tight, flows, some, current))
     assert plan == (old[0], new[1], old[2])
     assert notice.startswith("f0 and f2 could not move, for want of room to drain: switch d would")
 

@@ -9,7 +9,6 @@ from control_plane.rules.labelling import KeptRoute, LabelledFlow
 from control_plane.rules.pinning import Relabelling, without_routes
 from control_plane.rules.rulebook import REPLY
 from p4steer_base.phrases import counted, listed
-from topologies.model import Topology
 
 TABLES = ("redirect", "direct")
 """Those that count a route's packets."""
@@ -68,7 +67,7 @@ def _key(each: LabelledFlow, route: KeptRoute) -> tuple[int, bool]:
     return route.label, route in each.draining
 
 
-def shortage(left: Topology, labelled: Relabelling) -> str:
+def shortage(labelled: Relabelling) -> str:
     """Why a plan leaves no room to drain, or nothing if it does."""
     for switch, needed in labelled.overfull.items():
         ways = ((each.flow.id, route.route.route) for each in labelled.flows for route in each.kept)
@@ -76,15 +75,13 @@ def shortage(left: Topology, labelled: Relabelling) -> str:
         return (
             f"switch {switch} would need {counted(needed, 'rule')}"
             + f", with the old routes of {listed(flows)}" * bool(flows)
-            + f", and its budget is {left.switch[switch].rules}"
+            + f", and its budget is {labelled.left.switch[switch].rules}"
         )
     return ""
 
 
 def holding_back(
-    left: Topology,
-    decisions: Sequence[Decision],
-    relabel: Callable[[Sequence[Decision]], Relabelling],
+    decisions: Sequence[Decision], relabel: Callable[[Sequence[Decision]], Relabelling]
 ) -> tuple[tuple[Decision, ...], str]:
     """The decisions, but flows stay where they are until the budgets hold. A sentence says which.
 
@@ -92,7 +89,7 @@ def holding_back(
     """
     plan, held, cause = list(decisions), dict[str, None](), ""
     while (labelled := relabel(plan)).overfull:
-        cause = cause or shortage(left, labelled)
+        cause = cause or shortage(labelled)
         movers = [
             (not each.kept, not stay.accepted, each.flow.rate_mbps, at, stay)
             for at, each in enumerate(labelled.flows)
@@ -102,7 +99,7 @@ def holding_back(
             and stay != each.decision
         ]
         if not movers:
-            return tuple(plan), f"some connections lose their middlebox: {shortage(left, labelled)}"
+            return tuple(plan), f"some connections lose their middlebox: {shortage(labelled)}"
         *_, at, stay = min(movers)
         plan[at], held[stay.id] = stay, None
     names = listed(held)

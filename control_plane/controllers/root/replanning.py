@@ -20,9 +20,10 @@ from control_plane.controllers.messages import (
 from control_plane.controllers.root.rates import RateEstimate
 from control_plane.controllers.root.update import DRAIN_POLL_S, Updater
 from control_plane.errors import ControlError, InvalidPlan, Unavailable
-from control_plane.planning.adapting import NEAR_CAPACITY, Plan, better_plan, peak_of
+from control_plane.planning.adapting import NEAR_CAPACITY, Plan, better_plan
 from control_plane.planning.model.cancellation import in_thread
 from control_plane.planning.model.feedback import predict
+from control_plane.planning.model.metrics import peak_of
 from control_plane.planning.model.moves import PreviousSlot, moved_share
 from control_plane.planning.model.validator import validate
 from control_plane.rules.rule import Reading

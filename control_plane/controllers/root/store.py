@@ -1,18 +1,9 @@
 """Where the root keeps each configuration before it sends it out, for whoever is root next."""
 
 from pathlib import Path
-from typing import Protocol
 
 from control_plane.controllers.cluster.rpc import adapter_of
 from control_plane.controllers.messages import Configuration
-
-
-class Store(Protocol):
-    def save(self, configuration: Configuration) -> None: ...
-
-    def newest(self) -> Configuration | None: ...
-
-    def newest_term(self) -> int: ...
 
 
 class FileStore:
@@ -47,3 +38,6 @@ class MemoryStore:
 
     def newest_term(self) -> int:
         return self._newest.version[0] if self._newest else 0
+
+
+Store = FileStore | MemoryStore

@@ -154,8 +154,7 @@ class Updater:
         """Why the order leaves no room to drain, or nothing if it does."""
         if not (order.hitless and any(each.pins for each in self.configuration.plan)):
             return ""
-        labelled = self.relabel(order.planning, outage, order.decisions)
-        return draining.shortage(degraded(self._topology, outage), labelled)
+        return draining.shortage(self.relabel(order.planning, outage, order.decisions))
 
     def with_room(
         self, planning: Planning, outage: Outage, decisions: Sequence[Decision]
@@ -163,8 +162,7 @@ class Updater:
         """As much of a plan as leaves room to drain, and a sentence if that is not all of it."""
         if not any(each.pins for each in self.configuration.plan):
             return tuple(decisions), ""
-        relabel = partial(self.relabel, planning, outage)
-        return draining.holding_back(degraded(self._topology, outage), decisions, relabel)
+        return draining.holding_back(decisions, partial(self.relabel, planning, outage))
 
     async def install(self, order: Installation, outage: Outage) -> None:
         """Stage and open a plan. If a switch refuses its rules, the old plan stays in force."""

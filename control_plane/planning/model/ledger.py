@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -63,6 +64,12 @@ class Ledger:
         relaxed = self.copy()
         relaxed.capacity |= {kind: [math.inf] * len(self.capacity[kind]) for kind in kinds}
         return relaxed
+
+    def with_plan(self, plan: Iterable[tuple[Macroflow, Decision]]) -> "Ledger":
+        """This ledger, with all that these flows take entered in it."""
+        for flow, decision in plan:
+            self.add(self.whole_demand(flow, decision))
+        return self
 
     def room(self, kind: Kind, number: int) -> float:
         return self.capacity[kind][number] * (1 + TOLERANCE / 2) - self.loads[kind][number]

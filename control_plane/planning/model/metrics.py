@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from statistics import fmean
 
 from control_plane.planning.model.plan import Decision, Options
-from control_plane.planning.model.validator import PlannedLoads
+from control_plane.planning.model.validator import PlannedLoads, loads_of
 from topologies.model import Topology
+from traffic.flows.macroflow import Macroflow
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,11 @@ def metrics_of(
         response_time_s=_response_time_s(theta, [each.capacity for each in topology.controllers]),
         peak=peak,
     )
+
+
+def peak_of(topology: Topology, flows: Sequence[Macroflow], plan: Sequence[Decision]) -> float:
+    """The utilisation of the fullest link or middlebox. It may be over 1."""
+    return metrics_of(topology, plan, loads_of(topology, flows, plan), Options()).peak
 
 
 def _mean_hops(decision: Decision) -> float:
