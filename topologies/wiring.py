@@ -41,6 +41,9 @@ class HostPort:
     def address(self, last_byte: int = OWN_ADDRESS_BYTE) -> str:
         return str(IPv4Address(self.prefix | last_byte))
 
+    def packed(self, last_byte: int = OWN_ADDRESS_BYTE) -> bytes:
+        return (self.prefix | last_byte).to_bytes(4)
+
     @property
     def mac(self) -> str:
         return (b"\x02\x01" + self.prefix.to_bytes(4)).hex(":")

@@ -25,11 +25,12 @@ from traffic.flows.file_format import read_flows
 from traffic.flows.macroflow import Macroflow, Slot
 from traffic.flows.match import TCP, UDP, Prefix, parse_match
 from traffic.flows.objects import flows_from
+from traffic.packets.framing import ip_header
 from traffic.simulation import Simulation
 from traffic.synthetic.addressing import SOURCE_PORTS
 from traffic.synthetic.layout import head_of
 from traffic.synthetic.true_rates import at_true_rate
-from traffic.transfers.frames import ip_header, segment_payload, tcp_header
+from traffic.transfers.frames import segment_payload, tcp_header
 
 TimedFrame = tuple[int, str, bytes]
 """Nanoseconds from the start, a host, and what it sends then."""

@@ -11,6 +11,7 @@ from topologies.wiring import HOST_MTU
 from traffic.captures.link_layers import find_ip
 from traffic.captures.records import Record, read_records
 from traffic.flows.match import TCP, UDP
+from traffic.packets.framing import CHECKSUM_OFFSETS, finished, set_checksum
 
 # Each completes "N packets that are ...".
 NOT_IP = "not IP"
@@ -21,8 +22,7 @@ CUT_IN_HEADER = "cut short within their IP header"
 CUT_OFF = "cut off by the end of the file"
 
 _IP_HEADER_BYTES = {4: 20, 6: 40}
-_ICMP, _ICMP6, _HOP_BY_HOP, _ROUTING, _DESTINATION_OPTIONS = 1, 58, 0, 43, 60
-_CHECKSUM_OFFSETS = {TCP: 16, UDP: 6, _ICMP: 2, _ICMP6: 2}
+_HOP_BY_HOP, _ROUTING, _DESTINATION_OPTIONS = 0, 43, 60
 # The most that Linux hands to a network card at once, with BIG TCP.
 _LONGEST_OFFLOAD_BYTES = 1 << 19
 _JUMBO_OPTION = b"\0\xc2\x04"
@@ -108,7 +108,7 @@ def _datagram(packet: bytes) -> bytes:
     stated = int.from_bytes(packet[at + 4 : at + 6])  # It leaves out a short frame's padding.
     datagram = bytearray(packet[: at + stated] if stated >= 8 else packet)
     datagram[at + 4 : at + 6] = (len(datagram) - at).to_bytes(2)
-    return _finished(datagram, UDP, at)
+    return finished(datagram, UDP, at)
 
 
 def _segments(packet: bytes) -> list[bytes]:
@@ -137,19 +137,8 @@ def _segments(packet: bytes) -> list[bytes]:
         if is_ipv4:
             identifier = (int.from_bytes(packet[4:6]) + number) % (1 << 16)
             segment[4:6] = identifier.to_bytes(2)
-        segments.append(_finished(segment, TCP, at))
+        segments.append(finished(segment, TCP, at))
     return segments
-
-
-def _finished(packet: bytearray, protocol: int, at: int) -> bytes:
-    """The packet with its IP length and its checksums set. Its transport header starts `at`."""
-    if packet[0] >> 4 == 4:
-        packet[2:4], packet[10:12] = len(packet).to_bytes(2), bytes(2)
-        packet[10:12] = (-int.from_bytes(packet[:at]) % 0xFFFF).to_bytes(2)
-    else:
-        packet[4:6] = (len(packet) - 40).to_bytes(2)
-    _set_checksum(packet, protocol, at)
-    return bytes(packet)
 
 
 def _padded(kept: bytes, length: int) -> bytes:
@@ -169,8 +158,8 @@ def _padded(kept: bytes, length: int) -> bytes:
         packet[at + 4 : at + 6] = (length - at).to_bytes(2)
     if (payload_at := max(len(kept), at + header_bytes)) < length:
         packet[payload_at:] = shake_128(kept).digest(length - payload_at)
-    if can_be_summed and protocol in _CHECKSUM_OFFSETS:
-        _set_checksum(packet, protocol, at)
+    if can_be_summed and protocol in CHECKSUM_OFFSETS:
+        set_checksum(packet, protocol, at)
     return bytes(packet)
 
 
@@ -183,16 +172,3 @@ def _transport(packet: bytes | bytearray) -> tuple[int, int, bool]:
         is_routed |= protocol == _ROUTING
         protocol, at = packet[at], at + 8 * (1 + packet[at + 1])
     return protocol, at, not is_routed
-
-
-def _set_checksum(packet: bytearray, protocol: int, at: int) -> None:
-    place, size = at + _CHECKSUM_OFFSETS[protocol], len(packet) - at
-    if place + 2 > len(packet):
-        return
-    packet[place : place + 2] = bytes(2)
-    # Ones' complement sums are sums modulo 65,535.
-    total = int.from_bytes(packet[at:] + bytes(size % 2))
-    if protocol != _ICMP:
-        addresses = packet[12:20] if packet[0] >> 4 == 4 else packet[8:40]
-        total += int.from_bytes(addresses) + protocol + size
-    packet[place : place + 2] = (-total % 0xFFFF or 0xFFFF * (protocol == UDP)).to_bytes(2)

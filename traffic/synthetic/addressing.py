@@ -1,13 +1,15 @@
-"""Choosing the 5-tuples of a flow that has a match, for the frames that a run makes up."""
+"""Choosing the 5-tuples of the frames that a run makes up for a flow."""
 
 import itertools
 import random
+import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from ipaddress import ip_address, ip_network
+from typing import NamedTuple
 
 from p4steer_base.errors import InputError
-from topologies.wiring import SINK_PORT, HostPort, Wiring
+from topologies.wiring import OWN_ADDRESS_BYTE, SINK_PORT, HostPort, Wiring
 from traffic.flows.macroflow import Macroflow
 from traffic.flows.match import ALL_PORTS, TCP, UDP, Match, Microflow, Prefix, parse_match
 
@@ -19,17 +21,27 @@ _MICROFLOWS_A_REQUEST = 8
 _MOST_MISSES = 200
 
 
+class Pair(NamedTuple):
+    """Two hosts, the addresses that they use, and a destination port."""
+
+    sender: HostPort
+    receiver: HostPort
+    source: bytes
+    destination: bytes
+    port: int
+
+
 @dataclass(frozen=True)
 class Conversations:
-    """Each of the `pairs` is a source, a destination and a destination port.
+    """Each of the `pairs`, with any of the source `ports`, is one of a flow's microflows."""
 
-    With any of the source `ports`, it is a microflow that the flow matches and no earlier row does.
-    """
-
-    version: int
-    protocol: int
-    pairs: tuple[tuple[int, int, int], ...]
+    pairs: tuple[Pair, ...]
     ports: range
+
+
+def mark_of(flow: Macroflow) -> int:
+    """Two flows may share addresses, so the IP identification or flow label tells them apart."""
+    return zlib.crc32(flow.id.encode()) & 0xFFFF
 
 
 def transport_of(flow: Macroflow) -> tuple[int, int]:
@@ -38,8 +50,20 @@ def transport_of(flow: Macroflow) -> tuple[int, int]:
     return match.version or 4, UDP if match.protocol is None else match.protocol
 
 
-def conversations(wiring: Wiring, flow: Macroflow, earlier: Sequence[str]) -> Conversations:
-    """`earlier` are the matches of the rows before it at its source switch."""
+def conversations(
+    wiring: Wiring, flow: Macroflow, earlier: Sequence[str], last_byte: int = OWN_ADDRESS_BYTE
+) -> Conversations:
+    """Those that the flow matches and no `earlier` match at its source switch does.
+
+    A flow with no match has every pair of its hosts, with the `last_byte` at the destination.
+    """
+    senders, receivers = wiring.hosts_at[flow.source], wiring.hosts_at[flow.destination]
+    if not flow.match:
+        every = (
+            Pair(a, b, a.packed(), b.packed(last_byte), SINK_PORT)
+            for a, b in itertools.product(senders, receivers)
+        )
+        return Conversations(tuple(every), SOURCE_PORTS)
     match, others = parse_match(flow.match), [parse_match(each) for each in earlier]
     version, protocol = transport_of(flow)
     pairs: dict[tuple[int, int, int], None] = {}
@@ -62,7 +86,11 @@ def conversations(wiring: Wiring, flow: Macroflow, earlier: Sequence[str]) -> Co
             f"{flow.place}: earlier rows match all the IPv{version} {kind} packets that a run "
             "could make up for it; move it up, or give its match a proto or a narrower prefix"
         )
-    return Conversations(version, protocol, tuple(pairs), ports)
+    found, size = [], 4 if version == 4 else 16
+    for a, b, port in pairs:
+        hosts = host_for(senders, version, a), host_for(receivers, version, b)
+        found.append(Pair(*hosts, a.to_bytes(size), b.to_bytes(size), port))
+    return Conversations(tuple(found), ports)
 
 
 def host_for(hosts: Sequence[HostPort], version: int, address: int) -> HostPort:

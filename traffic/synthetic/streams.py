@@ -1,24 +1,26 @@
 """The frames of a macroflow's microflows."""
 
-import itertools
-import zlib
+import struct
 from collections.abc import Sequence
-from ipaddress import IPv4Address, IPv4Network, IPv6Address
+from ipaddress import IPv4Network
 from typing import Protocol
 
-from scapy.layers.inet import IP, TCP, UDP
-
 from p4steer_base.errors import InputError
-from topologies.wiring import SINK_PORT, SWITCH_PREFIX_LENGTH, HostPort, Wiring
+from topologies.wiring import SINK_PORT, SWITCH_PREFIX_LENGTH, Wiring
 from traffic.flows import match
 from traffic.flows.macroflow import Macroflow
-from traffic.packets.framing import frame_between, framed
-from traffic.synthetic.addressing import SOURCE_PORTS, Conversations, conversations, host_for
+from traffic.packets.framing import finished, framed, ip_header
+from traffic.synthetic.addressing import (
+    Pair,
+    conversations,
+    mark_of,
+    transport_of,
+)
 from traffic.synthetic.layout import NUMBER_BYTES, head_of
 from traffic.synthetic.scaled_rates import FlowTraffic
 
 ADDRESSES = slice(26, 34)
-_NO_ADDRESS = "0.0.0.0"
+_RESET, _WINDOW = 0x04, 8192
 
 
 class Source(Protocol):
@@ -50,10 +52,9 @@ def address_keys(frame: bytes) -> tuple[bytes, bytes]:
 class Stream:
     """Generated frames. Frame i belongs to microflow i modulo the flow's requests.
 
-    Microflows take the pairs of addresses in turn, and differ further in their source port. scapy
-    builds a template for each pair, and a frame is that with its port and number filled in. With
-    another `first_port`, the microflows are new to the switches. `earlier` are the matches that
-    its frames must avoid.
+    Microflows take the pairs of addresses in turn, and differ further in their source port. A frame
+    is its pair's template with its port and number filled in. With another `first_port`, the
+    microflows are new to the switches. `earlier` are the matches that its frames must avoid.
     """
 
     def __init__(
@@ -66,30 +67,11 @@ class Stream:
     ) -> None:
         self.flow, self.packets, flow = traffic.flow, traffic.packets, traffic.flow
         self.frame_bytes, self.head = traffic.frame_bytes, head_of(flow)
-        senders, receivers = wiring.hosts_at[flow.source], wiring.hosts_at[flow.destination]
-        self.pairs: list[tuple[HostPort, HostPort]]
-        if flow.match:
-            chosen = conversations(wiring, flow, earlier)
-            self.ports, self._first = chosen.ports, first_port
-            self.pairs = [
-                (host_for(senders, chosen.version, a), host_for(receivers, chosen.version, b))
-                for a, b, _ in chosen.pairs
-            ]
-            self.templates = [
-                framed(*hosts, _matching_packet(traffic, chosen, *pair))
-                for hosts, pair in zip(self.pairs, chosen.pairs, strict=True)
-            ]
-        else:
-            self.pairs = list(
-                itertools.islice(itertools.product(senders, receivers), flow.requests)
-            )
-            self.ports, self._first = SOURCE_PORTS, first_port * len(self.pairs)
-            unaddressed = bytes(
-                IP(src=_NO_ADDRESS, dst=_NO_ADDRESS)
-                / UDP(dport=SINK_PORT, chksum=0)
-                / (bytes(NUMBER_BYTES) + traffic.payload)
-            )
-            self.templates = [frame_between(*pair, last_byte, unaddressed) for pair in self.pairs]
+        chosen = conversations(wiring, flow, earlier, last_byte)
+        pairs = chosen.pairs if flow.match else chosen.pairs[: flow.requests]
+        self.ports, self._first = chosen.ports, first_port * (1 if flow.match else len(pairs))
+        self.pairs = [(each.sender, each.receiver) for each in pairs]
+        self.templates = [framed(e.sender, e.receiver, _packet(traffic, e)) for e in pairs]
         self.addresses = [address_keys(each)[not flow.match] for each in self.templates]
 
     def number_of(self, frame: bytes) -> int | None:
@@ -103,28 +85,23 @@ class Stream:
         return source.id, destination.id, self.head.filled(self.templates[pair], port, number)
 
 
-def _matching_packet(
-    traffic: FlowTraffic, chosen: Conversations, source: int, destination: int, port: int
-) -> bytes:
+def _packet(traffic: FlowTraffic, pair: Pair) -> bytes:
     """With the source port and the number 0. A TCP segment is a reset, which no host answers.
 
-    Two flows may share addresses, so its IP identification or flow label comes from the flow's id.
+    Only a flow with a match needs a mark and a transport checksum.
     """
-    from scapy.layers.inet6 import IPv6  # Slow to import, and only a match needs it.
-
-    mark = zlib.crc32(traffic.flow.id.encode()) & 0xFFFF
-    if chosen.version == 4:
-        a, b = str(IPv4Address(source)), str(IPv4Address(destination))
-        network: IP | IPv6 = IP(src=a, dst=b, id=mark, proto=chosen.protocol)
-    else:
-        a, b = str(IPv6Address(source)), str(IPv6Address(destination))
-        network = IPv6(src=a, dst=b, fl=mark, nh=chosen.protocol)
+    flow, (_, protocol) = traffic.flow, transport_of(traffic.flow)
+    body = head_of(flow).first_numbers + traffic.payload
     transports = {
-        match.UDP: UDP(sport=0, dport=port),
-        match.TCP: TCP(sport=0, dport=port, flags="R"),
+        match.UDP: struct.pack("!2xHH2x", pair.port, 8 + len(body)),
+        match.TCP: struct.pack("!2xH8xBBH4x", pair.port, 5 << 4, _RESET, _WINDOW),
     }
-    body = head_of(traffic.flow).first_numbers + traffic.payload
-    return bytes(network / transports.get(chosen.protocol, bytes(len(UDP()))) / body)
+    mark = mark_of(flow) if flow.match else 1
+    header = ip_header(pair.source, pair.destination, mark, protocol, flags=0)
+    packet = bytearray(header + transports.get(protocol, bytes(8)) + body)
+    return finished(
+        packet, protocol if flow.match and protocol in transports else None, len(header)
+    )
 
 
 def check_microflows(
@@ -135,14 +112,11 @@ def check_microflows(
     protocol: int = match.UDP,
 ) -> None:
     """Raise an InputError if the flow has too few addresses and ports for so many microflows."""
-    if flow.match:
-        chosen = conversations(wiring, flow, earlier)
-        owner, most = "its match has room", len(chosen.pairs) * len(chosen.ports)
-    else:
+    if not flow.match:
         _check_not_hidden(wiring, flow, earlier, protocol)
-        pairs = len(wiring.hosts_at[flow.source]) * len(wiring.hosts_at[flow.destination])
-        owner, most = "its hosts have ports", pairs * len(SOURCE_PORTS)
-    if at_once > most:
+    chosen = conversations(wiring, flow, earlier)
+    if at_once > (most := len(chosen.pairs) * len(chosen.ports)):
+        owner = "its match has room" if flow.match else "its hosts have ports"
         raise InputError(f"{flow.place}: has {at_once} requests, and {owner} for {most}")
 
 

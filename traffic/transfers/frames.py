@@ -1,26 +1,24 @@
 """The headers and the payload of a TCP flow's segments."""
 
-import itertools
 import random
 import struct
-import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from ipaddress import ip_address
-from socket import inet_aton
 
 from p4steer_base.errors import InputError
 from topologies.model import Topology
-from topologies.wiring import SINK_PORT, HostPort, Wiring
+from topologies.wiring import HostPort, Wiring
 from traffic.flows.macroflow import MAX_FRAME_BYTES, Macroflow
 from traffic.flows.match import ALL_PORTS, TCP, Microflow, parse_match
-from traffic.packets.framing import framed
+from traffic.packets.framing import framed, ip_header
 from traffic.synthetic.addressing import (
-    SOURCE_PORTS,
     Conversations,
+    Pair,
     conversations,
-    host_for,
+    mark_of,
     owned_addresses,
+    transport_of,
 )
 from traffic.synthetic.layout import head_of
 from traffic.synthetic.payloads import Shaper
@@ -28,8 +26,7 @@ from traffic.synthetic.payloads import Shaper
 Template = tuple[str, str, bytes]
 """A sending host, a receiving host, and a frame's headers with no lengths and no checksums."""
 
-_HEADER_BYTES = 20
-_DO_NOT_FRAGMENT, _HOP_LIMIT, _WINDOW = 0x4000, 64, 0xFFFF
+_HEADER_BYTES, _WINDOW = 20, 0xFFFF
 
 
 @dataclass(frozen=True)
@@ -39,6 +36,7 @@ class Connections:
     templates: list[Template]
     replies: list[Template]
     ports: range
+    pairs: tuple[Pair, ...]
 
     @property
     def port_at(self) -> int:
@@ -77,26 +75,12 @@ def connections(
     wiring: Wiring, flow: Macroflow, last_byte: int, earlier: Sequence[str] = ()
 ) -> Connections:
     """`earlier` are the matches that its frames must avoid."""
-    senders, receivers = wiring.hosts_at[flow.source], wiring.hosts_at[flow.destination]
-    ends: Iterable[tuple[HostPort, HostPort, bytes, bytes, int]]
     if flow.match:
         chosen = answerable(wiring, flow, earlier)
-        version, ports, size = chosen.version, chosen.ports, 4 if chosen.version == 4 else 16
-        ends = (
-            (
-                *(host_for(senders, version, a), host_for(receivers, version, b)),
-                *(a.to_bytes(size), b.to_bytes(size), port),
-            )
-            for a, b, port in chosen.pairs
-        )
     else:
-        ports = SOURCE_PORTS
-        ends = (
-            (a, b, inet_aton(a.address()), inet_aton(b.address(last_byte)), SINK_PORT)
-            for a, b in itertools.product(senders, receivers)
-        )
-    found, mark = Connections([], [], ports), zlib.crc32(flow.id.encode()) & 0xFFFF
-    for sender, receiver, a, b, port in ends:
+        chosen = conversations(wiring, flow, earlier, last_byte)
+    found, mark = Connections([], [], chosen.ports, chosen.pairs), mark_of(flow)
+    for sender, receiver, a, b, port in chosen.pairs:
         there, back = ip_header(a, b, mark), ip_header(b, a, mark)
         found.templates.append(_template(sender, receiver, there + tcp_header(0, port)))
         found.replies.append(_template(receiver, sender, back + tcp_header(port, 0)))
@@ -108,8 +92,8 @@ def answerable(wiring: Wiring, flow: Macroflow, earlier: Sequence[str]) -> Conve
     chosen = conversations(wiring, as_tcp(flow), earlier)
     if flow.replies == "same":
         return chosen
-    own = owned_addresses(wiring.hosts_at[flow.source], chosen.version)
-    if not (pairs := tuple(each for each in chosen.pairs if each[0] in own)):
+    own = owned_addresses(wiring.hosts_at[flow.source], transport_of(flow)[0])
+    if not (pairs := tuple(each for each in chosen.pairs if int.from_bytes(each.source) in own)):
         raise InputError(
             f"{flow.place}: its acknowledgements would find no way back, since no host at "
             f"{flow.source} has an address that it can send from; give one such `addresses`, or "
@@ -131,24 +115,13 @@ def check_replies(flow: Macroflow, found: Connections, flows: Iterable[Macroflow
 
 
 def _reply_microflows(found: Connections, port: int) -> Iterator[Microflow]:
-    at = found.port_at
-    for _, _, frame in found.replies:
-        size = 4 if frame[12:14] == b"\x08\x00" else 16
-        a, b = ip_address(frame[at - 2 * size : at - size]), ip_address(frame[at - size : at])
-        yield Microflow(a.version, int(a), int(b), TCP, (int.from_bytes(frame[at : at + 2]), port))
+    for each in found.pairs:
+        a, b = ip_address(each.destination), ip_address(each.source)
+        yield Microflow(a.version, int(a), int(b), TCP, (each.port, port))
 
 
 def _template(sender: HostPort, receiver: HostPort, packet: bytes) -> Template:
     return sender.id, receiver.id, framed(sender, receiver, packet)
-
-
-def ip_header(source: bytes, destination: bytes, mark: int) -> bytes:
-    """Two flows may share addresses, so the identification or flow label tells them apart."""
-    if len(source) == 4:
-        start = struct.pack("!B3xHHBB2x", 0x45, mark, _DO_NOT_FRAGMENT, _HOP_LIMIT, TCP)
-    else:
-        start = struct.pack("!I2xBB", 6 << 28 | mark, TCP, _HOP_LIMIT)
-    return start + source + destination
 
 
 def tcp_header(source_port: int, destination_port: int) -> bytes:
