@@ -56,10 +56,8 @@ def _keeping(
     options: Options,
 ) -> Plan:
     """The fresh plan, but each flow, the largest first, keeps its old routes if there is room."""
-    plan, ledger = (
-        list(fresh),
-        Ledger(network_of(topology)).with_plan(zip(flows, fresh, strict=True)),
-    )
+    plan = list(fresh)
+    ledger = Ledger(network_of(topology)).with_plan(zip(flows, fresh, strict=True))
     for kind in ("link", "middlebox"):
         ledger.capacity[kind] = [most_peak * mbps for mbps in ledger.capacity[kind]]
     for at, flow in sorted(enumerate(flows), key=lambda each: -each[1].rate_mbps):

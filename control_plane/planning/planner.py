@@ -51,10 +51,8 @@ _OPTIONAL = {
     "randomised_rounding": "--randomised-rounding",
     "hedge": "--hedge",
 }
-_BASELINES, _JOINT = (
-    "control_plane.planning.paper.baselines",
-    "control_plane.planning.joint.planner",
-)
+_BASELINES = "control_plane.planning.paper.baselines"
+_JOINT = "control_plane.planning.joint.planner"
 _ROUNDS, _SEARCHES = ("randomised_rounding",), ("split_chains", "time_limit_s")
 _HEDGES = (*_SEARCHES, "hedge")
 
@@ -226,10 +224,8 @@ def plan_slot(
     """
     if isinstance(algorithm, str):
         check_algorithm(algorithm, topology, len(slot.flows))
-    topology, options = (
-        topology_for(topology, algorithm),
-        options_for(algorithm, options or Options(), hedged=bool(outcomes)),
-    )
+    topology = topology_for(topology, algorithm)
+    options = options_for(algorithm, options or Options(), hedged=bool(outcomes))
     before = previous.as_previous if isinstance(previous, SlotPlan) else previous
     function = find_algorithm(algorithm)
     solution, seconds = solve(topology, slot.flows, function, options, before, outcomes)

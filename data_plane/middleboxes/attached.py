@@ -113,10 +113,8 @@ class AttachedMiddleboxes:
         if function.python:
             running = PythonFunction(function)
         else:
-            done, fail = (
-                partial(self._done, switch, function),
-                partial(self._fail, (switch, function.id)),
-            )
+            done = partial(self._done, switch, function)
+            fail = partial(self._fail, (switch, function.id))
             running = LinuxProgram(function, done, fail)
         stack.callback(running.close)
         return running

@@ -120,11 +120,9 @@ def _segments(packet: bytes) -> list[bytes]:
     body_at = at + 4 * (int.from_bytes(packet[at + 12 : at + 13]) >> 4)
     if not at + 20 <= body_at <= min(len(packet), HOST_MTU // 2):
         raise _UnsendableError(MALFORMED)
-    sequence, flags, room = (
-        int.from_bytes(packet[at + 4 : at + 8]),
-        packet[at + 13],
-        HOST_MTU - body_at,
-    )
+    sequence = int.from_bytes(packet[at + 4 : at + 8])
+    flags = packet[at + 13]
+    room = HOST_MTU - body_at
     segments, starts = [], range(body_at, max(len(packet), body_at + 1), room)
     for number, start in enumerate(starts):
         segment = bytearray(packet[:body_at] + packet[start : start + room])

@@ -20,10 +20,8 @@ class CaptureStream:
 
     def __init__(self, wiring: Wiring, flow: Macroflow, last_byte: int, path: Path) -> None:
         self.flow = flow
-        self._source, self._destination = (
-            wiring.hosts_at[flow.source][0],
-            wiring.hosts_at[flow.destination][0],
-        )
+        self._source = wiring.hosts_at[flow.source][0]
+        self._destination = wiring.hosts_at[flow.destination][0]
         packets, self.skipped = read_packets(path)
         self._frames = [
             frame_between(self._source, self._destination, last_byte, packet) for packet in packets

@@ -168,13 +168,11 @@ def microflow_of(packet: bytes) -> Microflow:
         source, destination, protocol = packet[12:16], packet[16:20], packet[9]
         at, is_whole = 4 * (packet[0] & 15), not int.from_bytes(packet[6:8]) & 0x3FFF
     else:
-        source, destination, protocol, at, is_whole = (
-            packet[8:24],
-            packet[24:40],
-            packet[6],
-            40,
-            True,
-        )
+        source = packet[8:24]
+        destination = packet[24:40]
+        protocol = packet[6]
+        at = 40
+        is_whole = True
         for _ in range(_MOST_EXTENSIONS):
             length = 8 * (1 + int.from_bytes(packet[at + 1 : at + 2]))
             if protocol in _EXTENSIONS and length <= min(

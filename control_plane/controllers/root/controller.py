@@ -271,10 +271,8 @@ class RootController:
         await asyncio.sleep(self._settings.planning_s)
         try:
             planned = await self._plan_around(outage, planning, PreviousSlot(flows, tuple(earlier)))
-            by_id, self._planning_seconds = (
-                {e.id: e for e in planned.solution.decisions},
-                planned.seconds,
-            )
+            by_id = {e.id: e for e in planned.solution.decisions}
+            self._planning_seconds = planned.seconds
             validate(left, flows, planned.solution.decisions, options)
             decisions = tuple(by_id[each.id] for each in flows)
             if _only_fails(self._topology, around, outage):
@@ -283,10 +281,8 @@ class RootController:
             raise
         except Exception as error:  # noqa: BLE001 - whatever it is, the network must stay safe
             self._remarks.could_not_plan(error)
-            kept, reason = (
-                working(left, flows, earlier, options),
-                "its route failed, and so did replanning",
-            )
+            kept = working(left, flows, earlier, options)
+            reason = "its route failed, and so did replanning"
             decisions = tuple(kept.get(e.id) or Decision(e.id, reason=reason) for e in flows)
         return Installation(planning, decisions, outage, hitless=True)
 

@@ -219,10 +219,8 @@ class Replanner:
             new: Plan | None = self._with_room(old, await self._ask(old.outage, planning, plan))
         else:
             fresh = await self._accepting_all(old.outage, planning, plan)
-            left, fresh = (
-                planning.network(self._topology, old.outage),
-                fresh and self._with_room(old, fresh),
-            )
+            left = planning.network(self._topology, old.outage)
+            fresh = fresh and self._with_room(old, fresh)
             new = await in_thread(better_plan, left, flows, plan, fresh, options, noise)
         if not new or new == plan:
             return None

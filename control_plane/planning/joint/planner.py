@@ -63,10 +63,8 @@ def joint(
         decisions = explained(topology, flows, [], options)
         nothing = Bottlenecks(most_accepted=0, least_peak=0.0 if options.lowers_peak else None)
         return Solution(decisions, 0.0, proven=True, bottlenecks=nothing)
-    times, column = (
-        multiples(routable, options, outcomes),
-        {f.id: n for n, f in enumerate(routable)},
-    )
+    times = multiples(routable, options, outcomes)
+    column = {f.id: n for n, f in enumerate(routable)}
 
     def attempt(some: Sequence[Macroflow], options: Options) -> Attempt:
         own = None if times is None else times[:, [column[flow.id] for flow in some]]
