@@ -10,12 +10,14 @@ from typing import Any
 
 from p4steer_base.errors import unknown
 from topologies.schema import checked_name
+from topologies.spelling import Names
 
 # After so many unknown names, looking for the nearest valid one to each would be slow.
 _MOST_SUGGESTIONS = 100
 
 
-def broken_references(document: object) -> Iterator[str]:
+def resolve_references(document: object) -> Iterator[str]:
+    """Give each use of a name the letter case of its definition, and yield what is wrong."""
     if not isinstance(document, dict):
         return
     functions = document.get("functions", {})
@@ -26,11 +28,15 @@ def broken_references(document: object) -> Iterator[str]:
         for index, first in _repeats(ids):
             yield f"{key}[{index}].id: duplicate id {ids[index]!r}, also at {key}[{first}]"
     # Where a whole list cannot be read, that is the one problem to report.
-    valid = {kind: set(names) for kind, names in known.items() if names or kind == "function"}
-    uses = (use for use in _uses(document) if use[2] and use[1] in valid)
-    wrong = (use for use in uses if use[2] not in valid[use[1]])
-    for count, (place, kind, name) in enumerate(wrong):
-        yield f"{place}: {unknown(kind, name, known[kind] if count < _MOST_SUGGESTIONS else ())}"
+    valid = {kind: Names(names) for kind, names in known.items() if names or kind == "function"}
+    wrong = 0
+    for place, kind, holder, at in _uses(document):
+        if kind in valid and isinstance(holder[at], str):
+            holder[at] = valid[kind].meant(_name(holder[at]) or holder[at])
+            if (name := _name(holder[at])) and name not in valid[kind].ids:
+                wrong += 1
+                others = known[kind] if wrong <= _MOST_SUGGESTIONS else ()
+                yield f"{place}: {unknown(kind, name, others)}"
     ends = {
         index: (_name(e.get("a")), _name(e.get("b"))) for index, e in _entries(document, "links")
     }
@@ -46,17 +52,19 @@ def broken_references(document: object) -> Iterator[str]:
         )
 
 
-def _uses(document: dict[str, Any]) -> Iterator[tuple[str, str, str]]:
-    """Each place that names something, with the kind of thing and the name."""
+def _uses(document: dict[str, Any]) -> Iterator[tuple[str, str, Any, str | int]]:
+    """Each place that names something, the kind of thing, and the name's holder and key."""
     for index, switch in _entries(document, "switches"):
-        yield f"switches[{index}].controller", "controller", _name(switch.get("controller"))
+        if "controller" in switch:
+            yield f"switches[{index}].controller", "controller", switch, "controller"
         box = switch.get("middlebox")
-        if isinstance(box, dict) and isinstance(box.get("functions"), list):
-            for function in box["functions"]:
-                yield f"switches[{index}].middlebox.functions", "function", _name(function)
+        if isinstance(box, dict) and isinstance(names := box.get("functions"), list):
+            for at in range(len(names)):
+                yield f"switches[{index}].middlebox.functions", "function", names, at
     for key, field in (("links", "a"), ("links", "b"), ("hosts", "switch")):
         for index, entry in _entries(document, key):
-            yield f"{key}[{index}].{field}", "switch", _name(entry.get(field))
+            if field in entry:
+                yield f"{key}[{index}].{field}", "switch", entry, field
 
 
 def _entries(document: dict[str, Any], key: str) -> list[tuple[int, dict[str, Any]]]:

@@ -10,7 +10,7 @@ from typing import Any
 
 from p4steer_base.phrases import listed
 from p4steer_base.units import COUNT, FREQUENCY, RATE, SHARE, SIZE, TIME, Measure, number_and_unit
-from topologies.spelling import DESTINATION, SOURCE, Meaning, Names, Vocabulary
+from topologies.spelling import DESTINATION, SOURCE, Meaning, Vocabulary
 from topologies.unit_flags import CapacityUnit
 
 UNLIMITED = 10**9
@@ -74,7 +74,7 @@ def spelled_out(document: object, name: str, unit: CapacityUnit) -> tuple[object
     if isinstance(document := speller.entry(document, TOP_LEVEL), dict):
         speller.spell_parts(document)
         _fill_in(document, name)
-        _match_names(document)
+
     return document, [
         f"{listed(map(repr, labels))} has no unit, and is read as {measure.unit}"
         + "; write one as in 1 Gbps, or use --capacity-unit" * (measure is RATE)
@@ -219,11 +219,8 @@ def _entries(document: dict[str, Any], key: str) -> list[dict[str, Any]]:
 
 
 def _texts(entries: Iterable[dict[str, Any]], *keys: str) -> Iterator[str]:
-    return (_trimmed(e[key]) for e in entries for key in keys if isinstance(e.get(key), str))
-
-
-def _trimmed(name: str) -> str:
-    return unicodedata.normalize("NFC", name.strip())
+    values = (each.get(key) for each in entries for key in keys)
+    return (unicodedata.normalize("NFC", each.strip()) for each in values if isinstance(each, str))
 
 
 def _fill_in(document: dict[str, Any], name: str) -> None:
@@ -250,26 +247,3 @@ def _implied(named: Iterable[str]) -> object:
                 f"{other!r:.40} and {name!r:.40} could be one or two: spell them alike or list both"
             )
     return [{"id": name} for name in first.values()]
-
-
-def _match_names(document: dict[str, Any]) -> None:
-    """Give each use of a name the letter case of its definition."""
-
-    def matched(value: object, names: Names) -> object:
-        return names.meant(_trimmed(value)) if isinstance(value, str) else value
-
-    switches = Names(_texts(_entries(document, "switches"), "id"))
-    controllers = Names(_texts(_entries(document, "controllers"), "id"))
-    for part, key, names in (
-        ("links", "a", switches),
-        ("links", "b", switches),
-        ("hosts", "switch", switches),
-        ("switches", "controller", controllers),
-    ):
-        for entry in (each for each in _entries(document, part) if key in each):
-            entry[key] = matched(entry[key], names)
-    defined = document.get("functions")
-    functions = Names(map(_trimmed, defined) if isinstance(defined, dict) else ())
-    for box in (switch.get("middlebox") for switch in _entries(document, "switches")):
-        if isinstance(box, dict) and isinstance(box.get("functions"), list):
-            box["functions"] = [matched(each, functions) for each in box["functions"]]

@@ -8,7 +8,7 @@ from pydantic_core import ErrorDetails
 
 from p4steer_base.errors import InputError, unknown, warn
 from topologies.functions.function import TUNNEL_OVERHEAD_BYTES
-from topologies.references import broken_references
+from topologies.references import resolve_references
 from topologies.schema import (
     ENTRY_UNDER,
     MAX_LINKS,
@@ -34,12 +34,12 @@ def checked_document(
             and len(document[key]) > most
         ):
             raise InputError(f"{path}: {key}: has more than the limit of {most:,}")
-    problems = []
+    problems = list(resolve_references(document))
     try:
         file = TopologyFile.model_validate(document, strict=not is_yaml(path))
     except ValidationError as error:
-        problems = [_describe(each) for each in error.errors()]
-    if problems := problems + list(broken_references(document)):
+        problems = [*map(_describe, error.errors()), *problems]
+    if problems:
         raise InputError(*(f"{path}: {problem}" for problem in problems))
     for sentence in assumptions:
         warn(f"{path}: {sentence}")
