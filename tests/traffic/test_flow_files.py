@@ -290,3 +290,9 @@ def test_a_seed_fixes_the_flows():
 def test_a_network_without_a_workload_gets_one_in_proportion():
     flows = draw_slots(replace(network("abc", mbps=1), workload=None), 0)[0].flows
     assert all(0.08 <= each.rate_mbps <= 0.2 and each.chain == () for each in flows)
+
+
+@pytest.mark.parametrize("column", ["replies", "transport"])
+def test_a_long_cell_that_is_no_choice_is_cut_short_in_its_message(read, column):
+    with pytest.raises(InputError, match=rf"{column}: must be \w+ or \w+, not 'x{{39}}$"):
+        read(f"source,destination,rate_mbps,{column}\na,b,5,{'x' * 5000}\n")

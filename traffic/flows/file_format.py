@@ -60,6 +60,7 @@ _CHAIN_SEPARATORS = (">", r"[-=]*>+|[→⇒⟶➔]", "[,;|+]", r"\s+")
 _NO_CHAIN = ("-", "none")
 _TRUTHS = {"yes": True, "true": True, "1": True, "no": False, "false": False, "0": False}
 _TRUTHS |= {"y": True, "n": False}
+_CHOICES = {"replies": ("shortest", "same"), "transport": ("udp", "tcp")}
 _MOST_PROBLEMS = 500
 _WHOLE_RANGES = {
     "slot": (0, LARGEST),
@@ -190,13 +191,9 @@ class _CellParser:
             case "match":
                 parse_match(text := in_our_words(text))
                 return text
-            case "replies":
-                if text.casefold() not in ("shortest", "same"):
-                    raise ValueError(f"must be shortest or same, not {text!r}")
-                return text.casefold()
-            case "transport":
-                if text.casefold() not in ("udp", "tcp"):
-                    raise ValueError(f"must be udp or tcp, not {text!r:.40}")
+            case "replies" | "transport":
+                if text.casefold() not in _CHOICES[column]:
+                    raise ValueError(f"must be {' or '.join(_CHOICES[column])}, not {text!r:.40}")
                 return text.casefold()
             case "transfer_bytes":
                 if is_size(text):

@@ -57,23 +57,11 @@ def evolving(slots: Sequence[Slot], seed: int) -> tuple[Slot, ...]:
 def slot_of_demands(topology: Topology, demands: Sequence[Demand], seed: int) -> Slot:
     """Each demand at its own rate, with requests in proportion, and a drawn chain and rule cost."""
     draw, largest = random.Random(seed), max(demand.rate_mbps for demand in demands)
-    rules = workload_of(topology).rules
-    flows = (
-        _with_chain(
-            draw,
-            topology,
-            rules,
-            Macroflow(
-                f"f{n}",
-                d.source,
-                d.destination,
-                d.rate_mbps,
-                requests_of(d, largest),
-                origin=d.origin,
-            ),
-        )
-        for n, d in enumerate(demands)
-    )
+    rules, flows = workload_of(topology).rules, []
+    for number, each in enumerate(demands):
+        requests = requests_of(each, largest)
+        flow = Macroflow(f"f{number}", *each.ends, each.rate_mbps, requests, origin=each.origin)
+        flows.append(_with_chain(draw, topology, rules, flow))
     return Slot(0, tuple(flows))
 
 
@@ -138,12 +126,8 @@ def _draw_flow(
     requests = draw.randint(*workload.requests)
     rate = float(f"{draw.uniform(*workload.rate_mbps):.3g}") if workload.rate_mbps else requests
     origin = f"drawn for {topology.name}"
-    return _with_chain(
-        draw,
-        topology,
-        workload.rules,
-        Macroflow(name, source, destination, within_limits(float(rate)), requests, origin=origin),
-    )
+    flow = Macroflow(name, source, destination, within_limits(float(rate)), requests, origin=origin)
+    return _with_chain(draw, topology, workload.rules, flow)
 
 
 def _with_chain(
