@@ -136,8 +136,8 @@ async def _serve_one_at_a_time(switch: SwitchClient) -> None:
         while True:
             head, payload = await waiting.get()
             key = switch.packet_in_header(head)
-            await switch.write_like(insertion, [(key["label"], key["microflow"])])
-            switch.send(switch.packet_outs([(key["label"], payload)]))
+            await switch.write_like(insertion, [key])
+            switch.send(switch.packet_outs([(key[0], payload)]))
             await switch.drain()
 
     await asyncio.gather(switch.receive(queue_up), serve())

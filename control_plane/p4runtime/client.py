@@ -56,6 +56,7 @@ class SwitchClient:
     ) -> None:
         self.name, self.schema, self._codec = name, schema, _codec_of(schema)
         self._connection, self._device_id = connection, device_id
+        self.packet_in_header = self._codec.packet_in_header
         self.send, self.drain = connection.send_packets, connection.drain
         self._take_election_id(0)
 
@@ -145,20 +146,9 @@ class SwitchClient:
             raise explained(error, self.name, "its stream") from None
         raise SwitchGone(f"switch {self.name} closed its P4Runtime stream")
 
-    def packet_in_header(self, head: bytes) -> dict[str, int]:
-        names, packet = self._header_names, p4r.StreamMessageResponse.FromString(head).packet
-        return {names[each.metadata_id]: int.from_bytes(each.value) for each in packet.metadata}
-
     @cached_property
     def _label_id(self) -> int:
         return self.schema.controller_packet_metadata["packet_out"].metadata["label"].id
-
-    @cached_property
-    def _header_names(self) -> dict[int, str]:
-        return {
-            each.id: each.name
-            for each in self.schema.controller_packet_metadata["packet_in"].metadata
-        }
 
 
 @asynccontextmanager

@@ -10,7 +10,7 @@ from finsy.proto import p4r
 from control_plane.errors import ControlError
 from control_plane.rules.rule import Change, Reading, Rule, Value
 
-_MOST_REMEMBERED = 4096
+_MOST_REMEMBERED, _HEADS_REMEMBERED = 4096, 512
 _UPDATE_TYPES = {
     "insert": p4r.Update.INSERT,
     "modify": p4r.Update.MODIFY,
@@ -52,6 +52,8 @@ class EntryCodec:
         }
         self._actions = {e.id: (e.alias, {p.id: p.name for p in e.params}) for e in schema.actions}
         self._actions[0] = "", {}
+        self.packet_in_header = lru_cache(_HEADS_REMEMBERED)(self._packet_in_header)
+        """Given a packet-in's head, its metadata's values in the order of their ids."""
 
     def encode(self, change: Change, rule: Rule) -> p4r.Update:
         key = rule.table, tuple(rule.match.items()), rule.priority
@@ -72,6 +74,11 @@ class EntryCodec:
         idle_timeout_s = message.idle_timeout_ns / 1e9
         rule = Rule(switch, table, match, action, parameters, message.priority, idle_timeout_s)
         return Reading(rule, counted.packet_count, counted.byte_count)
+
+    def _packet_in_header(self, head: bytes) -> tuple[int, ...]:
+        metadata = p4r.StreamMessageResponse.FromString(head).packet.metadata
+        values = sorted([(each.metadata_id, each.value) for each in metadata])
+        return tuple([int.from_bytes(value) for _, value in values])
 
     def _encode(
         self, change: Change, key: tuple[str, _Items, int], action: tuple[str, _Items, float]

@@ -438,7 +438,7 @@ class _Switch(EmbeddedSwitch):
         super().commit(device)
         self._network.nodes[self.name].replicas, self._replica_lists, self._replicas = 0, None, {}
         if device:
-            self._network.cpu_ports.reset(self._address, device.packet_in_bytes)
+            self._network.cpu_ports.reset(self._address, device.packet_io.in_header_bytes)
             device.pipeline.on_replicas = self._list_replicas
             for known in (device.pipeline.groups, device.pipeline.sessions):
                 for number in known:
@@ -458,10 +458,10 @@ class _Switch(EmbeddedSwitch):
         """Hand over headers and payloads. Says until when more like the last need no action."""
         assert self.device is not None
         if (primary := self.arbiter.primary) and primary.take_packets:
-            head = self.device.packet_in_head
+            head = self.device.packet_io.in_head
             return primary.take_packets([(head(header), payload) for header, payload in packets])
         for header, payload in packets:
-            self.tell_primary(self.device.packet_in(header + payload))
+            self.tell_primary(self.device.packet_io.packet_in(header + payload))
         return 0.0
 
     def packets_out(self, packets: Sequence[tuple[bytes, bytes]]) -> None:

@@ -54,7 +54,7 @@ class EmbeddedSwitch:
             if transmit := self.ports.get(out_port):
                 transmit(out_frame)
             elif out_port == self.cpu_port:
-                self.tell_primary(self.device.packet_in(out_frame))
+                self.tell_primary(self.device.packet_io.packet_in(out_frame))
 
     def packets_out(self, packets: Sequence[tuple[bytes, bytes]]) -> None:
         """Headers and payloads. They go later, lest a fault be mistaken for one in the stream."""

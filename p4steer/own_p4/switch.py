@@ -318,7 +318,9 @@ class P4Switch:
         for each in (each for each in fields if each.name in given):
             value = number(given[each.name], each.bitwidth, f"the field {each.name}")
             message.metadata.add(metadata_id=each.id, value=encode(value))
-        header = checked_frame(self._device.packet_out(message)).removesuffix(message.payload)
+        header = checked_frame(self._device.packet_io.packet_out(message)).removesuffix(
+            message.payload
+        )
         sending = partial(self._switch.packet_out, header, message.payload)
         self._agenda.write(sending, is_packet=True)
 

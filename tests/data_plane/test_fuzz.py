@@ -137,7 +137,7 @@ async def exercise(name, config):
         with suppress(Refusal):
             next(service.read(p4r.ReadRequest(entities=[{kind: {}}])), None)
     switch.report_idle_entries()
-    switch.device.packet_in(switch.device.packet_out(p4r.PacketOut()))
+    switch.device.packet_io.packet_in(switch.device.packet_io.packet_out(p4r.PacketOut()))
     return "ran"
 
 

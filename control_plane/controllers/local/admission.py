@@ -19,7 +19,7 @@ _MOST_WAITING = 20_000
 # Past this many in a slot, a microflow that asks again is counted again.
 _MOST_REMEMBERED = 500_000
 
-# The admission table's key, which begins with the label of the macroflow's route.
+# The admission table's key, and a packet-in's header: the label of the route, and a digest.
 Microflow = tuple[int, ...]
 
 
@@ -59,8 +59,8 @@ class Admission:
         self._has_work, self._writing = asyncio.Event(), asyncio.Lock()
         self._loop = asyncio.get_running_loop()
         table = switch.schema.tables["admit"]
-        self.fields, self._size = [field.name for field in table.match_fields], table.size
-        match: dict[str, Any] = dict.fromkeys(self.fields, 0)
+        self._fields, self._size = [field.name for field in table.match_fields], table.size
+        match: dict[str, Any] = dict.fromkeys(self._fields, 0)
         entry = Rule(switch.name, "admit", match, "admitted", idle_timeout_s=idle_timeout_s)
         self._insertion = switch.pattern("insert", entry)
         self._deletion = switch.pattern("delete", entry)
@@ -173,4 +173,4 @@ class Admission:
 
     def _keys(self, rules: Iterable[Rule]) -> list[Microflow]:
         matches: list[Any] = [rule.match for rule in rules]
-        return [tuple(map(match.__getitem__, self.fields)) for match in matches]
+        return [tuple(map(match.__getitem__, self._fields)) for match in matches]

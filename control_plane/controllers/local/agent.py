@@ -3,11 +3,9 @@
 import asyncio
 import math
 from collections.abc import Collection, Iterable
-from functools import lru_cache
-from operator import itemgetter
 
 from control_plane.controllers.cluster.tasks import all_of
-from control_plane.controllers.local.admission import Admission, Microflow
+from control_plane.controllers.local.admission import Admission
 from control_plane.controllers.local.probes import Prober
 from control_plane.errors import NotPrimary
 from control_plane.p4runtime.channel import Packet
@@ -19,7 +17,6 @@ from control_plane.rules.rulebook import NO_MACROFLOW, TABLES
 _TABLES = tuple(table for table in TABLES if table not in ("admit", "outage"))
 # What lets packets in is written last and deleted first, so that none meets half of its rules.
 _ORDER = {"classify": 1, "port": 2}
-_HEADS_REMEMBERED = 256
 
 
 class Agent:
@@ -62,15 +59,10 @@ class Agent:
         await all_of(self._listen(), self.admission.serve())
 
     async def _listen(self) -> None:
-        switch, admission, fields = self.switch, self.admission, itemgetter(*self.admission.fields)
-
-        @lru_cache(_HEADS_REMEMBERED)
-        def microflow_of(head: bytes) -> Microflow:
-            """A probe's answer has no label, and its port in place of a digest."""
-            return tuple(fields(switch.packet_in_header(head)))
+        switch, admission, microflow_of = self.switch, self.admission, self.switch.packet_in_header
 
         def on_packets(packets: list[Packet]) -> float:
-            """An answer to a probe never calls for action."""
+            """A probe's answer has no label, and its port in place of a digest. It can wait."""
             until_s = 0.0
             for head, frame in packets:
                 if (microflow := microflow_of(head))[0] != NO_MACROFLOW:

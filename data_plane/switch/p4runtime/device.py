@@ -1,4 +1,4 @@
-"""A loaded program, seen through its P4Info: entities, and the headers of packet I/O."""
+"""A loaded program, seen through its P4Info: its entities."""
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache
@@ -9,19 +9,20 @@ from grpclib.const import Status
 
 from data_plane.switch.compiler import abi
 from data_plane.switch.compiler.errors import refusing_as
-from data_plane.switch.compiler.layout import natural
-from data_plane.switch.p4runtime.actions import ActionProfile
+from data_plane.switch.compiler.layout import Layout, natural
+from data_plane.switch.p4runtime.actions import ActionCodec, ActionProfile
 from data_plane.switch.p4runtime.cells import Cell
 from data_plane.switch.p4runtime.digests import Digests
+from data_plane.switch.p4runtime.keys import KeyCodec
+from data_plane.switch.p4runtime.packet_io import PacketIo
 from data_plane.switch.p4runtime.replication import read_replication, write_replication
 from data_plane.switch.p4runtime.tables import TableAccess
-from data_plane.switch.p4runtime.values import Refusal, decode, encode, invalid
+from data_plane.switch.p4runtime.values import Refusal, invalid
 from data_plane.switch.pipeline import Clock, Pipeline
 
 Part = TypeVar("Part")
 
 _MOST_BITS_A_MESSAGE = 1 << 20
-_HEADERS_REMEMBERED = 64
 
 
 class Device:
@@ -36,25 +37,20 @@ class Device:
         features: abi.Features = abi.PLAIN,
     ) -> None:
         """Raises Unsupported if the program cannot be run. `send` takes its digests."""
-        self.config = config = _shared_config(config.SerializeToString())
+        program = _program_of(config.SerializeToString())
+        self.config = config = program.config
         self.digests = Digests(config.p4info, clock, send)
         with refusing_as("not a v1model program that fits its P4Info"):
             self.pipeline = Pipeline(config.p4_device_config, clock, seed, features)
-            self._index()
+            self._index(program)
         self.pipeline.on_digest = self.digests.learn
 
-    def _index(self) -> None:
+    def _index(self, program: "_Program") -> None:
         info, pipeline = self.config.p4info, self.pipeline
-        for widths in (
-            *([field.bitwidth for field in each.match_fields] for each in info.tables),
-            *([field.bitwidth for field in each.params] for each in info.actions),
-            *([field.bitwidth for field in e.metadata] for e in info.controller_packet_metadata),
-        ):
-            natural(sum(map(natural, widths)), _MOST_BITS_A_MESSAGE)
-        actions = {action.preamble.id: action for action in info.actions}
+        self.packet_io, codecs = program.codecs(pipeline.layout)
         self.tables = {
             each.preamble.id: TableAccess(
-                each, actions, pipeline.tables[each.preamble.name], pipeline.clock
+                each, *codecs[each.preamble.id], pipeline.tables[each.preamble.name], pipeline.clock
             )
             for each in info.tables
         }
@@ -71,22 +67,12 @@ class Device:
                 (info.meters, pipeline.meters, pipeline.layout.meters),
             )
         )
-        self._headers = {
-            header.preamble.name: [(field.id, field.bitwidth) for field in header.metadata]
-            for header in info.controller_packet_metadata
-        }
-        self.packet_in_bytes = (sum(n for _, n in self._headers.get("packet_in", [])) + 7) // 8
-        # The packets that wait for one answer come with the same header, and go back with one.
-        self.packet_in_head = lru_cache(_HEADERS_REMEMBERED)(self._encoded_packet_in)
-        """A packet-in with this header and no payload, serialised."""
-        self.packet_out_header = lru_cache(_HEADERS_REMEMBERED)(self._decoded_packet_out)
-        """The bytes that go before a packet-out's payload, given what `head_of` makes of it."""
 
     def write(self, update: p4r.Update) -> None:
-        kind, change = update.entity.WhichOneof("entity"), update.type
+        kind, change = (entity := update.entity).WhichOneof("entity"), update.type
         if change == p4r.Update.UNSPECIFIED or kind is None:
             raise invalid("the update has no type or no entity")
-        message = getattr(update.entity, kind)
+        message = getattr(entity, kind)
         match kind:
             case "table_entry":
                 _by_id(self.tables, message.table_id).write(change, message)
@@ -126,39 +112,8 @@ class Device:
                     self.write(p4r.Update(type=change, entity=entity))
 
     def idle_entries(self) -> list[p4r.TableEntry]:
-        ageing = (table for table in self.tables.values() if table.info.idle_timeout_behavior)
+        ageing = (table for table in self.tables.values() if table.can_age)
         return [entry for table in ageing for entry in table.idle()]
-
-    def packet_in(self, frame: bytes) -> p4r.StreamMessageResponse:
-        """The message for a frame that left by the CPU port."""
-        length = self.packet_in_bytes
-        message = p4r.StreamMessageResponse.FromString(self.packet_in_head(frame[:length]))
-        message.packet.payload = frame[length:]
-        return message
-
-    def packet_out(self, message: p4r.PacketOut) -> bytes:
-        """The frame that enters by the CPU port. Metadata that is left out is zero."""
-        return self.packet_out_header(head_of(message)) + message.payload
-
-    def _encoded_packet_in(self, head: bytes) -> bytes:
-        """A message with no payload."""
-        header, left = int.from_bytes(head), 8 * self.packet_in_bytes
-        message = p4r.StreamMessageResponse()
-        message.packet.SetInParent()
-        for number, bits in self._headers.get("packet_in", []):
-            left -= bits
-            value = encode(header >> left & (1 << bits) - 1)
-            message.packet.metadata.add(metadata_id=number, value=value)
-        return message.SerializeToString()
-
-    def _decoded_packet_out(self, head: bytes) -> bytes:
-        metadata = p4r.StreamMessageRequest.FromString(head).packet.metadata
-        given, header, width = {each.metadata_id: each.value for each in metadata}, 0, 0
-        for number, bits in self._headers.get("packet_out", []):
-            header, width = header << bits | decode(given.pop(number, b"\0"), bits), width + bits
-        if given:
-            raise invalid("unknown metadata id in a packet-out")
-        return (header << -width % 8).to_bytes((width + 7) // 8)
 
     def _found(self, kind: str, wanted: Any) -> Iterator[Any]:
         match kind:
@@ -192,7 +147,7 @@ class Device:
             is_counted = wanted.HasField("counter_data") and table.has_counter
             is_metered = wanted.HasField("meter_config") and table.has_meter
             is_aged = wanted.HasField("time_since_last_hit")
-            if is_aged and (wanted.is_default_action or not table.info.idle_timeout_behavior):
+            if is_aged and (wanted.is_default_action or not table.can_age):
                 raise invalid("only entries that can time out have a time since their last hit")
             for message, entry in table.read(wanted):
                 if is_aged:
@@ -239,16 +194,30 @@ class Device:
                 yield number, p4r.Index(index=index), Cell(cells, index * cell_bytes)
 
 
-def head_of(packet: p4r.PacketOut) -> bytes:
-    """Its stream message without the payload, serialised."""
-    bare = p4r.PacketOut(metadata=packet.metadata)
-    return p4r.StreamMessageRequest(packet=bare).SerializeToString()
+class _Program:
+    """What its switches share: a copy for each would take half a megabyte, and leave the cache."""
+
+    def __init__(self, config: bytes) -> None:
+        self.config = p4r.ForwardingPipelineConfig.FromString(config)
+        self.codecs = lru_cache(2)(self._codecs)
+
+    def _codecs(self, layout: Layout) -> tuple[PacketIo, dict[int, tuple[KeyCodec, ActionCodec]]]:
+        """For packets, and for each table by its id."""
+        info = self.config.p4info
+        for widths in (
+            *([field.bitwidth for field in each.match_fields] for each in info.tables),
+            *([field.bitwidth for field in each.params] for each in info.actions),
+            *([field.bitwidth for field in e.metadata] for e in info.controller_packet_metadata),
+        ):
+            natural(sum(map(natural, widths)), _MOST_BITS_A_MESSAGE)
+        actions, codecs = {action.preamble.id: action for action in info.actions}, {}
+        for each in info.tables:
+            table = layout.tables[each.preamble.name]
+            codecs[each.preamble.id] = KeyCodec(each, table), ActionCodec(each, actions, table)
+        return PacketIo(info), codecs
 
 
-@lru_cache(maxsize=8)
-def _shared_config(data: bytes) -> p4r.ForwardingPipelineConfig:
-    """A copy for each switch would take half a megabyte."""
-    return p4r.ForwardingPipelineConfig.FromString(data)
+_program_of = lru_cache(maxsize=8)(_Program)
 
 
 def _array_id(kind: str, message: Any) -> int:

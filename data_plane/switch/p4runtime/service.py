@@ -9,7 +9,8 @@ from grpclib.const import Status
 
 from data_plane.switch.compiler.errors import Unsupported
 from data_plane.switch.p4runtime.arbitration import Client
-from data_plane.switch.p4runtime.device import Device, head_of
+from data_plane.switch.p4runtime.device import Device
+from data_plane.switch.p4runtime.packet_io import head_of
 from data_plane.switch.p4runtime.values import Refusal, invalid
 from data_plane.switch.switch import EmbeddedSwitch
 
@@ -92,7 +93,7 @@ class Service:
         """Packet-outs, each as what `head_of` makes of it and its payload."""
         if client is not self._switch.arbiter.primary or not (device := self._switch.device):
             return
-        decoded, header = [], device.packet_out_header
+        decoded, header = [], device.packet_io.out_header
         for head, payload in packets:
             try:
                 decoded.append((header(head), payload))

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from finsy.proto import p4i, p4r
 from grpclib.const import Status
 
-from data_plane.switch.compiler.layout import TableLayout
 from data_plane.switch.p4runtime.actions import ActionCodec, ActionProfile
 from data_plane.switch.p4runtime.cells import Cell, check_meter_config
-from data_plane.switch.p4runtime.values import Refusal, decode, encode, invalid
+from data_plane.switch.p4runtime.keys import KeyCodec
+from data_plane.switch.p4runtime.values import Refusal, invalid
 from data_plane.switch.pipeline import Clock
-from data_plane.switch.tables import Entry, Match, Table, prefix_mask
+from data_plane.switch.tables import Entry, Match, Table
 
 # BMv2 repeats an idle notification at this interval until the entry is hit or deleted.
 _RENOTIFY_NS = 2 * 10**9
@@ -21,15 +21,15 @@ class TableAccess:
     """Checks entries against the P4Info as BMv2 does, and applies them to the table."""
 
     def __init__(
-        self, info: p4i.Table, actions: dict[int, p4i.Action], table: Table, clock: Clock
+        self, info: p4i.Table, keys: KeyCodec, actions: ActionCodec, table: Table, clock: Clock
     ) -> None:
         self.info, self._table, self._layout, self._clock = info, table, table.layout, clock
+        self.can_age = bool(info.idle_timeout_behavior)
         self._id, self._is_constant = info.preamble.id, info.is_const_table
-        self.actions = ActionCodec(info, actions, table.layout)
+        self._keys, self.actions = keys, actions
         self.profile: ActionProfile | None = None
         self.has_counter = bool(table.layout.declaration["with_counters"])
         self.has_meter = bool(table.layout.meter)
-        self._keys = KeyCodec(info, table.layout)
         self._notified: dict[Match, int] = {}
         self._none_idle_before = math.inf
 
@@ -141,7 +141,7 @@ class TableAccess:
     def _check_resources(self, message: p4r.TableEntry) -> None:
         if message.idle_timeout_ns < 0 or message.HasField("time_since_last_hit"):
             raise invalid("an idle timeout is not negative, and the last hit cannot be written")
-        if message.idle_timeout_ns and not self.info.idle_timeout_behavior:
+        if message.idle_timeout_ns and not self.can_age:
             raise invalid("the table does not support idle timeouts")
         if self._layout.profile and not self.profile:
             raise invalid("the P4Info lacks the table's action profile")
@@ -189,82 +189,3 @@ class TableAccess:
         else:
             self.actions.encode(entry, message.action.action)
         return message
-
-
-class KeyCodec:
-    """A table's keys, between P4Runtime's messages and our integers."""
-
-    def __init__(self, info: p4i.Table, layout: TableLayout) -> None:
-        keys = {key.name: key for key in layout.keys}
-        self._fields = {}
-        for field in info.match_fields:
-            kind, key = (
-                p4i.MatchField.MatchType.Name(field.match_type).lower(),
-                keys.pop(field.name),
-            )
-            # p4c writes an optional key into the JSON as a ternary one.
-            if field.bitwidth > key.bits or key.kind not in (
-                kind,
-                kind.replace("optional", "ternary"),
-            ):
-                raise ValueError(f"{field.name} is another key in the P4Info")
-            self._fields[field.id] = kind, field.bitwidth, key.shift
-        # The bits of an exact key that the P4Info does not mention must be 0.
-        self._exact_mask = sum(
-            ((1 << k.bits) - 1) << k.shift for k in layout.keys if k.kind == "exact"
-        )
-        self._exact = {number for number, field in self._fields.items() if field[0] == "exact"}
-        self._has_priority = any(
-            kind not in ("exact", "lpm") for kind, _, _ in self._fields.values()
-        )
-
-    def decode(self, message: p4r.TableEntry) -> Match:
-        if self._has_priority != bool(message.priority) or message.priority < 0:
-            raise invalid(
-                "ternary, range and optional entries, and no others, need a priority above 0"
-            )
-        given = {field.field_id for field in message.match}
-        if len(given) < len(message.match) or not self._exact <= given <= self._fields.keys():
-            raise invalid("a match field is missing, unknown or repeated")
-        key, key_mask, ranges, length = 0, self._exact_mask, [], 0
-        for field in message.match:
-            kind, bits, shift = self._fields[field.field_id]
-            if not field.HasField(kind):  # type: ignore[arg-type]
-                raise invalid(f"match field {field.field_id} is {kind}")
-            part, mask = getattr(field, kind), (1 << bits) - 1
-            if kind == "range":
-                low, high = decode(part.low, bits), decode(part.high, bits)
-                if low > high or (low, high) == (0, mask):
-                    raise invalid("a range must not be empty, and a full one must be left out")
-                ranges.append((mask << shift, low << shift, high << shift))
-                continue
-            value = decode(part.value, bits)
-            if kind == "ternary":
-                mask = decode(part.mask, bits)
-            elif kind == "lpm":
-                if not 0 < (length := part.prefix_len) <= bits:
-                    raise invalid(f"a prefix of this field has 1 to {bits} bits")
-                mask = prefix_mask(bits, length)
-            if (kind == "ternary" and not mask) or value & ~mask:
-                raise invalid("a mask must not be empty, and the value must lie within it")
-            key, key_mask = key | value << shift, key_mask | mask << shift
-        return Match(key, key_mask, message.priority, tuple(sorted(ranges)), length)
-
-    def encode(self, match: Match, message: p4r.TableEntry) -> None:
-        """Fill in the message's key, leaving out the fields that match anything."""
-        message.priority, add = match.priority, message.match.add
-        for number, (kind, bits, shift) in self._fields.items():
-            whole = (1 << bits) - 1
-            value, mask = match.value >> shift & whole, match.mask >> shift & whole
-            if kind == "range":
-                for _, low, high in (each for each in match.ranges if each[0] == whole << shift):
-                    if (low, high) != (0, whole << shift):
-                        part = add(field_id=number).range
-                        part.low, part.high = encode(low >> shift), encode(high >> shift)
-            elif match.prefix_length if kind == "lpm" else mask:
-                field = add(field_id=number)
-                getattr(field, kind).value = encode(value)
-                if kind == "ternary":
-                    field.ternary.mask = encode(mask)
-                elif kind == "lpm":
-                    field.lpm.prefix_len = match.prefix_length
