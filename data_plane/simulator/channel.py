@@ -33,7 +33,10 @@ class MemoryConnection:
         on_election: Callable[[], object],
         before_call: Callable[[], object],
     ) -> None:
-        """`on_election` is called whenever the switch's primary may have changed."""
+        """`on_election` is called whenever the switch's primary may have changed.
+
+        `before_call` lets earlier packet-outs go first, so that no read or write overtakes them.
+        """
         self._service, self._delay_s = service, delay_s
         self._on_election, self._before_call = on_election, before_call
         self._to_switch = _Pipe(delay_s, self._deliver)

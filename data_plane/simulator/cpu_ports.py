@@ -89,7 +89,7 @@ class CpuPorts:
         return found, switch
 
     def defer(self, switch: int, until_s: float) -> None:
-        """Until then, packet-ins with the header of the one that stopped the event loop do not."""
+        """Let packet-ins like the one that has just stopped the event loop wait until then."""
         if self._header_bytes[switch] <= records.DEFERRED_BY_BYTES:
             until_ps = min(until_s * PS_A_SECOND, NEVER)
             self._deferrals[self._world.deferral].until_ps = int(until_ps)

@@ -333,15 +333,14 @@ class SimulatedNetwork:
     def _handle(self, reason: int) -> None:
         world = self.world
         self.loop.now_ps = world.now_ps
-        if world.in_bytes and reason != engine.ENDED:
+        if reason == engine.ENDED:
+            fate, world.fate = world.fate, 0
+            self.on_end(fate, world.ended_at, world.ended)
+        if world.in_bytes:
             self._tell_controllers(reason == engine.PACKET_IN)
         if reason >= engine.UNSETTLED:
             address, world.frame = world.frame, 0
             self._handlers[reason](self._node_at[world.switch], address)
-        elif reason == engine.ENDED:
-            fate, world.fate = world.fate, 0
-            self.on_end(fate, world.ended_at, world.ended)
-            self._tell_controllers(False)
         elif reason == engine.NO_BUFFER:
             self._buffers.add()
         elif reason == engine.HOSTS_FULL and self.tcp:
