@@ -47,7 +47,8 @@ class Simulation:
     warm_up_s: float = setting(
         DefaultNumber(0),
         flag="--warm-up",
-        text="Virtual seconds of traffic before a slot's figures start.",
+        text="Virtual seconds of traffic before a slot's figures start. "
+        "Default: 0, but 1 in a sweep that sends no capture.",
     )
     warm_up_load: float | None = setting(
         None, text="The load during the warm-up, if not --load. A low one only opens microflows."

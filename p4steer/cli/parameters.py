@@ -91,7 +91,8 @@ def _parameter(field: "Field[Any]") -> inspect.Parameter:
     metavar = "|".join(get_args(literals[0])) if literals else field.metadata["metavar"]
     kind = str if literals else kind  # Its settings answer a slip with the nearest choice.
     is_required, text = field.default is MISSING, field.metadata["text"]
-    if not is_required and field.default not in (None, ()) and kind is not bool:
+    has_default = not is_required and field.default not in (None, ()) and kind is not bool
+    if has_default and "Default:" not in text:
         text += f" Default: {field.default:{'g' if kind is float else ''}}."
     option = typer.Option(flag_of(field), help=text, metavar=metavar or None)
     return inspect.Parameter(

@@ -187,7 +187,8 @@ def headline(slot: SlotResult) -> str:
     elif row["flows"] == 1:
         parts.append(f"{'rejected' if rejected else 'accepted'} the one flow")
     else:
-        parts.append(f"rejected {rejected:,} of {flows}" if rejected else f"accepted all {flows}")
+        every = "both flows" if row["flows"] == 2 else f"all {flows}"
+        parts.append(f"rejected {rejected:,} of {flows}" if rejected else f"accepted {every}")
     if (top := fullest(slot)) and not (dropping(slot) or lossy(slot) or incidents(slot)):
         parts.append(f"{name_of(top)} is the fullest, at {percent(top['utilisation'])}")
     text = f"{'; '.join(parts)}."

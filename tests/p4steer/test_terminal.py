@@ -55,7 +55,7 @@ def rerouted_onto_a_full_link():
 def test_the_fullest_is_by_share_of_capacity_and_is_named(printed):
     lines = printed(results := runs.healthy())
     assert lines[0] == (
-        f"slot 0: Lost none of {results.rows('slots')[0]['sent']:,} packets; accepted all 2 flows; "
+        f"slot 0: Lost none of {results.rows('slots')[0]['sent']:,} packets; accepted both flows; "
         "link b to c is the fullest, at 79.9%."
     )
     assert any(each.startswith("Mbit/s at link b to c (fullest) 80 79.89") for each in lines)
@@ -151,7 +151,7 @@ def test_under_tcp_the_transfers_times_come_first(printed):
     median, tail = (duration(times[ceil(len(times) * rank) - 1] / 1e3) for rank in (0.5, 0.99))
     assert re.fullmatch(
         f"slot 0: Half of {len(rows)} TCP transfers finished within {median}, and 99% within {tail}"
-        "; resent the .* of packets that were dropped, most at link b to c; accepted all 2 flows.",
+        "; resent the .* of packets that were dropped, most at link b to c; accepted both flows.",
         lines[0],
     )
     assert "f0 was slowed most" in lines[1]

@@ -76,7 +76,10 @@ class Ranking:
             )
         unfinished = (self._summary.estimates.get(self._at(e, "unfinished")) for e in self._ranked)
         if any(each and each.mean for each in unfinished):
-            lines.append("Some transfers did not finish, and the times leave them out.")
+            lines.append(
+                "Some transfers did not finish. They count as the slowest, "
+                "and a run is left out of any mean that would depend on their times."
+            )
         return lines
 
     def _answer(self) -> list[str]:
