@@ -73,6 +73,7 @@ async def run_scenario(
 ) -> RunResult:
     """Plan each slot, send its packets and compare. With `out`, save the results there.
 
+    The result has each slot's plan and verdict as `slots`, and the tables as `results`.
     `traffic` is a capture file, which each slot then sends in place of made-up frames.
     """
     setup = Setup(backend, traffic or None, allow_programs, pcap, out or None)  # type: ignore[arg-type]

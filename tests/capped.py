@@ -1,4 +1,7 @@
-"""Running cases in a process with a cap on time and memory, where a crash is only a failure."""
+"""Running cases in a process with a cap on time and memory, where a crash is only a failure.
+
+For a longer search: `FUZZ_CASES=2000 .venv/bin/pytest tests/*/test_fuzz.py`.
+"""
 
 import faulthandler
 import math

@@ -22,7 +22,8 @@ UNCOUNTED = -1
 LOSSES = ("dropped", "randomly_lost")
 """The causes for which a queue or its link knowingly loses a frame."""
 QUEUE_COUNTERS = (*LOSSES,)
-"""Each is a field of both Queue and Counts, and a column of links, flows and slots."""
+"""Each is a field of both Queue and Counts, and a column of links, flows and slots. A new one is
+counted in engine.py, and also listed in QUEUE_COUNTERS of p4steer/results/columns.py."""
 HOST_COUNTERS = (
     *("sent", "sent_bytes", "microflows"),
     *("corrupted", "duplicated", "at_wrong_host", "filtered"),

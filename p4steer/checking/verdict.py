@@ -1,4 +1,9 @@
-"""Comparing what a slot's packets did with what its plan said."""
+"""Comparing what a slot's packets did with what its plan said.
+
+Where a slot's counters cannot be exact, each link must have counted the packets whose trail says
+that they crossed it, and no more than can have. That upper limit is dropped if there are replies,
+and under --continuous on the simulator. A new check needs a fault in tests/p4steer/test_verdict.py.
+"""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -118,8 +118,9 @@ def load_scenario(
     options: Options | None = None,
     forecasting: Forecasting | None = None,
 ) -> Scenario:
-    """The first `slots` slots of the flows, or all of them; without any flows, drawn slots.
+    """The checked input of a run, with its `topology`, `slots` and `options`.
 
+    It has the first `slots` slots of the flows, or all of them; without any flows, drawn slots.
     Where the input has a demand matrix, its `demands` largest make the one slot. A series of
     matrices makes a slot of each.
     """

@@ -1,4 +1,11 @@
-"""`python -m tests.schedules [COUNT [FIRST_SEED]]`: search for faults in the control plane."""
+"""`python -m tests.schedules [COUNT [FIRST_SEED]]`: search for faults in the control plane.
+
+A schedule is a small network whose traffic never stops, while up to six failures and repairs
+overlap with changes of plan and delayed control messages. In half of them flows surge and the root
+plans again, and in half some functions are stateful. One fails if a packet goes astray or is lost
+to a mere change of plan, if a connection changes middlebox without cause, or if the repaired
+network is not as the algorithm would plan it. `make schedules COUNT=1 SEED=63` replays one.
+"""
 
 import argparse
 import multiprocessing

@@ -49,7 +49,13 @@ class Stage:
 
 
 class Kind(ABC):
-    """The defaults are those of a function that leaves the packet as it is."""
+    """The defaults are those of a function that leaves the packet as it is.
+
+    A kind that changes packets must also restore them. In Python, define `undo`, `header_bytes` and
+    `predict`, as encapsulate.py does. In P4, follow tunnel.p4 and its header through middlebox.p4,
+    headers.p4, parser.p4 and restorer.p4. A new setting needs a field in model.py, schema.py and
+    file_format.py of topologies/.
+    """
 
     keys: tuple[str, ...] = ()
     """The keys of a topology file that only this kind has."""

@@ -130,6 +130,7 @@ class ActionProfile:
         )
 
     def read_members(self, number: int) -> Iterator[p4r.ActionProfileMember]:
+        """Each once. BMv2 lists a member for each unit of its weight."""
         for each in [number] if number else self._members:
             found = p4r.ActionProfileMember(
                 action_profile_id=self._info.preamble.id, member_id=each

@@ -58,6 +58,7 @@ class Cell:
 
 
 def check_meter_config(config: p4r.MeterConfig) -> None:
+    """Unlike BMv2, this refuses a negative rate, and keeps nothing of a refused setting."""
     if min(config.cir, config.cburst, config.pir, config.pburst) < 0:
         raise invalid("a meter's rates and bursts must not be negative")
     if max(config.cburst, config.pburst) > _MOST_BURST:

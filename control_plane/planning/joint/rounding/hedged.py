@@ -2,6 +2,7 @@
 
 Each solve of such a program takes long, so there is no diving. The annealer takes its solution to
 few enough routes, and judges them by all the outcomes, of which the program saw only some.
+Ties go to short, wide paths.
 """
 
 import numpy as np
