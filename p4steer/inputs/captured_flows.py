@@ -123,6 +123,8 @@ def _place(
         peers[pair.source][pair.destination] += pair.frame_bytes
         peers[pair.destination][pair.source] += pair.frame_bytes
     switch_of = _owned(peers, hosts)
+    if seed != Options.seed and len(switch_of) == len(peers):
+        warn("--seed has no effect: every prefix has a host, so no switch is drawn for one")
     waiting = deque(peer for prefix in switch_of for peer in peers[prefix])
     others = deque(peers)
     while waiting or others:

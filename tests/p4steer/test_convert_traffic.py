@@ -82,6 +82,15 @@ def test_prefixes_go_to_their_hosts_and_the_seed_places_the_rest(tmp_path):
     assert places == {"a", "d"}
 
 
+@pytest.mark.parametrize(
+    ("seed", "destination", "is_idle"), [(5, 2, True), (0, 2, False), (5, 3, False)]
+)
+def test_a_seed_with_no_prefix_to_place_is_reported(tmp_path, caplog, seed, destination, is_idle):
+    hosts = Host("x", "b", ("172.0.1.1/24",)), Host("y", "a", ("172.0.2.1/24",))
+    flows_of(tmp_path, replace(network("ab"), hosts=hosts), [udp(1, destination)], seed)
+    assert ("--seed has no effect" in caplog.text) == is_idle
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_two_switches_are_enough_to_part_clients_from_servers(tmp_path, seed):
     packets = [udp(1, 2, size=300), udp(3, 4, size=200), udp(1, 4), udp(5, 6), udp(5, 2)]
