@@ -10,7 +10,7 @@ import sys
 
 from benchmarks.bottleneck import bottleneck
 from benchmarks.connections import cost_of_pinning, many_connections, surge_on_firewalls
-from benchmarks.dynamics import recovery, setup_times
+from benchmarks.dynamics import idle_second, recovery, setup_times
 from benchmarks.forecasts import hedging, series
 from benchmarks.live import shaped_link
 from benchmarks.overhead import help_imports, saving
@@ -58,6 +58,7 @@ SECTIONS = {
     "help": help_imports,
     "saving": saving,
     "recovery": recovery,
+    "idle": idle_second,
     "setup": setup_times,
 }
 

@@ -1,16 +1,22 @@
 """Recovery from failures, and flow set-up time, on packets."""
 
 import asyncio
+import time
 from collections.abc import Iterator
 from dataclasses import replace
-from statistics import fmean
+from statistics import fmean, median
 
+from control_plane.controllers.messages import ControllerSettings
 from control_plane.planning.model.plan import Options
 from data_plane.backends.catalogue import BACKENDS
+from data_plane.simulator.clock import in_virtual_time
+from p4steer.experiment.testbed import open_simulation
 from p4steer.inputs.scenario import Scenario, load_scenario
 from p4steer.inputs.settings import Dynamics
 from p4steer.run import run_scenario
 from p4steer.studies.sweeps.summary import estimate
+from topologies.paper import fattree
+from topologies.wiring import Wiring
 from traffic.flows.workloads import draw_slots
 from traffic.simulation import Simulation
 
@@ -63,6 +69,25 @@ def _recovered(
         raise SystemExit(f"{what} on {backend}: {verdict.mismatches}")
     lost = verdict.packets.sent - verdict.packets.delivered
     return seen.delivered_again_seconds, lost, seen.planning_seconds
+
+
+def idle_second() -> Iterator[str]:
+    """What the probes that detect failures cost the simulator, with no traffic."""
+    spent = asyncio.run(in_virtual_time(_idle_cpu_seconds()))
+    yield (
+        f"fattree: a virtual second takes {median(spent):.2f} CPU s "
+        f"({min(spent):.2f} to {max(spent):.2f})"
+    )
+
+
+async def _idle_cpu_seconds() -> list[float]:
+    spent, settings = [], ControllerSettings(detect_failures=True)
+    async with open_simulation(Wiring(fattree()), settings=settings):
+        for _ in range(5):
+            started = time.process_time()
+            await asyncio.sleep(1)
+            spent.append(time.process_time() - started)
+    return spent
 
 
 def setup_times() -> Iterator[str]:
