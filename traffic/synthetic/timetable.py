@@ -17,7 +17,12 @@ Surges = Sequence[tuple[float, float]]
 def evenly(
     streams: Sequence[Source], seconds: float, surges: Mapping[str, Surges] | None = None
 ) -> Timetable:
-    """Each stream's frames over the same time: evenly, but for its flow's `surges`."""
+    """Each stream's frames over the same time: evenly, but for its flow's `surges`.
+
+    With no time, all are due at once.
+    """
+    if not seconds:
+        return ((0.0, index, n) for index, each in enumerate(streams) for n in range(each.packets))
 
     def times(index: int, stream: Source) -> Timetable:
         parts = stretches((surges or {}).get(stream.flow.id, ()), seconds)
