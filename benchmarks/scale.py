@@ -1,7 +1,7 @@
 """The simulator's speed and memory on a large network, beside its speed on a line.
 
-A compiled hop costs several times as much among so many tables and queues. With UDP, nearly half of
-the time is Python: packet-ins, table writes and reading counters.
+A compiled hop costs several times as much among so many tables and queues. With UDP, about a third
+of the time is Python: packet-ins, table writes and reading counters.
 """
 
 import asyncio
