@@ -58,8 +58,9 @@ def days_of_matrices() -> Iterator[str]:
 
 def published_optima() -> Iterator[str]:
     """The first day of test/7.hist in $FIGRET, the Data/GEANT of github.com/FIGRET/figret."""
-    if not (folder := Path(os.environ.get("FIGRET", ""))).joinpath("GEANT.json").is_file():
-        yield "FIGRET names no folder with GEANT.json in it"
+    folder, needed = Path(os.environ.get("FIGRET", "")), ("GEANT.json", "test/7.hist", "test/7.opt")
+    if missing := [each for each in needed if not (folder / each).is_file()]:
+        yield f"FIGRET names no folder with {missing[0]} in it"
         return
     logging.getLogger("p4steer").setLevel(logging.ERROR)
     optima = _FIGRET_LOAD * np.loadtxt(folder / "test/7.opt")[:_A_DAY]
