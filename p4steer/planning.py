@@ -27,7 +27,10 @@ _FILES = ("report.html", _FIGURE, *(f"tables/{name}.csv" for name in PLAN_TABLES
 
 
 def plans(
-    scenario: Scenario, load: float, outage: Outage, intact: SlotPlan | None = None
+    scenario: Scenario,
+    load: float = 1.0,
+    outage: Outage = frozenset(),
+    intact: SlotPlan | None = None,
 ) -> Iterator[SlotPlan]:
     """Each slot's plan in turn, without the parts in `outage`.
 
@@ -38,7 +41,10 @@ def plans(
 
 
 def _with_outlooks(
-    scenario: Scenario, load: float, outage: Outage, intact: SlotPlan | None = None
+    scenario: Scenario,
+    load: float = 1.0,
+    outage: Outage = frozenset(),
+    intact: SlotPlan | None = None,
 ) -> Iterator[tuple[SlotPlan, Outlook]]:
     whole, options = scenario.planned_topology, scenario.options
     topology, plan = degraded(whole, outage), intact

@@ -40,13 +40,14 @@ def start(
     scenario: Scenario,
     backend: Backend,
     folder: Path,
-    switches: Path | None,
-    shaping: bool,
-    healing: bool,
-    dynamics: Dynamics,
+    switches: Path | None = None,
+    shaping: bool = True,
+    healing: bool = True,
+    dynamics: Dynamics | None = None,
 ) -> None:
     """Returns once the first slot's plan is installed. `switches` is for the external backend."""
     program = compiled_program()
+    dynamics = dynamics or Dynamics()
     Emulation(backend).controller_settings(scenario.topology, dynamics, 0)  # It checks the period.
     dynamics.check_pinning(scenario.topology.keeps_state, may_change=True)
     wiring = _checked_wiring(scenario, program, backend, 1 + dynamics.holds_two_plans)

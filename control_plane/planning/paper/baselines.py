@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
-from control_plane.planning.model.ledger import Demand, Ledger, Request, at_source
+from control_plane.planning.model.ledger import Demand, Ledger, Loads, Request, at_source
 from control_plane.planning.model.network import Walk, allowed_delay_ms, network_of
 from control_plane.planning.model.plan import Decision, Options, Solution
 from control_plane.planning.model.rejection import unreachable, why_rejected
@@ -20,9 +20,10 @@ def rdmar(
     flows: Sequence[Macroflow],
     options: Options,
     delegate: Delegate | None = None,
+    held: Loads | None = None,
 ) -> Solution:
     """No redirecting: each flow's source controller routes it by L_RD's LP rounding."""
-    return rl_rfrd(topology, flows, replace(options, redirect_ratio=0), delegate)
+    return rl_rfrd(topology, flows, replace(options, redirect_ratio=0), delegate, held)
 
 
 def shortest(topology: Topology, flows: Sequence[Macroflow], options: Options) -> list[Decision]:
