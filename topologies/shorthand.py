@@ -74,7 +74,6 @@ def spelled_out(document: object, name: str, unit: CapacityUnit) -> tuple[object
     if isinstance(document := speller.entry(document, TOP_LEVEL), dict):
         speller.spell_parts(document)
         _fill_in(document, name)
-
     return document, [
         f"{listed(map(repr, labels))} has no unit, and is read as {measure.unit}"
         + "; write one as in 1 Gbps, or use --capacity-unit" * (measure is RATE)

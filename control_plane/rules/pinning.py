@@ -107,11 +107,12 @@ class Relabelling:
 
     @cached_property
     def _loads(self) -> Loads:
-        ledger = Ledger(network_of(self.left))
-        for each in self._plain:
-            if all(is_intact(self.left, route) for route in each.decision.all_routes):
-                ledger.add(ledger.whole_demand(each.flow, each.decision))
-        return ledger.loads
+        intact = (
+            (each.flow, each.decision)
+            for each in self._plain
+            if all(is_intact(self.left, route) for route in each.decision.all_routes)
+        )
+        return Ledger(network_of(self.left)).with_plan(intact).loads
 
     def _stateful(self, flow: Macroflow) -> list[str]:
         return [name for name in flow.chain if self.left.function[name].keeps_state]

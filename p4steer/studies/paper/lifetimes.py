@@ -33,9 +33,9 @@ class SlotBySlot:
         for first in range(0, len(flows), self.arriving):
             new = flows[first : first + self.arriving]
             planned = rl_rfrd(topology, new, options, held=ledger.loads).decisions
-            for flow, decision in zip(new, planned, strict=True):
-                if decision.accepted:
-                    ledger.add(ledger.whole_demand(flow, decision))
+            ledger.with_plan(
+                (f, each) for f, each in zip(new, planned, strict=True) if each.accepted
+            )
             decisions += planned
         return decisions
 
